@@ -1,0 +1,47 @@
+"""Co-cluster interaction logs with the degree-corrected latent block model, on Dask and Zarr."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.version import __version__
+
+if TYPE_CHECKING:
+    from dask_dclbm.estimator import DCLBM
+    from dask_dclbm.results import Result, load_result
+    from dask_dclbm.scheduling import run_job
+    from dask_dclbm.store import Store, open_store
+    from dask_dclbm.workflows import ingest
+
+__all__ = [
+    "DCLBM",
+    "InputError",
+    "Result",
+    "Store",
+    "__version__",
+    "ingest",
+    "load_result",
+    "open_store",
+    "run_job",
+]
+
+# Imported on first use, so that the command line and the workers load only what they need.
+_HOMES = {
+    "DCLBM": "estimator",
+    "Result": "results",
+    "Store": "store",
+    "ingest": "workflows",
+    "load_result": "results",
+    "open_store": "store",
+    "run_job": "scheduling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

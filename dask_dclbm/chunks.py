@@ -1,0 +1,178 @@
+"""A matrix as row chunks: what stores, arrays and fits have in common."""
+
+from __future__ import annotations
+
+import hashlib
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+CHUNK_NNZ = 4_000_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive rows in CSR form, with no repeated cell.
+
+    `indptr` is int64 (rows + 1,), `indices` int32 (nnz,), `weights` any numeric type (nnz,).
+    """
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    weights: np.ndarray
+    n_columns: int
+
+    @classmethod
+    def of(cls, matrix: sp.csr_matrix | sp.csr_array) -> Chunk:
+        """View a SciPy CSR matrix in canonical form as a chunk."""
+        indptr = matrix.indptr.astype(np.int64, copy=False)
+        return cls(
+            indptr, matrix.indices.astype(np.int32, copy=False), matrix.data, matrix.shape[1]
+        )
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def nnz(self) -> int:
+        return len(self.indices)
+
+    @property
+    def nbytes(self) -> int:
+        return self.indptr.nbytes + self.indices.nbytes + self.weights.nbytes
+
+    def rows(self, start: int, stop: int) -> Chunk:
+        """Return a view of some consecutive rows."""
+        cells = slice(self.indptr[start], self.indptr[stop])
+        indptr = self.indptr[start : stop + 1] - self.indptr[start]
+        return Chunk(indptr, self.indices[cells], self.weights[cells], self.n_columns)
+
+    def to_scipy(self) -> sp.csr_matrix:
+        """View the chunk as a SciPy matrix of shape (rows, columns)."""
+        shape = (self.n_rows, self.n_columns)
+        return sp.csr_matrix((self.weights, self.indices, self.indptr), shape=shape)
+
+
+class ChunkSource(Protocol):
+    """A picklable recipe for one chunk. Equal tokens mean equal content."""
+
+    @property
+    def token(self) -> str: ...
+
+    @property
+    def n_rows(self) -> int: ...
+
+    @property
+    def nnz(self) -> int:
+        """At least the number of cells that `load` returns."""
+
+    def load(self) -> Chunk: ...
+
+    def row_ids(self) -> pa.Array: ...
+
+
+@dataclass(frozen=True)
+class LoadedChunk:
+    """A chunk with its place in the matrix, as a task receives it."""
+
+    position: int
+    first_row: int
+    chunk: Chunk
+    source: ChunkSource
+
+
+@dataclass(frozen=True)
+class ChunkedMatrix:
+    """The row chunks of a matrix, in order. Equal tokens mean equal content."""
+
+    sources: tuple[ChunkSource, ...]
+    n_columns: int
+    token: str
+    column_ids: Callable[[], pa.Array]
+
+    @property
+    def n_rows(self) -> int:
+        return sum(source.n_rows for source in self.sources)
+
+    @property
+    def nnz(self) -> int:
+        """At least the number of cells."""
+        return sum(source.nnz for source in self.sources)
+
+    @property
+    def first_rows(self) -> list[int]:
+        """The position in the matrix of each chunk's first row."""
+        return list(accumulate((source.n_rows for source in self.sources), initial=0))[:-1]
+
+
+@dataclass(frozen=True)
+class HeldChunk:
+    """A source whose chunk is in this process's memory."""
+
+    chunk: Chunk
+    token: str
+    row_ids: Callable[[], pa.Array]
+
+    @property
+    def n_rows(self) -> int:
+        return self.chunk.n_rows
+
+    @property
+    def nnz(self) -> int:
+        return self.chunk.nnz
+
+    def load(self) -> Chunk:
+        return self.chunk
+
+
+def token_of(*parts: object) -> str:
+    """Return a short digest of plain values and arrays."""
+    digest = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        digest.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
+    return digest.hexdigest()[:32]
+
+
+def ids_between(ids: pa.Array | None, start: int, stop: int) -> Callable[[], pa.Array]:
+    """Return a picklable way to get `ids[start:stop]`, or those positions as text."""
+    return partial(_as_text, range(start, stop) if ids is None else ids[start:stop])
+
+
+def _as_text(ids: range | pa.Array) -> pa.Array:
+    import pyarrow as pa
+
+    values = np.arange(ids.start, ids.stop) if isinstance(ids, range) else ids
+    return pa.array(values).cast(pa.large_string())
+
+
+def from_scipy(
+    matrix: sp.csr_matrix | sp.csr_array,
+    row_ids: pa.Array | None = None,
+    column_ids: pa.Array | None = None,
+    chunk_nnz: int = CHUNK_NNZ,
+) -> ChunkedMatrix:
+    """Cut a canonical CSR matrix into chunks of even work, without copying its cells."""
+    whole = Chunk.of(matrix)
+    work = whole.indptr + np.arange(whole.n_rows + 1)
+    count = -(-int(work[-1]) // chunk_nnz)
+    count += count % 2 if count > 1 else 0
+    cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1)[1:-1])
+    # Never compared with another run's, so a random name serves and saves reading every cell.
+    token = uuid.uuid4().hex
+    sources = tuple(
+        HeldChunk(whole.rows(start, stop), f"{token}-{start}", ids_between(row_ids, start, stop))
+        for start, stop in pairwise(sorted({0, *cuts.tolist(), whole.n_rows}))
+    )
+    n_columns = whole.n_columns
+    return ChunkedMatrix(sources, n_columns, token, ids_between(column_ids, 0, n_columns))

@@ -1,0 +1,24 @@
+"""The error that users can act on, and safe quoting of their text in messages."""
+
+import unicodedata
+
+# Controls, surrogates and line separators; and the format characters that reorder a line.
+_UNSAFE_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
+_BIDI_CONTROLS = {*range(0x202A, 0x202F), *range(0x2066, 0x206A)}
+
+
+class InputError(ValueError):
+    """Bad input or usage. The message says what was found, where, and what to do next."""
+
+
+def printable(text: object, limit: int | None = None) -> str:
+    """Return `text` with control characters escaped, cut to `limit` characters."""
+    shown = str(text)
+    if limit is not None and len(shown) > limit:
+        shown = shown[: limit - 1] + "…"
+    return "".join(
+        character.encode("unicode_escape").decode()
+        if unicodedata.category(character) in _UNSAFE_CATEGORIES or ord(character) in _BIDI_CONTROLS
+        else character
+        for character in shown
+    )

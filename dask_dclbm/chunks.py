@@ -57,6 +57,18 @@ class Chunk:
         indptr = self.indptr[start : stop + 1] - self.indptr[start]
         return Chunk(indptr, self.indices[cells], self.weights[cells], self.n_columns)
 
+    def row_degrees(self) -> np.ndarray:
+        """Return the float64 sum of each row."""
+        degrees = np.zeros(self.n_rows)
+        filled = np.flatnonzero(np.diff(self.indptr))
+        degrees[filled] = np.add.reduceat(self.weights, self.indptr[filled], dtype=np.float64)
+        return degrees
+
+    def keeping(self, cells: np.ndarray) -> Chunk:
+        """Return the chunk with only the cells where the mask `cells` (nnz,) is true."""
+        indptr = np.searchsorted(np.flatnonzero(cells), self.indptr)
+        return Chunk(indptr, self.indices[cells], self.weights[cells], self.n_columns)
+
     def to_scipy(self) -> sp.csr_matrix:
         """View the chunk as a SciPy matrix of shape (rows, columns)."""
         shape = (self.n_rows, self.n_columns)
@@ -135,6 +147,33 @@ class HeldChunk:
         return self.chunk
 
 
+@dataclass(frozen=True)
+class DerivedChunk:
+    """A source whose cells are a function of another's. `name` identifies the function."""
+
+    base: ChunkSource
+    change: Callable[[Chunk], Chunk]
+    name: str
+
+    @property
+    def token(self) -> str:
+        return f"{self.base.token}-{self.name}"
+
+    @property
+    def n_rows(self) -> int:
+        return self.base.n_rows
+
+    @property
+    def nnz(self) -> int:
+        return self.base.nnz
+
+    def load(self) -> Chunk:
+        return self.change(self.base.load())
+
+    def row_ids(self) -> pa.Array:
+        return self.base.row_ids()
+
+
 def token_of(*parts: object) -> str:
     """Return a short digest of plain values and arrays."""
     digest = hashlib.sha256()
@@ -176,3 +215,9 @@ def from_scipy(
     )
     n_columns = whole.n_columns
     return ChunkedMatrix(sources, n_columns, token, ids_between(column_ids, 0, n_columns))
+
+
+def derive(matrix: ChunkedMatrix, change: Callable[[Chunk], Chunk], name: str) -> ChunkedMatrix:
+    """Apply `change`, which keeps the shape and adds no cell, to each chunk as it is loaded."""
+    sources = tuple(DerivedChunk(source, change, name) for source in matrix.sources)
+    return ChunkedMatrix(sources, matrix.n_columns, token_of(matrix.token, name), matrix.column_ids)

@@ -1,0 +1,1 @@
+"""Find a fit: the spectral start, the EM loop, the search and its checkpoints."""

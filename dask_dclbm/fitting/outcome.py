@@ -1,0 +1,68 @@
+"""What a fit gives."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
+from dask_dclbm.fitting.em import given_labels
+from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model.assignment import Assignment, RowAssigner
+from dask_dclbm.model.parameters import Model
+
+Labeller = Callable[[LoadedChunk], Assignment]
+
+
+@dataclass(frozen=True)
+class SizeTried:
+    """The best that `auto` found at one size. `sampled` figures are those of the row sample."""
+
+    n_row_clusters: int
+    n_column_clusters: int
+    criterion: float
+    icl: float
+    sampled: bool = False
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted model with its record. Row labels stay in chunks: run `labeller` over `matrix`."""
+
+    model: Model
+    settings: FitSettings
+    matrix: ChunkedMatrix
+    totals: Totals
+    labeller: Labeller
+    lower_bounds: tuple[float, ...]
+    converged: bool
+    n_passes: int
+    sizes: tuple[SizeTried, ...]
+    warnings: tuple[str, ...]
+    timings: Mapping[str, float]
+
+    @property
+    def lower_bound(self) -> float:
+        return self.lower_bounds[-1]
+
+    @property
+    def gain(self) -> float:
+        return self.model.gain
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.lower_bounds)
+
+
+def label_by_model(assigner: RowAssigner, loaded: LoadedChunk) -> Assignment:
+    """Take a last row step, so that the labels are those that `predict` gives."""
+    return assigner(loaded.chunk)
+
+
+def label_as_given(labels: np.ndarray, prior: np.ndarray, loaded: LoadedChunk) -> Assignment:
+    """Give rows the labels that another method found."""
+    degrees = loaded.chunk.row_degrees()
+    here = np.where(degrees > 0, given_labels(labels, loaded), -1).astype(np.int32)
+    posterior = np.vstack([np.eye(len(prior)), prior]).astype(np.float32)[here]
+    return Assignment(here, posterior.max(1), degrees, posterior)

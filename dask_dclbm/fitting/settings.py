@@ -1,0 +1,76 @@
+"""What a user can ask of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from dask_dclbm.errors import InputError
+
+SEARCHES = ("none", "quick", "thorough")
+TRANSFORMS = ("none", "binary", "log1p")
+Size = int | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The settings that decide a fit's answer."""
+
+    n_row_clusters: Size = "auto"
+    n_column_clusters: Size = "auto"
+    max_clusters: int = 32
+    search: str = "quick"
+    seed: int = 0
+    degree_corrected: bool = True
+    transform: str = "none"
+    min_row_degree: float = 0
+    min_column_degree: float = 0
+    max_iter: int = 500
+    tol: float = 1e-6
+
+    def __post_init__(self) -> None:
+        for name, (allowed, wanted) in _RULES.items():
+            value = getattr(self, name)
+            if not allowed(value):
+                raise InputError(f"{name} must be {wanted}, not {value!r}.")
+            if hasattr(value, "item"):  # NumPy scalars are not JSON.
+                object.__setattr__(self, name, value.item())
+        if self.search == "none" and self.chooses_sizes:
+            raise InputError(
+                "--search none cannot choose the number of clusters. Give -k and -l "
+                "(n_row_clusters and n_column_clusters), or use --search quick."
+            )
+
+    @property
+    def sizes(self) -> tuple[Size, Size]:
+        return self.n_row_clusters, self.n_column_clusters
+
+    @property
+    def chooses_sizes(self) -> bool:
+        return "auto" in self.sizes
+
+
+def _at_least(least: int, kind: type = Integral) -> Callable[[Any], bool]:
+    def allowed(value: Any) -> bool:
+        is_number = isinstance(value, kind) and not isinstance(value, bool)
+        return is_number and bool(least <= value < float("inf"))
+
+    return allowed
+
+
+_SIZE = (lambda value: value == "auto" or _at_least(1)(value), "a whole number from 1, or 'auto'")
+_COUNT = (_at_least(1), "a whole number from 1")
+_AMOUNT = (_at_least(0, Real), "a number from 0")
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "n_row_clusters": _SIZE,
+    "n_column_clusters": _SIZE,
+    "max_clusters": _COUNT,
+    "search": (lambda value: value in SEARCHES, f"one of {', '.join(SEARCHES)}"),
+    "seed": (_at_least(0), "a whole number from 0"),
+    "degree_corrected": (lambda value: value in (True, False), "true or false"),
+    "transform": (lambda value: value in TRANSFORMS, f"one of {', '.join(TRANSFORMS)}"),
+    "min_row_degree": _AMOUNT,
+    "min_column_degree": _AMOUNT,
+    "max_iter": _COUNT,
+    "tol": _AMOUNT,
+}

@@ -1,0 +1,112 @@
+"""Assign rows or columns with a fitted model, and score rows that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, xlogy
+
+from dask_dclbm.chunks import Chunk
+from dask_dclbm.model import kernels
+from dask_dclbm.model.layout import aligned, lanes_for, padded, slices
+from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
+from dask_dclbm.model.steps import Scorer, column_scorer, row_scorer
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The clusters of some rows or columns.
+
+    Attributes
+    ----------
+    labels : (count,) int32; −1 with no events that the model knows
+    probability : (count,) float32, of the label; of the largest cluster for −1
+    degrees : (count,) float64
+    posterior : (count, clusters) float32; the prior for −1
+    """
+
+    labels: np.ndarray
+    probability: np.ndarray
+    degrees: np.ndarray
+    posterior: np.ndarray
+
+
+@dataclass(frozen=True)
+class RowAssigner:
+    """The row step of one model, worked out once for many chunks."""
+
+    scorer: Scorer
+    prior: np.ndarray
+    known_columns: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model) -> "RowAssigner":
+        return cls(row_scorer(model), model.pi, model.column_degrees > 0)
+
+    def __call__(self, chunk: Chunk) -> Assignment:
+        known = degrees = chunk.row_degrees()
+        if not self.known_columns.all():
+            known = chunk.keeping(self.known_columns[chunk.indices]).row_degrees()
+        scores = product(chunk, self.scorer.table, self.scorer.bias)
+        return _assignment(scores, known > 0, degrees, self.prior)
+
+
+def product(chunk: Chunk, table: np.ndarray, bias: np.ndarray | None = None) -> np.ndarray:
+    """Return A @ table + bias in float32, for a table (n, width) that is already padded."""
+    table, width = aligned(table), table.shape[1]
+    bias = np.zeros(width, np.float32) if bias is None else np.array(bias)
+    values, degrees = np.empty((chunk.n_rows, width), np.float32), np.empty(chunk.n_rows, "f4")
+    for rows, cells in slices(chunk):
+        kernels.gather(*cells, table, bias, values[rows], degrees[rows], lanes_for(width))
+    return values
+
+
+def row_profiles(chunk: Chunk, model: Model) -> np.ndarray:
+    """Return each row's events in each column cluster, A r, of shape (rows, L)."""
+    table = padded(model.column_posterior)
+    table[model.column_degrees == 0] = 0
+    return product(chunk, table)[:, : model.shape[1]]
+
+
+def assign_rows(chunk: Chunk, model: Model) -> Assignment:
+    """Take the row step for a chunk whose columns are the model's."""
+    return RowAssigner.of(model)(chunk)
+
+
+def assign_columns(events: np.ndarray, model: Model) -> Assignment:
+    """Take the column step for columns with these events (count, K) in each row cluster, Aᵀq."""
+    scorer = column_scorer(model, model.row_sizes, model.blocks.sum(1))
+    scores = events.astype(np.float32) @ scorer.table + scorer.bias
+    degrees = events.sum(1, dtype=np.float64)
+    return _assignment(scores, degrees > 0, degrees, model.rho)
+
+
+def _assignment(
+    scores: np.ndarray, known: np.ndarray, degrees: np.ndarray, prior: np.ndarray
+) -> Assignment:
+    width = scores.shape[1]
+    kernels.softmax(scores, known.astype(np.float32), np.zeros((2, width)), lanes_for(width))
+    posterior = scores[:, : len(prior)]
+    posterior[~known] = prior
+    likeliest = scores.argmax(1)
+    probability = np.take_along_axis(scores, likeliest[:, None], 1)[:, 0]
+    return Assignment(np.where(known, likeliest, -1).astype("i4"), probability, degrees, posterior)
+
+
+def log_likelihood(chunk: Chunk, model: Model) -> np.ndarray:
+    """Return the log-probability (rows,) of each row's events in the columns that the model knows.
+
+    Both the row's cluster and the columns' are summed out, so the figure is a true probability
+    whatever K and L are. With degree correction, θ is the row's own estimate.
+    """
+    chunk = chunk.keeping(model.column_degrees[chunk.indices] > 0)
+    degrees = chunk.row_degrees()
+    lift = np.maximum(model.column_posterior @ model.lift.T, SMALLEST_LIFT)
+    popularity = model.column_degrees if model.degree_corrected else model.column_degrees > 0
+    rates = lift * (popularity / popularity.sum())[:, None]
+    mean_degree = model.total_weight / model.row_sizes.sum()
+    activity = degrees if model.degree_corrected else np.full(len(degrees), mean_degree)
+    cells = chunk.to_scipy().astype(np.float64)
+    by_cluster = cells @ np.log(np.maximum(rates, 1e-300)) - np.outer(activity, rates.sum(0))
+    cells.data = gammaln(cells.data + 1)
+    constant = xlogy(degrees, activity) - Chunk.of(cells).row_degrees()
+    return logsumexp(by_cluster, axis=1, b=model.pi) + constant

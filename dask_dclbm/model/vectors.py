@@ -1,0 +1,188 @@
+"""Explicit float32 vectors for Numba.
+
+Numba does not vectorise short loops over clusters. LLVM's vector types make it do so, on any CPU
+and with no compiler at install time. A vector's length comes from the type of a `lanes` tuple,
+so each kernel is compiled, and cached, once for each length.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+# A probability under exp(CUTOFF) of the likeliest is zero. It could not move a float32 sum, and
+# its products would be denormal, which is slow.
+CUTOFF = -30.0
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_LINE = 64
+
+
+class Vector(types.Type):
+    """The Numba type of `lanes` floats in registers."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"Vector({lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(_FLOAT, vector.lanes))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
+    """Point at the flat position `args[1]` of the array `args[0]`."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(array.data, [offset]), element.as_pointer())
+
+
+def _all(like: Any, value: float) -> Any:
+    return like.type([value] * like.type.count)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _sum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+def _across(builder: Any, vector: Any, operation: Callable[..., Any]) -> Any:
+    while (count := vector.type.count // 2) >= 1:
+        low, high = (
+            builder.shuffle_vector(vector, vector, ir.VectorType(_INT, count)(list(range(*half))))
+            for half in ((0, count), (count, 2 * count))
+        )
+        vector = operation(builder, low, high)
+    return builder.extract_element(vector, _INT(0))
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Read a vector at a flat position of a contiguous float32 or int32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = ir.VectorType(context.get_data_type(array.dtype), len(lanes))
+        vector = builder.load(_pointer(context, builder, signature, args, stored), align=4)
+        if array.dtype == types.int32:
+            return builder.sitofp(vector, ir.VectorType(_FLOAT, len(lanes)))
+        return vector
+
+    if array.dtype in (types.float32, types.int32) and array.layout == "C":
+        return Vector(len(lanes))(array, offset, lanes), emit
+    return None
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector at a flat position of a contiguous float32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, signature, args, args[2].type), align=4)
+
+    if array.dtype == types.float32 and array.layout == "C":
+        return types.void(array, offset, vector), emit
+    return None
+
+
+@intrinsic
+def add_rounded(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Round a non-negative vector and add it at a flat position of a contiguous int32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        whole = ir.VectorType(_INT, vector.lanes)
+        rounded = builder.fptosi(builder.fadd(args[2], _all(args[2], 0.5)), whole)
+        at = _pointer(context, builder, signature, args, whole)
+        builder.store(builder.add(builder.load(at, align=4), rounded), at, align=4)
+
+    if array.dtype == types.int32 and array.layout == "C":
+        return types.void(array, offset, vector), emit
+    return None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Start bringing the vector at a flat position into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _pointer(context, builder, signature, args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [start.type, _INT, _INT, _INT])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for byte in range(0, 4 * len(lanes), _LINE):
+            builder.call(call, [builder.gep(start, [_INT(byte)]), _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, offset, lanes), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """Fill a vector with one number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = builder.insert_element(ir.VectorType(_FLOAT, len(lanes))(None), args[0], _INT(0))
+        return builder.shuffle_vector(one, one, ir.VectorType(_INT, len(lanes))(None))
+
+    return Vector(len(lanes))(types.float32, lanes), emit
+
+
+@intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, signature, args: _sum(builder, *args)
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, signature, args: builder.fmul(*args)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    return a(a, b, c), lambda context, builder, signature, args: _multiply_add(builder, *args)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, signature, args: _larger(builder, *args)
+
+
+@intrinsic
+def largest(_: Any, a: Any) -> Any:
+    return types.float32(a), lambda context, builder, _, args: _across(builder, args[0], _larger)
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    return types.float32(a), lambda context, builder, _, args: _across(builder, args[0], _sum)
+
+
+@intrinsic
+def exp(_: Any, a: Any) -> Any:
+    """Exponentiate numbers that are at most 0, to float32 precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (given,) = args
+        whole = ir.VectorType(_INT, a.lanes)
+        x = _larger(builder, given, _all(given, CUTOFF))
+        # exp(x) = 2^n exp(x − n log 2). Adding 1.5 × 2²³ leaves n in the low bits.
+        shifted = _multiply_add(builder, x, _all(x, 1 / math.log(2)), _all(x, 1.5 * 2**23))
+        n = builder.fsub(shifted, _all(x, 1.5 * 2**23))
+        rest = _multiply_add(builder, n, _all(x, -math.log(2)), x)
+        series = _all(x, 1 / math.factorial(6))
+        for power in range(5, -1, -1):
+            series = _multiply_add(builder, series, rest, _all(x, 1 / math.factorial(power)))
+        exponent = builder.shl(builder.bitcast(shifted, whole), whole([23] * a.lanes))
+        value = builder.bitcast(builder.add(builder.bitcast(series, whole), exponent), x.type)
+        return builder.select(builder.fcmp_ordered(">", given, _all(x, CUTOFF)), value, _all(x, 0))
+
+    return a(a), emit

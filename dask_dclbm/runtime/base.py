@@ -1,0 +1,152 @@
+"""What every runtime offers, and the plainest one."""
+
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from operator import add
+from typing import Any, TypeVar
+
+import dask
+
+from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, LoadedChunk
+from dask_dclbm.progress import Progress, silent
+from dask_dclbm.runtime.cache import ChunkCache, Visit
+from dask_dclbm.runtime.plan import Budget
+
+T = TypeVar("T")
+R = TypeVar("R")
+# A chunk's position, its first row and its source.
+Place = tuple[int, int, ChunkSource]
+FoldStep = Callable[[T | None, LoadedChunk, Any], T]
+
+
+class Runtime:
+    """Runs tasks. A task may run twice where a worker dies, so it must be safe to repeat."""
+
+    def __init__(self, budget: Budget, slots: int, progress: Progress) -> None:
+        self.budget = budget
+        self.slots = slots
+        self.progress = progress
+        self.task_memory = budget.task_memory
+        self.reserve(self.task_memory)
+
+    def reserve(self, task_memory: int) -> None:
+        """Leave room for tasks of this many bytes, and let cached chunks have the rest."""
+        self._cache_memory = self.budget.cache_memory(task_memory)
+
+    def map(
+        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+    ) -> list[R]:
+        """Return `function(item, shared)` for each item. `shared` travels once to each worker."""
+        raise NotImplementedError
+
+    def fold(
+        self,
+        stage: str,
+        step: FoldStep[T],
+        combine: Callable[[T, T], T],
+        matrix: ChunkedMatrix,
+        shared: Any = None,
+        *,
+        report: bool = True,
+    ) -> T:
+        """Reduce a matrix, with one running total for each worker thread.
+
+        `step(total, chunk, shared)` gets None for its first total, and may change the total in
+        place. `combine` must not change its arguments. Which chunks share a total depends on
+        the cluster.
+        """
+        raise NotImplementedError
+
+    def map_chunks(
+        self,
+        stage: str,
+        function: Callable[[LoadedChunk, Any], R],
+        matrix: ChunkedMatrix,
+        shared: Any = None,
+    ) -> list[R]:
+        """Return `function(chunk, shared)` for each chunk, in order."""
+        return in_order(self.fold(stage, partial(collect, function), add, matrix, shared))
+
+    def hold(
+        self,
+        stage: str,
+        function: Callable[[LoadedChunk, Any], R],
+        finish: Callable[[list[R]], Any],
+        matrix: ChunkedMatrix,
+        shared: Any = None,
+    ) -> Any:
+        """Leave `finish(map_chunks(...))` on the workers. Pass the handle to `map` as `shared`."""
+        return finish(self.map_chunks(stage, function, matrix, shared))
+
+    def require_visible(self, url: str) -> None:
+        """Refuse to go on unless every worker sees the file or folder at `url`."""
+
+    def scheduling(self) -> AbstractContextManager[Any]:
+        """Make Dask collections compute on this runtime."""
+        return dask.config.set(scheduler="threads", num_workers=self.slots)
+
+    def _visit(self) -> Visit:
+        return Visit(uuid.uuid4().hex, self._cache_memory)
+
+
+class SerialRuntime(Runtime):
+    """Runs everything in the calling thread, with no cache: for use inside a task."""
+
+    def __init__(self) -> None:
+        super().__init__(Budget(2**40, 1), 1, silent)
+
+    def map(
+        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+    ) -> list[R]:
+        return [function(item, shared) for item in items]
+
+    def fold(
+        self,
+        stage: str,
+        step: FoldStep[T],
+        combine: Callable[[T, T], T],
+        matrix: ChunkedMatrix,
+        shared: Any = None,
+        *,
+        report: bool = True,
+    ) -> T:
+        chunks = (LoadedChunk(at, row, source.load(), source) for at, row, source in places(matrix))
+        return fold_chunks(step, chunks, shared)
+
+
+def places(matrix: ChunkedMatrix) -> list[Place]:
+    """List each chunk's position, first row and source."""
+    return list(zip(range(len(matrix.sources)), matrix.first_rows, matrix.sources, strict=True))
+
+
+def load_each(batch: Sequence[Place], cache: ChunkCache, visit: Visit) -> Iterator[LoadedChunk]:
+    """Load chunks one at a time."""
+    for position, first_row, source in batch:
+        yield LoadedChunk(position, first_row, cache.load(source, visit), source)
+
+
+def fold_chunks(step: FoldStep[T], chunks: Iterable[LoadedChunk], shared: Any) -> T:
+    """Run `step` over at least one chunk."""
+    total = None
+    for loaded in chunks:
+        total = step(total, loaded, shared)
+        del loaded  # Or two chunks would be in memory while the next one loads.
+    assert total is not None
+    return total
+
+
+def collect(
+    function: Callable[[LoadedChunk, Any], R],
+    answers: list[tuple[int, R]] | None,
+    loaded: LoadedChunk,
+    shared: Any,
+) -> list[tuple[int, R]]:
+    """A step that lists each chunk's answer beside its position."""
+    return [*(answers or []), (loaded.position, function(loaded, shared))]
+
+
+def in_order(answers: list[tuple[int, R]]) -> list[R]:
+    """Put what `collect` listed in the order of the chunks."""
+    return [answer for _, answer in sorted(answers, key=lambda pair: pair[0])]

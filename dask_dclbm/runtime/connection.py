@@ -1,0 +1,174 @@
+"""Choose a runtime, and check a cluster before work is sent to it."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.files import redact
+from dask_dclbm.progress import Note, Progress, silent
+from dask_dclbm.runtime.base import Runtime
+from dask_dclbm.runtime.plan import SMALLEST_LIMIT, Budget, format_size
+from dask_dclbm.runtime.threads import ThreadRuntime
+from dask_dclbm.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+CONNECT_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class ClusterSettings:
+    """Where to run: an existing cluster, a new local one, or with neither, this process.
+
+    `scheduler` is an address or a scheduler file. `memory_limit` is for each local worker.
+    """
+
+    scheduler: str | None = None
+    workers: int | None = None
+    memory_limit: str | int | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and (self.workers is not None or self.memory_limit is not None):
+            raise InputError(
+                "--scheduler uses a cluster as it is; --workers and --memory-limit start a "
+                "local one. Give one or the other."
+            )
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"--workers must be at least 1, not {self.workers}.")
+        if self.limit is not None:
+            _require_room(self.limit)
+
+    @property
+    def limit(self) -> int | None:
+        """The memory limit in bytes."""
+        try:
+            return None if self.memory_limit is None else int(parse_bytes(self.memory_limit))
+        except ValueError:
+            raise InputError(
+                f"--memory-limit {self.memory_limit!r} is not a size. Write it like 4GiB."
+            ) from None
+
+
+@contextmanager
+def connect(
+    settings: ClusterSettings | None = None, progress: Progress | None = None
+) -> Iterator[Runtime]:
+    """Open the runtime that `settings` ask for; else the active `Client`; else threads."""
+    from distributed.system import MEMORY_LIMIT
+
+    settings, progress = settings or ClusterSettings(), progress or silent
+    with ExitStack() as stack:
+        if settings.scheduler:
+            client = stack.enter_context(_join(settings.scheduler))
+        elif settings.workers:
+            limit = settings.limit or MEMORY_LIMIT // settings.workers
+            client = stack.enter_context(_start(settings.workers, limit))
+        else:
+            client = active_client()
+        if client is None:
+            budget = Budget(settings.limit or MEMORY_LIMIT, CPU_COUNT)
+            yield stack.enter_context(closing(ThreadRuntime(budget, progress)))
+        else:
+            yield stack.enter_context(closing(_cluster_runtime(client, progress)))
+
+
+def active_client() -> Client | None:
+    """Return the current `Client`, unless this is a task, which must not wait for others."""
+    from distributed import Client
+    from distributed.worker import thread_state
+
+    try:
+        return None if hasattr(thread_state, "execution_state") else Client.current()
+    except ValueError:
+        return None
+
+
+def _join(scheduler: str) -> Client:
+    from distributed import Client
+
+    is_file = "://" not in scheduler and (scheduler.endswith(".json") or os.path.exists(scheduler))
+    if is_file and not os.path.isfile(scheduler):
+        raise InputError(f"There is no scheduler file {scheduler}. Start the scheduler first.")
+    where: dict[str, Any] = {"scheduler_file" if is_file else "address": scheduler}
+    try:
+        return Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot reach the Dask scheduler at {redact(scheduler)} ({redact(error)}). Check the "
+            "address, that the scheduler runs, and for tls:// Dask's TLS settings."
+        ) from None
+
+
+@contextmanager
+def _start(workers: int, limit: int) -> Iterator[Client]:
+    from distributed import Client, LocalCluster
+
+    _require_room(limit)
+    loopback = "127.0.0.1"
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host=loopback,
+            dashboard_address=f"{loopback}:0",
+            worker_dashboard_address=f"{loopback}:0",
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _cluster_runtime(client: Client, progress: Progress) -> Any:
+    from distributed.system import MEMORY_LIMIT
+
+    from dask_dclbm.runtime.cluster import ClusterRuntime
+
+    progress(Note(f"Dask dashboard: {redact(client.dashboard_link)}"))
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"].values()):
+        progress(Note("Waiting for the cluster's first worker."))
+        client.submit(int, pure=False).result()  # A task also makes an adaptive cluster grow.
+    _require_this_version(client)
+    budgets = (Budget(w["memory_limit"] or MEMORY_LIMIT, w["nthreads"]) for w in workers)
+    budget = min(budgets, key=lambda budget: budget.usable / budget.threads)
+    _require_room(budget.limit)
+    return ClusterRuntime(client, budget, sum(w["nthreads"] for w in workers), progress)
+
+
+def _require_this_version(client: Client) -> None:
+    # A nested function travels by value, so it also runs where the package is missing.
+    def installed() -> str:
+        try:
+            from dask_dclbm import __version__ as found
+        except ImportError:
+            return "no dask-dclbm"
+        return f"dask-dclbm {found}"
+
+    found = {"The scheduler": client.run_on_scheduler(installed)}
+    answers = client.run(installed, on_error="ignore")
+    found |= {f"The worker {worker}": answer for worker, answer in answers.items()}
+    for process, answer in found.items():
+        if answer != f"dask-dclbm {__version__}":
+            raise InputError(
+                f"{process} has {answer}, and this is version {__version__}. Install this "
+                "version for the scheduler and every worker, and restart them."
+            )
+
+
+def _require_room(limit: int) -> None:
+    if limit < SMALLEST_LIMIT:
+        raise InputError(
+            f"A memory limit of {format_size(limit)} is too small: a worker needs at least "
+            f"{format_size(SMALLEST_LIMIT + 2**20)}, most of it for libraries. Raise --memory-limit."
+        )

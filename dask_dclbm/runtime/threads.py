@@ -1,0 +1,94 @@
+"""The runtime of one machine: Dask's threaded scheduler."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial, reduce
+from typing import Any
+
+from dask.local import get_async
+
+from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
+from dask_dclbm.progress import Progress, Step
+from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T, fold_chunks, load_each, places
+from dask_dclbm.runtime.cache import ChunkCache
+from dask_dclbm.runtime.plan import Budget
+
+
+class ThreadRuntime(Runtime):
+    """Runs tasks on a pool of threads. The kernels release the GIL."""
+
+    def __init__(self, budget: Budget, progress: Progress) -> None:
+        super().__init__(budget, budget.threads, progress)
+        self._pool = ThreadPoolExecutor(self.slots, "dclbm")
+        self._cache = ChunkCache()
+
+    def map(
+        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+    ) -> list[R]:
+        listed = list(items)
+        tick = self._ticker(stage, len(listed))
+
+        def run(item: T) -> R:
+            answer = function(item, shared)
+            tick()
+            return answer
+
+        return self._run(stage, [partial(run, item) for item in listed], threading.Event())
+
+    def fold(
+        self,
+        stage: str,
+        step: FoldStep[T],
+        combine: Callable[[T, T], T],
+        matrix: ChunkedMatrix,
+        shared: Any = None,
+        *,
+        report: bool = True,
+    ) -> T:
+        chunks, visit, failed = places(matrix), self._visit(), threading.Event()
+        tick = self._ticker(stage, len(chunks)) if report else lambda: None
+
+        def load(batch: list[Place]) -> Iterator[LoadedChunk]:
+            for place in batch:
+                yield from load_each([place], self._cache, visit)
+                tick()
+                if failed.is_set():
+                    return
+
+        batches = [chunks[slot :: self.slots] for slot in range(min(self.slots, len(chunks)))]
+        tasks = [partial(fold_chunks, step, load(batch), shared) for batch in batches]
+        return reduce(combine, self._run(stage, tasks, failed))
+
+    def close(self) -> None:
+        """End the threads and free the cache."""
+        self._pool.shutdown(cancel_futures=True)
+        self._cache.clear()
+
+    def _run(self, stage: str, tasks: list[Callable[[], R]], failed: threading.Event) -> list[R]:
+        if len(tasks) <= 1:
+            return [task() for task in tasks]
+        graph = {(stage, number): (task,) for number, task in enumerate(tasks)}
+        started = []
+
+        def submit(*call: Any) -> Any:
+            started.append(self._pool.submit(*call))
+            return started[-1]
+
+        try:
+            return list(get_async(submit, self.slots, graph, list(graph), chunksize=1))
+        except BaseException:
+            # The caller cleans up next, so no task may still be writing.
+            failed.set()
+            wait(started)
+            raise
+
+    def _ticker(self, stage: str, total: int) -> Callable[[], None]:
+        lock, done = threading.Lock(), iter(range(total + 1))
+
+        def tick() -> None:
+            with lock:
+                self.progress(Step(stage, next(done), total))
+
+        tick()
+        return tick

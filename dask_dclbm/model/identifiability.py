@@ -1,0 +1,49 @@
+"""Notice clusters that the model cannot tell apart.
+
+Degree parameters absorb any factor between two rows (or two columns) of μ. Where they are
+proportional, every way of sharing the members between the two clusters fits equally well.
+"""
+
+import numpy as np
+
+from dask_dclbm.model.parameters import Model
+
+# Two clusters are alike if moving less than this share of one's events would make them equal.
+ALIKE = 0.03
+_PAIRS_NAMED = 3
+
+
+def identifiability_warnings(model: Model) -> list[str]:
+    """Return a warning for each side on which μ has nearly proportional rows or columns.
+
+    Without degree correction a factor does tell clusters apart, so only equal ones count.
+    Clusters are named by their positions in μ.
+    """
+    sides = (
+        ("row", "-k", model.blocks, model.row_exposure),
+        ("column", "-l", model.blocks.T, model.column_exposure),
+    )
+    likeness = "proportional" if model.degree_corrected else "equal"
+    warnings = []
+    for side, flag, blocks, exposure in sides:
+        if pairs := _alike_pairs(blocks, exposure):
+            named = "; ".join(f"{first} and {second}" for first, second in pairs[:_PAIRS_NAMED])
+            more = f"; and {len(pairs) - _PAIRS_NAMED} more" if len(pairs) > _PAIRS_NAMED else ""
+            warnings.append(
+                f"Some {side}s of μ are nearly {likeness} (positions {named}{more}). The model "
+                f"is not identifiable there, so the split between those {side} clusters is "
+                f"arbitrary. Try fewer {side} clusters ({flag})."
+            )
+    return warnings
+
+
+def _alike_pairs(blocks: np.ndarray, exposure: np.ndarray) -> list[tuple[int, int]]:
+    """List the pairs of clusters whose expected events, for one unit of degree, nearly agree."""
+    used = np.flatnonzero(exposure > 0)
+    profiles = blocks[used] / exposure[used, None]
+    pairs: list[tuple[int, int]] = []
+    for at, profile in enumerate(profiles):
+        later = profiles[at + 1 :]
+        alike = np.abs(later - profile).sum(1) < ALIKE * (later + profile).sum(1)
+        pairs += [(int(used[at]), int(other)) for other in used[at + 1 :][alike]]
+    return pairs

@@ -1,0 +1,89 @@
+"""Tables written as one CSV or Parquet file, which appears whole or not at all."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, printable
+
+# What a spreadsheet would evaluate. Text that already looks guarded is guarded again, so that
+# two ids never become one.
+_FORMULA_START = r"^('*[=+\-@\t\r])"
+
+
+def table_format(url: files.PathLike) -> str:
+    """Return "csv" or "parquet", as the name of `url` asks."""
+    name = files.redact(url)
+    suffix = Path(name).suffix.lower()
+    if suffix not in (".csv", ".parquet"):
+        raise InputError(
+            f"Cannot tell which format to write to {printable(name)}. "
+            "Give a name that ends in .csv or .parquet."
+        )
+    return suffix[1:]
+
+
+def write_table(url: files.PathLike, schema: pa.Schema, parts: Iterable[pa.Table]) -> None:
+    """Write `parts`, one at a time, to a file whose name ends in .csv or .parquet.
+
+    Parquet holds text exactly. In CSV, text that begins with `=`, `+`, `-`, `@`, a tab or a
+    carriage return gets an apostrophe in front, so that a spreadsheet keeps it as text.
+    """
+    write = _write_csv if table_format(url) == "csv" else _write_parquet
+    with _replacing(url) as file:
+        write(file, schema, (part.select(schema.names).cast(schema) for part in parts))
+
+
+def _write_csv(file: IO[bytes], schema: pa.Schema, parts: Iterable[pa.Table]) -> None:
+    from pyarrow import csv
+
+    file.write(",".join(schema.names).encode() + b"\n")
+    for part in parts:
+        guarded = pa.table([_guard(column) for column in part.columns], names=schema.names)
+        csv.write_csv(guarded, file, csv.WriteOptions(include_header=False))
+
+
+def _write_parquet(file: IO[bytes], schema: pa.Schema, parts: Iterable[pa.Table]) -> None:
+    from pyarrow import parquet
+
+    with parquet.ParquetWriter(file, schema) as writer:
+        for part in parts:
+            writer.write_table(part)
+
+
+def _guard(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if column.type not in (pa.string(), pa.large_string()):
+        return column
+    return pc.replace_substring_regex(column, _FORMULA_START, r"'\1", max_replacements=1)
+
+
+@contextmanager
+def _replacing(url: files.PathLike) -> Iterator[IO[bytes]]:
+    filesystem, path = files.locate(url)
+    if filesystem.isdir(path):
+        raise InputError(f"{printable(files.redact(url))} is a folder. Give the name of a file.")
+    if not files.is_local(url):
+        upload = filesystem.open(path, "wb", autocommit=False)
+        try:
+            with upload:
+                yield upload
+        except BaseException:
+            upload.discard()
+            raise
+        upload.commit()
+        return
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

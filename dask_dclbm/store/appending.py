@@ -1,0 +1,211 @@
+"""Appending to a store: read and shuffle, write the chunks, and publish the manifest last."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.store import chunking, folder
+from dask_dclbm.store.building import Site, build_chunk
+from dask_dclbm.store.columns import extend_columns
+from dask_dclbm.store.locking import LockedError, exclusive
+from dask_dclbm.store.manifest import ChunkRecord, Manifest, is_store, read_manifest, write_manifest
+from dask_dclbm.store.opening import Store
+from dask_dclbm.store.shuffle import ShufflePlan, Spill, spill_pieces
+from dask_dclbm.version import __version__
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.plan import ReadPlan, ReadReport
+    from dask_dclbm.runtime import Runtime
+
+_FIELDS = ("row", "column", "weight", "time")
+
+
+@dataclass(frozen=True)
+class Ingested:
+    """The store after an append, what was read, and whether any event was added."""
+
+    store: Store
+    report: ReadReport
+    changed: bool
+
+
+def append(
+    sources: Any,
+    path: files.PathLike,
+    options: ReadOptions,
+    runtime: Runtime,
+    *,
+    live: bool = False,
+    rebuild: bool = False,
+) -> Ingested:
+    """Add what the store at `path` has not yet seen of `sources`, creating it if need be.
+
+    With `live`, a last line that may still be being written waits for the next append. With
+    `rebuild`, the store is replaced by one of `sources` alone. After any failure it is as it was.
+    """
+    root = files.absolute(path)
+    folder.check_claimable(root, rebuild)
+    existed = files.exists(root)
+    with exclusive(root) as confirm_lock:
+        before = _published(root, rebuild)
+        old = Manifest() if rebuild or before is None else before
+        try:
+            if before or not rebuild:  # What a killed append left may be filling the disk.
+                folder.clean_up(root, [before or old])
+            new, report = _add_sources(sources, root, old, options, runtime, live)
+            if new != before:
+                _publish(root, new, confirm_lock)
+        except BaseException:
+            with suppress(OSError, InputError):
+                confirm_lock()
+                _withdraw(root, existed)
+            raise
+        # The version before stays until the next append, for readers that have just opened it.
+        with suppress(OSError, LockedError):
+            confirm_lock()
+            folder.clean_up(root, [new, before or new])
+    return Ingested(Store(root, new), report, new.n_appends > old.n_appends)
+
+
+def _published(root: str, rebuild: bool) -> Manifest | None:
+    try:
+        return read_manifest(root) if is_store(root) else None
+    except InputError:
+        if rebuild:
+            return None
+        raise
+
+
+def _publish(root: str, manifest: Manifest, confirm_lock: Callable[[], None]) -> None:
+    if manifest.n_appends == 1:
+        folder.write_groups(root)
+    confirm_lock()
+    write_manifest(root, manifest)
+
+
+def _withdraw(root: str, existed: bool) -> None:
+    files.remove(files.join(root, folder.SCRATCH))
+    if is_store(root):
+        # Read again, as the failure may have come just after the new manifest was in place.
+        folder.clean_up(root, [read_manifest(root)])
+    elif folder.is_new(root):
+        folder.abandon(root, keep_folder=existed)
+
+
+def _add_sources(
+    sources: Any, root: str, old: Manifest, options: ReadOptions, runtime: Runtime, live: bool
+) -> tuple[Manifest, ReadReport]:
+    from dask_dclbm.readers.plan import plan_reading
+    from dask_dclbm.runtime.plan import chunk_nnz
+
+    options, fields, notes = _settle_fields(root, old, options, live)
+    scratch = folder.prepare(root)
+    plan = plan_reading(sources, options, seen=old.seen, live=live, scratch=scratch)
+    chunk_size = chunk_nnz(runtime.task_memory)
+    n_chunks = len(old.chunks) + int(plan.estimated_events // chunk_size)
+    report, spills = _read(
+        root, plan, ShufflePlan.for_chunks(scratch, n_chunks, chunk_size), runtime
+    )
+    report = replace(report, notes=type(report.notes)([*report.notes, *notes]))
+    new = replace(old, seen=tuple(report.seen))
+    if spills:
+        new = replace(_add_spills(root, new, spills, chunk_size, runtime), fields=fields)
+    elif not old.chunks:
+        raise InputError("The input has no events yet, so there is nothing to make a store of.")
+    return new, report
+
+
+def _settle_fields(
+    root: str, old: Manifest, options: ReadOptions, live: bool
+) -> tuple[ReadOptions, dict[str, str], list[str]]:
+    """Return the options with the fields that the store remembers, those to remember, and notes."""
+    given = {name: str(value) for name in _FIELDS if (value := getattr(options, name)) is not None}
+    if not old.chunks:
+        return options, given, []
+    if "time" in given and old.newest_event is None:
+        raise _mixed_times(root)
+    notes = []
+    for name, value in given.items():
+        if value == old.fields.get(name):
+            continue
+        was = f"'{printable(old.fields[name])}'" if name in old.fields else "chosen automatically"
+        change = f"The {name} field is now '{printable(value)}', but was {was} for the store"
+        if live and name in old.fields:
+            raise InputError(
+                f"{change} {printable(files.redact(root))}. Change it back, or read all the logs "
+                "again with --rebuild."
+            )
+        notes.append(f"{change}. Its events stay as they were read; --rebuild reads them again.")
+    remembered: dict[str, Any] = {
+        name: value for name, value in old.fields.items() if name not in given
+    }
+    return replace(options, **remembered), given | dict(old.fields), notes
+
+
+def _mixed_times(root: str) -> InputError:
+    return InputError(
+        f"The store {printable(files.redact(root))} would hold events both with and without "
+        "times. Give --time for all of its logs or for none; --rebuild reads them all again."
+    )
+
+
+def _read(
+    root: str, plan: ReadPlan, shuffle: ShufflePlan, runtime: Runtime
+) -> tuple[ReadReport, list[Spill]]:
+    if not plan.pieces:
+        return plan.finish([]), []
+    for url in (root, *plan.urls[:1]):
+        runtime.require_visible(url)
+    sizes = [piece.estimated_events for piece in plan.pieces]
+    tasks = list(chunking.grouped(plan.pieces, sizes, shuffle.spill_size))
+    results = runtime.map("read", spill_pieces, tasks, shuffle)
+    report = plan.finish([report for reports, _ in results for report in reports])
+    return report, [spill for _, spills in results for spill in spills]
+
+
+def _add_spills(
+    root: str, old: Manifest, spills: Sequence[Spill], chunk_size: int, runtime: Runtime
+) -> Manifest:
+    times = [spill.newest_event for spill in spills] + ([old.newest_event] if old.chunks else [])
+    known_times = [time for time in times if time is not None]
+    if 0 < len(known_times) < len(times):
+        raise _mixed_times(root)
+    site = Site(root, extend_columns(root, old.columns, spills), chunk_size)
+    orders = chunking.orders_to_add(old.chunks, spills, chunk_size)
+    chunks = _carry_out("store", orders, old.chunks, site, runtime)
+    chunks = _carry_out(
+        "compact", chunking.orders_to_join(chunks, chunk_size), chunks, site, runtime
+    )
+    new = replace(
+        old,
+        chunks=chunks,
+        columns=site.columns,
+        n_events=old.n_events + sum(spill.n_events for spill in spills),
+        n_appends=old.n_appends + 1,
+        newest_event=max(known_times, default=None),
+        written_by=f"dask-dclbm {__version__}",
+    )
+    if not math.isfinite(new.total_weight):
+        raise InputError("The weights add up to more than 1e308. Scale them down.")
+    return new
+
+
+def _carry_out(
+    stage: str,
+    orders: Sequence[chunking.ChunkOrder],
+    chunks: Sequence[ChunkRecord],
+    site: Site,
+    runtime: Runtime,
+) -> tuple[ChunkRecord, ...]:
+    """Return `chunks` with those that `orders` replace replaced."""
+    replaced = {old.start for order in orders for old in order.old}
+    kept = [chunk for chunk in chunks if chunk.start not in replaced]
+    built = runtime.map(stage, build_chunk, orders, site) if orders else []
+    return tuple(sorted([*kept, *built], key=lambda chunk: chunk.start))

@@ -1,0 +1,123 @@
+"""How a chunk's cells and ids lie in its base and delta segments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm.chunks import Chunk, token_of
+from dask_dclbm.store.cells import NO_PERIODS, Cells, Rows, narrowed
+from dask_dclbm.store.ids import ids_from_arrays, ids_to_arrays, offsets_of
+from dask_dclbm.store.manifest import ChunkRecord
+from dask_dclbm.store.periods import Span
+from dask_dclbm.store.segments import Segment, write_segment
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A chunk's base and delta, both with all its rows. `in_base` is bool (rows,)."""
+
+    base: Cells
+    delta: Cells
+    in_base: np.ndarray
+
+    def merged(self) -> Cells:
+        return self.base.plus(self.delta)
+
+
+@dataclass(frozen=True)
+class StoredChunk:
+    """The source of one chunk of the store at `root`, summed over the periods of `span`."""
+
+    root: str
+    record: ChunkRecord
+    n_columns: int
+    span: Span
+
+    @property
+    def token(self) -> str:
+        content = [segment.content for segment in self.record.segments]
+        return token_of(content, self.n_columns, self.span)
+
+    @property
+    def n_rows(self) -> int:
+        return self.record.n_rows
+
+    @property
+    def nnz(self) -> int:
+        return self.record.nnz
+
+    def load(self) -> Chunk:
+        cells = read_layers(self.root, self.record).merged()
+        cells = cells.over_periods(self.span.oldest, self.span.newest, self.span.half_life)
+        return Chunk(cells.indptr, cells.indices, cells.weights, self.n_columns)
+
+    def row_ids(self) -> pa.Array:
+        return read_row_ids(self.root, self.record)
+
+
+def write_base(root: str, rows: Rows) -> Segment:
+    """Write a base: some rows with all their ids."""
+    return write_segment(root, _cell_arrays(rows.cells) | ids_to_arrays(rows.ids))
+
+
+def write_delta(root: str, ids: pa.Array, layers: Layers) -> Segment:
+    """Write a delta: its cells, and the places and ids of the rows that the base lacks."""
+    added = np.flatnonzero(~layers.in_base).astype(np.uint32)
+    arrays = _cell_arrays(layers.delta) | ids_to_arrays(ids.take(added))
+    return write_segment(root, arrays | {"added_rows": added})
+
+
+def read_ids(root: str, segment: Segment | None) -> pa.Array:
+    """Return the ids that a segment holds."""
+    if segment is None:
+        return Rows.empty().ids
+    return ids_from_arrays(segment.read(root, "id_lengths"), segment.read(root, "id_text"))
+
+
+def read_row_ids(root: str, record: ChunkRecord) -> pa.Array:
+    """Return the ids (rows,) of a chunk."""
+    ids = read_ids(root, record.base)
+    if record.delta is None:
+        return ids
+    in_base = _in_base(root, record)
+    order = np.empty(record.n_rows, np.int64)
+    order[in_base], order[~in_base] = np.arange(len(ids)), np.arange(len(ids), record.n_rows)
+    return pa.concat_arrays([ids, read_ids(root, record.delta)]).take(order)
+
+
+def read_layers(root: str, record: ChunkRecord) -> Layers:
+    """Return the cells of a chunk, not yet merged."""
+    in_base = _in_base(root, record)
+    base, delta = (
+        _read_cells(root, segment) if segment else Cells.empty(record.n_rows)
+        for segment in (record.base, record.delta)
+    )
+    if base.n_rows < record.n_rows:
+        base = base.spread(np.flatnonzero(in_base), record.n_rows)
+    return Layers(base, delta, in_base)
+
+
+def _in_base(root: str, record: ChunkRecord) -> np.ndarray:
+    in_base = np.ones(record.n_rows, bool)
+    if record.delta:
+        in_base[record.delta.read(root, "added_rows")] = False
+    return in_base
+
+
+def _cell_arrays(cells: Cells) -> dict[str, np.ndarray]:
+    arrays = {
+        "row_lengths": np.diff(cells.indptr).astype(np.uint32),
+        "indices": cells.indices,
+        "weights": narrowed(cells.weights),
+    }
+    return arrays | {"periods": cells.periods} if len(cells.periods) else arrays
+
+
+def _read_cells(root: str, segment: Segment) -> Cells:
+    return Cells(
+        offsets_of(segment.read(root, "row_lengths")),
+        segment.read(root, "indices"),
+        segment.read(root, "weights"),
+        segment.read(root, "periods") if "periods" in segment.arrays else NO_PERIODS,
+    )

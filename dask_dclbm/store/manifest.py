@@ -1,0 +1,148 @@
+"""The manifest: the one file that says what a store holds, replaced whole by each append."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.store.segments import ArrayRecord, Segment, checksum, damaged
+
+FORMAT = "dclbm-store"
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+
+# In choosing the size of chunks, this many bytes of ids count as one entry.
+BYTES_PER_ENTRY = 32
+
+
+@dataclass(frozen=True)
+class ChunkRecord:
+    """The rows whose slots are in `start..stop - 1`: a base, and a delta of later events.
+
+    A chunk with no rows has no base.
+    """
+
+    start: int
+    stop: int
+    n_rows: int = 0
+    nnz: int = 0
+    total_weight: float = 0.0
+    base: Segment | None = None
+    delta: Segment | None = None
+
+    @property
+    def slots(self) -> range:
+        return range(self.start, self.stop)
+
+    @property
+    def segments(self) -> list[Segment]:
+        return [segment for segment in (self.base, self.delta) if segment]
+
+    @property
+    def size(self) -> int:
+        """The work and the memory that the chunk takes, in entries."""
+        return sum(
+            segment.arrays["indices"].length + segment.arrays["id_text"].length // BYTES_PER_ENTRY
+            for segment in self.segments
+        )
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """One version of a store. `newest_event` is in epoch seconds, and None without times."""
+
+    chunks: tuple[ChunkRecord, ...] = ()
+    columns: Segment | None = None
+    n_events: int = 0
+    n_appends: int = 0
+    newest_event: int | None = None
+    fields: Mapping[str, str] = field(default_factory=dict)
+    seen: tuple[dict[str, Any], ...] = ()
+    written_by: str = ""
+
+    @property
+    def n_rows(self) -> int:
+        return sum(chunk.n_rows for chunk in self.chunks)
+
+    @property
+    def n_columns(self) -> int:
+        return self.columns.arrays["id_lengths"].length if self.columns else 0
+
+    @property
+    def nnz(self) -> int:
+        return sum(chunk.nnz for chunk in self.chunks)
+
+    @property
+    def total_weight(self) -> float:
+        try:
+            return math.fsum(chunk.total_weight for chunk in self.chunks)
+        except OverflowError:
+            return math.inf
+
+    @property
+    def segments(self) -> list[Segment]:
+        of_chunks = [segment for chunk in self.chunks for segment in chunk.segments]
+        return [*of_chunks, self.columns] if self.columns else of_chunks
+
+
+def is_store(path: files.PathLike) -> bool:
+    """Tell whether `path` is a store, sound or not."""
+    filesystem, name = files.locate(files.join(path, MANIFEST))
+    if not filesystem.isfile(name):
+        return False
+    # A folder of logs may have a manifest.json of its own.
+    return files.exists(files.join(path, "segments", "zarr.json")) or (
+        FORMAT.encode() in filesystem.cat_file(name, 0, 64)
+    )
+
+
+def write_manifest(root: str, manifest: Manifest) -> None:
+    """Publish a version of the store at `root`."""
+    content = json.dumps(manifest, default=vars, separators=(",", ":"))
+    files.write_atomically(files.join(root, MANIFEST), _enveloped(content))
+
+
+def read_manifest(root: str) -> Manifest:
+    """Return the current version of the store at `root`."""
+    shown = printable(files.redact(root))
+    if not is_store(root):
+        found = f"it has no {MANIFEST} of one" if files.exists(root) else "there is nothing there"
+        raise InputError(f"{shown} is not a store: {found}. Build one with `dclbm ingest`.")
+    stored = files.read_bytes(files.join(root, MANIFEST))
+    try:
+        document = json.loads(stored)
+        version, content = document["format_version"], document["content"]
+    except (ValueError, KeyError, TypeError):
+        raise damaged(root, f"{MANIFEST} cannot be read") from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"The store {shown} has format version {printable(version, 20)}, and this release "
+            f"reads version {FORMAT_VERSION}. Upgrade dask-dclbm."
+        )
+    if stored != _enveloped(json.dumps(content, separators=(",", ":"))):
+        raise damaged(root, f"{MANIFEST} was altered (its checksum is wrong)")
+    chunks = tuple(
+        ChunkRecord(**chunk | {part: _segment(chunk[part]) for part in ("base", "delta")})
+        for chunk in content["chunks"]
+    )
+    columns, seen = _segment(content["columns"]), tuple(content["seen"])
+    return Manifest(**content | {"chunks": chunks, "columns": columns, "seen": seen})
+
+
+def _enveloped(content: str) -> bytes:
+    head = f'"format": "{FORMAT}", "format_version": {FORMAT_VERSION}'
+    return (
+        f'{{{head}, "checksum": "{checksum(content.encode())}",\n"content": {content}}}\n'.encode()
+    )
+
+
+def _segment(record: dict[str, Any] | None) -> Segment | None:
+    if record is None:
+        return None
+    arrays = {name: ArrayRecord(**array) for name, array in record["arrays"].items()}
+    return Segment(record["name"], arrays)

@@ -1,0 +1,138 @@
+"""Segments: Zarr v3 groups of arrays, written once under a new name and checked on each read.
+
+Each array is a single Blosc chunk, read and written here directly. The zarr library takes 5 to
+10 ms to open an array, as long as it takes to decode one, and fills a lost chunk with zeros.
+"""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xxhash
+from numcodecs import blosc
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, printable
+
+FOLDER = "segments"
+GROUP_METADATA = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
+
+_LEVEL = 5
+_BLOCK_BYTES = 0
+
+blosc.use_threads = False  # Dask's tasks already occupy the cores.
+
+
+@dataclass(frozen=True)
+class ArrayRecord:
+    """What the manifest says of an array. The checksum is of its stored bytes."""
+
+    dtype: str
+    length: int
+    checksum: str
+
+    def metadata(self) -> bytes:
+        """Return the array's zarr.json."""
+        compression = {
+            "typesize": np.dtype(self.dtype).itemsize,
+            "cname": "lz4",
+            "clevel": _LEVEL,
+            "shuffle": "shuffle",
+            "blocksize": _BLOCK_BYTES,
+        }
+        grid = {"name": "regular", "configuration": {"chunk_shape": [max(self.length, 1)]}}
+        document = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [self.length],
+            "data_type": self.dtype,
+            "chunk_grid": grid,
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": 0,
+            "codecs": [
+                {"name": "bytes", "configuration": {"endian": "little"}},
+                {"name": "blosc", "configuration": compression},
+            ],
+        }
+        return json.dumps(document).encode()
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What the manifest says of a segment."""
+
+    name: str
+    arrays: Mapping[str, ArrayRecord]
+
+    @property
+    def content(self) -> list[tuple[str, ArrayRecord]]:
+        """What tells segments of different content apart, whatever their names."""
+        return sorted(self.arrays.items())
+
+    def read(self, root: str, array: str) -> np.ndarray:
+        """Return one array of the store at `root`, or raise an error that names the damage."""
+        record = self.arrays[array]
+        values = np.empty(record.length, record.dtype)
+        if record.length:
+            name = f"{FOLDER}/{self.name}/{array}/c.0"
+            blosc.decompress(read_checked(root, name, record.checksum), values)
+        return values
+
+
+def write_segment(root: str, arrays: Mapping[str, np.ndarray]) -> Segment:
+    """Write one-dimensional `arrays` under a name that no other attempt can have."""
+    name = uuid.uuid4().hex
+    records, contents = {}, {"zarr.json": GROUP_METADATA}
+    for array, values in arrays.items():
+        stored = b""
+        if len(values):
+            stored = blosc.compress(values, b"lz4", _LEVEL, blosc.SHUFFLE, _BLOCK_BYTES)
+            contents[f"{array}/c.0"] = stored
+        records[array] = ArrayRecord(values.dtype.name, len(values), checksum(stored))
+        contents[f"{array}/zarr.json"] = records[array].metadata()
+    _write_durably(files.join(root, FOLDER, name), contents)
+    return Segment(name, records)
+
+
+def checksum(content: bytes) -> str:
+    """Return the XXH3 digest of `content`."""
+    return xxhash.xxh3_64_hexdigest(content)
+
+
+def read_checked(root: str, name: str, expected: str) -> bytes:
+    """Return the file `name` of the store at `root`, if its checksum is as `expected`."""
+    try:
+        content = files.read_bytes(files.join(root, name))
+    except (FileNotFoundError, NotADirectoryError):
+        raise damaged(root, f"{name} is missing") from None
+    if checksum(content) != expected:
+        raise damaged(root, f"{name} was truncated or altered (its checksum is wrong)")
+    return content
+
+
+def damaged(root: str, problem: str) -> InputError:
+    """Return the error for a store that is not as it was written."""
+    return InputError(
+        f"The store {printable(files.redact(root))} is damaged: {problem}. Restore it from a "
+        "copy, or ingest its logs again with --rebuild."
+    )
+
+
+def _write_durably(folder: str, contents: Mapping[str, bytes]) -> None:
+    filesystem, path = files.locate(folder)
+    if not files.is_local(folder):
+        filesystem.pipe({f"{path}/{name}": content for name, content in contents.items()})
+        return
+    targets = [Path(path, name) for name in contents]
+    for target, content in zip(targets, contents.values(), strict=True):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(content)
+    # The manifest must not reach the disk before the data that it names. Syncing after all the
+    # writes lets the file system commit them together.
+    for target in targets:
+        with target.open("rb+") as file:
+            os.fsync(file.fileno())

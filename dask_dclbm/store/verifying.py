@@ -1,0 +1,92 @@
+"""Checking every byte of a store, and that the manifest tells the truth about it.
+
+Arrays are decoded by the zarr library and summed by SciPy, not by the code that wrote them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow.compute as pc
+import scipy.sparse as sp
+
+from dask_dclbm import files
+from dask_dclbm.store import folder, segments
+from dask_dclbm.store.ids import ids_from_arrays, slots_of
+from dask_dclbm.store.layout import read_row_ids
+from dask_dclbm.store.manifest import ChunkRecord, read_manifest
+from dask_dclbm.store.opening import Store
+from dask_dclbm.store.segments import Segment, checksum, damaged, read_checked
+
+if TYPE_CHECKING:
+    from dask_dclbm.runtime import Runtime
+
+
+def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
+    """Return the store at `path` if it is sound. Otherwise raise an error that names the damage."""
+    root = files.absolute(path)
+    manifest = read_manifest(root)
+    store = Store(root, manifest)
+    runtime.require_visible(root)
+    with store.reading():
+        for name in folder.GROUP_FILES:
+            read_checked(root, name, checksum(segments.GROUP_METADATA))
+        if manifest.columns:
+            arrays = _read_with_zarr(root, manifest.columns)
+            ids = ids_from_arrays(arrays["id_lengths"], arrays["id_text"])
+            if len(pc.unique(ids)) != len(ids):
+                raise damaged(root, f"{segments.FOLDER}/{manifest.columns.name} repeats a column")
+        chunks = [chunk for chunk in manifest.chunks if chunk.base]
+        runtime.map("verify", _verify_chunk, chunks, (root, manifest.n_columns))
+    return store
+
+
+def _verify_chunk(record: ChunkRecord, shared: tuple[str, int]) -> None:
+    root, n_columns = shared
+    layers = [_read_with_zarr(root, segment) for segment in record.segments]
+    ids = read_row_ids(root, record)
+    slots = slots_of(ids)
+    try:
+        matrix = _summed(layers, record.n_rows, n_columns)
+    except (ValueError, IndexError):
+        matrix = None
+    if (
+        matrix is None
+        or matrix.nnz != record.nnz
+        or not math.isclose(matrix.sum(), record.total_weight, rel_tol=1e-9)
+        or not (matrix.data > 0).all()
+        or len(pc.unique(ids)) != record.n_rows
+        or not record.start <= slots.min() <= slots.max() < record.stop
+    ):
+        names = " and ".join(f"{segments.FOLDER}/{segment.name}" for segment in record.segments)
+        raise damaged(root, f"the chunk in {names} is not what the manifest says")
+
+
+def _summed(layers: list[dict[str, np.ndarray]], n_rows: int, n_columns: int) -> sp.csr_array:
+    base_rows = np.delete(np.arange(n_rows), layers[-1].get("added_rows", []))
+    total = sp.csr_array((n_rows, n_columns))
+    for arrays, rows in zip(layers, (base_rows, np.arange(n_rows)), strict=False):
+        cells = np.repeat(rows.astype(np.int32), arrays["row_lengths"]), arrays["indices"]
+        total += sp.coo_array((arrays["weights"].astype(np.float64), cells), total.shape).tocsr()
+    return total
+
+
+def _read_with_zarr(root: str, segment: Segment) -> dict[str, np.ndarray]:
+    import zarr
+    from zarr.core.buffer import default_buffer_prototype
+
+    group = f"{segments.FOLDER}/{segment.name}"
+    read_checked(root, f"{group}/zarr.json", checksum(segments.GROUP_METADATA))
+    as_buffer = default_buffer_prototype().buffer.from_bytes
+    arrays = {}
+    for name, record in segment.arrays.items():
+        expected = {"zarr.json": checksum(record.metadata())}
+        expected |= {"c.0": record.checksum} if record.length else {}
+        checked = {
+            key: as_buffer(read_checked(root, f"{group}/{name}/{key}", digest))
+            for key, digest in expected.items()
+        }
+        arrays[name] = np.asarray(zarr.open_array(zarr.storage.MemoryStore(checked), mode="r")[:])
+    return arrays

@@ -1,0 +1,202 @@
+"""Gather a result's profile and members from the data, in the pass that labels the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.model.layout import read_only
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.results.members import merge_members, strongest_members
+from dask_dclbm.results.profile import (
+    CERTAINTY_BINS,
+    LOWEST_OCTAVE,
+    OCTAVES,
+    Profile,
+    SideProfile,
+)
+
+BINS = 128
+# An event in a block that the model holds to be empty counts heavily, but not infinitely.
+_LEAST_LIFT = 1e-9
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What some row chunks add to the profile. `column_evidence` is (n,)."""
+
+    rows: SideProfile
+    before: np.ndarray
+    after: np.ndarray
+    members: pa.Table
+    column_evidence: np.ndarray
+
+    def __add__(self, other: Gathered) -> Gathered:
+        return Gathered(
+            self.rows + other.rows,
+            self.before + other.before,
+            self.after + other.after,
+            merge_members(self.members, other.members),
+            self.column_evidence + other.column_evidence,
+        )
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """How one side is cut into bins. Members with no cluster go to a spare bin at the end.
+
+    `surplus` (K,) is how much more weight a member of each cluster is expected to have than if
+    there were no clusters. With degree correction there is none.
+    """
+
+    length: int
+    first_bins: np.ndarray
+    surplus: np.ndarray
+
+    @classmethod
+    def of(cls, length: int, sizes: np.ndarray, weights: np.ndarray, corrected: bool) -> _Axis:
+        counts = np.maximum(1, np.round(min(BINS, sizes.sum()) * sizes / sizes.sum()))
+        surplus = weights / np.maximum(sizes, 1e-300) - weights.sum() / sizes.sum()
+        first_bins = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        return cls(length, first_bins, np.zeros(len(sizes)) if corrected else surplus)
+
+    @property
+    def n_before(self) -> int:
+        return min(BINS, self.length)
+
+    @property
+    def n_after(self) -> int:
+        return int(self.first_bins[-1])
+
+    def place(
+        self, clusters: np.ndarray, labels: pa.Table, first: int = 0
+    ) -> tuple[np.ndarray, SideProfile]:
+        """Return the bins before and after, (members, 2), of consecutive members, and counts."""
+        assigned = np.flatnonzero(clusters >= 0)
+        own, n_clusters = clusters[assigned].astype(np.int64), len(self.surplus)
+        degrees = labels["degree"].to_numpy()[assigned]
+        probability = labels["probability"].to_numpy()[assigned]
+        before = (assigned + first) * self.n_before // self.length
+        after = self._bins_by_degree(own, degrees)
+        bins = np.empty((len(clusters), 2), np.uint16)
+        bins[:] = self.n_before, self.n_after
+        bins[assigned, 0], bins[assigned, 1] = before, after
+        octaves = np.frexp(degrees)[1] - 1 - LOWEST_OCTAVE
+        certainty = (probability.astype(np.float64) * CERTAINTY_BINS).astype(np.int64)
+        return bins, SideProfile(
+            _histograms(own, octaves, n_clusters, OCTAVES),
+            _histograms(own, certainty, n_clusters, CERTAINTY_BINS),
+            np.bincount(own, probability, n_clusters),
+            np.bincount(before, minlength=self.n_before),
+            np.bincount(after, minlength=self.n_after),
+            self.first_bins,
+        )
+
+    def _bins_by_degree(self, clusters: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        """Spread each cluster's members evenly over its bins, the busiest first.
+
+        A store's chunk is a random sample of the rows, so ranks within it stand for ranks in all.
+        """
+        # Sorting packed integers is many times faster than lexsort. A positive float sorts as
+        # its bits do, and the leading 16 of them are fine enough here.
+        lightness = 0xFFFF - (degrees.astype(np.float32).view(np.int32) >> 15).astype(np.int64)
+        keys = np.sort(clusters << 48 | lightness << 32 | np.arange(len(clusters)))
+        sizes = np.bincount(clusters, minlength=len(self.surplus))
+        cluster = keys >> 48
+        rank = np.arange(len(keys)) - (np.cumsum(sizes) - sizes)[cluster]
+        step = np.diff(self.first_bins) / np.maximum(sizes, 1)
+        bins = np.empty(len(keys), np.int64)
+        bins[keys & 0xFFFFFFFF] = self.first_bins[cluster] + (rank + 0.5) * step[cluster]
+        return bins
+
+
+@dataclass(frozen=True)
+class Gatherer:
+    """Sums up chunks for one model. Small enough to send to every worker.
+
+    A member's evidence is the log-likelihood ratio of its events, in its cluster against no
+    clusters. `log_lift` is (row bins + 1, column bins + 1), and `column_bins` (n, 2).
+    """
+
+    row_axis: _Axis
+    column_axis: _Axis
+    column_bins: np.ndarray
+    columns: SideProfile
+    log_lift: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, n_rows: int, column_labels: pa.Table) -> Gatherer:
+        """Prepare for a matrix of `n_rows` rows, given the label table of its columns."""
+        row_weights, column_weights = model.blocks.sum(axis=1), model.blocks.sum(axis=0)
+        corrected = model.degree_corrected
+        row_axis = _Axis.of(n_rows, model.row_sizes, row_weights, corrected)
+        column_axis = _Axis.of(len(column_labels), model.column_sizes, column_weights, corrected)
+        # Rounded, so that where there is no structure all evidence ties and degree decides.
+        log_lift = np.log(np.maximum(model.lift, _LEAST_LIFT)).round(12)
+        log_lift = log_lift.repeat(np.diff(row_axis.first_bins), axis=0)
+        log_lift = log_lift.repeat(np.diff(column_axis.first_bins), axis=1)
+        column_bins, columns = column_axis.place(model.column_labels, column_labels)
+        return cls(row_axis, column_axis, column_bins, columns, np.pad(log_lift, (0, 1)))
+
+    def gather(self, loaded: LoadedChunk, clusters: np.ndarray, labels: pa.Table) -> Gathered:
+        """Sum up one chunk, given its rows' positions in `mu` (rows,) and their label table."""
+        chunk = loaded.chunk
+        row_bins, rows = self.row_axis.place(clusters, labels, loaded.first_row)
+        before = np.zeros((self.row_axis.n_before + 1, self.column_axis.n_before + 1))
+        after = np.zeros(self.log_lift.shape)
+        row_evidence, column_evidence = _scan_cells(
+            (read_only(chunk.indptr), read_only(chunk.indices), read_only(chunk.weights)),
+            row_bins,
+            read_only(self.column_bins),
+            read_only(self.log_lift),
+            before,
+            after,
+        )
+        row_evidence -= self.row_axis.surplus[clusters]
+        members = strongest_members(labels, clusters, row_evidence, loaded.first_row)
+        return Gathered(rows, before[:-1, :-1], after[:-1, :-1], members, column_evidence)
+
+    def finish(
+        self, total: Gathered, clusters: np.ndarray, labels: pa.Table
+    ) -> tuple[Profile, pa.Table]:
+        """Return the profile and the columns' members, given the columns' clusters and labels."""
+        evidence = total.column_evidence - self.column_axis.surplus[clusters]
+        profile = Profile(total.rows, self.columns, total.before, total.after)
+        return profile, strongest_members(labels, clusters, evidence)
+
+
+def _histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins: int) -> np.ndarray:
+    cells = clusters * n_bins + np.clip(bins, 0, n_bins - 1)
+    return np.bincount(cells, minlength=n_clusters * n_bins).reshape(n_clusters, n_bins)
+
+
+@numba.njit(nogil=True, cache=True)
+def _scan_cells(
+    cells: tuple[np.ndarray, np.ndarray, np.ndarray],
+    row_bins: np.ndarray,
+    column_bins: np.ndarray,
+    log_lift: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add each cell to both binned matrices. Returns the evidence of rows and of columns."""
+    indptr, indices, weights = cells
+    row_evidence, column_evidence = np.zeros(len(row_bins)), np.zeros(len(column_bins))
+    for row in range(len(row_bins)):
+        row_before, row_after = row_bins[row, 0], row_bins[row, 1]
+        total = 0.0
+        # Unsigned indices spare the checks for counting from the end.
+        for cell in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            column, weight = np.uint32(indices[cell]), np.float64(weights[cell])
+            column_after = column_bins[column, 1]
+            before[row_before, column_bins[column, 0]] += weight
+            after[row_after, column_after] += weight
+            evidence = weight * log_lift[row_after, column_after]
+            column_evidence[column] += evidence
+            total += evidence
+        row_evidence[row] = total
+    return row_evidence, column_evidence

@@ -1,0 +1,50 @@
+"""The table of labels that results and predictions share."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_dclbm import files
+
+SCHEMA = pa.schema(
+    {"id": pa.string(), "cluster": pa.int32(), "probability": pa.float32(), "degree": pa.float64()}
+)
+
+
+def label_table(
+    ids: pa.Array,
+    clusters: np.ndarray,
+    probability: np.ndarray,
+    degrees: np.ndarray,
+    numbers: Sequence[int],
+) -> pa.Table:
+    """Return the table of some members. `clusters` are positions in `numbers`, or -1."""
+    public = np.array([*numbers, -1], np.int32)[clusters]
+    columns = [ids.cast(pa.string()), public, probability.astype(np.float32), degrees.astype(float)]
+    return pa.table(columns, schema=SCHEMA)
+
+
+def positions_in(numbers: Sequence[int], public: np.ndarray) -> np.ndarray:
+    """Return the position in `numbers` of each public cluster number; -1 stays -1."""
+    positions = np.full(max(numbers) + 2, -1)
+    positions[list(numbers)] = np.arange(len(numbers))
+    return positions[public]
+
+
+def encode_parquet(table: pa.Table) -> bytes:
+    """Return `table` as the content of a Parquet file."""
+    buffer = pa.BufferOutputStream()
+    pq.write_table(table, buffer, use_dictionary=["cluster", "degree"])
+    return bytes(buffer.getvalue())
+
+
+def decode_parquet(content: bytes) -> pa.Table:
+    """Read the content of a Parquet file."""
+    return pq.ParquetFile(pa.BufferReader(content)).read()
+
+
+def read_parts(urls: Iterable[str]) -> Iterator[pa.Table]:
+    """Yield the tables of Parquet files, one at a time."""
+    return (decode_parquet(files.read_bytes(url)) for url in urls)

@@ -1,0 +1,95 @@
+"""Assign the rows of other data with a result's model."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm import files
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.results.folder import check_can_create
+from dask_dclbm.results.labels import SCHEMA, encode_parquet, label_table, read_parts
+from dask_dclbm.results.layout import part_name
+from dask_dclbm.results.result import Result
+from dask_dclbm.tables import table_format, write_table
+
+if TYPE_CHECKING:
+    from dask_dclbm.model.assignment import RowAssigner
+    from dask_dclbm.runtime import Runtime
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """What a prediction met. Unseen columns are those that the fit had no events of."""
+
+    n_rows: int
+    n_unassigned: int
+    total_weight: float
+    unseen_weight: float
+    n_unseen_columns: int
+
+
+@dataclass(frozen=True)
+class _Job:
+    """`positions` (columns of the data,) are places among the model's columns, or -1."""
+
+    assigner: RowAssigner
+    positions: np.ndarray
+    numbers: tuple[int, ...]
+    parts: str
+
+
+def write_predictions(
+    result: Result, matrix: ChunkedMatrix, out: files.PathLike, runtime: Runtime
+) -> Predicted:
+    """Write the label table of the rows of `matrix` to one .parquet or .csv file.
+
+    Columns are matched by id, and the result's transform is applied to the cells.
+    """
+    # Both load Numba, which reading a result does not need.
+    from dask_dclbm.fitting.prepare import prepare_for_model
+    from dask_dclbm.model.assignment import RowAssigner
+
+    table_format(out)
+    target = files.absolute(out)
+    parent, _, name = target.rpartition("/")
+    check_can_create(parent or "/")
+    positions = _positions(result, matrix.column_ids())
+    parts = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
+    job = _Job(RowAssigner.of(result.model), positions, result.numbering.rows, parts)
+    try:
+        files.write_atomically(files.join(parts, "started"), b"")
+        runtime.require_visible(files.join(parts, "started"))
+        prepared = prepare_for_model(matrix, result.transform)
+        counts = runtime.map_chunks("predict", _predict_chunk, prepared, job)
+        urls = [files.join(parts, part_name(position)) for position in range(len(counts))]
+        write_table(target, SCHEMA, read_parts(urls))
+    finally:
+        files.remove(parts)
+    n_unassigned, total, unseen = map(sum, zip(*counts, strict=True))
+    return Predicted(matrix.n_rows, n_unassigned, total, unseen, int((positions < 0).sum()))
+
+
+def _positions(result: Result, ids: pa.Array) -> np.ndarray:
+    found = pc.index_in(ids.cast(pa.large_string()), result.column_ids).fill_null(-1).to_numpy()
+    return np.where(result.model.column_degrees[found] > 0, found, -1).astype(np.int32)
+
+
+def _predict_chunk(loaded: LoadedChunk, job: _Job) -> tuple[int, float, float]:
+    """Write one part. Returns its unassigned rows, its weight, and that in unseen columns."""
+    chunk = loaded.chunk
+    positions = job.positions[chunk.indices]
+    n_columns = len(job.assigner.known_columns)
+    seen = Chunk(chunk.indptr, positions, chunk.weights, n_columns).keeping(positions >= 0)
+    rows, degrees = job.assigner(seen), chunk.row_degrees()
+    table = label_table(
+        loaded.source.row_ids(), rows.labels, rows.probability, degrees, job.numbers
+    )
+    files.write_atomically(files.join(job.parts, part_name(loaded.position)), encode_parquet(table))
+    unseen = chunk.weights[positions < 0].sum(dtype=np.float64)
+    return int((rows.labels < 0).sum()), float(degrees.sum()), float(unseen)

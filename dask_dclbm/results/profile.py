@@ -1,0 +1,96 @@
+"""What a result keeps of the data, so that it can be shown without it. All from hard labels."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass, fields, replace
+from typing import Literal
+
+import numpy as np
+
+from dask_dclbm.errors import InputError, printable
+
+Side = Literal["rows", "columns"]
+SIDES: tuple[Side, Side] = ("rows", "columns")
+
+CERTAINTY_BINS = 20
+# Degree bin b holds [2^e, 2^(e+1)) for e = b + LOWEST_OCTAVE. The end bins take what lies beyond.
+LOWEST_OCTAVE = -32
+OCTAVES = 96
+
+
+def check_side(side: str) -> None:
+    """Refuse anything but "rows" or "columns"."""
+    if side not in SIDES:
+        raise InputError(f"side is '{printable(side, 40)}'. Give 'rows' or 'columns'.")
+
+
+@dataclass(frozen=True)
+class SideProfile:
+    """Counts of the rows, or of the columns, that have a cluster. They add across chunks.
+
+    `degrees` (K, OCTAVES) and `certainty` (K, CERTAINTY_BINS) are histograms, and
+    `probability_sums` is (K,). `before_sizes` and `after_sizes` count the members in each bin of
+    the two binned matrices. `first_bins` (K + 1,) says where each cluster's bins start.
+    """
+
+    degrees: np.ndarray
+    certainty: np.ndarray
+    probability_sums: np.ndarray
+    before_sizes: np.ndarray
+    after_sizes: np.ndarray
+    first_bins: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The members of each cluster, (K,)."""
+        return self.degrees.sum(axis=1)
+
+    def __add__(self, other: SideProfile) -> SideProfile:
+        names = [field.name for field in fields(self) if field.name != "first_bins"]
+        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Both sides' counts, and the weight in each pair of bins before and after reordering."""
+
+    rows: SideProfile
+    columns: SideProfile
+    before: np.ndarray
+    after: np.ndarray
+
+    def side(self, side: Side) -> SideProfile:
+        """Return the counts of the rows or of the columns."""
+        return self.rows if side == "rows" else self.columns
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """The weight in each block, (K, L)."""
+        by_row_cluster = np.add.reduceat(self.after, self.rows.first_bins[:-1], axis=0)
+        return np.add.reduceat(by_row_cluster, self.columns.first_bins[:-1], axis=1)
+
+    def encode(self) -> bytes:
+        """Return the content of profile.npz."""
+        arrays = {"before": self.before, "after": self.after}
+        for side in SIDES:
+            arrays |= {f"{side}_{name}": array for name, array in vars(self.side(side)).items()}
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, allow_pickle=False, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def decode(cls, content: bytes) -> Profile:
+        """Read the content of profile.npz."""
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            rows, columns = (
+                SideProfile(*(arrays[f"{side}_{field.name}"] for field in fields(SideProfile)))
+                for side in SIDES
+            )
+            return cls(rows, columns, arrays["before"], arrays["after"])
+
+
+def lift_of(blocks: np.ndarray, row_mass: np.ndarray, column_mass: np.ndarray) -> np.ndarray:
+    """Return `blocks` (K, L) over what independence of the two masses gives; 1 where that is 0."""
+    expected = blocks.sum() * np.outer(row_mass / row_mass.sum(), column_mass / column_mass.sum())
+    return np.divide(blocks, expected, out=np.ones(blocks.shape), where=expected > 0)

@@ -1,0 +1,236 @@
+"""A finished result, read as it is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.results import layout, pairs
+from dask_dclbm.results.checksums import read_checked, read_listing, shown
+from dask_dclbm.results.folder import finished_folder
+from dask_dclbm.results.labels import SCHEMA, decode_parquet
+from dask_dclbm.results.members import KEPT_MEMBERS
+from dask_dclbm.results.model_file import Numbering, SavedModel, decode_model
+from dask_dclbm.results.profile import SIDES, Profile, Side, check_side
+from dask_dclbm.results.summary import read_summary
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
+
+def load_result(path: files.PathLike) -> Result:
+    """Open the result in a folder or at an fsspec URL. Only its summary is read at once."""
+    folder = finished_folder(files.absolute(path))
+    if folder is None:
+        found = (
+            f"it has no {layout.SUMMARY} of a fit" if files.exists(path) else "it does not exist"
+        )
+        raise InputError(
+            f"There is no result at {shown(path)}: {found}. Give a folder that `dclbm fit` "
+            "wrote, or one of a job's runs/."
+        )
+    return Result(folder, read_summary(folder), read_listing(folder))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The clusters of m rows and n columns, K and L of them. Open one with `load_result`.
+
+    Each file is checked against its checksum as it is read. `side` is "rows" or "columns".
+
+    Attributes
+    ----------
+    path : the folder
+    summary : the content of summary.json
+    """
+
+    path: str
+    summary: dict[str, Any]
+    _digests: Mapping[str, str] = field(repr=False)
+
+    @property
+    def model(self) -> Model:
+        """The fitted model, with `mu` (K, L), `pi` (K,) and `rho` (L,)."""
+        return self._saved.model
+
+    @property
+    def column_ids(self) -> pa.Array:
+        """The id of each of the model's columns, (n,)."""
+        return self._saved.column_ids
+
+    @property
+    def transform(self) -> str:
+        """What was applied to the summed cells before the fit: none, binary or log1p."""
+        return str(self.summary["settings"]["transform"])
+
+    @property
+    def numbering(self) -> Numbering:
+        """The cluster number of each row (K,) and each column (L,) of `mu`."""
+        return Numbering.from_json(self.summary["numbering"])
+
+    @cached_property
+    def profile(self) -> Profile:
+        """The block sums (K, L), histograms and binned matrices that the report draws."""
+        return Profile.decode(self._read(layout.PROFILE))
+
+    @property
+    def report_path(self) -> str:
+        """Where report.html is, once it is written."""
+        return files.join(self.path, layout.REPORT)
+
+    @overload
+    def rows(self, lazy: Literal[False] = False) -> pd.DataFrame: ...
+    @overload
+    def rows(self, lazy: Literal[True]) -> dd.DataFrame: ...
+    def rows(self, lazy: bool = False) -> pd.DataFrame | dd.DataFrame:
+        """Return the rows' `id`, `cluster`, `probability` and `degree`, (m, 4).
+
+        The table is a Dask DataFrame if `lazy`, and a pandas one otherwise.
+        """
+        return self._labels("rows", lazy)
+
+    @overload
+    def columns(self, lazy: Literal[False] = False) -> pd.DataFrame: ...
+    @overload
+    def columns(self, lazy: Literal[True]) -> dd.DataFrame: ...
+    def columns(self, lazy: bool = False) -> pd.DataFrame | dd.DataFrame:
+        """Return the same table as `rows` for the columns, (n, 4)."""
+        return self._labels("columns", lazy)
+
+    def row_parts(self) -> list[str]:
+        """Return the locations of the files of rows.parquet, in the order of the rows."""
+        return [files.join(self.path, name) for name, _ in self._parts("rows")]
+
+    def clusters(self, side: Side) -> pd.DataFrame:
+        """Return each cluster's size, weight, weight_share and mean_probability, (K or L, 4)."""
+        import pandas as pd
+
+        check_side(side)
+        counts = self.profile.side(side)
+        weight = self.profile.blocks.sum(axis=1 if side == "rows" else 0)
+        columns = {
+            "size": counts.sizes,
+            "weight": weight,
+            "weight_share": weight / weight.sum(),
+            "mean_probability": counts.probability_sums
+            / np.where(counts.sizes, counts.sizes, np.nan),
+        }
+        numbers = pd.Index(getattr(self.numbering, side), name="cluster")
+        return pd.DataFrame(columns, index=numbers).sort_index()
+
+    def top_members(self, side: Side, cluster: int | None = None, n: int = 10) -> pd.DataFrame:
+        """Return the `n` most characteristic members of one cluster, or of each, best first.
+
+        The columns are those of `rows`, with `name` where names were given and `evidence`: the
+        log-likelihood ratio of the member's events, in its cluster against no clusters. A result
+        keeps 100 members of each cluster.
+        """
+        check_side(side)
+        numbers = getattr(self.numbering, side)
+        if cluster is not None and cluster not in numbers:
+            known = ", ".join(map(str, sorted(numbers)))
+            raise InputError(f"There is no {side[:-1]} cluster {cluster!r}. There are: {known}.")
+        if not 0 <= n <= KEPT_MEMBERS:
+            raise InputError(f"n is {n}, but a result keeps {KEPT_MEMBERS} members of a cluster.")
+        table = self._members.filter(pc.field("side") == side).drop_columns("side")
+        if cluster is not None:
+            table = table.filter(pc.field("cluster") == cluster)
+        members = table.sort_by("cluster").to_pandas()
+        return members.groupby("cluster").head(n).reset_index(drop=True)
+
+    def expected(self, row_ids: ArrayLike, column_ids: ArrayLike) -> np.ndarray:
+        """Return the weight θλμ that the model expects of each pair of ids, (pairs,).
+
+        Either argument may be one id. Rows and columns count as wholly in their clusters. A pair
+        with an id that the fit never saw, or gave no cluster, gets NaN.
+        """
+        rows, columns = self._find("rows", row_ids), self._find("columns", column_ids)
+        return pairs.expected_weights(self.model, rows, columns)
+
+    def surprise(
+        self, row_ids: ArrayLike, column_ids: ArrayLike, counts: ArrayLike = 1
+    ) -> np.ndarray:
+        """Return −log P(at least `counts` events) for each pair of ids, in nats, (pairs,).
+
+        `counts` are raw sums: the fit's transform is applied to them. NaN is as in `expected`.
+        """
+        return pairs.surprise(self.expected(row_ids, column_ids), counts, self.transform)
+
+    def assign_columns(self, events: pd.DataFrame | files.PathLike, **options: Any) -> pd.DataFrame:
+        """Assign the columns of a log that fits in memory, from the clusters of its rows.
+
+        `options` say how to read it, as for `ingest`. Returns the table of `columns`, (count, 5),
+        with `unseen_rows`: how many of a column's rows had no cluster and so were left out.
+        """
+        from dask_dclbm.results.new_columns import assign_new_columns
+
+        return assign_new_columns(events, options, self._saved, partial(self._find, "rows"))
+
+    def __repr__(self) -> str:
+        return f"<Result at {shown(self.path)}: {self._headline()}>"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        tables = []
+        for side in SIDES:
+            members = self.top_members(side, n=3)
+            leading = members["name"].fillna(members["id"]).groupby(members["cluster"])
+            table = self.clusters(side).assign(most_characteristic=leading.agg("; ".join))
+            html = table.to_html(max_rows=20, na_rep="", float_format="{:,.2f}".format)
+            tables.append(f"<p><b>{side[:-1].capitalize()} clusters</b></p>{html}")
+        # Without these classes a notebook would set text between dollar signs as mathematics.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}<p>{escape(repr(self)[1:-1])}</p>{''.join(tables)}</div>"
+
+    def _headline(self) -> str:
+        return (
+            "{n_rows:,} rows in {n_row_clusters} clusters, {n_columns:,} columns in "
+            "{n_column_clusters}, gain {gain:,.1f}".format(**self.summary)
+        )
+
+    @cached_property
+    def _saved(self) -> SavedModel:
+        prefix = layout.MODEL + "/"
+        names = [name for name in self._digests if name.startswith(prefix)]
+        return decode_model({name.removeprefix(prefix): self._read(name) for name in names})
+
+    @cached_property
+    def _members(self) -> pa.Table:
+        return decode_parquet(self._read(layout.MEMBERS))
+
+    def _read(self, name: str) -> bytes:
+        return read_checked(self.path, name, self._digests.get(name))
+
+    def _parts(self, side: Side) -> list[tuple[str, str]]:
+        table = layout.ROWS if side == "rows" else layout.COLUMNS
+        return sorted(item for item in self._digests.items() if item[0].split("/")[0] == table)
+
+    def _labels(self, side: Side, lazy: bool) -> pd.DataFrame | dd.DataFrame:
+        if not lazy:
+            return _read_labels(self.path, self._parts(side))
+        import dask.dataframe as dd
+
+        parts, meta = [[part] for part in self._parts(side)], SCHEMA.empty_table().to_pandas()
+        return dd.from_map(partial(_read_labels, self.path), parts, meta=meta, label="read-labels")
+
+    def _find(self, side: Side, ids: ArrayLike) -> pairs.Found:
+        parts = (decode_parquet(self._read(name)) for name, _ in self._parts(side))
+        return pairs.find(ids, parts, getattr(self.numbering, side))
+
+
+def _read_labels(folder: str, parts: list[tuple[str, str]]) -> pd.DataFrame:
+    return pa.concat_tables(
+        decode_parquet(read_checked(folder, *part)) for part in parts
+    ).to_pandas()

@@ -1,0 +1,102 @@
+"""summary.json: the figures of a fit, as strict JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError
+from dask_dclbm.results.checksums import BLANK_SEAL, damaged, seal, shown
+from dask_dclbm.results.layout import FORMAT_VERSION, SUMMARY
+from dask_dclbm.results.model_file import Numbering
+from dask_dclbm.results.profile import Profile
+from dask_dclbm.version import __version__
+
+if TYPE_CHECKING:
+    from dask_dclbm.fitting.outcome import Fit
+
+_LIBRARIES = ("dask", "distributed", "numba", "numpy", "scipy", "zarr")
+
+
+def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any]:
+    """Return what summary.json says of a fit."""
+    model, totals = fit.model, fit.totals
+    return {
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+        "n_rows": totals.n_rows,
+        "n_columns": totals.n_columns,
+        "n_unassigned_rows": totals.n_rows - profile.rows.sizes.sum(),
+        "n_unassigned_columns": totals.n_columns - profile.columns.sizes.sum(),
+        "n_rows_left_out": totals.n_rows_left_out,
+        "n_columns_left_out": totals.n_columns_left_out,
+        "nnz": totals.nnz,
+        "total_weight": totals.total_weight,
+        "n_row_clusters": len(numbering.rows),
+        "n_column_clusters": len(numbering.columns),
+        "numbering": asdict(numbering),
+        "row_cluster_sizes": profile.rows.sizes,
+        "column_cluster_sizes": profile.columns.sizes,
+        "mu": model.mu,
+        "pi": model.pi,
+        "rho": model.rho,
+        "lower_bound": fit.lower_bound,
+        "gain": fit.gain,
+        "lower_bounds": fit.lower_bounds,
+        "converged": fit.converged,
+        "n_iter": fit.n_iter,
+        "n_passes": fit.n_passes,
+        "sizes_tried": [asdict(size) for size in fit.sizes],
+        "warnings": fit.warnings,
+        "settings": asdict(fit.settings),
+        "versions": {
+            "dask-dclbm": __version__,
+            "python": platform.python_version(),
+            **{name: version(name) for name in _LIBRARIES},
+        },
+        "timings": dict(fit.timings),
+    }
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in JSON's types, with no credentials, and None for a number not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else files.redact(value)
+
+
+def encode_summary(summary: Mapping[str, Any], listing_digest: str) -> bytes:
+    """Return the content of summary.json: a key a line, and the checksums last."""
+    record = {**plain(summary), "checksums": listing_digest, "sha256": BLANK_SEAL}
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
+    return seal(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def read_summary(folder: str) -> dict[str, Any]:
+    """Return the summary of the result in `folder`, if this version can read that result."""
+    try:
+        summary = json.loads(files.read_bytes(files.join(folder, SUMMARY)))
+        is_newer = summary["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise damaged(folder, SUMMARY, "cannot be read") from None
+    if is_newer:
+        raise InputError(
+            f"The result at {shown(folder)} has format version {summary['format_version']}, and "
+            f"dask-dclbm {__version__} reads up to {FORMAT_VERSION}. Upgrade dask-dclbm."
+        )
+    return dict(summary)

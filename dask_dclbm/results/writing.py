@@ -1,0 +1,155 @@
+"""Write a fit as a result folder."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from dask_dclbm import files
+from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.progress import Note
+from dask_dclbm.results import layout
+from dask_dclbm.results.checksums import digest_of, digest_of_file, encode_listing
+from dask_dclbm.results.folder import check_writable, drafting, files_below
+from dask_dclbm.results.labels import SCHEMA, encode_parquet, label_table, read_parts
+from dask_dclbm.results.model_file import Numbering, SavedModel, encode_model
+from dask_dclbm.results.names import Names, NameSource, open_names
+from dask_dclbm.results.profile import SIDES, Profile, Side
+from dask_dclbm.results.result import Result, load_result
+from dask_dclbm.results.summary import encode_summary, plain, summarise
+from dask_dclbm.tables import write_table
+
+if TYPE_CHECKING:
+    from dask_dclbm.fitting.outcome import Fit
+    from dask_dclbm.model.assignment import Assignment
+    from dask_dclbm.results.gathering import Gathered, Gatherer
+    from dask_dclbm.runtime import Runtime
+
+
+def write_result(
+    fit: Fit,
+    path: files.PathLike,
+    runtime: Runtime,
+    *,
+    overwrite: bool = False,
+    csv: bool = False,
+    numbering: Numbering | None = None,
+    row_names: NameSource | None = None,
+    column_names: NameSource | None = None,
+    extra: dict[str, Any] | None = None,
+    finish: Callable[[Result], dict[str, Any] | None] | None = None,
+) -> Result:
+    """Label every row in one pass, and publish the result at `path`, whole or not at all.
+
+    `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
+    may add files below `result.path`, and what it returns is merged into the summary too.
+    """
+    started = time.perf_counter()
+    folder = files.absolute(path)
+    check_writable(folder, overwrite, csv)
+    names = [None if given is None else open_names(given) for given in (row_names, column_names)]
+    numbering = numbering or Numbering.default(*fit.model.shape)
+    saved = SavedModel(fit.model, fit.matrix.column_ids(), fit.settings.transform, numbering)
+    with drafting(folder) as location:
+        draft = _Draft(location, {})
+        for name, content in encode_model(saved).items():
+            draft.write(f"{layout.MODEL}/{name}", content)
+        runtime.require_visible(files.join(location, layout.MODEL, "zarr.json"))
+        profile, members = _write_labels(fit, saved, draft, runtime, csv)
+        named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
+        draft.write(layout.MEMBERS, encode_parquet(pa.concat_tables(named)))
+        draft.write(layout.PROFILE, profile.encode())
+        summary = plain(summarise(fit, numbering, profile) | (extra or {}))
+        summary["timings"]["result"] = time.perf_counter() - started
+        if finish is not None:
+            summary |= finish(Result(location, summary, dict(draft.digests))) or {}
+        draft.close(summary)
+    return load_result(folder)
+
+
+@dataclass(frozen=True)
+class _Draft:
+    """A result being written, and the digests of its files so far."""
+
+    location: str
+    digests: dict[str, str]
+
+    def write(self, name: str, content: bytes) -> None:
+        files.write_atomically(files.join(self.location, name), content)
+        self.digests[name] = digest_of(content)
+
+    def close(self, summary: dict[str, Any]) -> None:
+        present = set(files_below(self.location))
+        if lost := self.digests.keys() - present:
+            raise FileNotFoundError(f"{min(lost)} vanished while the result was being written")
+        for name in present - self.digests.keys() - {layout.REPORT}:
+            self.digests[name] = digest_of_file(files.join(self.location, name))[0]
+        self.write(layout.CHECKSUMS, encode_listing(self.digests))
+        self.write(layout.SUMMARY, encode_summary(summary, self.digests[layout.CHECKSUMS]))
+
+
+@dataclass(frozen=True)
+class _LabelJob:
+    labeller: Callable[[LoadedChunk], Assignment]
+    gatherer: Gatherer
+    numbers: tuple[int, ...]
+    location: str
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    digests: dict[str, str]
+    gathered: Gathered
+
+
+def _write_labels(
+    fit: Fit, saved: SavedModel, draft: _Draft, runtime: Runtime, csv: bool
+) -> tuple[Profile, tuple[pa.Table, pa.Table]]:
+    """Write both sides' labels. Returns the profile and both sides' members."""
+    from dask_dclbm.results.gathering import Gatherer  # Loads Numba, which readers do not need.
+
+    model, clusters = fit.model, fit.model.column_labels
+    probability = model.column_posterior.max(axis=1)
+    columns = label_table(
+        saved.column_ids, clusters, probability, model.column_degrees, saved.numbering.columns
+    )
+    draft.write(layout.COLUMNS, encode_parquet(columns))
+    gatherer = Gatherer.of(model, fit.matrix.n_rows, columns)
+    job = _LabelJob(fit.labeller, gatherer, saved.numbering.rows, draft.location)
+    total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
+    draft.digests.update(total.digests)
+    if csv:
+        parts = read_parts(files.join(draft.location, name) for name in sorted(total.digests))
+        write_table(files.join(draft.location, layout.ROWS_CSV), SCHEMA, parts)
+        write_table(files.join(draft.location, layout.COLUMNS_CSV), SCHEMA, [columns])
+    profile, column_members = gatherer.finish(total.gathered, clusters, columns)
+    return profile, (total.gathered.members, column_members)
+
+
+def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -> _Labelled:
+    rows = job.labeller(loaded)
+    table = label_table(
+        loaded.source.row_ids(), rows.labels, rows.probability, rows.degrees, job.numbers
+    )
+    part = _Draft(job.location, {})
+    part.write(f"{layout.ROWS}/{layout.part_name(loaded.position)}", encode_parquet(table))
+    gathered = job.gatherer.gather(loaded, rows.labels, table)
+    labelled = _Labelled(part.digests, gathered)
+    return labelled if total is None else _combine(total, labelled)
+
+
+def _combine(left: _Labelled, right: _Labelled) -> _Labelled:
+    return _Labelled(left.digests | right.digests, left.gathered + right.gathered)
+
+
+def _named(side: Side, members: pa.Table, names: Names | None, runtime: Runtime) -> pa.Table:
+    found = names.of(members["id"].to_pylist()) if names else [None] * len(members)
+    if names and not any(found):
+        text = f"The table of names has no id of the leading {side}, so their ids are shown."
+        runtime.progress(Note(text, warning=True))
+    members = members.drop_columns("position").add_column(1, "name", pa.array(found, pa.string()))
+    return members.add_column(0, "side", pa.repeat(side, len(members)))

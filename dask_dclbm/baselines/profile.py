@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from dask_dclbm.baselines.kernighan_lin import Search
 from dask_dclbm.errors import InputError
+from dask_dclbm.progress import Progress, Step, silent
 from dask_dclbm.simulation.truth import require_whole
 
 FAMILIES = ("poisson", "bernoulli")
@@ -30,21 +31,16 @@ def maximise_profile(
     n_starts: int = 30,
     seed: int = 0,
     threads: int = 1,
+    progress: Progress = silent,
 ) -> Biclustering:
     """Search from `n_starts` random labellings. The answer does not depend on `threads`.
 
-    Rows and columns with no events are left out, and get the label −1.
+    Rows and columns with no events are left out, and get the label −1. Each side must have at
+    least as many others as clusters.
     """
     _check_family(matrix, family)
     require_whole("The number of starts", n_starts, 1)
     used = [np.asarray(matrix.sum(axis=axis)).ravel() > 0 for axis in (1, 0)]
-    for side, mask, count in zip(("row", "column"), used, n_clusters, strict=True):
-        require_whole(f"The number of {side} clusters", count, 1)
-        if count > mask.sum():
-            raise InputError(
-                f"{count} {side} clusters were asked for, but only {mask.sum()} {side}s have "
-                "events. Ask for fewer."
-            )
     search = Search(matrix[used[0]][:, used[1]], n_clusters, family == "bernoulli")
 
     def climb(start: np.random.SeedSequence) -> Biclustering:
@@ -60,9 +56,14 @@ def maximise_profile(
         return Biclustering(*labels, means, search.log_likelihood(rows, columns))
 
     starts = np.random.SeedSequence(seed).spawn(n_starts)
+    best: list[Biclustering] = []
     with ThreadPoolExecutor(threads) as pool:
-        found = pool.map(climb, starts) if threads > 1 else map(climb, starts)
-        return max(found, key=lambda one: one.log_likelihood)
+        # A round at a time, so that an interrupt waits for no more than one.
+        for done in range(0, n_starts, threads):
+            found = (pool.map if threads > 1 else map)(climb, starts[done : done + threads])
+            best = [max([*best, *found], key=lambda one: one.log_likelihood)]
+            progress(Step("random starts", min(done + threads, n_starts), n_starts))
+    return best[0]
 
 
 def _check_family(matrix: sp.csr_matrix, family: str) -> None:

@@ -7,6 +7,7 @@ proportional, every way of sharing the members between the two clusters fits equ
 import numpy as np
 
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.tied import TiedModel
 
 # Two clusters are alike if moving less than this share of one's events would make them equal.
 ALIKE = 0.03
@@ -16,25 +17,27 @@ _PAIRS_NAMED = 3
 def identifiability_warnings(model: Model) -> list[str]:
     """Return a warning for each side on which μ has nearly proportional rows or columns.
 
-    Without degree correction a factor does tell clusters apart, so only equal ones count.
-    Clusters are named by their positions in μ.
+    Without degree correction a factor does tell clusters apart, so only equal ones count. With
+    tied labels, two clusters must be alike on both sides. They are named by position in μ.
     """
-    sides = (
-        ("row", "-k", model.blocks, model.row_exposure),
-        ("column", "-l", model.blocks.T, model.column_exposure),
-    )
+    rows = _alike_pairs(model.blocks, model.row_exposure)
+    columns = _alike_pairs(model.blocks.T, model.column_exposure)
+    sides = [("rows", "-k", rows), ("columns", "-l", columns)]
+    if isinstance(model, TiedModel):
+        sides = [("rows, and the same columns,", "-k", sorted(set(rows) & set(columns)))]
     likeness = "proportional" if model.degree_corrected else "equal"
-    warnings = []
-    for side, flag, blocks, exposure in sides:
-        if pairs := _alike_pairs(blocks, exposure):
-            named = "; ".join(f"{first} and {second}" for first, second in pairs[:_PAIRS_NAMED])
-            more = f"; and {len(pairs) - _PAIRS_NAMED} more" if len(pairs) > _PAIRS_NAMED else ""
-            warnings.append(
-                f"Some {side}s of μ are nearly {likeness} (positions {named}{more}). The model "
-                f"is not identifiable there, so the split between those {side} clusters is "
-                f"arbitrary. Try fewer {side} clusters ({flag})."
-            )
-    return warnings
+    return [
+        f"Some {lines} of μ are nearly {likeness} (positions {_listed(pairs)}). The model is not "
+        "identifiable there, so the split between those clusters is arbitrary. Try fewer "
+        f"clusters ({flag})."
+        for lines, flag, pairs in sides
+        if pairs
+    ]
+
+
+def _listed(pairs: list[tuple[int, int]]) -> str:
+    named = "; ".join(f"{first} and {second}" for first, second in pairs[:_PAIRS_NAMED])
+    return named + (f"; and {len(pairs) - _PAIRS_NAMED} more" if len(pairs) > _PAIRS_NAMED else "")
 
 
 def _alike_pairs(blocks: np.ndarray, exposure: np.ndarray) -> list[tuple[int, int]]:

@@ -63,7 +63,8 @@ def test_the_best_move_is_the_best_of_all_recomputed(kind, seed):
         before = recomputed()
         for member, home in enumerate(side.labels.copy()):
             changes = []
-            for side.labels[member] in range(len(side.sizes)):
+            for cluster in range(len(side.sizes)):
+                side.labels[member] = cluster
                 changes.append(recomputed() - before)
             side.labels[member] = home
             assert gains[member] == pytest.approx(max(changes), abs=1e-9)

@@ -1,0 +1,133 @@
+"""Variational EM with tied labels: one pass an iteration, and the nodes' state on the driver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from operator import add
+
+import numpy as np
+
+from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.fitting.directed import Network
+from dask_dclbm.fitting.em import given_labels
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model import kernels
+from dask_dclbm.model.assignment import product
+from dask_dclbm.model.layout import lanes_for, new_table, padded, read_only, slices
+from dask_dclbm.model.steps import WHOLE, share_scales
+from dask_dclbm.model.tied import Beliefs, Degrees, TiedModel, expected, maximised
+from dask_dclbm.progress import Step
+from dask_dclbm.runtime import Runtime
+
+_HALVINGS = 8
+
+
+@dataclass(frozen=True)
+class _Products:
+    """A q for some chunks, each beside its first row, and their Aᵀq as integer shares."""
+
+    sent: list[tuple[int, np.ndarray]]
+    shares: np.ndarray
+
+    def __add__(self, other: _Products) -> _Products:
+        return _Products(self.sent + other.sent, self.shares + other.shares)
+
+
+@dataclass(frozen=True)
+class TiedAscent:
+    """A run of EM: where it stands, and the gain at its start and after each iteration."""
+
+    model: TiedModel
+    gains: tuple[float, ...]
+    converged: bool = False
+
+
+class TiedProblem:
+    """A network to fit, and where its passes run. Counts the passes."""
+
+    def __init__(
+        self, network: Network, received: np.ndarray, settings: FitSettings, runtime: Runtime
+    ) -> None:
+        self._network, self._settings, self._runtime = network, settings, runtime
+        self._scales = share_scales(received)
+        parts = runtime.map_chunks("count", _sent_and_loops, network.matrix, network.row_nodes)
+        sent, loops = self.by_node(np.concatenate(parts)).T
+        self.degrees = Degrees(sent, received, loops)
+        self.n_passes = 1
+
+    def by_node(self, by_row: np.ndarray) -> np.ndarray:
+        """Put values that are in the order of the rows in the order of the nodes."""
+        ordered = np.empty_like(by_row)
+        ordered[self._network.row_nodes] = by_row
+        return ordered
+
+    def beliefs(self, posterior: np.ndarray) -> Beliefs:
+        """Multiply a posterior (nodes, K) by the matrix and by its transpose, in one pass."""
+        self.n_passes += 1
+        nodes, count = self._network.row_nodes, posterior.shape[1]
+        shared = padded(posterior), nodes, self._scales
+        products = self._runtime.fold(
+            "iterate", _add_products, add, self._network.matrix, shared, report=False
+        )
+        sent = np.empty(posterior.shape, np.float32)
+        for first_row, part in products.sent:
+            sent[nodes[first_row : first_row + len(part)]] = part[:, :count]
+        units = (self.degrees.received / WHOLE).astype(np.float32)
+        received = np.multiply(products.shares[:, :count], units[:, None], dtype=np.float32)
+        loops = posterior * self.degrees.loops.astype(np.float32)[:, None]
+        return Beliefs(posterior, np.maximum(sent - loops, 0), np.maximum(received - loops, 0))
+
+    def climb(self, posterior: np.ndarray, max_iter: int) -> TiedAscent:
+        """Iterate from a posterior until the gain stops rising, or it has `max_iter` values."""
+        beliefs = self.beliefs(posterior)
+        model = self._maximised(beliefs)
+        ascent = TiedAscent(model, (model.gain,))
+        while not ascent.converged and len(ascent.gains) < max_iter:
+            beliefs, model = self._iterate(beliefs, ascent.model)
+            rise = model.gain - ascent.gains[-1]
+            if rise <= 0:
+                return replace(ascent, converged=True)
+            converged = rise <= self._settings.tol * abs(model.gain)
+            ascent = TiedAscent(model, (*ascent.gains, model.gain), converged)
+            self._runtime.progress(Step("tie", self.n_passes, None, f"gain {model.gain:,.1f}"))
+        return ascent
+
+    def _iterate(self, beliefs: Beliefs, model: TiedModel) -> tuple[Beliefs, TiedModel]:
+        """Step towards the E step's posterior, and take the M step.
+
+        All nodes move at once, each as if the others stood still, so a whole step can overshoot
+        and swing for ever. Its direction does lead uphill, so it is halved while that helps.
+        """
+        step = self.beliefs(expected(model, beliefs, self.degrees))
+        reached = self._maximised(step)
+        for _ in range(_HALVINGS):
+            shorter = beliefs.halfway_to(step)
+            nearer = self._maximised(shorter)
+            if reached.gain > model.gain and reached.gain >= nearer.gain:
+                break
+            step, reached = shorter, nearer
+        return step, reached
+
+    def _maximised(self, beliefs: Beliefs) -> TiedModel:
+        return maximised(beliefs, self.degrees, self._settings.degree_corrected)
+
+
+def _sent_and_loops(loaded: LoadedChunk, row_nodes: np.ndarray) -> np.ndarray:
+    chunk = loaded.chunk
+    senders = np.repeat(given_labels(row_nodes, loaded), np.diff(chunk.indptr))
+    loops = chunk.keeping(chunk.indices == senders)
+    return np.column_stack([chunk.row_degrees(), loops.row_degrees()])
+
+
+def _add_products(
+    total: _Products | None, loaded: LoadedChunk, shared: tuple[np.ndarray, ...]
+) -> _Products:
+    table, row_nodes, scales = shared
+    nodes, lanes = given_labels(row_nodes, loaded), lanes_for(table.shape[1])
+    total = total or _Products([], np.zeros(table.shape, np.int32))
+    total.sent.append((loaded.first_row, product(loaded.chunk, table)))
+    sums = new_table(len(table), table.shape[1])
+    for rows, cells in slices(loaded.chunk):
+        kernels.scatter(*cells, table[nodes[rows]], sums, lanes)
+    kernels.move_to_shares(sums, read_only(scales), total.shares, lanes)
+    return total

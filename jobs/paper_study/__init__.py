@@ -1,0 +1,1 @@
+"""The parts of the paper's study. jobs/reproduce_paper.py runs them."""

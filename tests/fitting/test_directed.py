@@ -1,0 +1,137 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import entr, softmax, xlogy
+from sklearn.metrics import adjusted_rand_score
+
+from dask_dclbm import InputError
+from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting.directed import as_network
+from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.tied import fit_tied
+from dask_dclbm.fitting.tied_em import TiedProblem
+from dask_dclbm.model.tied import expected, maximised
+from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
+
+PATTERNS = {
+    "communities": 1 + 2 * np.eye(3),
+    "cycle": 1 + 2 * np.roll(np.eye(3), 1, axis=1),
+    "opposites": 3 - 2 * np.eye(2),
+    # Senders show only the first bit of their label, and receivers only the second.
+    "half each": 1 + 3 * np.equal.outer([0, 0, 1, 1], [0, 1, 0, 1]),
+}
+
+
+def planted(pattern, n_nodes=600, degree=14, seed=0):
+    random, mu = np.random.default_rng(seed), PATTERNS[pattern]
+    labels = random.integers(len(mu), size=n_nodes)
+    rates = np.outer(*random.uniform(0.3, 1.7, (2, n_nodes))) * mu[labels][:, labels]
+    return random.poisson(rates * degree * n_nodes / rates.sum()), labels
+
+
+def network_of(cells, runtime=None, chunk_nnz=10**6):
+    """Return the network with its rows out of the nodes' order, as a store's are."""
+    order = np.random.default_rng(0).permutation(len(cells))
+    matrix = from_scipy(sp.csr_matrix(cells[order]), pa.array(order), chunk_nnz=chunk_nnz)
+    return as_network(matrix, runtime or SerialRuntime())
+
+
+def sender_labels(fit, network):
+    parts = SerialRuntime().map_chunks("", lambda chunk, _: fit.labeller(chunk).labels, fit.matrix)
+    return np.concatenate(parts)[np.argsort(network.row_nodes)]
+
+
+def test_both_sides_get_every_id_and_the_cells_stay():
+    cells = sp.csr_matrix([[1, 2, 0], [0, 3, 4]])
+    matrix = from_scipy(cells, pa.array(["ann", "bo"]), pa.array(["cy", "ann", "di"]))
+    network = as_network(matrix, SerialRuntime())
+    nodes = network.matrix.column_ids().to_pylist()
+    rows = [name for source in network.matrix.sources for name in source.row_ids().to_pylist()]
+    assert rows == [nodes[node] for node in network.row_nodes]
+    assert sorted(rows) == sorted(nodes) == ["ann", "bo", "cy", "di"]
+    square = sp.vstack([source.load().to_scipy() for source in network.matrix.sources]).todok()
+    links = {(rows[row], nodes[column]): weight for (row, column), weight in square.items()}
+    assert links == {("ann", "cy"): 1, ("ann", "ann"): 2, ("bo", "ann"): 3, ("bo", "di"): 4}
+
+
+def test_sides_with_no_id_in_common_are_no_network():
+    matrix = from_scipy(sp.csr_matrix([[1]]), pa.array(["ann"]), pa.array(["tea"]))
+    with pytest.raises(InputError, match="not a directed network"):
+        as_network(matrix, SerialRuntime())
+
+
+@given(st.integers(0, 10_000), st.booleans(), st.integers(20, 200))
+def test_a_step_is_that_of_the_dense_equations(seed, corrected, chunk_nnz):
+    random = np.random.default_rng(seed)
+    cells = random.poisson(1.0, (12, 12)) + np.eye(12, dtype=int)[::-1]
+    q = random.dirichlet([0.7] * 3, 12)
+    loops, links = np.diag(cells), cells - np.diag(np.diag(cells))
+    theta, lambda_ = (cells.sum(axis) if corrected else np.ones(12) for axis in (1, 0))
+    lambda_ = lambda_ * cells.sum() / theta.sum() / lambda_.sum()
+    blocks = q.T @ links @ q + np.diag(loops @ q)
+    mu, pi = blocks / np.outer(theta @ q, lambda_ @ q), q.mean(0)
+    gain = xlogy(blocks, mu).sum() + (q @ np.log(pi)).sum() + entr(q).sum()
+    as_sender = links @ q @ np.log(mu).T - np.outer(theta, mu @ (lambda_ @ q))
+    as_receiver = links.T @ q @ np.log(mu) - np.outer(lambda_, theta @ q @ mu)
+    scores = as_sender + as_receiver + np.outer(loops, np.log(mu.diagonal())) + np.log(pi)
+
+    network = network_of(cells, chunk_nnz=chunk_nnz)
+    problem = TiedProblem(network, cells.sum(0) * 1.0, FitSettings(), SerialRuntime())
+    beliefs = problem.beliefs(q.astype(np.float32))
+    model = maximised(beliefs, problem.degrees, corrected)
+    assert model.gain == pytest.approx(gain, abs=1e-4)
+    np.testing.assert_allclose(model.lift, mu, rtol=1e-5)
+    posterior = expected(model, beliefs, problem.degrees)
+    np.testing.assert_allclose(posterior, softmax(scores, 1), atol=1e-4)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_tied_labels_recover_a_network_better_than_either_side(pattern):
+    cells, truth = planted(pattern)
+    network, size = network_of(cells), len(PATTERNS[pattern])
+    apart = fit_matrix(network.matrix, FitSettings(size, size), SerialRuntime())
+    tied = fit_tied(network, FitSettings(size), SerialRuntime())
+    sides = sender_labels(apart, network), apart.model.column_labels
+    score = adjusted_rand_score(truth, tied.model.column_labels)
+    assert score >= max(0.85, *(adjusted_rand_score(truth, side) for side in sides))
+    assert np.array_equal(sender_labels(tied, network), tied.model.column_labels)
+    assert np.all(np.diff(tied.lower_bounds) >= 0)
+    assert tied.converged
+    assert not tied.warnings
+
+
+def test_auto_finds_more_tied_clusters_than_either_side_shows():
+    cells, _ = planted("half each", degree=25)
+    assert fit_tied(network_of(cells), FitSettings(), SerialRuntime()).model.shape == (4, 4)
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+def test_a_node_has_its_label_on_a_side_where_it_has_no_events(corrected):
+    cells, truth = planted("communities", 300, degree=40)
+    cells[:10], cells[:, 10:20], cells[20], cells[:, 20] = 0, 0, 0, 0
+    network = network_of(cells)
+    fit = fit_tied(network, FitSettings(3, 3, degree_corrected=corrected), SerialRuntime())
+    labels = fit.model.column_labels
+    assert np.array_equal(sender_labels(fit, network), labels)
+    assert np.flatnonzero(labels < 0).tolist() == [20]
+    if corrected:
+        assert adjusted_rand_score(truth[:20], labels[:20]) > 0.7
+
+
+def test_a_cluster_gives_the_labels_of_one_thread(client):
+    cells, _ = planted("cycle", 200, degree=30)
+    settings = FitSettings(3, 3, search="none")
+    here = fit_tied(network_of(cells, chunk_nnz=1_500), settings, SerialRuntime())
+    with connect(ClusterSettings(client.scheduler.address)) as runtime:
+        there = fit_tied(network_of(cells, runtime, chunk_nnz=1_500), settings, runtime)
+    assert np.array_equal(here.model.column_labels, there.model.column_labels)
+    assert here.gain == there.gain
+
+
+def test_two_sizes_cannot_be_tied():
+    with pytest.raises(InputError, match="-k is 2 and -l is 3"):
+        fit_tied(network_of(np.ones((4, 4))), FitSettings(2, 3), SerialRuntime())

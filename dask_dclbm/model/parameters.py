@@ -149,6 +149,11 @@ class Model:
             column_posterior=self.column_posterior @ columns.astype(np.float32),
         )
 
+    def softened(self) -> Model:
+        """Return the model with no empty block, as a start: EM never refills one."""
+        expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)
+        return replace(self, blocks=np.maximum(self.blocks, 1e-3 * expected))
+
     def in_order(self) -> Model:
         """Return the model with each side's clusters numbered from the most events to the least."""
         rows, columns = (

@@ -1,0 +1,94 @@
+"""Project a fit's peak memory before it starts, and refuse one that cannot fit."""
+
+from dataclasses import dataclass
+
+from dask_dclbm.chunks import ChunkedMatrix
+from dask_dclbm.errors import InputError
+from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.sample import wanted_cells
+from dask_dclbm.fitting.search import largest_shape
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model.layout import padded_width
+from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.plan import LIBRARIES, Budget, format_size
+
+# Bytes for each cell: of a chunk as it is decoded; of the sample, with its transpose and the
+# copies that the SVD makes.
+_CHUNK_CELL, _SAMPLE_CELL = 16, 44
+# Float32 tables of column or row size that are alive at once.
+_PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 5, 9, 2
+_LEAST_SAMPLE = 200_000
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    """Projected bytes. `task` is the largest task's; `cache` is what chunks take on a worker."""
+
+    totals: Totals
+    shape: tuple[int, int]
+    n_chunks: int
+    sample_cells: int
+    task: int
+    cache: int
+    driver: int
+    budget: Budget
+
+    @property
+    def worker(self) -> int:
+        """The peak of one worker process."""
+        return LIBRARIES + self.budget.threads * self.task + self.cache
+
+    def describe(self) -> str:
+        """Write the plan for a user."""
+        totals = self.totals
+        share = self.sample_cells / (totals.nnz + totals.n_rows)
+        return "\n".join(
+            [
+                f"Matrix   {totals.n_rows:,} × {totals.n_columns:,}, up to {totals.nnz:,} "
+                f"nonzeros in {self.n_chunks:,} chunk(s)",
+                f"Clusters up to {self.shape[0]} × {self.shape[1]}",
+                f"Sample   {100 * share:.3g}% of the rows",
+                f"Worker   projected peak memory {format_size(self.worker)} of "
+                f"{format_size(self.budget.limit)}: {self.budget.threads} task(s) of "
+                f"{format_size(self.task)}, {format_size(self.cache)} of cached chunks",
+                f"Driver   projected peak memory {format_size(self.driver)}",
+            ]
+        )
+
+
+def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> MemoryPlan:
+    """Plan from the matrix's sizes alone. Raises InputError if the fit cannot fit."""
+    from distributed.system import MEMORY_LIMIT
+
+    n_rows, n_columns, budget = matrix.n_rows, matrix.n_columns, runtime.budget
+    totals = Totals(n_rows, n_columns, matrix.nnz, 0.0, n_rows, n_columns)
+    shape = largest_shape(settings, totals)
+    # The search splits every cluster in two; the SVD carries ten spare vectors.
+    row_bytes = 4 * padded_width(max(shape) + 10 if settings.search == "none" else 2 * max(shape))
+    table = n_columns * row_bytes
+    chunk = max(
+        (_CHUNK_CELL * s.nnz + (_ROW_TABLES * row_bytes + 40) * s.n_rows for s in matrix.sources),
+        default=0,
+    )
+    per_cell = _SAMPLE_CELL + 2 * _ROW_TABLES * row_bytes * n_rows / max(matrix.nnz + n_rows, 1)
+    room = budget.usable // budget.threads - _SEARCH_TABLES * table
+    cells = min(wanted_cells(totals), max(int(room / per_cell), _LEAST_SAMPLE))
+    task = max(chunk + _PASS_TABLES * table, int(cells * per_cell) + _SEARCH_TABLES * table)
+    share = -(-budget.threads * (12 * matrix.nnz + 8 * n_rows) // runtime.slots)
+    cache = min(budget.cache_memory(task), share)
+    driver = LIBRARIES + _DRIVER_TABLES * table
+    plan = MemoryPlan(totals, shape, len(matrix.sources), cells, task, cache, driver, budget)
+    advice = "or ask for fewer clusters (-k, -l, --max-clusters) or use fewer columns"
+    if budget.threads * task > budget.usable:
+        raise InputError(
+            f"This fit needs a memory limit of {format_size(budget.limit_needed(task))} for each "
+            f"worker, and has {format_size(budget.limit)}: {n_columns:,} columns with up to "
+            f"{max(shape)} clusters a side. Raise --memory-limit, give workers fewer threads, "
+            f"{advice}."
+        )
+    if driver > MEMORY_LIMIT:
+        raise InputError(
+            f"This fit needs {format_size(driver)} of memory in the driver, and this machine has "
+            f"{format_size(MEMORY_LIMIT)}. Run it on a larger one, {advice}."
+        )
+    return plan

@@ -1,0 +1,133 @@
+"""A sample of the rows, small enough for one task to search. A small matrix is its own sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
+from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.model.assignment import RowAssigner, row_profiles
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.runtime import SerialRuntime
+
+# The sample has to leave each column enough events to be placed.
+CELLS_PER_COLUMN = 20
+LEAST_CELLS = 2_000_000
+# The part of a check's sample that goes to the rows that the model explains worst.
+_MISFIT_SHARE = 0.05
+_PROFILE_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some rows with float32 weights, and their own column degrees (n,)."""
+
+    chunk: Chunk
+    column_degrees: np.ndarray
+    degree_corrected: bool
+
+    def problem(self) -> Problem:
+        """Return the sample as a matrix whose passes run in the calling task."""
+        chunk = self.chunk
+        source = HeldChunk(chunk, "sample", ids_between(None, 0, chunk.n_rows))
+        column_ids = ids_between(None, 0, chunk.n_columns)
+        matrix = ChunkedMatrix((source,), chunk.n_columns, "sample", column_ids)
+        return Problem(matrix, self.column_degrees, self.degree_corrected, SerialRuntime())
+
+    def model_of(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Model:
+        """Take the M step for these labels."""
+        return self.problem().from_labels(partial(given_labels, rows), columns, shape)
+
+    @cached_property
+    def by_row(self) -> sp.csr_matrix:
+        return self.chunk.to_scipy()
+
+    @cached_property
+    def by_column(self) -> sp.csr_matrix:
+        return self.by_row.T.tocsr()
+
+
+def wanted_cells(totals: Totals) -> int:
+    """Return the size of the sample, counting a row as one cell more, before any memory limit."""
+    whole = totals.nnz + totals.n_rows
+    wanted = max(LEAST_CELLS, CELLS_PER_COLUMN * totals.n_active_columns)
+    return whole if whole <= 1.5 * wanted else wanted
+
+
+def draw(problem: Problem, rate: float, cells: int, seed: int) -> Any:
+    """Leave a uniform sample of about `cells` cells on the workers, and return its handle."""
+    problem.n_passes += 1
+    join = partial(_join, problem.degree_corrected)
+    return problem.runtime.hold("sample", _uniform, join, problem.matrix, (rate, cells, seed))
+
+
+def draw_for_check(problem: Problem, model: Model, rate: float, cells: int, seed: int) -> Any:
+    """Like `draw`, with as many rows of a small cluster as of a large one, and the misfits."""
+    problem.n_passes += 1
+    rates = rate / np.maximum(model.pi * len(model.pi), 1e-300)
+    shared = (RowAssigner.of(model), model, rates, rate * _MISFIT_SHARE, cells, seed)
+    join = partial(_join, problem.degree_corrected)
+    return problem.runtime.hold("sample", _stratified, join, problem.matrix, shared)
+
+
+def _lots(loaded: LoadedChunk, seed: int) -> np.ndarray:
+    """Return a uniform number for each row, that does not depend on how the rows are chunked."""
+    bits = np.random.PCG64(seed).advance(loaded.first_row)
+    return np.random.Generator(bits).random(loaded.chunk.n_rows)
+
+
+def _uniform(loaded: LoadedChunk, shared: tuple[float, int, int]) -> Chunk:
+    rate, cells, seed = shared
+    if rate >= 1:
+        return loaded.chunk
+    # A row with much of the weight would make the sample's size a lottery, so it is thinned.
+    return _rows(loaded.chunk, _lots(loaded, seed) < rate, cells)
+
+
+def _stratified(
+    loaded: LoadedChunk, shared: tuple[RowAssigner, Model, np.ndarray, float, int, int]
+) -> Chunk:
+    assigner, model, rates, misfit_rate, cells, seed = shared
+    chunk, size = loaded.chunk, _PROFILE_VALUES // max(model.shape)
+    parts = (chunk.rows(at, min(at + size, chunk.n_rows)) for at in range(0, chunk.n_rows, size))
+    judged = [_misfit(part, assigner, model) for part in parts]
+    if not judged:
+        return chunk
+    labels, misfit = (np.concatenate(values) for values in zip(*judged, strict=True))
+    chosen = _lots(loaded, seed) < rates[labels]
+    chosen |= misfit > np.quantile(misfit, 1 - min(misfit_rate, 1))
+    return _rows(chunk, chosen, cells)
+
+
+def _misfit(chunk: Chunk, assigner: RowAssigner, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's cluster, and its largest excess over that cluster's usual profile."""
+    labels, profiles = assigner(chunk).labels, row_profiles(chunk, model)
+    usual = (model.lift * model.column_exposure).astype(np.float32)
+    degrees = profiles.sum(1, keepdims=True)
+    expected = usual[labels] * degrees
+    return labels, ((profiles - expected) / np.sqrt(expected + degrees / 20 + 1e-30)).max(1)
+
+
+def _rows(chunk: Chunk, chosen: np.ndarray, cells: int) -> Chunk:
+    lengths = np.diff(chunk.indptr)
+    chosen = np.flatnonzero(chosen & (lengths > 0))
+    stride = -(-lengths[chosen] // max(cells // 8, 1))
+    kept = -(-lengths[chosen] // stride)
+    indptr = np.concatenate([[0], np.cumsum(kept)])
+    within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
+    at = np.repeat(chunk.indptr[chosen], kept) + within * np.repeat(stride, kept)
+    return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns)
+
+
+def _join(degree_corrected: bool, parts: list[Chunk]) -> Sample:
+    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+    indices = np.concatenate([part.indices for part in parts])
+    weights = np.concatenate([part.weights for part in parts], dtype=np.float32, casting="unsafe")
+    chunk = Chunk(np.cumsum(lengths), indices, weights, parts[0].n_columns)
+    return Sample(chunk, np.bincount(indices, weights, chunk.n_columns), degree_corrected)

@@ -1,0 +1,121 @@
+"""Spectral starts: Dask's randomized SVD over a sample's row chunks, then k-means.
+
+AAᵀ is never formed, and no block of A is ever dense.
+"""
+
+import uuid
+import warnings
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.runtime.pools import one_thread
+
+Labels = tuple[np.ndarray, np.ndarray]
+
+_ROWS_PER_BLOCK = 50_000
+# K-means finds its centres on this many points, or on this many for each cluster.
+_POINTS, _POINTS_PER_CLUSTER = 10_000, 100
+
+
+def singular_vectors(
+    matrix: sp.csr_matrix, rank: int, n_power_iter: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the top left (m, rank) and right (n, rank) singular vectors, or all that there are."""
+    import dask
+    import dask.array as da
+
+    # Dask's QR wants every block to be at least as tall as it is wide.
+    count = max(matrix.shape[0] // max(_ROWS_PER_BLOCK, 4 * rank), 1)
+    cuts = np.linspace(0, matrix.shape[0], count + 1).astype(int).tolist()
+    name = f"spectral-rows-{uuid.uuid4().hex}"
+    blocks = {(name, at, 0): matrix[a:b] for at, (a, b) in enumerate(pairwise(cuts))}
+    chunks = (tuple(np.diff(cuts).tolist()), (matrix.shape[1],))
+    # Blocks must be `csr_matrix`: Dask cannot multiply `csr_array`s.
+    array = da.Array(blocks, name, chunks, meta=sp.csr_matrix((0, 0), dtype=matrix.dtype))
+    left, _, right = da.linalg.svd_compressed(
+        array, rank, iterator="QR", n_power_iter=n_power_iter, seed=seed, coerce_signs=False
+    )
+    # This is one task of several that run side by side.
+    left, right = dask.compute(left, right, scheduler="sync", optimize_graph=False)
+    return np.asarray(left), np.asarray(right).T
+
+
+def on_sphere(points: np.ndarray) -> np.ndarray:
+    """Scale each point to unit length."""
+    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
+
+
+def find_centres(points: np.ndarray, n_clusters: int, seed: int, n_init: int = 10) -> np.ndarray:
+    """Return up to `n_clusters` k-means centres."""
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    enough = max(_POINTS, _POINTS_PER_CLUSTER * n_clusters)
+    if len(points) > enough:
+        points = points[np.random.default_rng(seed).choice(len(points), enough, replace=False)]
+    means = KMeans(min(n_clusters, len(points)), n_init=n_init, random_state=seed % 2**32)
+    # Fewer distinct points than clusters leave some empty, which the fit reports itself.
+    warnings.filterwarnings("ignore", "Number of distinct clusters", ConvergenceWarning)
+    with one_thread():
+        return means.fit(points).cluster_centers_
+
+
+def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Return the number of the centre that is nearest to each point."""
+    return np.argmax(points @ centres.T - (centres**2).sum(1) / 2, axis=1).astype(np.int32)
+
+
+def cluster(
+    vectors: np.ndarray, active: np.ndarray, n_clusters: int, seed: int, n_init: int = 10
+) -> np.ndarray:
+    """Label the active points by k-means on the unit sphere, and the others −1."""
+    points = on_sphere(vectors)
+    return np.where(
+        active, nearest(points, find_centres(points[active], n_clusters, seed, n_init)), -1
+    )
+
+
+def inverse_root(values: np.ndarray) -> np.ndarray:
+    """Return values^(−1/2), with 0 for 0."""
+    return np.where(values > 0, values, np.inf) ** -0.5
+
+
+def paper_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the singular vectors of diag(AAᵀ1)^(−1/2) A. The left are Ng, Jordan and Weiss's."""
+    column_degrees = np.bincount(matrix.indices, matrix.data, matrix.shape[1])
+    scaled = _scaled(matrix, inverse_root(matrix @ column_degrees), None)
+    return singular_vectors(scaled, rank, 4, seed)
+
+
+def paper_side(matrix: sp.csr_matrix, n_clusters: int, seed: int) -> np.ndarray:
+    """Label the rows as the paper's spectral clustering of AAᵀ does."""
+    active = np.diff(matrix.indptr) > 0
+    if n_clusters == 1:
+        return np.where(active, 0, -1)
+    return cluster(paper_vectors(matrix, n_clusters, seed)[0], active, n_clusters, seed)
+
+
+def paper_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labels:
+    """Label a sample's rows and columns as the paper's Algorithm 1 does at its start."""
+    return paper_side(sample.by_row, shape[0], seed), paper_side(sample.by_column, shape[1], seed)
+
+
+def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labels:
+    """Label both sides from one SVD of diag(d + mean d)^(−1/2) A diag(e + mean e)^(−1/2)."""
+    rows, columns = sample.chunk.row_degrees(), sample.column_degrees
+    scales = (inverse_root(side + side[side > 0].mean()) for side in (rows, columns))
+    left, right = singular_vectors(_scaled(sample.by_row, *scales), max(*shape, 2), 2, seed)
+    return (
+        cluster(left, rows > 0, shape[0], seed, n_init=3),
+        cluster(right, columns > 0, shape[1], seed, n_init=3),
+    )
+
+
+def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray | None) -> sp.csr_matrix:
+    weights = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    if columns is not None:
+        weights *= columns[matrix.indices]
+    return sp.csr_matrix((weights.astype(np.float32), matrix.indices, matrix.indptr), matrix.shape)

@@ -1,0 +1,133 @@
+"""The paper's start for a matrix that is larger than its sample.
+
+The sample's singular vectors are refined by power iterations over all chunks, each one pass
+that keeps nothing of row size. The rows' embedding is a lazy array, for dask-ml's k-means.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from dask_dclbm.chunks import Chunk, LoadedChunk
+from dask_dclbm.fitting import spectral
+from dask_dclbm.fitting.em import Problem, RowLabels
+from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.model import kernels
+from dask_dclbm.model.assignment import product
+from dask_dclbm.model.layout import lanes_for, new_table, padded, padded_width, slices
+from dask_dclbm.model.steps import WHOLE
+from dask_dclbm.model.sums import ExactSum
+from dask_dclbm.runtime.lazy import lazy_rows
+
+_POWER_ITERATIONS = 6
+_SPARE_VECTORS = 10
+_LLOYD_ITERATIONS = 3
+
+
+@dataclass(frozen=True)
+class _Gram:
+    """MᵀM for M = diag(A `affinity`)^(−1/2) A diag(`scale`), whose norm is 1."""
+
+    affinity: np.ndarray | None
+    scale: np.ndarray
+
+
+def streamed_start(
+    problem: Problem, sample: Any, shape: tuple[int, int], seed: int
+) -> tuple[RowLabels, np.ndarray]:
+    """Return a way to label each chunk's rows, and the columns' labels (n,)."""
+    runtime, degrees = problem.runtime, problem.column_degrees
+    sides = [(side, shape[side], seed) for side in (0, 1)]
+    row_guess, column_guess = runtime.map("spectral start", _guess, sides, sample)
+
+    affinity = runtime.fold("spectral start", _add_affinity, add, problem.matrix).value
+    gram = _Gram(None, spectral.inverse_root(affinity))
+    vectors, _ = _eigenvectors(problem, gram, column_guess, shape[1])
+    columns = spectral.cluster(vectors, degrees > 0, shape[1], seed)
+
+    # The left singular vectors are A V / σ, but for a factor in each row that the sphere drops.
+    root = float(np.sqrt(degrees.sum()))
+    gram = _Gram(degrees / root**2, np.full(len(degrees), 1 / root))
+    vectors, values = _eigenvectors(problem, gram, row_guess, shape[0])
+    table = padded(vectors * spectral.inverse_root(values))
+    (centres,) = runtime.map("k-means", _first_centres, [(table, shape[0], seed)], sample)
+    problem.n_passes += 1
+    return partial(_row_labels, table, _settled(problem, table, centres)), columns
+
+
+def _guess(task: tuple[int, int, int], sample: Sample) -> np.ndarray:
+    side, n_clusters, seed = task
+    rank = padded_width(n_clusters + _SPARE_VECTORS)
+    if side == 0:
+        return spectral.paper_vectors(sample.by_row, rank, seed)[1]
+    return spectral.paper_vectors(sample.by_column, rank, seed)[0]
+
+
+def _add_affinity(total: ExactSum | None, loaded: LoadedChunk, _: None) -> ExactSum:
+    affinity = ExactSum(loaded.chunk.to_scipy().T @ loaded.chunk.row_degrees())
+    return affinity if total is None else total + affinity
+
+
+def _eigenvectors(
+    problem: Problem, gram: _Gram, image: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.linalg import qr
+
+    for _ in range(_POWER_ITERATIONS):
+        basis = qr(image, mode="economic")[0]
+        shared = (padded(basis * gram.scale[:, None]), gram)
+        sums = problem.runtime.fold("spectral start", _add_image, add, problem.matrix, shared)
+        image = sums[:, : basis.shape[1]] / np.float32(WHOLE)
+        problem.n_passes += 1
+    values, axes = np.linalg.eigh(basis.T @ image)
+    return basis @ axes[:, ::-1][:, :count], values[::-1][:count]
+
+
+def _add_image(
+    total: np.ndarray | None, loaded: LoadedChunk, shared: tuple[np.ndarray, _Gram]
+) -> np.ndarray:
+    (table, gram), chunk = shared, loaded.chunk
+    values, sums = product(chunk, table), new_table(*table.shape)
+    if gram.affinity is not None:
+        values *= (spectral.inverse_root(chunk.to_scipy() @ gram.affinity) ** 2)[:, None]
+    for rows, cells in slices(chunk):
+        kernels.scatter(*cells, values[rows], sums, lanes_for(table.shape[1]))
+    # No entry passes 1, so integers hold it, and they add up alike in any order.
+    sums *= (gram.scale * WHOLE).astype(np.float32)[:, None]
+    image = np.rint(sums, out=sums).astype(np.int32)
+    return image if total is None else np.add(total, image, out=total)
+
+
+def _embed(chunk: Chunk, table: np.ndarray) -> np.ndarray:
+    return spectral.on_sphere(product(chunk, table))
+
+
+def _embed_active(chunk: Chunk, shared: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Embed the rows. One with no events sits on a centre, where it moves nothing."""
+    table, centres = shared
+    points = _embed(chunk, table)
+    points[np.diff(chunk.indptr) == 0] = centres[0]
+    return points
+
+
+def _first_centres(task: tuple[np.ndarray, int, int], sample: Sample) -> np.ndarray:
+    table, n_clusters, seed = task
+    return spectral.find_centres(_embed(sample.chunk, table), n_clusters, seed)
+
+
+def _settled(problem: Problem, table: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    from dask_ml.cluster import KMeans  # Slow to import.
+
+    points = lazy_rows(_embed_active, problem.matrix, (table, centres), table[:0])
+    with problem.runtime.scheduling():
+        means = KMeans(len(centres), init=centres, max_iter=_LLOYD_ITERATIONS).fit(points)
+    problem.n_passes += means.n_iter_ + 2  # It also checks the points, and sums their distances.
+    return means.cluster_centers_
+
+
+def _row_labels(table: np.ndarray, centres: np.ndarray, loaded: LoadedChunk) -> np.ndarray:
+    labels = spectral.nearest(_embed(loaded.chunk, table), centres)
+    return np.where(np.diff(loaded.chunk.indptr) > 0, labels, -1)

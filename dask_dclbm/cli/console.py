@@ -1,0 +1,148 @@
+"""Progress on standard error: bars on a terminal, occasional lines otherwise, or JSON lines."""
+
+from __future__ import annotations
+
+import json
+import sys
+import threading
+import time
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_dclbm.errors import printable
+from dask_dclbm.progress import Note, Step
+
+if TYPE_CHECKING:
+    from rich.progress import TaskID
+
+FIRST_LINE_SECONDS = 2.0
+LINE_SECONDS = 10.0
+
+
+def safe(text: object) -> str:
+    """Return `text` fit for a terminal or a log: no credentials, no control characters."""
+    from dask_dclbm.files import redact
+
+    return "\n".join(printable(line) for line in redact(text).split("\n"))
+
+
+class Console:
+    """Plain lines: every note, and a step now and then. Events may come from any thread."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._lock = threading.Lock()
+        self._stage: str | None = None
+        self._last_line = time.monotonic()
+
+    def __call__(self, event: Step | Note) -> None:
+        with self._lock:
+            if isinstance(event, Note) and event.warning:
+                self.write("warning", event.text)
+            elif self._quiet:
+                return
+            elif isinstance(event, Note):
+                self.write("info", event.text)
+            elif self._is_due(event):
+                self._show_step(event)
+
+    def write(self, level: str, text: str) -> None:
+        """Show one message whose level is info, warning or error."""
+        click.echo(_labelled(level, text), err=True)
+
+    def answer(self, text: str, facts: dict[str, Any] | None = None, brief: str = "") -> None:
+        """Put a command's outcome on standard output. A JSON log gets `brief` and `facts`."""
+        self.close()
+        if not self._quiet:
+            click.echo(safe(text))
+
+    def close(self) -> None:
+        """Leave the terminal as it was found."""
+
+    def _is_due(self, step: Step) -> bool:
+        wait = LINE_SECONDS if step.stage == self._stage else FIRST_LINE_SECONDS
+        if time.monotonic() - self._last_line < wait:
+            return False
+        self._stage, self._last_line = step.stage, time.monotonic()
+        return True
+
+    def _show_step(self, step: Step) -> None:
+        self.write("info", f"{step.stage}: {_amount(step)}")
+
+
+class JsonConsole(Console):
+    """One JSON object a line, on both streams, for log collectors."""
+
+    def write(self, level: str, text: str) -> None:
+        click.echo(_record(level, text, {}), err=True)
+
+    def answer(self, text: str, facts: dict[str, Any] | None = None, brief: str = "") -> None:
+        if not self._quiet:
+            click.echo(_record("info", brief or text, facts or {}))
+
+    def _show_step(self, step: Step) -> None:
+        click.echo(_record("info", f"{step.stage}: {_amount(step)}", asdict(step)), err=True)
+
+
+class BarConsole(Console):
+    """A bar for the stage in hand, below the notes."""
+
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        super().__init__()
+        self._bars = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(bar_width=24),
+            progress.TextColumn("{task.fields[amount]}", markup=False),
+            progress.TimeElapsedColumn(),
+            console=console.Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._task: TaskID | None = None
+
+    def write(self, level: str, text: str) -> None:
+        style = {"warning": "yellow", "error": "red"}.get(level)
+        self._bars.console.out(_labelled(level, text), style=style, highlight=False)
+
+    def close(self) -> None:
+        self._bars.stop()
+
+    def _is_due(self, step: Step) -> bool:
+        return True
+
+    def _show_step(self, step: Step) -> None:
+        amount = safe(_amount(step))
+        if self._task is None or step.stage != self._stage:
+            if self._task is not None:
+                self._bars.remove_task(self._task)
+            self._task = self._bars.add_task(safe(step.stage), total=step.total, amount=amount)
+            self._stage = step.stage
+            self._bars.start()
+        self._bars.update(self._task, completed=step.done, total=step.total, amount=amount)
+
+
+def open_console(log_format: str, quiet: bool) -> Console:
+    """Return the console that suits the flags and standard error."""
+    if log_format == "json":
+        return JsonConsole(quiet)
+    return BarConsole() if sys.stderr.isatty() and not quiet else Console(quiet)
+
+
+def _amount(step: Step) -> str:
+    count = f"{step.done:,}" if step.total is None else f"{step.done:,} of {step.total:,}"
+    return f"{count}, {step.detail}" if step.detail else count
+
+
+def _labelled(level: str, text: str) -> str:
+    return safe(text if level == "info" else f"{level.capitalize()}: {text}")
+
+
+def _record(level: str, text: str, facts: dict[str, object]) -> str:
+    now = datetime.now(UTC).isoformat(timespec="milliseconds")
+    return json.dumps({"time": now, "level": level, "message": safe(text), **facts}, default=str)

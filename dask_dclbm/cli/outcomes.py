@@ -1,0 +1,62 @@
+"""What the commands say on standard output about a result or a store."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from dask_dclbm.cli.console import Console
+
+if TYPE_CHECKING:
+    from dask_dclbm.results import Result
+    from dask_dclbm.store import Store
+
+_FACTS = ("n_rows", "n_columns", "n_row_clusters", "n_column_clusters", "gain", "converged")
+
+
+def show_result(
+    console: Console,
+    result: Result,
+    headline: str | None = None,
+    facts: dict[str, Any] | None = None,
+    members: int = 3,
+) -> None:
+    """Print the clusters, what changed, and where the files are."""
+    from dask_dclbm import files
+    from dask_dclbm.report import terminal_summary
+
+    summary, where = result.summary, [f"Result: {result.path}"]
+    if files.exists(result.report_path):
+        where.append(f"Report: {result.report_path}")
+    changes = "changes" in summary and _changes(summary["changes"])
+    paragraphs = [headline, terminal_summary(result, members), changes, "\n".join(where)]
+    figures = {"path": files.redact(result.path), **{key: summary[key] for key in _FACTS}}
+    text = "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
+    console.answer(text, (facts or {}) | figures, brief=headline or where[0])
+
+
+def describe_store(store: Store) -> str:
+    """Return a store's sizes in one phrase."""
+    return (
+        f"{store.n_rows:,} rows × {store.n_columns:,} columns, {store.nnz:,} nonzeros, "
+        f"total weight {store.total_weight:,.12g}"
+    )
+
+
+def _changes(changes: dict[str, Any]) -> str:
+    lines = [f"Since {changes['previous']}"]
+    for name in ("rows", "columns"):
+        side = changes[name]
+        lines.append(
+            f"  {name.capitalize()}: {side['new']:,} new, {side['gone']:,} gone, "
+            f"{side['moved']:,} moved ({side['moved_share']:.1%} of those that continue)"
+        )
+        events = [f"{_listed(side[kind])} {kind}" for kind in ("born", "ended") if side[kind]]
+        events += [f"{each['from']} split into {_listed(each['into'])}" for each in side["split"]]
+        events += [f"{_listed(each['from'])} merged into {each['into']}" for each in side["merged"]]
+        if events:
+            lines.append(f"    Clusters: {'; '.join(events)}")
+    return "\n".join(lines)
+
+
+def _listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers))

@@ -1,0 +1,70 @@
+"""The commands that use a result: `predict` and `report`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_dclbm.cli import options
+from dask_dclbm.cli.console import Console
+from dask_dclbm.cli.options import PATH, command
+from dask_dclbm.cli.session import with_console
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.options import ReadOptions
+    from dask_dclbm.runtime import ClusterSettings
+    from dask_dclbm.store import TimeView
+
+
+@command(
+    "dclbm predict result today.csv --out today.parquet",
+    "dclbm predict result events.zarr --window 7d --out week.csv",
+)
+@click.argument("result", type=PATH)
+@options.sources_argument
+@options.table_option
+@with_console
+@options.reading_options
+@options.time_options
+@options.cluster_options
+def predict(
+    console: Console,
+    *,
+    result: str,
+    sources: tuple[str, ...],
+    out: str,
+    reading: ReadOptions,
+    view: TimeView,
+    cluster: ClusterSettings,
+) -> None:
+    """Assign rows that the fit has not seen.
+
+    Writes the id, cluster, probability and degree of each row of the sources. Columns are
+    matched by id; a row with no column that the fit knows gets cluster -1.
+    """
+    from dask_dclbm.results import load_result
+    from dask_dclbm.runtime import connect
+    from dask_dclbm.workflows.predict import check_table_target, predict_to_file
+
+    fitted = load_result(result)
+    check_table_target(out, sources)
+    with connect(cluster, console) as runtime:
+        counts = predict_to_file(fitted, sources, reading, view, out, runtime)
+    text = f"Wrote the clusters of {counts.n_rows:,} rows to {out}."
+    if counts.n_unassigned:
+        text += f" {counts.n_unassigned:,} have no known column, and so cluster -1."
+    console.answer(text, asdict(counts))
+
+
+@command("dclbm report result", "dclbm report result --column-names titles.csv")
+@click.argument("result", type=PATH)
+@with_console
+@options.name_options
+def report(console: Console, result: str, names: dict[str, Any]) -> None:
+    """Write a result's report.html."""
+    from dask_dclbm.report import write_report
+    from dask_dclbm.results import load_result
+
+    console.answer(f"Report: {write_report(load_result(result), **names)}")

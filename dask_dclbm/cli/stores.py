@@ -1,0 +1,180 @@
+"""The commands that make and unpack data: `ingest`, `export` and `simulate`."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dask_dclbm.cli import options
+from dask_dclbm.cli.console import Console
+from dask_dclbm.cli.options import COUNT, PATH, command, flag
+from dask_dclbm.cli.outcomes import describe_store
+from dask_dclbm.cli.session import with_console
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.options import ReadOptions
+    from dask_dclbm.runtime import ClusterSettings
+    from dask_dclbm.simulation import PlantedLog
+    from dask_dclbm.store import TimeView
+
+
+@command(
+    "dclbm ingest 'logs/*.csv.gz' --store events.zarr",
+    "dclbm ingest s3://shop/logs --row user --column item --time at --store s3://shop/events.zarr",
+    "zcat old.csv.gz | dclbm ingest - --store events.zarr",
+)
+@options.sources_argument
+@click.option("--store", type=PATH, required=True, help="The store to build or add to.")
+@click.option("--rebuild", is_flag=True, help="Forget what the store holds; keep these sources.")
+@click.option("--live", is_flag=True, help="Let a last line with no line end wait, as `run` does.")
+@with_console
+@options.reading_options
+@options.cluster_options
+def ingest(
+    console: Console,
+    *,
+    sources: tuple[str, ...],
+    store: str,
+    rebuild: bool,
+    live: bool,
+    reading: ReadOptions,
+    cluster: ClusterSettings,
+) -> None:
+    """Build a store, or add what it has not yet seen.
+
+    Each event counts once, even if its file has since been renamed, compressed or added to.
+    """
+    from dask_dclbm.runtime import connect
+    from dask_dclbm.workflows.sources import add_to_store
+
+    with connect(cluster, console) as runtime:
+        ingested = add_to_store(sources, store, reading, runtime, live=live, rebuild=rebuild)
+    added = f"Added {ingested.report.n_events:,} events." if ingested.changed else "Nothing new."
+    text = f"{added} {store} holds {describe_store(ingested.store)}."
+    console.answer(text, {"added": ingested.report.n_events, **ingested.store.info()})
+
+
+@command(
+    "dclbm export events.zarr --out cells.csv",
+    "dclbm export events.zarr --half-life 30d --out cells.parquet",
+)
+@click.argument("store", type=PATH)
+@options.table_option
+@with_console
+@options.time_options
+def export(console: Console, store: str, out: str, view: TimeView) -> None:
+    """Write a store's cells as row, column, weight."""
+    from dask_dclbm.runtime import connect
+    from dask_dclbm.store import export_cells, open_store
+    from dask_dclbm.workflows.predict import check_table_target
+
+    opened = open_store(store)
+    check_table_target(out, [store])
+    with connect(progress=console) as runtime:
+        count = export_cells(opened, out, runtime, view)
+    console.answer(f"Wrote {count:,} cells to {out}.", {"nnz": count})
+
+
+def _planted_log(day: datetime | None, **values: Any) -> PlantedLog:
+    from dask_dclbm.simulation import PlantedLog
+
+    return PlantedLog(day=day and day.date(), **values)
+
+
+def _count(*names: str, default: int, help: str) -> options.Flag:
+    return flag(*names, type=COUNT, default=default, show_default=True, metavar="N", help=help)
+
+
+_log_options = options.group(
+    "The log",
+    "log",
+    _planted_log,
+    [
+        _count("--rows", "n_rows", default=10_000, help="Users."),
+        _count("--columns", "n_columns", default=2_000, help="Items."),
+        _count("--events", "n_events", default=300_000, help="The expected number of events."),
+        _count("-k", "--row-clusters", "n_row_clusters", default=4, help="Clusters of users."),
+        _count(
+            "-l", "--column-clusters", "n_column_clusters", default=5, help="Clusters of items."
+        ),
+        flag(
+            "--pattern",
+            type=click.Choice(["diagonal", "overlapping", "none"]),
+            default="diagonal",
+            show_default=True,
+            help="One favourite cluster of items each, random tastes, or no clusters.",
+        ),
+        flag(
+            "--noise",
+            type=click.FloatRange(0, 1),
+            default=0.5,
+            show_default=True,
+            metavar="SHARE",
+            help="The share of events that ignore taste.",
+        ),
+        flag("--seed", type=int, default=0, metavar="N", help="Decides the clusters and events."),
+        flag(
+            "--day",
+            type=click.DateTime(["%Y-%m-%d"]),
+            metavar="DATE",
+            help="Draw this day's own events, with times, from the same clusters.",
+        ),
+    ],
+)
+
+
+@command(
+    "dclbm simulate --out events.csv",
+    "dclbm simulate --rows 1000000 --events 20000000 -k 16 -l 16 --out big.zarr",
+    "dclbm simulate --day 2025-03-01 --no-labels --out logs/2025-03-01.csv",
+)
+@click.option(
+    "-o",
+    "--out",
+    type=PATH,
+    default="simulated.csv",
+    show_default=True,
+    help="A .csv file, a .parquet folder or a .zarr store.",
+)
+@click.option(
+    "--labels",
+    type=PATH,
+    metavar="DIR",
+    help="The folder for the true labels.  [default: NAME_labels beside the log]",
+)
+@click.option("--no-labels", is_flag=True, help="Write the log alone.")
+@click.option("--overwrite", is_flag=True, help="Replace the log and the labels.")
+@with_console
+@_log_options
+@options.cluster_options
+def simulate(
+    console: Console,
+    *,
+    out: str,
+    labels: str | None,
+    no_labels: bool,
+    overwrite: bool,
+    log: PlantedLog,
+    cluster: ClusterSettings,
+) -> None:
+    """Write a planted log or store, and its true labels."""
+    from dask_dclbm import files
+    from dask_dclbm.errors import InputError
+    from dask_dclbm.runtime import connect
+    from dask_dclbm.simulation import write_labels, write_log
+
+    stem, _, suffix = out.rstrip("/").rpartition(".")
+    labels = labels or f"{stem}_labels"
+    with connect(cluster, console) as runtime:
+        count = write_log(log, out, runtime, overwrite)
+        text = f"Wrote {count:,} events to {out}"
+        if not no_labels:
+            try:
+                write_labels(log, labels, runtime, suffix == "csv", overwrite)
+            except InputError:
+                files.remove(out)  # Labels of another log must not lie beside this one.
+                raise
+            text += f", and their true labels to {labels}"
+    console.answer(f"{text}.", {"n_events": count})

@@ -1,0 +1,171 @@
+"""One scheduled run: ingest what is new, refit from the last result, publish.
+
+A run's folder is complete before `latest.json` names it, and records a fingerprint of its data
+and settings. So the next run can tell whether there is nothing to do, only the publishing, or all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import partial
+from typing import Any, Literal
+
+from dask_dclbm import files
+from dask_dclbm.chunks import token_of
+from dask_dclbm.progress import Note, Progress
+from dask_dclbm.results import Result, load_result
+from dask_dclbm.runtime import Runtime, connect
+from dask_dclbm.scheduling.job import Job, load_job
+from dask_dclbm.scheduling.runs import RunFolder
+from dask_dclbm.store import Store
+from dask_dclbm.store.locking import exclusive
+from dask_dclbm.workflows import workspace
+from dask_dclbm.workflows.sources import add_to_store
+from dask_dclbm.workflows.times import parse_moment
+
+HISTORY_LENGTH = 100
+
+
+@dataclass(frozen=True)
+class Run:
+    """The outcome of `run_job`: the run that `latest.json` now names, and its result folder."""
+
+    status: Literal["published", "unchanged"]
+    name: str
+    path: str
+
+
+class HeldBackError(RuntimeError):
+    """More members moved than the job allows, so the result was written but not published."""
+
+
+def run_job(
+    path: files.PathLike,
+    *,
+    as_of: str | date | None = None,
+    rebuild: bool = False,
+    cold: bool = False,
+    accept: bool = False,
+    progress: Progress | None = None,
+) -> Run:
+    """Do what `dclbm run` does. Without a `[cluster]`, an active `distributed.Client` is used.
+
+    Parameters
+    ----------
+    path : the job file
+    as_of : measure ages from this time (UTC unless it has a zone), not from the newest event
+    rebuild : replace the store by one of the logs that are there now
+    cold : search afresh rather than from the last result; cluster numbers are still kept
+    accept : publish even if more members moved than the job allows
+    progress : called with each step and note
+
+    Raises
+    ------
+    InputError : for a bad job or log, or while another run of the job is under way
+    HeldBackError : where `max_moved_rows` or `max_moved_columns` is passed
+    """
+    job = load_job(path)
+    if as_of is not None:
+        view = replace(job.analysis.view, as_of=parse_moment(str(as_of)))
+        job = replace(job, analysis=replace(job.analysis, view=view))
+    runs = RunFolder(job.output)
+    with exclusive(job.output) as confirm_lock:
+        latest = runs.latest()
+        with connect(job.cluster, progress) as runtime:
+            store = add_to_store(
+                job.sources, job.store, job.reading, runtime, live=True, rebuild=rebuild
+            ).store
+            record = {"previous": latest, "fingerprint": _fingerprint(job, store), "cold": cold}
+            name = _already_fitted(runs, record) or _refit(job, store, runs, record, runtime)
+        excess = None if accept or name == latest else _excess(job, runs.summary(name))
+        confirm_lock()
+        if name != latest and not excess:
+            runs.publish(name)
+        runs.prune(job.keep)
+    if excess:
+        raise HeldBackError(
+            f"Run {name} is held back: {excess}. latest.json still names {latest}. Look at "
+            f"{files.redact(runs.path_of(name))}, and publish it with `dclbm run --accept`."
+        )
+    return Run("unchanged" if name == latest else "published", name, runs.path_of(name))
+
+
+def _fingerprint(job: Job, store: Store) -> str:
+    # The matrix stands for the view, so that a later --as-of over the same events is no change.
+    shown = job.presentation
+    analysis = job.analysis.settings, job.analysis.directed, job.analysis.tie_labels
+    looks = shown.csv, shown.report, shown.title, job.name_tables
+    return token_of(store.matrix(job.analysis.view).token, analysis, looks)
+
+
+def _already_fitted(runs: RunFolder, wanted: dict[str, Any]) -> str | None:
+    """Find the published run, or one that was killed or held before publishing, of this work."""
+    for name in reversed(runs.finished()):
+        found = runs.summary(name)["run"]
+        is_latest = name == wanted["previous"]
+        if (
+            found["fingerprint"] == wanted["fingerprint"]
+            and (is_latest or found["previous"] == wanted["previous"])
+            and found["cold"] >= wanted["cold"]
+        ):
+            return name
+        if is_latest:
+            break
+    return None
+
+
+def _refit(
+    job: Job, store: Store, runs: RunFolder, record: dict[str, Any], runtime: Runtime
+) -> str:
+    # Imported only now: a run with nothing new should not wait for Numba.
+    from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_store
+
+    runtime.require_visible(store.path)
+    name, previous, history = runs.next_name(), None, []
+    if latest := record["previous"]:
+        result = load_result(runs.path_of(latest))
+        warm = not record["cold"] and _can_start_from(result, job, runtime)
+        previous, history = Predecessor(result, latest, warm), result.summary["history"]
+    with workspace.resumable(job.output) as scratch:
+        annotate = partial(_annotate, {"name": name, **record}, history)
+        destination = Destination(runs.path_of(name), scratch, annotate=annotate)
+        cluster_store(store, job.analysis, job.presentation, destination, runtime, previous)
+    return name
+
+
+def _can_start_from(result: Result, job: Job, runtime: Runtime) -> bool:
+    settings, model = job.analysis.settings, result.model
+    same_model = (
+        settings.degree_corrected == model.degree_corrected
+        and settings.transform == result.transform
+        and job.analysis.tie_labels == result.summary["tie_labels"]
+        and (settings.search != "none" or settings.sizes == model.shape)
+    )
+    if not same_model:
+        runtime.progress(Note("The job's model has changed, so this fit starts afresh."))
+    return same_model
+
+
+def _annotate(
+    record: dict[str, Any], history: list[dict[str, Any]], summary: dict[str, Any]
+) -> dict[str, Any]:
+    entry = {
+        "run": record["name"],
+        "finished": summary["created"],
+        "newest_event": summary["time"]["newest_event"],
+        "total_weight": summary["total_weight"],
+        "gain": summary["gain"],
+    }
+    for side in ("row", "column"):
+        sizes = zip(summary["numbering"][f"{side}s"], summary[f"{side}_cluster_sizes"], strict=True)
+        entry[f"{side}_sizes"] = {str(number): size for number, size in sorted(sizes)}
+    return {"run": record, "history": [*history, entry][-HISTORY_LENGTH:]}
+
+
+def _excess(job: Job, summary: dict[str, Any]) -> str | None:
+    """Say which of the job's limits a run passes, if any."""
+    for side, limit in job.max_moved.items():
+        if "changes" in summary and (share := summary["changes"][side]["moved_share"]) > limit:
+            return f"{share:.1%} of the continuing {side} moved, and max_moved_{side} is {limit:g}"
+    return None

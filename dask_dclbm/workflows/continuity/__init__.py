@@ -1,0 +1,1 @@
+"""Relate a fit to an earlier result: ids aligned, cluster numbers kept, changes told."""

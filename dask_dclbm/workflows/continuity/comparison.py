@@ -1,0 +1,136 @@
+"""Compare a fit with the result before it, and write what changed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import scipy.sparse as sp
+
+from dask_dclbm import files
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.model.assignment import log_likelihood
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.results import Numbering, Result
+from dask_dclbm.results.labels import encode_parquet
+from dask_dclbm.results.layout import part_name
+from dask_dclbm.workflows.continuity import moves
+from dask_dclbm.workflows.continuity.numbers import Succession, match_by_members, match_by_profile
+from dask_dclbm.workflows.continuity.rows import join_rows
+
+if TYPE_CHECKING:
+    from dask_dclbm.fitting.outcome import Fit
+    from dask_dclbm.runtime import Runtime
+
+ROW_CHANGES = "row_changes.parquet"
+COLUMN_CHANGES = "column_changes.parquet"
+# Both models are scored on the same sample of rows, of about this many cells.
+SCORED_CELLS = 1_000_000
+
+
+def previous_columns(matrix: ChunkedMatrix, previous: Result) -> np.ndarray:
+    """Return the position in `previous` (n,) of each column of `matrix`, or −1."""
+    ids, known = (each.cast(pa.string()) for each in (matrix.column_ids(), previous.column_ids))
+    return np.asarray(pc.index_in(ids, value_set=known).fill_null(-1))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How a fit follows a result. The rows' moves are in files, which `write_tables` reads."""
+
+    rows: Succession
+    columns: Succession
+    row_moves: tuple[str, ...]
+    column_moves: pa.Table
+    explained: dict[str, float | None]
+
+    @property
+    def numbering(self) -> Numbering:
+        """The public numbers of the fit's clusters."""
+        rows, columns = self.rows, self.columns
+        return Numbering(rows.after, columns.after, rows.next_number, columns.next_number)
+
+    def describe(self) -> dict[str, Any]:
+        """Return what changed, as it stands in summary.json."""
+        sides = {"rows": self.rows.describe(), "columns": self.columns.describe()}
+        return sides | {"explained": self.explained}
+
+    def write_tables(self, folder: str, runtime: Runtime) -> None:
+        """Write the new, gone and moved rows and columns into a result's folder."""
+        parts = [
+            (url, files.join(folder, ROW_CHANGES, part_name(position)))
+            for position, url in enumerate(self.row_moves)
+        ]
+        runtime.map("changes", _write_row_changes, parts, (self.rows.before, self.rows.after))
+        changes = moves.changes_among(self.column_moves, self.columns.before, self.columns.after)
+        files.write_atomically(files.join(folder, COLUMN_CHANGES), encode_parquet(changes))
+
+
+def compare(fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runtime) -> Comparison:
+    """Match the members of `fit` and `previous` by id, and their clusters by those members."""
+    old, new, numbering = previous.model, fit.model, previous.numbering
+    positions = previous_columns(fit.matrix, previous)
+    joined = join_rows(fit, previous, scratch, runtime)
+    column_moves = _column_moves(fit, previous, positions)
+    column_flows = moves.count_flows(column_moves, (old.shape[1] + 1, new.shape[1] + 1))
+    rows, columns = match_by_members(joined.flows), match_by_members(column_flows)
+    rows = match_by_profile(joined.flows, rows, (old.blocks, new.blocks), columns)
+    columns = match_by_profile(column_flows, columns, (old.blocks.T, new.blocks.T), rows)
+    of_rows = Succession.of(joined.flows, rows, numbering.rows, numbering.next_row)
+    of_columns = Succession.of(column_flows, columns, numbering.columns, numbering.next_column)
+    if tied:  # One set of clusters, so one set of numbers.
+        next_number = max(of_columns.next_number, numbering.next_row)
+        of_rows = replace(of_rows, after=of_columns.after, next_number=next_number)
+    return Comparison(
+        of_rows,
+        of_columns,
+        joined.moves,
+        column_moves,
+        _explained(fit, old.reindexed(positions), runtime),
+    )
+
+
+def _column_moves(fit: Fit, previous: Result, positions: np.ndarray) -> pa.Table:
+    before = previous.model.column_labels
+    gone = np.ones(len(before), bool)
+    gone[positions[positions >= 0]] = False
+    ends = np.where(positions >= 0, before[positions], -1), fit.model.column_labels
+    return pa.concat_tables(
+        [
+            moves.moves_of(fit.matrix.column_ids(), *ends),
+            moves.moves_of(previous.column_ids.filter(gone), before[gone], -1),
+        ]
+    )
+
+
+def _explained(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None]:
+    """Score both models in nats an event above no clusters, on the columns that both know."""
+    degrees = fit.model.column_degrees
+    shared = (old.column_degrees > 0) & (degrees > 0)
+    unseen = {"unseen_share": float(degrees[~shared].sum() / degrees.sum())}
+    stride = -(-fit.matrix.nnz // SCORED_CELLS)
+    rows = sp.vstack(runtime.map_chunks("score", _some_rows, fit.matrix, stride), format="csr")
+    sample = Chunk.of(rows).keeping(shared[rows.indices])
+    events = sample.row_degrees().sum()
+    if not events:
+        return {"previous": None, "current": None, **unseen}
+    kept = np.where(shared, np.arange(len(shared)), -1)
+    old, new = old.reindexed(kept), fit.model.reindexed(kept)
+    flat = new.regrouped(*(np.ones((count, 1)) for count in new.shape))
+    before, after, plain = (log_likelihood(sample, model).sum() for model in (old, new, flat))
+    return {"previous": (before - plain) / events, "current": (after - plain) / events, **unseen}
+
+
+def _some_rows(loaded: LoadedChunk, stride: int) -> sp.csr_matrix:
+    return loaded.chunk.to_scipy()[np.arange(0, loaded.chunk.n_rows, stride)]
+
+
+def _write_row_changes(
+    part: tuple[str, str], numbers: tuple[tuple[int, ...], tuple[int, ...]]
+) -> None:
+    source, target = part
+    changes = moves.changes_among(moves.read_moves(source), *numbers)
+    files.write_atomically(target, encode_parquet(changes))

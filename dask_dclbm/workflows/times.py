@@ -1,0 +1,63 @@
+"""Spans of time and moments, as users write them and as results state them."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.store import TimeView
+
+# No `m`: it could be minutes or months.
+_HOURS = {"h": 1, "hour": 1, "d": 24, "day": 24, "w": 168, "week": 168, "y": 8760, "year": 8760}
+_SPAN = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+?)s?")
+
+
+def parse_view(
+    window: str | None = None, half_life: str | None = None, as_of: str | None = None
+) -> TimeView:
+    """Read two spans such as `90d`, and an ISO 8601 date or time."""
+    return TimeView(
+        None if window is None else _parse_span("window", window),
+        None if half_life is None else _parse_span("half-life", half_life),
+        None if as_of is None else parse_moment(as_of),
+    )
+
+
+def parse_moment(text: str) -> datetime:
+    """Read an ISO 8601 time, in UTC unless it has a zone. A date alone is its first instant."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+        return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"The as-of time '{printable(text, 40)}' is not ISO 8601. "
+            "Write it like 2025-03-31 or 2025-03-31T23:00:00Z."
+        ) from None
+
+
+def timestamp(moment: datetime) -> str:
+    """Write a moment that is in UTC as ISO 8601, to the second."""
+    return moment.replace(tzinfo=None).isoformat(timespec="seconds") + "Z"
+
+
+def describe_view(view: TimeView, newest_event: datetime | None) -> dict[str, Any]:
+    """Return which events a fit counted, in JSON's types."""
+    return {
+        "newest_event": newest_event and timestamp(newest_event),
+        "as_of": view.as_of and timestamp(view.as_of),
+        "window_days": view.window and view.window / timedelta(days=1),
+        "half_life_days": view.half_life and view.half_life / timedelta(days=1),
+    }
+
+
+def _parse_span(name: str, text: str) -> timedelta:
+    match = _SPAN.fullmatch(text.strip().lower())
+    try:
+        if match and match[2] in _HOURS:
+            return timedelta(hours=float(match[1]) * _HOURS[match[2]])
+    except OverflowError:
+        pass
+    raise InputError(
+        f"The {name} '{printable(text, 40)}' is not a span of time. Write a number and a unit: "
+        "h (hours), d (days), w (weeks) or y (365 days), as in 90d."
+    )

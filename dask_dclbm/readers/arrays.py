@@ -1,0 +1,86 @@
+"""Moves between Arrow and NumPy. PyArrow's own would import pandas into every worker."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def to_numpy(array: pa.Array, dtype: type, missing: float = 0) -> np.ndarray:
+    """Return the values of a numeric or boolean array as `dtype`, with `missing` for nulls."""
+    if len(array) == 0:
+        return np.empty(0, dtype)
+    stored = np.uint8 if dtype is bool else dtype
+    cast = array.cast(pa.from_numpy_dtype(stored), safe=False)
+    values = np.frombuffer(cast.buffers()[1], dtype, cast.offset + len(cast))[cast.offset :]
+    if array.null_count:
+        values = np.where(to_numpy(array.is_null(), bool), missing, values).astype(dtype)
+    return values
+
+
+def from_numpy(values: np.ndarray) -> pa.Array:
+    """Return a one-dimensional numeric or boolean array as Arrow."""
+    content = np.packbits(values, bitorder="little") if values.dtype == bool else values
+    buffer = pa.py_buffer(np.ascontiguousarray(content))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
+
+
+def from_bytes(values: Sequence[bytes]) -> pa.Array:
+    """Return `values` as a binary array."""
+    offsets = np.zeros(len(values) + 1, np.int32)
+    np.cumsum(np.fromiter(map(len, values), np.int32, len(values)), out=offsets[1:])
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(values))]
+    return pa.Array.from_buffers(pa.binary(), len(values), buffers)
+
+
+def single(column: pa.ChunkedArray) -> pa.Array:
+    """Return a table's column as one array."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def is_text(array: pa.Array) -> bool:
+    """Tell whether `array` holds strings or bytes."""
+    return array.type in (pa.string(), pa.binary())
+
+
+def lengths(text: pa.Array) -> np.ndarray:
+    """Return the bytes in each value of a string or binary array; 0 for nulls."""
+    return to_numpy(pc.binary_length(text), np.int32)
+
+
+def characters(text: pa.Array) -> np.ndarray:
+    """Return the bytes of all the values of a string or binary array, end to end."""
+    _, offsets, data = text.buffers()
+    if len(text) == 0 or data is None:
+        return np.empty(0, np.uint8)
+    bounds = np.frombuffer(offsets, np.int32, text.offset + len(text) + 1)
+    return np.frombuffer(data, np.uint8)[bounds[text.offset] : bounds[-1]]
+
+
+def distinct(text: pa.Array) -> tuple[list[bytes], np.ndarray]:
+    """Return the distinct values of `text` in order of appearance, and each value's index."""
+    encoded = pc.dictionary_encode(text.view(pa.binary()), null_encoding="encode")
+    values = [value or b"" for value in encoded.dictionary.to_pylist()]
+    return values, to_numpy(encoded.indices, np.int32)
+
+
+def parse_distinct(text: pa.Array, parse: Callable[[str], float]) -> np.ndarray:
+    """Return `parse` of each value as float64, calling it once for each distinct value."""
+    values, codes = distinct(text)
+    return np.array([parse(shown(value).strip()) for value in values], np.float64)[codes]
+
+
+def shown(value: object) -> str:
+    """Return a value of any field as text, for guesses and messages."""
+    if not isinstance(value, bytes):
+        return "" if value is None else str(value)
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("cp1252", "replace")
+
+
+def value_at(array: pa.Array, index: int) -> str:
+    """Return one value of `array` as text."""
+    return shown((array.view(pa.binary()) if is_text(array) else array)[index].as_py())

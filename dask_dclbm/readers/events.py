@@ -1,0 +1,66 @@
+"""What every reader yields: batches of events, and a tally of what it met on the way."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+BATCH_EVENTS = 2**19
+
+EMPTY_ID = "with an empty id"
+COMMENT = "of comment (--comment none reads them as events)"
+REPEATED_HEADER = "repeating the header"
+
+
+@dataclass(frozen=True)
+class Events:
+    """A batch of n events.
+
+    Ids are strings, or int64 standing for their decimal text; none is null or empty. A weight
+    of 0 declares the two ids and makes no cell.
+    """
+
+    rows: pa.Array
+    columns: pa.Array
+    weights: np.ndarray | None = None  # (n,) float64, finite and not negative; None means all 1.
+    times: np.ndarray | None = None  # (n,) int64 seconds since 1970, UTC.
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+class Fault(Exception):
+    """A problem at a position that only the file's reader can turn into a line number."""
+
+    def __init__(self, position: int, problem: str) -> None:
+        super().__init__(position, problem)
+        self.position = position
+        self.problem = problem
+
+
+@dataclass
+class Tally:
+    """What the reading of one span of a file counted, skipped and guessed."""
+
+    n_events: int = 0
+    n_bad: int = 0
+    n_lines: int = 0  # Kept only for formats that declare how many they have.
+    skipped: Counter[str] = field(default_factory=Counter)
+    remarks: dict[str, str] = field(default_factory=dict)  # One example for each kind of guess.
+    first_bad: Fault | None = None
+    settled: bool = False  # No later batch can hold an earlier bad line.
+
+    def reject(self, count: int, problem: str, position: Callable[[], int]) -> None:
+        """Count bad lines. Finding the first one's `position` is slow, so it is asked late."""
+        self.n_bad += count
+        if not self.settled:
+            fault = Fault(position(), problem)
+            if self.first_bad is None or fault.position < self.first_bad.position:
+                self.first_bad = fault
+
+
+def counted(count: int, thing: str) -> str:
+    """Return such as `1 line` or `1,200 lines`."""
+    return f"{count:,} {thing}{'s' * (count != 1)}"

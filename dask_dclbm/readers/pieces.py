@@ -1,0 +1,102 @@
+"""The unit of reading that a worker is given."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers.content import Content, Fingerprint, InputFile
+from dask_dclbm.readers.events import Events, Fault, Tally
+from dask_dclbm.readers.reader import Reader, Span
+
+_PIECE_EVENTS = 10**6
+_PIECE_FILES = 200
+
+
+@dataclass(frozen=True)
+class PartReport:
+    """What was met in one part, and the file's fingerprint if the part is its last."""
+
+    tally: Tally
+    taken: Fingerprint | None
+
+
+@dataclass(frozen=True)
+class Part:
+    """A span of one file."""
+
+    file: InputFile
+    reader: Reader
+    span: Span
+    opening: Fingerprint
+    end: int | None  # Of all that is taken from the file.
+    is_last: bool
+    skip_bad_lines: bool
+
+    def read(self, sink: Callable[[Events], None]) -> PartReport:
+        """Give the events to `sink`, batch by batch."""
+        tally = Tally()
+        for events in self._events(tally):
+            if len(events):
+                sink(events)
+        content = Content(self.file)
+        taken = content.fingerprint(self.end) if self.is_last else None
+        shrunk = taken is not None and self.end not in (None, taken.length)
+        if shrunk or not Content(self.file).starts_with(self.opening):
+            raise InputError(f"{self.file.label} changed while it was being read. Run this again.")
+        return PartReport(tally, taken)
+
+    def describe(self, fault: Fault) -> str:
+        """Return a fault with its file and line."""
+        place = self.reader.locate(self.file, self.span, fault.position)
+        return f"{self.file.label}, {place}: {fault.problem}"
+
+    def _events(self, tally: Tally) -> Iterator[Events]:
+        try:
+            for events in self.reader.read(self.file, self.span, tally):
+                self._check(tally)
+                yield events
+        except Fault as fault:
+            raise InputError(self.describe(fault) + ".") from None
+        self._check(tally)
+
+    def _check(self, tally: Tally) -> None:
+        if tally.first_bad and not self.skip_bad_lines:
+            advice = "Correct it, or give --skip-bad-lines to go on without such lines"
+            raise InputError(f"{self.describe(tally.first_bad)}. {advice}.")
+        tally.settled = tally.first_bad is not None
+
+
+@dataclass(frozen=True)
+class PieceReport:
+    """What a piece met, for `ReadPlan.finish`."""
+
+    parts: tuple[PartReport, ...]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A stretch of a large file, or several small files. Reading it twice gives the same events."""
+
+    parts: tuple[Part, ...]
+
+    @property
+    def estimated_events(self) -> int:
+        """About how many events it holds."""
+        return sum(part.span.estimated_events for part in self.parts)
+
+    def read(self, sink: Callable[[Events], None]) -> PieceReport:
+        """Give the events to `sink` in batches, in bounded memory."""
+        return PieceReport(tuple(part.read(sink) for part in self.parts))
+
+
+def gather(parts: list[Part]) -> list[Piece]:
+    """Return `parts` in order, with small neighbours in one piece."""
+    groups: list[list[Part]] = []
+    size = 0
+    for part in parts:
+        size += part.span.estimated_events
+        if not groups or size > _PIECE_EVENTS or len(groups[-1]) == _PIECE_FILES:
+            groups.append([])
+            size = part.span.estimated_events
+        groups[-1].append(part)
+    return [Piece(tuple(group)) for group in groups]

@@ -16,7 +16,7 @@ from dask_dclbm.store.segments import Segment
 from dask_dclbm.store.shuffle import Extent
 
 # A delta is folded into its base beyond this share of it. Merging a larger one slows each load.
-_LARGEST_DELTA = 1 / 8
+_LARGEST_DELTA = 1 / 12
 
 
 @dataclass(frozen=True)

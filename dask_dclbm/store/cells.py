@@ -12,6 +12,8 @@ from dask_dclbm.store.ids import offsets_of, rank_ids, slots_of
 
 NO_PERIODS = np.empty(0, np.int32)
 
+_BLOCK = 16_384  # Words that stay in the processor's cache through several NumPy calls.
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -52,7 +54,7 @@ class Cells:
         """Add cells with the same rows. It is quickest where `other` is the smaller."""
         if not len(self) or not len(other):
             return self if len(self) else other
-        from dask_dclbm.store import kernels
+        from dask_dclbm.store.kernels import sums
 
         dtype = _type_for(float(self.weights.max()) + float(other.weights.max()), self, other)
         size = len(self) + len(other)
@@ -60,14 +62,14 @@ class Cells:
         weights = np.empty(size, dtype)
         periods = np.empty(size, np.int32) if len(self.periods) else NO_PERIODS
         out = indptr, indices, weights, periods
-        n = kernels.add_cells(self.arrays(dtype), other.arrays(dtype), out)
+        n = sums.add_cells(self.arrays(dtype), other.arrays(dtype), out)
         return Cells(indptr, indices[:n], weights[:n], periods[:n])
 
     def over_periods(self, oldest: int, newest: int, half_life: float | None) -> Cells:
         """Sum each cell from period `oldest` to `newest`, halving every `half_life` periods."""
         if not len(self.periods):
             return self
-        from dask_dclbm.store import kernels
+        from dask_dclbm.store.kernels import sums
 
         dtype, factors = np.dtype(np.float64), np.empty(0)
         if half_life is not None:
@@ -76,7 +78,7 @@ class Cells:
         elif _type_for(float(self.weights.max()) * len(self), self).kind == "u":
             dtype = np.dtype(np.uint32)
         out = np.zeros_like(self.indptr), np.empty_like(self.indices), np.empty(len(self), dtype)
-        n = kernels.sum_periods(self.arrays(self.weights.dtype), oldest, newest, factors, out)
+        n = sums.sum_periods(self.arrays(self.weights.dtype), oldest, newest, factors, out)
         # A view would keep all the dropped entries alive in a worker's cache.
         indices = out[1][:n].copy() if n < 0.9 * len(self) else out[1][:n]
         return Cells(out[0], indices, narrowed(out[2][:n]), NO_PERIODS)
@@ -87,9 +89,9 @@ class Cells:
             if not len(self.periods):
                 return len(self)
             known = Cells.empty(self.n_rows)
-        from dask_dclbm.store import kernels
+        from dask_dclbm.store.kernels import sums
 
-        return int(kernels.count_new_cells(self.indptr, self.indices, known.indptr, known.indices))
+        return int(sums.count_new_cells(self.indptr, self.indices, known.indptr, known.indices))
 
 
 @dataclass(frozen=True)
@@ -129,16 +131,16 @@ def sum_events(
     `rows` and `columns` are int32 (events,); rows from `n_rows` up are left out. `weights`
     (float64) and `periods` (int32) are (events,), or empty for weights of 1 and no times.
     """
-    from dask_dclbm.store import kernels
+    from dask_dclbm.store.kernels import sums
 
     keys = [rows, columns, periods - periods.min()] if len(periods) else [rows, columns]
     order = _stable_order(keys)[: np.count_nonzero(rows < n_rows)]
     lengths, indices = np.zeros(n_rows, np.int64), np.empty(len(order), np.int32)
-    sums = np.empty(len(order))
+    totals = np.empty(len(order))
     out_periods = np.empty_like(indices) if len(periods) else NO_PERIODS
-    out = lengths, indices, sums, out_periods
-    n = kernels.sum_events(order, (rows, columns, weights, periods), out)
-    return Cells(offsets_of(lengths), indices[:n], narrowed(sums[:n]), out_periods[:n])
+    out = lengths, indices, totals, out_periods
+    n = sums.sum_events(order, (rows, columns, weights, periods), out)
+    return Cells(offsets_of(lengths), indices[:n], narrowed(totals[:n]), out_periods[:n])
 
 
 def narrowed(weights: np.ndarray) -> np.ndarray:
@@ -166,15 +168,17 @@ def _stable_order(keys: Sequence[np.ndarray]) -> np.ndarray:
         taken = [waiting.pop()]
         while waiting and position_bits + sum(bits for _, bits in [*taken, waiting[-1]]) <= 64:
             taken.append(waiting.pop())
-        packed = np.zeros(len(keys[0]), np.uint64)
-        for key, bits in reversed(taken):
-            packed <<= np.uint64(bits)
-            packed |= key if order is None else key[order]
-        packed <<= np.uint64(position_bits)
-        packed |= np.arange(len(packed), dtype=np.uint32)
+        packed = np.empty(len(keys[0]), np.uint64)
+        for start in range(0, len(packed), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            words, shift = packed[block], position_bits
+            words[:] = np.arange(start, start + len(words))
+            for key, bits in taken:
+                words |= key[block if order is None else order[block]].astype(np.uint64) << shift
+                shift += bits
         packed.sort()
-        packed &= np.uint64(2**position_bits - 1)
         step = packed.astype(np.uint32)
+        step &= 2**position_bits - 1
         order = step if order is None else order[step]
     assert order is not None
     return order

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.store.ids import as_text, encode_ids, ids_to_arrays
@@ -23,7 +22,7 @@ def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) 
     """
     known = read_ids(root, columns)
     ids, counts = _count_columns(spills)
-    is_new = pc.invert(pc.is_in(ids, value_set=known))
+    is_new = encode_ids([known, ids])[1][len(known) :] >= len(known)
     new = pa.table({"id": ids, "count": counts}).filter(is_new)
     if not len(new):
         return columns
@@ -38,11 +37,8 @@ def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) 
 def column_positions(dictionary: pa.Array, parts: Sequence[pa.Array]) -> np.ndarray:
     """Return the int32 position (events,) in `dictionary` of each id of `parts`."""
     ids, codes = encode_ids(parts)
-    # Looking the dictionary up among these ids needs no hash table of the dictionary's size.
-    found = pc.index_in(dictionary, value_set=as_text(ids))
-    positions = np.empty(len(ids), np.int32)
-    positions[found.drop_null().to_numpy()] = pc.indices_nonzero(found.is_valid()).to_numpy()
-    return positions[codes]
+    # Ids are numbered as they first appear, so those of the dictionary get their positions.
+    return encode_ids([dictionary, as_text(ids)])[1][len(dictionary) :][codes]
 
 
 def _count_columns(spills: Sequence[Spill]) -> tuple[pa.Array, np.ndarray]:
@@ -50,8 +46,8 @@ def _count_columns(spills: Sequence[Spill]) -> tuple[pa.Array, np.ndarray]:
     counts: list[np.ndarray] = []
     for spill in spills:
         (batch,) = spill.column_counts.read().to_batches()
-        ids.append(batch["values"])
-        counts.append(batch["counts"].to_numpy())
+        ids.append(batch["id"])
+        counts.append(batch["count"].to_numpy())
         if spill is spills[-1] or sum(map(len, ids[1:])) > max(_COUNTS_AT_ONCE, len(ids[0])):
             distinct, codes = encode_ids(ids)
             ids, counts = [distinct], [np.bincount(codes, np.concatenate(counts))]

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.store import locking, segments
-from dask_dclbm.store.manifest import MANIFEST, Manifest, is_store
+from dask_dclbm.store.manifest import Manifest, is_store
 
 SCRATCH = ".scratch"
 GROUP_FILES = ("zarr.json", f"{segments.FOLDER}/zarr.json")
@@ -18,7 +18,6 @@ _LEASES = ".readers"
 # Tells a first ingest that was killed from a store that has lost its manifest.
 _UNFINISHED = ".unfinished"
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{32}\.tmp")
-_SEGMENT_NAME = re.compile(r"[0-9a-f]{32}")
 
 
 def check_claimable(root: str, rebuild: bool) -> None:
@@ -35,7 +34,7 @@ def check_claimable(root: str, rebuild: bool) -> None:
             "Give a new or empty folder for the store."
         )
     if not is_new(root) and not rebuild:
-        raise segments.damaged(root, f"{MANIFEST} is missing")
+        raise segments.damaged(root, f"{segments.MANIFEST} is missing")
 
 
 def is_new(root: str) -> bool:
@@ -83,7 +82,7 @@ def clean_up(root: str, kept: Iterable[Manifest]) -> None:
     """
     needed = {segment.name for manifest in kept for segment in manifest.segments} | _leased(root)
     for name in _names(files.join(root, segments.FOLDER)):
-        if _SEGMENT_NAME.fullmatch(name) and name not in needed:
+        if segments.SEGMENT_NAME.fullmatch(name) and name not in needed:
             files.remove(files.join(root, segments.FOLDER, name))
     for name in _names(root):
         if name == SCRATCH or _DRAFT.fullmatch(name) or (name == _UNFINISHED and is_store(root)):

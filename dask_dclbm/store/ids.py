@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 SLOT_BITS = 32
 N_SLOTS = 2**SLOT_BITS
 
+_IDS_AT_ONCE = 2**16
+
 
 def as_text(ids: pa.Array) -> pa.Array:
     """Return text or integer ids as large strings."""
@@ -21,7 +23,7 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
 
     The hash places rows in every store ever written, so it can never change.
     """
-    from dask_dclbm.store import kernels
+    from dask_dclbm.store.kernels import hashing
 
     hashes = np.empty(len(ids), np.uint64)
     if not len(ids):
@@ -29,9 +31,9 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
     if pa.types.is_integer(ids.type):
         numbers = ids.to_numpy()
         if max(-int(numbers.min()), int(numbers.max())) < 10**18:
-            kernels.hash_numbers(numbers, hashes)
+            hashing.hash_numbers(numbers, hashes)
             return hashes
-    kernels.hash_texts(*_buffers(ids), hashes)
+    hashing.hash_texts(*text_buffers(ids), hashes)
     return hashes
 
 
@@ -58,23 +60,53 @@ def rank_ids(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
 
 
 def encode_ids(parts: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:
-    """Return the distinct ids of all `parts`, and each id's int32 code (n,)."""
-    encoded = pc.dictionary_encode(join_ids(parts))
-    return encoded.dictionary, encoded.indices.to_numpy()
+    """Return the distinct ids of all `parts`, as they first appear, and each one's code (n,)."""
+    from dask_dclbm.store.kernels import hashing
+
+    ids = pa.concat_arrays(of_one_type(parts)) if len(parts) > 1 else parts[0]
+    codes, count = _number_by_hash(ids)
+    first = np.empty(count, np.int64)
+    hashing.first_places(codes, first)
+    distinct = ids.take(first)
+    # The hash is one to one on 32-bit integers. Elsewhere two ids may, very rarely, share one.
+    if pa.types.is_integer(ids.type):
+        is_exact = ids.type == pa.int32() or distinct.take(codes).equals(ids)
+    else:
+        is_exact = hashing.texts_match(*text_buffers(ids), codes, *text_buffers(distinct))
+    if is_exact:
+        return distinct, codes
+    encoded = pc.dictionary_encode(ids)
+    return encoded.dictionary, encoded.indices.to_numpy().copy()
 
 
-def join_ids(parts: Sequence[pa.Array]) -> pa.Array:
-    """Concatenate ids, as text unless all are integers."""
+def _number_by_hash(ids: pa.Array) -> tuple[np.ndarray, int]:
+    """Arrow's hash tables wait for memory at each id; this one is several times as fast."""
+    from dask_dclbm.store.kernels.hashing import number_hashes
+
+    codes, table = np.empty(len(ids), np.int32), np.zeros(2**15 + 1, np.uint64)
+    for start in range(0, len(ids), _IDS_AT_ONCE):
+        hashes, done = hash_ids(ids[start : start + _IDS_AT_ONCE]), 0
+        while (done := number_hashes(hashes, table, codes[start:], done)) < len(hashes):
+            known, pairs = np.empty(table[-1], np.uint64), table[:-1].reshape(-1, 2)
+            pairs = pairs[pairs[:, 1] > 0]
+            known[pairs[:, 1] - 1] = pairs[:, 0]
+            table = np.zeros(2 * len(table) - 1, np.uint64)
+            number_hashes(known, table, np.empty(len(known), np.int32), 0)
+    return codes, int(table[-1])
+
+
+def of_one_type(parts: Sequence[pa.Array]) -> list[pa.Array]:
+    """Cast ids to a common type: text, unless all are integers."""
     types = {part.type for part in parts}
-    if len(types) > 1:
-        common = pa.int64() if all(map(pa.types.is_integer, types)) else pa.large_string()
-        parts = [part.cast(common) for part in parts]
-    return pa.concat_arrays(parts)
+    if len(types) == 1:
+        return list(parts)
+    common = pa.int64() if all(map(pa.types.is_integer, types)) else pa.large_string()
+    return [part.cast(common) for part in parts]
 
 
 def ids_to_arrays(ids: pa.Array) -> dict[str, np.ndarray]:
     """Return the arrays that hold `ids` in a segment."""
-    offsets, text = _buffers(ids)
+    offsets, text = text_buffers(ids)
     return {
         "id_lengths": np.diff(offsets).astype(np.uint32),
         "id_text": text[offsets[0] : offsets[-1]],
@@ -94,11 +126,12 @@ def offsets_of(lengths: np.ndarray) -> np.ndarray:
     return offsets
 
 
-def _buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    ids = as_text(ids)
+def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the offsets (n + 1,) of ids as text, and the bytes that they point into."""
+    ids, offset = (ids, np.int32) if ids.type == pa.string() else (as_text(ids), np.int64)
     _, offsets, text = ids.buffers()
     views = (
-        np.frombuffer(offsets, np.int64, len(ids) + 1, 8 * ids.offset),
+        np.frombuffer(offsets, offset, ids.offset + len(ids) + 1)[ids.offset :],
         np.frombuffer(text or b"", np.uint8),
     )
     for view in views:

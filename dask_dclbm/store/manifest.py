@@ -10,11 +10,10 @@ from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.store.segments import ArrayRecord, Segment, checksum, damaged
+from dask_dclbm.store.segments import FOLDER, MANIFEST, ArrayRecord, Segment, checksum, damaged
 
 FORMAT = "dclbm-store"
 FORMAT_VERSION = 1
-MANIFEST = "manifest.json"
 
 # In choosing the size of chunks, this many bytes of ids count as one entry.
 BYTES_PER_ENTRY = 32
@@ -96,7 +95,7 @@ def is_store(path: files.PathLike) -> bool:
     if not filesystem.isfile(name):
         return False
     # A folder of logs may have a manifest.json of its own.
-    return files.exists(files.join(path, "segments", "zarr.json")) or (
+    return files.exists(files.join(path, FOLDER, "zarr.json")) or (
         FORMAT.encode() in filesystem.cat_file(name, 0, 64)
     )
 

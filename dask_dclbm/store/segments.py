@@ -6,8 +6,10 @@ Each array is a single Blosc chunk, read and written here directly. The zarr lib
 
 import json
 import os
+import re
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +20,9 @@ from numcodecs import blosc
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 
+MANIFEST = "manifest.json"
 FOLDER = "segments"
+SEGMENT_NAME = re.compile(r"[0-9a-f]{32}")
 GROUP_METADATA = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
 
 _LEVEL = 5
@@ -108,7 +112,7 @@ def read_checked(root: str, name: str, expected: str) -> bytes:
     try:
         content = files.read_bytes(files.join(root, name))
     except (FileNotFoundError, NotADirectoryError):
-        raise damaged(root, f"{name} is missing") from None
+        raise _missing(root, name) from None
     if checksum(content) != expected:
         raise damaged(root, f"{name} was truncated or altered (its checksum is wrong)")
     return content
@@ -120,6 +124,18 @@ def damaged(root: str, problem: str) -> InputError:
         f"The store {printable(files.redact(root))} is damaged: {problem}. Restore it from a "
         "copy, or ingest its logs again with --rebuild."
     )
+
+
+def _missing(root: str, name: str) -> InputError:
+    with suppress(OSError):
+        manifest = files.read_bytes(files.join(root, MANIFEST))
+        if any(part.encode() not in manifest for part in SEGMENT_NAME.findall(name)):
+            return InputError(
+                f"The store {printable(files.redact(root))} has been appended to since it was "
+                f"opened, and {name} is cleared away. Open it again; to hold one version, work "
+                "inside `with store.reading():`."
+            )
+    return damaged(root, f"{name} is missing")
 
 
 def _write_durably(folder: str, contents: Mapping[str, bytes]) -> None:

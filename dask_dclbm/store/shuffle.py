@@ -14,11 +14,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dask_dclbm import files
 from dask_dclbm.store.cells import narrowed
-from dask_dclbm.store.ids import N_SLOTS, hash_ids, join_ids
+from dask_dclbm.store.ids import (
+    N_SLOTS,
+    encode_ids,
+    hash_ids,
+    of_one_type,
+    offsets_of,
+    text_buffers,
+)
 from dask_dclbm.store.manifest import BYTES_PER_ENTRY
 from dask_dclbm.store.periods import PERIOD_SECONDS
 
@@ -127,7 +133,8 @@ class _SpillWriter:
         if not self.waiting:
             return
         batch, edges = self._grouped()
-        counts = pa.RecordBatch.from_struct_array(pc.value_counts(batch["column"]))
+        ids, codes = encode_ids([batch["column"]])
+        counts = pa.record_batch({"id": ids, "count": np.bincount(codes)})
         url = files.join(self.plan.folder, uuid.uuid4().hex)
         filesystem, path = files.locate(url)
         offsets = np.zeros_like(edges)
@@ -144,32 +151,61 @@ class _SpillWriter:
 
     def _grouped(self) -> tuple[pa.RecordBatch, np.ndarray]:
         """Turn the waiting events into one batch in order of bucket, a field at a time."""
-        from dask_dclbm.store import kernels
+        from dask_dclbm.store.kernels import hashing
 
-        hashes = np.concatenate([hash_ids(fields["row"]) for fields in self.waiting])
-        edges = np.zeros(2**self.plan.bucket_bits + 1, np.int64)
-        order = np.empty(len(hashes), np.uint32)
-        kernels.group_by_bucket(hashes, 64 - self.plan.bucket_bits, edges, order)
-        del hashes
+        shift, n_buckets = 64 - self.plan.bucket_bits, 2**self.plan.bucket_bits
+        buckets = [(hash_ids(fields["row"]) >> shift).astype(np.uint16) for fields in self.waiting]
+        edges = offsets_of(sum(np.bincount(part, minlength=n_buckets) for part in buckets))
+        places, free = [np.empty(len(part), np.uint32) for part in buckets], edges.copy()
+        for some_buckets, some_places in zip(buckets, places, strict=True):
+            hashing.place_in_buckets(some_buckets, free, some_places)
         grouped = {}
         for name in list(self.waiting[0]):
-            join = join_ids if name in ("row", "column") else _join_numbers
-            values = join([fields.pop(name) for fields in self.waiting])
-            grouped[name] = pc.take(values, order, boundscheck=False)
+            parts = [fields.pop(name) for fields in self.waiting]
+            parts = parts if name == "weight" else of_one_type(parts)
+            if parts[0].type in (pa.string(), pa.large_string()):
+                grouped[name] = _moved_texts(parts, places, buckets, edges)
+            else:
+                grouped[name] = pa.array(_moved([part.to_numpy() for part in parts], places))
         self.waiting.clear()
         return pa.record_batch(grouped), edges
 
 
+def _moved(parts: Sequence[np.ndarray], places: Sequence[np.ndarray]) -> np.ndarray:
+    from dask_dclbm.store.kernels import hashing
+
+    moved = np.empty(sum(map(len, parts)), np.result_type(*parts))
+    for values, some_places in zip(parts, places, strict=True):
+        hashing.scatter(values, some_places, moved)
+    return moved
+
+
+def _moved_texts(
+    parts: Sequence[pa.Array],
+    places: Sequence[np.ndarray],
+    buckets: Sequence[np.ndarray],
+    edges: np.ndarray,
+) -> pa.Array:
+    from dask_dclbm.store.kernels import hashing
+
+    buffers = [text_buffers(part) for part in parts]
+    lengths = _moved([np.diff(offsets) for offsets, _ in buffers], places)
+    # A spill is small enough for 32-bit offsets.
+    offsets = np.zeros(len(lengths) + 1, np.int32)
+    np.cumsum(lengths, dtype=np.int32, out=offsets[1:])
+    text, free = np.empty(offsets[-1], np.uint8), offsets[edges]
+    for source, some_buckets in zip(buffers, buckets, strict=True):
+        hashing.scatter_texts(*source, some_buckets, free, text)
+    return pa.StringArray.from_buffers(len(lengths), pa.py_buffer(offsets), pa.py_buffer(text))
+
+
 def _compact(ids: pa.Array) -> pa.Array:
     """Halve the size of integer ids, where they allow it."""
-    try:
-        return ids.cast(pa.int32()) if pa.types.is_integer(ids.type) else ids
-    except pa.ArrowInvalid:
+    if not pa.types.is_integer(ids.type):
         return ids
-
-
-def _join_numbers(parts: Sequence[pa.Array]) -> pa.Array:
-    return pa.array(np.concatenate([part.to_numpy() for part in parts]))
+    numbers = ids.to_numpy()
+    fits = -(2**31) <= numbers.min() and numbers.max() < 2**31
+    return pa.array(numbers.astype(np.int32)) if fits else ids
 
 
 def _schema(batch: pa.RecordBatch) -> bytes:

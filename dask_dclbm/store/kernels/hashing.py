@@ -1,0 +1,134 @@
+"""Hashing and numbering ids, and sorting events into buckets by hash."""
+
+import numpy as np
+from numba import njit
+
+from dask_dclbm.store.kernels.memory import AHEAD, copy, request
+
+_compiled = njit(cache=True, nogil=True)
+_ONE, _TWO = np.uint64(1), np.uint64(2)
+_MINUS, _ZERO = ord("-"), ord("0")
+
+
+@njit(inline="always")
+def _mix(value: np.uint64) -> np.uint64:
+    """SplitMix64's output function."""
+    value += np.uint64(0x9E3779B97F4A7C15)
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@_compiled
+def hash_numbers(numbers: np.ndarray, hashes: np.ndarray) -> None:
+    """Hash integers of at most 18 digits."""
+    for i in range(len(hashes)):
+        hashes[i] = _mix(np.uint64(np.int64(numbers[i])))
+
+
+@_compiled
+def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> None:
+    """Hash strings: as the integer that they spell, if any, and otherwise by FNV-1a."""
+    for i in range(len(hashes)):
+        start, stop = offsets[i], offsets[i + 1]
+        negative = start < stop and text[start] == _MINUS
+        first = start + negative
+        is_number = 0 < stop - first <= 18 and (text[first] != _ZERO or stop - start == 1)
+        number = 0
+        while is_number and first < stop:
+            digit = np.int64(text[np.uint64(first)]) - _ZERO
+            is_number = 0 <= digit <= 9
+            number = number * 10 + digit
+            first += 1
+        value = np.uint64(-number if negative else number)
+        if not is_number:
+            value = np.uint64(0xCBF29CE484222325)
+            for at in range(start, stop):
+                value = (value ^ np.uint64(text[np.uint64(at)])) * np.uint64(0x100000001B3)
+        hashes[i] = _mix(value)
+
+
+@_compiled
+def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, start: int) -> int:
+    """Number the distinct `hashes` as they first appear, from position `start` on.
+
+    `table` is uint64 (2 × a power of two + 1,): pairs of a hash and its code + 1, then the count.
+    Returns the position reached, which is short of the end if the table became half full.
+    """
+    mask, count = np.uint64(len(table) - 3), table[-1]
+    for i in range(start, len(hashes)):
+        request(table, hashes[min(i + AHEAD, len(hashes) - 1)] & mask)
+        value = hashes[i]
+        at = value & mask
+        while table[at] != value and table[at + _ONE]:
+            at = (at + _TWO) & mask
+        if not table[at + _ONE]:
+            if count >= len(table) // 4:
+                table[-1] = count
+                return i
+            count += _ONE
+            table[at], table[at + _ONE] = value, count
+        codes[i] = table[at + _ONE] - _ONE
+    table[-1] = count
+    return len(hashes)
+
+
+@_compiled
+def first_places(codes: np.ndarray, places: np.ndarray) -> None:
+    """Find where each code first appears, given that they first appear in rising order."""
+    code = 0
+    for i in range(len(codes)):
+        if codes[i] == code:
+            places[code] = i
+            code += 1
+
+
+@_compiled
+def texts_match(
+    offsets: np.ndarray,
+    text: np.ndarray,
+    codes: np.ndarray,
+    known_offsets: np.ndarray,
+    known_text: np.ndarray,
+) -> bool:
+    """Tell whether every string equals the known string that its code names."""
+    last = len(codes) - 1
+    for i in range(len(codes)):
+        request(known_offsets, codes[min(i + AHEAD, last)])
+        request(known_text, known_offsets[codes[min(i + AHEAD // 2, last)]])
+        mine, theirs = np.uint64(offsets[i]), np.uint64(known_offsets[codes[i]])
+        length = offsets[i + 1] - offsets[i]
+        if length != known_offsets[codes[i] + 1] - known_offsets[codes[i]]:
+            return False
+        for at in range(np.uint64(length)):
+            if text[mine + at] != known_text[theirs + at]:
+                return False
+    return True
+
+
+@_compiled
+def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) -> None:
+    """Give each event the next `free` place of its bucket."""
+    for i in range(len(buckets)):
+        places[i] = free[buckets[i]]
+        free[buckets[i]] += 1
+
+
+@_compiled
+def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    """Set `out[places] = values`."""
+    for i in range(len(places)):
+        request(out, places[min(i + AHEAD, len(places) - 1)])
+        out[places[i]] = values[i]
+
+
+@_compiled
+def scatter_texts(
+    offsets: np.ndarray, text: np.ndarray, buckets: np.ndarray, free: np.ndarray, out: np.ndarray
+) -> None:
+    """Copy each string to the next `free` byte of its bucket in `out`."""
+    for i in range(len(buckets)):
+        length = offsets[i + 1] - offsets[i]
+        request(out, free[buckets[i]] + 64)
+        copy(out, free[buckets[i]], text, offsets[i], length)
+        free[buckets[i]] += length

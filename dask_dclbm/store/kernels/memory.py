@@ -1,0 +1,44 @@
+"""Two machine operations that Numba does not offer."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+# How many steps before its use a loop asks for an item that is unlikely to be in the cache.
+AHEAD = 24
+
+_BYTES = ir.IntType(8).as_pointer()
+_FLAG = ir.IntType(32)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+
+
+@intrinsic
+def request(_: Any, array: Any, position: Any) -> Any:
+    """Ask for `array[position]` to be cached. The position need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *args), _BYTES)
+        hint = ir.FunctionType(ir.VoidType(), [_BYTES, _FLAG, _FLAG, _FLAG])
+        function = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(_FLAG, (0, 3, 1))])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
+def copy(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Set `target[to:to + count] = source[start:start + count]`, with no checks."""
+    if target.dtype != source.dtype:
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        destination = _address(context, builder, target, args[0], args[1])
+        origin = _address(context, builder, source, args[2], args[3])
+        cgutils.raw_memcpy(builder, destination, origin, args[4], source.dtype.bitwidth // 8)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), emit

@@ -69,6 +69,11 @@ class Chunk:
         indptr = np.searchsorted(np.flatnonzero(cells), self.indptr)
         return Chunk(indptr, self.indices[cells], self.weights[cells], self.n_columns)
 
+    def renumbered(self, positions: np.ndarray, n_columns: int) -> Chunk:
+        """Return the chunk with column j moved to `positions[j]` (int32), or dropped at −1."""
+        indices = positions[self.indices]
+        return Chunk(self.indptr, indices, self.weights, n_columns).keeping(indices >= 0)
+
     def to_scipy(self) -> sp.csr_matrix:
         """View the chunk as a SciPy matrix of shape (rows, columns)."""
         shape = (self.n_rows, self.n_columns)

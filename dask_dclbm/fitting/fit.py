@@ -13,7 +13,7 @@ from dask_dclbm.fitting.checkpoint import Checkpoint
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.fitting.findings import warnings_of
 from dask_dclbm.fitting.memory import plan_fit
-from dask_dclbm.fitting.outcome import Fit, label_as_given, label_by_model
+from dask_dclbm.fitting.outcome import Fit, apply_labeller, label_as_given, label_by_model
 from dask_dclbm.fitting.prepare import Prepared, prepare
 from dask_dclbm.fitting.search import Search, Stage, Start, State, largest_shape
 from dask_dclbm.fitting.settings import FitSettings
@@ -101,7 +101,7 @@ def paper_labels(
     with one_thread():
         prepared, search = _set_up(matrix, settings, runtime, None)
         rows, columns = search.first_labels()
-        parts = runtime.map_chunks("labels", lambda loaded, of: of(loaded), prepared.matrix, rows)
+        parts = runtime.map_chunks("labels", apply_labeller, prepared.matrix, rows)
     return np.concatenate(parts), columns
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.assignment import Assignment, RowAssigner
 from dask_dclbm.model.parameters import Model
 
+T = TypeVar("T")
 Labeller = Callable[[LoadedChunk], Assignment]
 
 
@@ -53,6 +55,11 @@ class Fit:
     @property
     def n_iter(self) -> int:
         return len(self.lower_bounds)
+
+
+def apply_labeller(loaded: LoadedChunk, labeller: Callable[[LoadedChunk], T]) -> T:
+    """The task of a pass whose shared value is a function of the chunk."""
+    return labeller(loaded)
 
 
 def label_by_model(assigner: RowAssigner, loaded: LoadedChunk) -> Assignment:

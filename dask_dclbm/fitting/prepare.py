@@ -136,15 +136,15 @@ def _check(totals: Totals, settings: FitSettings) -> None:
             f"The weights add up to {totals.total_weight:.3g}, over the limit of "
             f"{LARGEST_TOTAL:.0e}. Scale them down, or use --transform log1p."
         )
-    for side, flag, asked, found in (
-        ("row", "-k", settings.n_row_clusters, totals.n_active_rows),
-        ("column", "-l", settings.n_column_clusters, totals.n_active_columns),
+    for side, unit, flag, asked, found in (
+        ("row", "sample", "-k", settings.n_row_clusters, totals.n_active_rows),
+        ("column", "feature", "-l", settings.n_column_clusters, totals.n_active_columns),
     ):
         if asked != "auto" and asked > found:
             raise InputError(
-                f"{asked} {side} clusters were asked for, but only {found} {side}(s) have "
-                f"events. Lower {flag} (n_{side}_clusters): there cannot be more clusters "
-                f"than {side}s."
+                f"There cannot be more clusters than {side}s: {asked} {side} clusters were asked "
+                f"for, and the {side}s with events are {found} {unit}(s). Lower {flag} "
+                f"(n_{side}_clusters)."
             )
 
 

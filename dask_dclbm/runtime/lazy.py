@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask import delayed
 from dask.delayed import Delayed
+from dask.task_spec import DataNode
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, ChunkSource, DerivedChunk, HeldChunk
 
@@ -47,7 +49,20 @@ def with_root(source: ChunkSource, root: Any) -> ChunkSource:
 
 def opaque(value: Any, name: str) -> Delayed:
     """Put a value in a graph once, without hashing it or searching it for collections."""
-    return delayed(value, name=f"{name}-{uuid.uuid4().hex}", traverse=False)
+    key = f"{name}-{uuid.uuid4().hex}"
+    return Delayed(key, {key: DataNode(key, value)})
+
+
+def lazy_chunks(
+    function: Callable[[Chunk, Any], Any], matrix: ChunkedMatrix, shared: Iterable[Any]
+) -> list[Delayed]:
+    """Return `function(chunk, value)` for each chunk and each lazy value in turn, lazily."""
+    apply, answers = delayed(_apply, pure=False), []
+    for source, value in zip(matrix.sources, shared, strict=False):
+        root = root_of(source)
+        held = root.held if isinstance(root, LazyChunk) else opaque(root, "chunk")
+        answers.append(apply(function, opaque(with_root(source, None), "changes"), held, value))
+    return answers
 
 
 def lazy_rows(
@@ -59,17 +74,13 @@ def lazy_rows(
     """Stack `function(chunk, shared)` lazily. `meta` is such a block with no rows."""
     import dask.array as da
 
-    apply, state = delayed(_apply, pure=False), opaque(shared, "state")
-    blocks = []
-    for source in matrix.sources:
-        root = root_of(source)
-        held = root.held if isinstance(root, LazyChunk) else opaque(root, "chunk")
-        block = apply(function, opaque(with_root(source, None), "changes"), held, state)
-        blocks.append(da.from_delayed(block, (source.n_rows, *meta.shape[1:]), meta=meta))
-    return da.concatenate(blocks)
+    blocks = lazy_chunks(function, matrix, repeat(opaque(shared, "state")))
+    shapes = ((source.n_rows, *meta.shape[1:]) for source in matrix.sources)
+    pairs = zip(blocks, shapes, strict=True)
+    return da.concatenate([da.from_delayed(block, shape, meta=meta) for block, shape in pairs])
 
 
 def _apply(
-    function: Callable[[Chunk, Any], np.ndarray], changes: ChunkSource, root: Any, shared: Any
-) -> np.ndarray:
+    function: Callable[[Chunk, Any], Any], changes: ChunkSource, root: Any, shared: Any
+) -> Any:
     return function(with_root(changes, root).load(), shared)

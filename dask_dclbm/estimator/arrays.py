@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, ids_between
 from dask_dclbm.errors import InputError
-from dask_dclbm.runtime.lazy import LazyChunk
+from dask_dclbm.runtime.lazy import LazyChunk, lazy_chunks
 
 # The types that the kernels are compiled for.
 _WEIGHT_TYPES = (np.uint8, np.float32, np.float64)
@@ -61,10 +62,13 @@ def _check_weights(weights: np.ndarray) -> None:
 
 def from_dask(array: Any) -> ChunkedMatrix:
     """View a Dask array as row chunks, computing nothing. Each chunk's `nnz` is left at 0."""
+    array = array.values if hasattr(array, "columns") else array
     if array.ndim != 2 or np.isnan(array.shape[1]):
         raise InputError(f"A Dask array must have rows and known columns, not shape {array.shape}.")
     token, first_row, sources = uuid.uuid4().hex, 0, []
-    for position, (blocks, n_rows) in enumerate(zip(array.to_delayed(), array.chunks[0], strict=True)):
+    for position, (blocks, n_rows) in enumerate(
+        zip(array.to_delayed(), array.chunks[0], strict=True)
+    ):
         name, ids = f"{token}-{position}", ids_between(None, 0, 0)
         if not np.isnan(first_row + n_rows):
             ids = ids_between(None, first_row, first_row + n_rows)
@@ -86,9 +90,24 @@ def counted(matrix: ChunkedMatrix) -> ChunkedMatrix:
     return replace(matrix, sources=tuple(sources))
 
 
+def transposed_product(matrix: ChunkedMatrix, values: Any) -> np.ndarray:
+    """Return Aᵀ values (n, width), for values (m, width) in memory or lazy."""
+    heights = tuple(source.n_rows for source in matrix.sources)
+    blocks = da.asarray(values).rechunk((heights, -1)).to_delayed().ravel()
+    shape = (matrix.n_columns, values.shape[1])
+    parts = lazy_chunks(_transposed_product, matrix, blocks)
+    return da.stack([da.from_delayed(part, shape, float) for part in parts]).sum(0).compute()
+
+
+def _transposed_product(chunk: Chunk, values: np.ndarray) -> np.ndarray:
+    return chunk.to_scipy().T @ values.astype(np.float64)
+
+
 def _held(token: str, ids: Callable[[], Any], *blocks: Any) -> HeldChunk:
     parts = [to_csr(block) for block in blocks]
-    return HeldChunk(Chunk.of(to_csr(sp.hstack(parts, "csr")) if parts[1:] else parts[0]), token, ids)
+    return HeldChunk(
+        Chunk.of(to_csr(sp.hstack(parts, "csr")) if parts[1:] else parts[0]), token, ids
+    )
 
 
 def _size(source: HeldChunk) -> tuple[int, int]:

@@ -1,0 +1,92 @@
+"""An estimator's `X`, whatever its type, as row chunks."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
+from dask_dclbm.estimator import arrays
+from dask_dclbm.fitting.prepare import prepare_for_model
+from dask_dclbm.runtime import connect
+from dask_dclbm.runtime.lazy import LazyChunk, lazy_rows
+from dask_dclbm.store import Store
+
+RowFunction = Callable[[Chunk], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Input:
+    """`positions` (columns,) places a store's columns among the fit's, or at −1."""
+
+    matrix: ChunkedMatrix
+    lazy: bool
+    positions: np.ndarray | None = None
+
+    def sized(self) -> ChunkedMatrix:
+        """Return the matrix with the size of each chunk known."""
+        uncounted = any(isinstance(source, LazyChunk) for source in self.matrix.sources)
+        return arrays.counted(self.matrix) if uncounted else self.matrix
+
+    def by_row(
+        self, function: RowFunction, transform: str, n_columns: int, meta: np.ndarray
+    ) -> Any:
+        """Stack `function` of each chunk, in the fit's `n_columns` columns; lazily if `X` is."""
+        matrix = prepare_for_model(self.matrix, transform)
+        shared = (function, self.positions, n_columns)
+        if self.lazy:
+            return lazy_rows(_on_fitted_columns, matrix, shared, meta)
+        with connect() as runtime:
+            return np.concatenate(runtime.map_chunks("predict", _on_loaded, matrix, shared))
+
+
+@contextmanager
+def opened(estimator: BaseEstimator, X: Any, *, reset: bool) -> Iterator[Input]:
+    """Check `X`, and with `reset` record its columns on the estimator; else compare them."""
+    if reset:
+        vars(estimator).pop("column_ids_", None)
+    if isinstance(X, Store):
+        with X.reading():
+            if reset:
+                vars(estimator).pop("feature_names_in_", None)
+                estimator.n_features_in_, estimator.column_ids_ = X.n_columns, X.column_ids()
+            yield Input(X.matrix(), True, None if reset else _positions(estimator, X))
+    elif dask.is_dask_collection(X):
+        matrix = arrays.from_dask(X)
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+        yield Input(matrix, True)
+    else:
+        X = arrays.to_csr(X) if arrays.is_pydata_sparse(X) else X
+        formats = ["csr", "csc", "coo"]
+        X = validate_data(estimator, X, reset=reset, accept_sparse=formats, ensure_all_finite=False)
+        yield Input(from_scipy(arrays.to_csr(X)), False)
+
+
+def _positions(estimator: BaseEstimator, store: Store) -> np.ndarray:
+    numbers = np.arange(estimator.n_features_in_).astype(str)
+    known = getattr(estimator, "column_ids_", getattr(estimator, "feature_names_in_", numbers))
+    positions = pd.Index(known).get_indexer(store.column_ids()).astype(np.int32)
+    if unseen := np.count_nonzero(positions < 0):
+        message = f"{unseen:,} of {len(positions):,} columns were not in the fit, and are ignored."
+        warnings.warn(message, stacklevel=6)
+    return positions
+
+
+def _on_fitted_columns(
+    chunk: Chunk, shared: tuple[RowFunction, np.ndarray | None, int]
+) -> np.ndarray:
+    function, positions, n_columns = shared
+    return function(chunk if positions is None else chunk.renumbered(positions, n_columns))
+
+
+def _on_loaded(loaded: LoadedChunk, shared: Any) -> np.ndarray:
+    return _on_fitted_columns(loaded.chunk, shared)

@@ -13,7 +13,9 @@ def to_numpy(array: pa.Array, dtype: type, missing: float = 0) -> np.ndarray:
         return np.empty(0, dtype)
     stored = np.uint8 if dtype is bool else dtype
     cast = array.cast(pa.from_numpy_dtype(stored), safe=False)
-    values = np.frombuffer(cast.buffers()[1], dtype, cast.offset + len(cast))[cast.offset :]
+    values: np.ndarray = np.frombuffer(cast.buffers()[1], dtype, cast.offset + len(cast))[
+        cast.offset :
+    ]
     if array.null_count:
         values = np.where(to_numpy(array.is_null(), bool), missing, values).astype(dtype)
     return values

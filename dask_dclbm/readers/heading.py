@@ -109,7 +109,7 @@ def _lacks_corner(first: Line, rest: list[Line], options: ReadOptions) -> bool:
     """Tell whether `first` is a header that leaves out the row names, as R writes it."""
     if len(first) < 2 or not rest or not all(first):
         return False
-    if any(len(line) != len(first) + 1 or not line[-1] for line in rest):
+    if any(len(line) != len(first) + 1 for line in rest) or not any(line[-1] for line in rest):
         return False
     if options.layout == "wide":
         return True
@@ -118,7 +118,7 @@ def _lacks_corner(first: Line, rest: list[Line], options: ReadOptions) -> bool:
         return False
     if is_plain_header(first, options):
         return len(rest) > 1 and row_names == [str(number + 1) for number in range(len(rest))]
-    return all(is_number(value) for line in rest for value in line[1:])
+    return all(is_number(value) for line in rest for value in line[1:] if value)
 
 
 def _is_header(first: Line, rest: list[Line], options: ReadOptions) -> bool:

@@ -145,7 +145,7 @@ def _is_stream(url: str) -> bool:
 def _list_pattern(url: str, notes: list[str]) -> list[InputFile]:
     filesystem, pattern = files.locate(url)
     root = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
-    found = {}
+    found: dict[str, Any] = {}
     for path, details in filesystem.glob(pattern, detail=True).items():
         found.update(filesystem.find(path, detail=True) if _is_folder(details) else {path: details})
     return _keep_logs(url, root, found, notes)

@@ -121,16 +121,16 @@ def _is_wide(sample: Sample, request: Request) -> bool:
     flags = (options.layout, options.row, options.column, options.weight, options.time)
     if any(flag is not None for flag in flags) or not sample.has_header or not may_be_wide(sample):
         return False
+    row_names = [name for name in sample.values[0] if name != sample.names[0]]
+    numbered = all(map(is_number, row_names))
     if len(sample.names) < _MANY_FIELDS and (
         names.name_both_sides(sample.names)
-        or (len(sample.names) <= 4 and any(map(names.is_weight, sample.names)))
+        or ((sample.names[0] or numbered) and any(map(names.is_weight, sample.names)))
         or set(request.earlier or [None]) <= set(sample.names)
     ):
         return False
-    row_names = [name for name in sample.values[0] if name != sample.names[0]]
     if len(set(row_names)) < len(row_names):
         return False
-    numbered = all(map(is_number, row_names))
     sparse = any(value in ("", "0", "0.0") for values in sample.values[1:] for value in values)
     if sample.names[0]:
         return (

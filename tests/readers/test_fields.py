@@ -1,0 +1,69 @@
+import pytest
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers.options import ReadOptions
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cell", "weight"),
+    [
+        ("item,user\ntea,ana", {}, ("tea", "ana"), 1),
+        ("a,WEIGHT,b\nana,3,tea", {}, ("ana", "tea"), 3),
+        ("movieId,userId,rating,timestamp\n5,7,4.5,880000001", {}, ("7", "5"), 1),
+        ("Product ID,Price,Customer ID\n5,2,7", {}, ("7", "5"), 1),
+        ("session_id,user_name,user_id,item\ns,Ana,7,tea", {}, ("7", "tea"), 1),
+        ("a,b,c\n03/04/2026 10:00,ana,tea", {}, ("ana", "tea"), 1),
+        ("event_time,a,b\n1772359200,ana,tea", {}, ("ana", "tea"), 1),
+        ("2026-03-01,7,5\n2026-03-02,7,5", {}, ("7", "5"), 2),
+        ("a,b,c\nx,y,3", {"row": "2", "column": 1, "weight": "C"}, ("y", "x"), 3),
+        ("a,b\nx,y", {"column": "a"}, ("y", "x"), 1),
+        ("user,item,count\nx,y,3", {"weight": "none"}, ("x", "y"), 1),
+        ("user,item,count,n\nx,y,3,5", {"weight": "n"}, ("x", "y"), 5),
+        ("day,item\n2026-03-01,y", {"row": "day"}, ("2026-03-01", "y"), 1),
+        ('"it\'s ""a""",b,c\nx,y,z', {"row": 'it\'s "a"', "column": "c"}, ("x", "z"), 1),
+    ],
+)
+def test_fields_get_their_roles_by_the_rules(read_text, content, options, cell, weight):
+    assert read_text(content, **options).cells == {cell: weight}
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "words"),
+    [
+        ("user,customer,item\na,b,c", {}, ["'customer'", "--row"]),
+        ("user,when\na,2026-03-01", {}, ["'when'", "--column"]),
+        ("user,item,count,weight\na,b,1,2", {}, ["--weight"]),
+        ("user,item\na,b", {"row": "usr"}, ["'usr'", "'user', 'item'"]),
+        ("user,item\na,b", {"weight": 3}, ["--weight '3'"]),
+        ("user,item\na,b", {"row": "user", "column": "1"}, ["same field"]),
+        ("id,id,item\na,b,c", {"row": "id"}, ["more than one"]),
+    ],
+)
+def test_unclear_fields_are_listed_with_the_flags(read_text, content, options, words):
+    with pytest.raises(InputError) as caught:
+        read_text(content, **options)
+    assert all(word in str(caught.value) for word in words), caught.value
+
+
+def test_files_of_one_log_may_order_their_fields_differently(read, tmp_path):
+    (tmp_path / "1.csv").write_text("who,what,count\nana,tea,2\n")
+    (tmp_path / "2.tsv").write_text("Count\tWhat\tWho\n3\ttea\tana\n")
+    first = read(tmp_path)
+    assert first.cells == {("ana", "tea"): 5}
+    (tmp_path / "0.jsonl").write_text('{"what": "jam", "who": "bo"}\n')
+    assert read(tmp_path, seen=first.seen).cells == {("bo", "jam"): 1}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"decimal": ";"},
+        {"encoding": "klingon"},
+        {"skip_lines": -1},
+        {"separator": ""},
+        {"quote": "ab"},
+    ],
+)
+def test_an_option_with_no_meaning_is_refused_by_its_flag(options):
+    with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
+        ReadOptions(**options)

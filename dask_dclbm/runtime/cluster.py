@@ -12,7 +12,7 @@ from typing import Any
 
 import cloudpickle
 import dask
-from distributed import Client, Future, KilledWorker, as_completed, wait
+from distributed import Client, Future, KilledWorker, as_completed
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
@@ -132,7 +132,8 @@ class ClusterRuntime(Runtime):
         # Arrays live on the cluster as futures. All that a task names must be in memory at
         # once, so a batch is some of the chunks that one worker has.
         roots = [self._place(root_of(source), position) for position, _, source in places]
-        wait(roots)
+        for _ in as_completed(roots, loop=self.client.loop):
+            pass
         holders, by_worker = self.client.who_has(roots), defaultdict(list)
         for (position, first_row, source), root in zip(places, roots, strict=True):
             holder = min(holders.get(root.key) or [""])

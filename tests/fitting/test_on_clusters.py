@@ -1,0 +1,95 @@
+"""Real worker processes, on loopback, give the bits that threads give, whatever befalls them."""
+
+import os
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster, SchedulerPlugin
+
+from dask_dclbm.fitting import sample
+from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.outcome import apply_labeller
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.runtime import ClusterSettings, connect
+from dask_dclbm.simulation import PlantedLog
+from dask_dclbm.store import append
+
+SETTINGS = {"none": FitSettings(3, 4, search="none"), "auto": FitSettings(max_clusters=4)}
+
+
+@pytest.fixture(autouse=True)
+def sampled(monkeypatch):
+    monkeypatch.setattr(sample, "LEAST_CELLS", 20_000)
+
+
+@pytest.fixture(scope="module")
+def matrix(tmp_path_factory):
+    cells = PlantedLog(4_000, 300, 3, 4, 100_000).draw().matrix.tocoo()
+    weights = cells.data * np.random.default_rng(0).uniform(0.9, 1.1, cells.nnz)
+    log = pd.DataFrame({"user": cells.row, "item": cells.col, "weight": weights})
+    with connect() as runtime:
+        runtime.task_memory = 64 * 15_000
+        store = append([log], tmp_path_factory.mktemp("store") / "s", ReadOptions(), runtime).store
+    assert len(store.matrix().sources) >= 5
+    return store.matrix()
+
+
+@pytest.fixture(scope="module")
+def own_client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def answer(matrix, settings, client=None):
+    where = ClusterSettings(scheduler=client.scheduler.address if client else None)
+    with connect(where) as runtime:
+        fit = fit_matrix(matrix, settings, runtime)
+        parts = runtime.map_chunks("labels", apply_labeller, fit.matrix, fit.labeller)
+    rows = np.concatenate([part.posterior for part in parts])
+    return fit.lower_bounds, rows.tobytes(), fit.model.column_posterior.tobytes()
+
+
+@pytest.mark.parametrize("n_workers", [1, 3])
+def test_any_number_of_workers_gives_the_answer_of_threads(matrix, own_client, n_workers):
+    own_client.cluster.scale(n_workers)
+    own_client.wait_for_workers(n_workers)
+    for settings in SETTINGS.values():
+        assert answer(matrix, settings, own_client) == answer(matrix, settings)
+
+
+class KillOnceInEachStage(SchedulerPlugin):
+    """Runs in this process, and kills only the workers that it started."""
+
+    name = "kill"
+
+    def __init__(self, scheduler, pids, stages):
+        self.scheduler, self.pids, self.stages = scheduler, pids, stages
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        stage = str(key).rpartition("-")[0]
+        if finish == "processing" and stage in self.stages:
+            pid = self.pids().get(self.scheduler.tasks[key].processing_on.address)
+            if pid:
+                self.stages.remove(stage)
+                os.kill(pid, signal.SIGKILL)
+
+
+def test_a_worker_killed_in_each_stage_changes_nothing(matrix, own_client):
+    cluster = own_client.cluster
+    cluster.scale(2)
+    own_client.wait_for_workers(2)
+    stages = {"count", "sample", "spectral_start", "split_and_merge", "iterate", "labels"}
+
+    def pids():
+        return {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
+
+    cluster.scheduler.add_plugin(KillOnceInEachStage(cluster.scheduler, pids, stages))
+    assert answer(matrix, SETTINGS["auto"], own_client) == answer(matrix, SETTINGS["auto"])
+    assert not stages

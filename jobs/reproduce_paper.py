@@ -16,14 +16,14 @@ import cloudpickle
 import paper_study
 from dask.system import CPU_COUNT
 from paper_study import consistency, draws, movielens, simulations, sms
-from paper_study.methods import METHODS, SEARCHES
+from paper_study.methods import DCLBM_METHODS, METHODS
 from paper_study.output import Output
 from paper_study.records import Records
 
 from dask_dclbm import InputError
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 
-REPLICATES = {"sms": 10, "movielens": 10, "consistency": 20, "simulations": 200}
+REPLICATES = {"sms": 10, "movielens": 10, "consistency": 10, "simulations": 200}
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def choose_parts(options):
         report = partial(movielens.report, data=data)
         parts["movielens"] = Part(movielens.cases(data, quick), movielens.measure, report, data)
     parts["consistency"] = Part(
-        consistency.cases(quick), draws.measure, consistency.report, methods=tuple(SEARCHES)
+        consistency.cases(quick), draws.measure, consistency.report, methods=DCLBM_METHODS
     )
     parts["simulations"] = Part(simulations.cases(quick), draws.measure, simulations.report)
     if not options.parts:

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 
+import numpy as np
 import psutil
 import scipy.sparse as sp
 from dask.system import CPU_COUNT
@@ -30,13 +31,20 @@ def fit_baseline(
         raise InputError(f"The method is {method!r}. Use dclbm or one of {', '.join(METHODS)}.")
     began = time.perf_counter()
     if method == "spectral":
-        _fixed_sizes(settings)
-        labels = paper_labels(matrix, settings, runtime)
+        labels = spectral_labels(matrix, settings, runtime)
     else:
         found = profile_in_memory(matrix, settings, runtime, method.split("-")[1], n_starts)
         labels = found.row_labels, found.column_labels
     fit = fit_from_labels(matrix, *labels, settings, runtime)
     return replace(fit, timings={method: time.perf_counter() - began})
+
+
+def spectral_labels(
+    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labels of the rows (m,) and columns (n,) at the start of Algorithm 1."""
+    _fixed_sizes(settings)
+    return paper_labels(matrix, replace(settings, search="none"), runtime)
 
 
 def profile_in_memory(

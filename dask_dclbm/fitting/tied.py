@@ -19,17 +19,14 @@ from dask_dclbm.fitting.findings import warnings_of
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import Fit, Labeller, SizeTried
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.spectral import find_centres, nearest
 from dask_dclbm.fitting.tied_em import TiedAscent, TiedProblem
+from dask_dclbm.fitting.tied_starts import Starts
 from dask_dclbm.model.assignment import Assignment
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.tied import TiedModel
 from dask_dclbm.progress import Note, Step
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
-
-# Iterations that each start gets before the best is chosen.
-_TRIAL_ITERATIONS = 15
 
 
 def fit_tied(
@@ -53,7 +50,7 @@ def fit_tied(
         problem = TiedProblem(prepared, untied.model.column_degrees, settings, runtime)
         senders = runtime.map_chunks("tie", _posterior, untied.matrix, untied.labeller)
         sides = [problem.by_node(np.concatenate(senders)), untied.model.column_posterior]
-        starts = _Starts(problem, sides, start, settings)
+        starts = Starts(problem, sides, start, settings)
         best, sizes = _choose_size(starts, max(untied.model.shape), settings)
         ascent = problem.climb(best.column_posterior, settings.max_iter)
     model = _in_order(ascent.model)
@@ -73,43 +70,6 @@ def fit_tied(
     )
 
 
-class _Starts:
-    """The posteriors to start from: each side's own, an earlier fit's, and a blend of the sides."""
-
-    def __init__(
-        self,
-        problem: TiedProblem,
-        sides: list[np.ndarray],
-        earlier: Model | None,
-        settings: FitSettings,
-    ) -> None:
-        self._problem, self._settings = problem, settings
-        self._given = sides if earlier is None else [earlier.column_posterior, *sides]
-        # The untied fit describes a sender by receiver clusters, and a receiver by sender clusters.
-        sent, received = problem.beliefs(sides[1]).sent, problem.beliefs(sides[0]).received
-        self._profiles = np.hstack([_profile(sent), _profile(received)])
-        self.n_linked = int(problem.degrees.linked.sum())
-
-    def best(self, n_clusters: int) -> Model:
-        """Run each start of this size for a few iterations, and return the best."""
-        iterations = min(_TRIAL_ITERATIONS, self._settings.max_iter)
-        models = (self._problem.climb(start, iterations).model for start in self._of(n_clusters))
-        return max(models, key=lambda model: model.gain)
-
-    def _of(self, n_clusters: int) -> Iterator[np.ndarray]:
-        yield from (given for given in self._given if given.shape[1] == n_clusters)
-        # Two clusters may differ only in what they send, and two others in what they receive.
-        points = self._profiles[self._problem.degrees.linked]
-        centres = find_centres(points, n_clusters, self._settings.seed)
-        yield np.eye(n_clusters, dtype=np.float32)[nearest(self._profiles, centres)]
-
-
-def _profile(events: np.ndarray) -> np.ndarray:
-    """Return the roots of each node's shares of events, drawn to the mean where it has few."""
-    smoothed = events + events.mean(0) / 2 + np.finfo(np.float32).tiny
-    return np.sqrt(smoothed / smoothed.sum(1, keepdims=True))
-
-
 def _one_size(settings: FitSettings) -> FitSettings:
     given = {size for size in settings.sizes if size != "auto"}
     if len(given) > 1:
@@ -122,7 +82,7 @@ def _one_size(settings: FitSettings) -> FitSettings:
 
 
 def _choose_size(
-    starts: _Starts, first: int, settings: FitSettings
+    starts: Starts, first: int, settings: FitSettings
 ) -> tuple[Model, tuple[SizeTried, ...]]:
     """Return the best start of the size `first`. For `auto`, change the size while it pays."""
     best = starts.best(first)

@@ -61,21 +61,26 @@ class TiedProblem:
         ordered[self._network.row_nodes] = by_row
         return ordered
 
-    def beliefs(self, posterior: np.ndarray) -> Beliefs:
-        """Multiply a posterior (nodes, K) by the matrix and by its transpose, in one pass."""
+    def products(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return A X and AᵀX without the loops, in one pass. X (nodes, K) is within ±1."""
         self.n_passes += 1
-        nodes, count = self._network.row_nodes, posterior.shape[1]
-        shared = padded(posterior), nodes, self._scales
+        nodes, count = self._network.row_nodes, values.shape[1]
+        shared = padded(values), nodes, self._scales
         products = self._runtime.fold(
             "iterate", _add_products, add, self._network.matrix, shared, report=False
         )
-        sent = np.empty(posterior.shape, np.float32)
+        sent = np.empty(values.shape, np.float32)
         for first_row, part in products.sent:
             sent[nodes[first_row : first_row + len(part)]] = part[:, :count]
         units = (self.degrees.received / WHOLE).astype(np.float32)
         received = np.multiply(products.shares[:, :count], units[:, None], dtype=np.float32)
-        loops = posterior * self.degrees.loops.astype(np.float32)[:, None]
-        return Beliefs(posterior, np.maximum(sent - loops, 0), np.maximum(received - loops, 0))
+        loops = values * self.degrees.loops.astype(np.float32)[:, None]
+        return sent - loops, received - loops
+
+    def beliefs(self, posterior: np.ndarray) -> Beliefs:
+        """Return a posterior (nodes, K) with its products."""
+        sent, received = self.products(posterior)
+        return Beliefs(posterior, np.maximum(sent, 0), np.maximum(received, 0))
 
     def climb(self, posterior: np.ndarray, max_iter: int) -> TiedAscent:
         """Iterate from a posterior until the gain stops rising, or it has `max_iter` values."""

@@ -39,6 +39,7 @@ def draw_block_model(
     *,
     distribution: str = "poisson",
     degrees: bool = True,
+    tied: bool = False,
     seed: int | np.random.SeedSequence | None = 0,
 ) -> BlockModelDraw:
     """Draw a matrix whose cell (i, j) has the mean θ_i λ_j μ[z_i, w_j].
@@ -50,10 +51,13 @@ def draw_block_model(
         pi, rho: The chances of the row clusters (K,) and column clusters (L,). Equal by default.
         distribution: `poisson` or `bernoulli`.
         degrees: Draw θ and λ uniformly from (0.5, 1.5). Otherwise they are 1: the classical LBM.
+        tied: Draw a directed network, in which row i and column i have one label, by `pi`.
     """
     require_whole("The number of rows", n_rows, 1)
     require_whole("The number of columns", n_columns, 1)
     means = _checked_means(mu, distribution, degrees)
+    if tied and (n_rows != n_columns or means.shape[0] != means.shape[1] or rho is not None):
+        raise InputError("Tied labels need as many rows as columns, a square mu, and no rho.")
     random = np.random.default_rng(seed)
     row_labels, column_labels = (
         random.choice(n_clusters, size, p=cluster_shares(name, shares, n_clusters))
@@ -62,6 +66,7 @@ def draw_block_model(
             ("rho", rho, means.shape[1], n_columns),
         )
     )
+    column_labels = row_labels if tied else column_labels
     theta, lambda_ = (
         random.uniform(*_DEGREE_RANGE, size) if degrees else np.ones(size)
         for size in (n_rows, n_columns)

@@ -25,11 +25,11 @@ _COLUMNS, _TASTES, _ROWS, _EVENTS = range(4)
 
 
 class Part(NamedTuple):
-    """One of `count` equal shares of the events of a block of rows."""
+    """One of `n_parts` equal shares of the events of a block of rows."""
 
     block: int
     number: int
-    count: int
+    n_parts: int
 
 
 @dataclass(frozen=True)
@@ -178,7 +178,7 @@ class Sampler:
         """Return a part's rows, columns and times, in random order."""
         day = self.log.day.toordinal() if self.log.day else 0
         random = self._random(_EVENTS, part.block, part.number, day)
-        size = random.poisson(self._expected_events(part.block) / part.count)
+        size = random.poisson(self._expected_events(part.block) / part.n_parts)
         labels, activity = self.rows(part.block)
         by_activity = alias_tables(activity, np.arange(len(labels)), np.array([0, len(labels)]))
         by_taste, by_popularity = self._tables

@@ -35,7 +35,7 @@ def measure(setting, replicate, methods, _):
         seed=np.random.SeedSequence([int(name, 16), replicate]),
     )
     task = Task(truth.matrix, truth.mu.shape, setting.distribution, setting.n_starts, replicate)
-    return {method: _figures(truth, *solve(method, task)) for method in methods}
+    return {method: _figures(truth, *found) for method, *found in solve(methods, task)}
 
 
 def _figures(truth, answer, seconds):

@@ -19,7 +19,7 @@ METHODS = {
     "algorithm1": "DC-LBM, Algorithm 1",
     "search": "DC-LBM, default search",
 }
-SEARCHES = {"algorithm1": "none", "search": "quick"}
+DCLBM_METHODS = ("algorithm1", "search")
 
 
 @dataclass(frozen=True)
@@ -45,25 +45,45 @@ class Answer:
     mu: np.ndarray | None = None
 
 
-def solve(method, task):
-    """Return a method's answer, and the CPU seconds that it took."""
+def solve(methods, task):
+    """Yield each method with its answer, and the CPU seconds that it took."""
+    if "spectral" in methods or "algorithm1" in methods:
+        start, start_seconds = _timed(_spectral, task)
+    for method in methods:
+        if method == "spectral":
+            yield method, Answer(*start), start_seconds
+        elif method == "algorithm1":
+            # Spectral clustering is its first step, so it is run once and counted for both.
+            answer, seconds = _timed(_dclbm, task, "none", start)
+            yield method, answer, start_seconds + seconds
+        elif method == "search":
+            yield method, *_timed(_dclbm, task, FitSettings.search, None)
+        else:
+            yield method, *_timed(_profile, task)
+
+
+def _timed(function, *arguments):
     with one_thread():
         started = time.process_time()
-        answer = _answer(method, task)
-        return answer, time.process_time() - started
+        return function(*arguments), time.process_time() - started
 
 
-def _answer(method, task):
-    if method == "profile":
-        found = maximise_profile(
-            task.matrix, task.n_clusters, task.family, task.n_starts, task.seed
-        )
-        return Answer(found.row_labels, found.column_labels, found.log_likelihood)
-    matrix, runtime = from_scipy(task.matrix), SerialRuntime()
-    settings = FitSettings(*task.n_clusters, search=SEARCHES.get(method, "none"), seed=task.seed)
-    if method == "spectral":
-        return Answer(*paper_labels(matrix, settings, runtime))
-    fit = fit_matrix(matrix, settings, runtime)
+def _spectral(task):
+    settings = FitSettings(*task.n_clusters, search="none", seed=task.seed)
+    return paper_labels(from_scipy(task.matrix), settings, SerialRuntime())
+
+
+def _profile(task):
+    found = maximise_profile(task.matrix, task.n_clusters, task.family, task.n_starts, task.seed)
+    return Answer(found.row_labels, found.column_labels, found.log_likelihood)
+
+
+def _dclbm(task, search, start):
+    settings, runtime = (
+        FitSettings(*task.n_clusters, search=search, seed=task.seed),
+        SerialRuntime(),
+    )
+    fit = fit_matrix(from_scipy(task.matrix), settings, runtime, start=start)
     rows = runtime.map_chunks("label", lambda chunk, _: fit.labeller(chunk), fit.matrix)
     return Answer(
         np.concatenate([part.labels for part in rows]),

@@ -50,7 +50,7 @@ def cases(data, quick):
 
 def measure(case, seed, methods, data):
     task = Task(data.matrix, SHAPE, "bernoulli", case.n_starts, seed)
-    return {method: _figures(data, *solve(method, task)) for method in methods}
+    return {method: _figures(data, *found) for method, *found in solve(methods, task)}
 
 
 def _figures(data, answer, seconds):

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import InputError
 from dask_dclbm.measures import misclassification_rate
-from paper_study.methods import METHODS, Task, solve
+from paper_study.methods import DCLBM_METHODS, METHODS, Task, solve
 from paper_study.output import COLOURS, add_legend, panels
 from paper_study.real_data import Sizes, best_trials, digest, read_table, to_matrix
 
@@ -59,7 +59,7 @@ def cases(data, quick):
 
 def measure(case, seed, methods, data):
     task = Task(data.matrix, (2, case.n_column_clusters), "poisson", case.n_starts, seed)
-    return {method: _figures(data, *solve(method, task)) for method in methods}
+    return {method: _figures(data, *found) for method, *found in solve(methods, task)}
 
 
 def _figures(data, answer, seconds):
@@ -78,7 +78,7 @@ def report(frame, output):
     for axis, (name, title) in zip(
         grid[0], (("ari", "ARI"), ("accuracy", "Accuracy"), ("objective", "Gain")), strict=True
     ):
-        here = frame[frame.method.isin(["algorithm1", "search"])] if name == "objective" else frame
+        here = frame[frame.method.isin(DCLBM_METHODS)] if name == "objective" else frame
         output.table(f"sms_{name}", _lines(here, name))
         _plot(axis, here, name)
         axis.set(xlabel="Word clusters L", ylabel=title, xticks=WORD_CLUSTERS)

@@ -16,6 +16,7 @@ from dask_dclbm.fitting.tied import fit_tied
 from dask_dclbm.fitting.tied_em import TiedProblem
 from dask_dclbm.model.tied import expected, maximised
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
+from dask_dclbm.simulation import draw_block_model
 
 PATTERNS = {
     "communities": 1 + 2 * np.eye(3),
@@ -26,11 +27,10 @@ PATTERNS = {
 }
 
 
-def planted(pattern, n_nodes=600, degree=14, seed=0):
-    random, mu = np.random.default_rng(seed), PATTERNS[pattern]
-    labels = random.integers(len(mu), size=n_nodes)
-    rates = np.outer(*random.uniform(0.3, 1.7, (2, n_nodes))) * mu[labels][:, labels]
-    return random.poisson(rates * degree * n_nodes / rates.sum()), labels
+def planted(pattern, n_nodes=600, degree=14):
+    mu = PATTERNS[pattern] / PATTERNS[pattern].mean() * degree / n_nodes
+    draw = draw_block_model(n_nodes, n_nodes, mu, tied=True)
+    return draw.matrix.toarray(), draw.row_labels
 
 
 def network_of(cells, runtime=None, chunk_nnz=10**6):
@@ -102,6 +102,13 @@ def test_tied_labels_recover_a_network_better_than_either_side(pattern):
     assert np.all(np.diff(tied.lower_bounds) >= 0)
     assert tied.converged
     assert not tied.warnings
+
+
+@pytest.mark.parametrize("pattern", ["communities", "cycle"])
+def test_tied_labels_are_found_in_a_network_too_sparse_for_either_side(pattern):
+    cells, truth = planted(pattern, degree=8)
+    fit = fit_tied(network_of(cells), FitSettings(3, 3, search="none"), SerialRuntime())
+    assert adjusted_rand_score(truth, fit.model.column_labels) > 0.7
 
 
 def test_auto_finds_more_tied_clusters_than_either_side_shows():

@@ -31,6 +31,7 @@ def test_the_seed_decides_the_draw():
     ("settings", "cause"),
     [
         ({"mu": [[0.5]], "distribution": "bernoulli"}, "could pass 1"),
+        ({"mu": [[1, 2]], "tied": True}, "square mu"),
         ({"mu": [[-1]]}, "negative"),
         ({"mu": [0.1, 0.2]}, "K × L"),
         ({"mu": [[0.1]], "pi": [0.5, 0.5]}, "pi"),

@@ -13,7 +13,7 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store import chunking, folder
 from dask_dclbm.store.building import Site, build_chunk
-from dask_dclbm.store.columns import extend_columns
+from dask_dclbm.store.columns import extend_columns, write_positions
 from dask_dclbm.store.locking import LockedError, exclusive
 from dask_dclbm.store.manifest import ChunkRecord, Manifest, is_store, read_manifest, write_manifest
 from dask_dclbm.store.opening import Store
@@ -113,7 +113,7 @@ def _add_sources(
     report, spills = _read(
         root, plan, ShufflePlan.for_chunks(scratch, n_chunks, chunk_size), runtime
     )
-    report = replace(report, notes=type(report.notes)([*report.notes, *notes]))
+    report = replace(report, notes=(*report.notes, *notes))
     new = replace(old, seen=tuple(report.seen))
     if spills:
         new = replace(_add_spills(root, new, spills, chunk_size, runtime), fields=fields)
@@ -177,7 +177,11 @@ def _add_spills(
     known_times = [time for time in times if time is not None]
     if 0 < len(known_times) < len(times):
         raise _mixed_times(root)
-    site = Site(root, extend_columns(root, old.columns, spills), chunk_size)
+    columns = extend_columns(root, old.columns, spills)
+    coded = [(spill.codes, spill.columns) for spill in spills]
+    urls = runtime.map("index", write_positions, coded, (root, columns))
+    spills = [replace(spill, positions_url=url) for spill, url in zip(spills, urls, strict=True)]
+    site = Site(root, chunk_size)
     orders = chunking.orders_to_add(old.chunks, spills, chunk_size)
     chunks = _carry_out("store", orders, old.chunks, site, runtime)
     chunks = _carry_out(
@@ -186,7 +190,7 @@ def _add_spills(
     new = replace(
         old,
         chunks=chunks,
-        columns=site.columns,
+        columns=columns,
         n_events=old.n_events + sum(spill.n_events for spill in spills),
         n_appends=old.n_appends + 1,
         newest_event=max(known_times, default=None),

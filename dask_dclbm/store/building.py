@@ -9,10 +9,8 @@ import pyarrow as pa
 from dask_dclbm.store import layout
 from dask_dclbm.store.cells import NO_PERIODS, Rows, sum_events
 from dask_dclbm.store.chunking import ChunkOrder, grouped
-from dask_dclbm.store.columns import column_positions
 from dask_dclbm.store.ids import as_text, encode_ids, rank_ids, slots_of
 from dask_dclbm.store.manifest import ChunkRecord
-from dask_dclbm.store.segments import Segment
 from dask_dclbm.store.shuffle import Extent
 
 # A delta is folded into its base beyond this share of it. Merging a larger one slows each load.
@@ -21,10 +19,9 @@ _LARGEST_DELTA = 1 / 12
 
 @dataclass(frozen=True)
 class Site:
-    """What all tasks share: the store, its new column dictionary, and the size of a chunk."""
+    """What all tasks share: the store, and the size of a chunk."""
 
     root: str
-    columns: Segment | None
     chunk_size: int
 
 
@@ -34,7 +31,7 @@ def build_chunk(order: ChunkOrder, site: Site) -> ChunkRecord:
     sizes = [extent.size for extent in order.extents]
     # Summing in rounds bounds the memory where one row has most of the events.
     for extents in grouped(order.extents, sizes, 1.3 * site.chunk_size):
-        fresh = fresh.plus(_sum_extents(extents, order.slots, site))
+        fresh = fresh.plus(_sum_extents(extents, order.slots))
     if len(order.old) == 1 and order.old[0].slots == order.slots and order.old[0].base:
         return _extend(site.root, order.old[0], fresh) if len(fresh.ids) else order.old[0]
     rows = Rows.empty()
@@ -46,16 +43,12 @@ def build_chunk(order: ChunkOrder, site: Site) -> ChunkRecord:
     return _rewrite(site.root, order.slots, rows.plus(fresh))
 
 
-def _sum_extents(extents: Sequence[Extent], slots: range, site: Site) -> Rows:
-    tables = [extent.read() for extent in extents]
-    fields = {
-        name: [part for table in tables for part in table[name].chunks]
-        for name in ("row", "column")
-    }
+def _sum_extents(extents: Sequence[Extent], slots: range) -> Rows:
+    tables = [extent.batches.table(extent.schema) for extent in extents]
     weights, periods = _weights(tables), _periods(tables)
+    ids, codes = encode_ids([part for table in tables for part in table["row"].chunks])
     del tables
-    columns = column_positions(layout.read_ids(site.root, site.columns), fields.pop("column"))
-    ids, codes = encode_ids(fields.pop("row"))
+    columns = np.concatenate([extent.positions.integers() for extent in extents])
     found = slots_of(ids)
     is_ours = (slots.start <= found) & (found < slots.stop)
     ids, places = rank_ids(as_text(ids.filter(is_ours)))

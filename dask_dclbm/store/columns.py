@@ -1,15 +1,17 @@
 """The column dictionary. It only grows, so a column keeps its position for the life of a store."""
 
+import uuid
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
+from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.store.ids import as_text, encode_ids, ids_to_arrays
 from dask_dclbm.store.layout import read_ids
 from dask_dclbm.store.segments import Segment, write_segment
-from dask_dclbm.store.shuffle import Spill
+from dask_dclbm.store.shuffle import Bytes, Spill
 
 _MAX_COLUMNS = 2**31 - 1
 _COUNTS_AT_ONCE = 1_000_000
@@ -22,7 +24,7 @@ def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) 
     """
     known = read_ids(root, columns)
     ids, counts = _count_columns(spills)
-    is_new = encode_ids([known, ids])[1][len(known) :] >= len(known)
+    is_new = _codes_after(known, ids) >= len(known)
     new = pa.table({"id": ids, "count": counts}).filter(is_new)
     if not len(new):
         return columns
@@ -34,18 +36,28 @@ def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) 
     return write_segment(root, ids_to_arrays(pa.concat_arrays([known, *ordered.chunks])))
 
 
-def column_positions(dictionary: pa.Array, parts: Sequence[pa.Array]) -> np.ndarray:
-    """Return the int32 position (events,) in `dictionary` of each id of `parts`."""
-    ids, codes = encode_ids(parts)
-    # Ids are numbered as they first appear, so those of the dictionary get their positions.
-    return encode_ids([dictionary, as_text(ids)])[1][len(dictionary) :][codes]
+def write_positions(spill: tuple[Bytes, Bytes], dictionary: tuple[str, Segment | None]) -> str:
+    """Turn a spill's codes into positions in a store's dictionary. Return their new file."""
+    codes, columns = spill
+    known, ids = read_ids(*dictionary), as_text(columns.table()["id"].chunk(0))
+    positions = _codes_after(known, ids)[codes.integers()]
+    url = f"{codes.url}-{uuid.uuid4().hex}"
+    filesystem, path = files.locate(url)
+    with filesystem.open(path, "wb") as file:
+        file.write(memoryview(positions).cast("B"))
+    return url
+
+
+def _codes_after(known: pa.Array, ids: pa.Array) -> np.ndarray:
+    """Return the position of each id in `known`, or a larger number if it is not there."""
+    return encode_ids([known, ids])[1][len(known) :]
 
 
 def _count_columns(spills: Sequence[Spill]) -> tuple[pa.Array, np.ndarray]:
     ids: list[pa.Array] = []
     counts: list[np.ndarray] = []
     for spill in spills:
-        (batch,) = spill.column_counts.read().to_batches()
+        (batch,) = spill.columns.table().to_batches()
         ids.append(batch["id"])
         counts.append(batch["count"].to_numpy())
         if spill is spills[-1] or sum(map(len, ids[1:])) > max(_COUNTS_AT_ONCE, len(ids[0])):

@@ -82,7 +82,8 @@ def clean_up(root: str, kept: Iterable[Manifest]) -> None:
     """
     needed = {segment.name for manifest in kept for segment in manifest.segments} | _leased(root)
     for name in _names(files.join(root, segments.FOLDER)):
-        if segments.SEGMENT_NAME.fullmatch(name) and name not in needed:
+        is_unused = segments.SEGMENT_NAME.fullmatch(name) and name not in needed
+        if is_unused or _DRAFT.fullmatch(name):
             files.remove(files.join(root, segments.FOLDER, name))
     for name in _names(root):
         if name == SCRATCH or _DRAFT.fullmatch(name) or (name == _UNFINISHED and is_store(root)):

@@ -83,7 +83,8 @@ def _number_by_hash(ids: pa.Array) -> tuple[np.ndarray, int]:
     """Arrow's hash tables wait for memory at each id; this one is several times as fast."""
     from dask_dclbm.store.kernels.hashing import number_hashes
 
-    codes, table = np.empty(len(ids), np.int32), np.zeros(2**15 + 1, np.uint64)
+    codes = np.empty(len(ids), np.int32)
+    table = np.zeros(2 ** min(len(ids).bit_length() + 2, 20) + 1, np.uint64)
     for start in range(0, len(ids), _IDS_AT_ONCE):
         hashes, done = hash_ids(ids[start : start + _IDS_AT_ONCE]), 0
         while (done := number_hashes(hashes, table, codes[start:], done)) < len(hashes):

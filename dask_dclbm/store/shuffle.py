@@ -1,7 +1,9 @@
 """The shuffle: events go to disk grouped by the hash of their row, and come back by slot.
 
-A spill is one file of Arrow record batches, a batch for each bucket of slots, followed by how
-often each column occurs. Whatever the chunks turn out to be, each needs one range of its bytes.
+A spill is one file: an Arrow record batch for each bucket of slots, then each event's column as a
+code of the spill's own, then what the codes mean. Once all columns are known, a second file gives
+each event's column as a position in the store. Whatever the chunks turn out to be, each needs one
+range of the bytes of each file.
 """
 
 from __future__ import annotations
@@ -48,33 +50,55 @@ class ShufflePlan:
 
 
 @dataclass(frozen=True)
-class Extent:
-    """Some record batches in a spill."""
+class Bytes:
+    """A part of a scratch file."""
 
     url: str
-    schema: bytes
     start: int
     stop: int
-    size: int
 
-    def read(self) -> pa.Table:
+    def read(self) -> bytes:
         filesystem, path = files.locate(self.url)
-        content = filesystem.cat_file(path, self.start, self.stop)
+        content = bytes(filesystem.cat_file(path, self.start, self.stop))
         if len(content) != self.stop - self.start:
             raise OSError(f"The scratch file {files.redact(self.url)} was cut short.")
-        return pa.ipc.open_stream(self.schema + content).read_all()
+        return content
+
+    def integers(self) -> np.ndarray:
+        return np.frombuffer(self.read(), np.int32)
+
+    def table(self, schema: bytes = b"") -> pa.Table:
+        """Read Arrow batches, of a serialized `schema` unless they start with their own."""
+        messages = pa.ipc.MessageReader.open_stream(self.read())
+        layout = pa.ipc.read_schema(pa.py_buffer(schema) if schema else next(messages))
+        return pa.Table.from_batches(pa.ipc.read_record_batch(one, layout) for one in messages)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Some buckets of a spill: batches of `schema`, and the positions of their columns."""
+
+    schema: bytes
+    batches: Bytes
+    positions: Bytes
+    size: int
 
 
 @dataclass(frozen=True)
 class Spill:
-    """One file. Bucket b has the bytes `offsets[b:b + 2]` and the events `edges[b:b + 2]`."""
+    """Bucket b has the bytes `offsets[b:b + 2]` of `url`, and the events `edges[b:b + 2]`.
+
+    `codes` number the rows of the table `columns`, of `id` and `count`.
+    """
 
     url: str
     schema: bytes
     offsets: np.ndarray
     edges: np.ndarray
-    column_counts: Extent
+    codes: Bytes
+    columns: Bytes
     newest_event: int | None
+    positions_url: str = ""
 
     @property
     def n_events(self) -> int:
@@ -83,10 +107,11 @@ class Spill:
     def extent(self, slots: range) -> Extent:
         """Return the buckets that hold the events of `slots`, and some of their neighbours'."""
         width = N_SLOTS // (len(self.edges) - 1)
-        first, last = slots.start // width, -(-slots.stop // width)
-        start, stop = int(self.offsets[first]), int(self.offsets[last])
-        size = _size(int(self.edges[last] - self.edges[first]), stop - start)
-        return Extent(self.url, self.schema, start, stop, size)
+        ends = [slots.start // width, -(-slots.stop // width)]
+        (start, stop), (first, last) = self.offsets[ends].tolist(), self.edges[ends].tolist()
+        positions = Bytes(self.positions_url, 4 * first, 4 * last)
+        size = _size(last - first, stop - start)
+        return Extent(self.schema, Bytes(self.url, start, stop), positions, size)
 
 
 def spill_pieces(
@@ -132,25 +157,32 @@ class _SpillWriter:
     def flush(self) -> None:
         if not self.waiting:
             return
-        batch, edges = self._grouped()
-        ids, codes = encode_ids([batch["column"]])
-        counts = pa.record_batch({"id": ids, "count": np.bincount(codes)})
+        batch, edges, codes, columns = self._grouped()
         url = files.join(self.plan.folder, uuid.uuid4().hex)
         filesystem, path = files.locate(url)
         offsets = np.zeros_like(edges)
         with filesystem.open(path, "wb") as file:
+
+            def write(*buffers: pa.Buffer) -> Bytes:
+                start = file.tell()
+                for buffer in buffers:
+                    file.write(memoryview(buffer))
+                return Bytes(url, start, file.tell())
+
             for bucket, (start, stop) in enumerate(pairwise(edges.tolist()), 1):
                 if stop > start:
-                    file.write(memoryview(batch.slice(start, stop - start).serialize()))
+                    write(batch.slice(start, stop - start).serialize())
                 offsets[bucket] = file.tell()
-            file.write(memoryview(counts.serialize()))
-            counted = Extent(url, _schema(counts), int(offsets[-1]), file.tell(), len(counts))
-        newest_event = max(self.newest_times, default=None)
-        self.spills.append(Spill(url, _schema(batch), offsets, edges, counted, newest_event))
+            tail = (
+                write(pa.py_buffer(codes)),
+                write(columns.schema.serialize(), columns.serialize()),
+            )
+        schema, newest = batch.schema.serialize().to_pybytes(), max(self.newest_times, default=None)
+        self.spills.append(Spill(url, schema, offsets, edges, *tail, newest))
         self.size, self.newest_times = 0, []
 
-    def _grouped(self) -> tuple[pa.RecordBatch, np.ndarray]:
-        """Turn the waiting events into one batch in order of bucket, a field at a time."""
+    def _grouped(self) -> tuple[pa.RecordBatch, np.ndarray, np.ndarray, pa.RecordBatch]:
+        """Put the waiting events in order of bucket, a field at a time."""
         from dask_dclbm.store.kernels import hashing
 
         shift, n_buckets = 64 - self.plan.bucket_bits, 2**self.plan.bucket_bits
@@ -159,6 +191,11 @@ class _SpillWriter:
         places, free = [np.empty(len(part), np.uint32) for part in buckets], edges.copy()
         for some_buckets, some_places in zip(buckets, places, strict=True):
             hashing.place_in_buckets(some_buckets, free, some_places)
+        ids, codes = encode_ids([fields.pop("column") for fields in self.waiting])
+        columns = pa.record_batch({"id": ids, "count": np.bincount(codes)})
+        codes = _moved(
+            np.split(codes, np.cumsum([len(part) for part in places[:-1]], dtype=int)), places
+        )
         grouped = {}
         for name in list(self.waiting[0]):
             parts = [fields.pop(name) for fields in self.waiting]
@@ -168,7 +205,7 @@ class _SpillWriter:
             else:
                 grouped[name] = pa.array(_moved([part.to_numpy() for part in parts], places))
         self.waiting.clear()
-        return pa.record_batch(grouped), edges
+        return pa.record_batch(grouped), edges, codes, columns
 
 
 def _moved(parts: Sequence[np.ndarray], places: Sequence[np.ndarray]) -> np.ndarray:
@@ -193,9 +230,10 @@ def _moved_texts(
     # A spill is small enough for 32-bit offsets.
     offsets = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, dtype=np.int32, out=offsets[1:])
-    text, free = np.empty(offsets[-1], np.uint8), offsets[edges]
+    text = np.empty(offsets[-1], np.uint8)
+    room = np.column_stack([offsets[edges[:-1]], offsets[edges[1:]]])
     for source, some_buckets in zip(buffers, buckets, strict=True):
-        hashing.scatter_texts(*source, some_buckets, free, text)
+        hashing.scatter_texts(*source, some_buckets, room, text)
     return pa.StringArray.from_buffers(len(lengths), pa.py_buffer(offsets), pa.py_buffer(text))
 
 
@@ -206,7 +244,3 @@ def _compact(ids: pa.Array) -> pa.Array:
     numbers = ids.to_numpy()
     fits = -(2**31) <= numbers.min() and numbers.max() < 2**31
     return pa.array(numbers.astype(np.int32)) if fits else ids
-
-
-def _schema(batch: pa.RecordBatch) -> bytes:
-    return bytes(batch.schema.serialize().to_pybytes())

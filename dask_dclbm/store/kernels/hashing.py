@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from dask_dclbm.store.kernels.memory import AHEAD, copy, request
+from dask_dclbm.store.kernels.memory import AHEAD, copy, request, word_at
 
 _compiled = njit(cache=True, nogil=True)
 _ONE, _TWO = np.uint64(1), np.uint64(2)
@@ -19,6 +19,18 @@ def _mix(value: np.uint64) -> np.uint64:
     return value ^ (value >> np.uint64(31))
 
 
+@njit(inline="always")
+def _word(text: np.ndarray, start: int, stop: int) -> np.uint64:
+    """Return up to eight bytes of `text[start:stop]`, which is not empty, as one number."""
+    if start + 8 <= len(text):
+        unused = np.uint64(8 * max(start + 8 - stop, 0))
+        return word_at(text, start) << unused >> unused
+    word = np.uint64(0)
+    for at in range(start, stop):
+        word |= np.uint64(text[at]) << np.uint64(8 * (at - start))
+    return word
+
+
 @_compiled
 def hash_numbers(numbers: np.ndarray, hashes: np.ndarray) -> None:
     """Hash integers of at most 18 digits."""
@@ -28,7 +40,7 @@ def hash_numbers(numbers: np.ndarray, hashes: np.ndarray) -> None:
 
 @_compiled
 def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> None:
-    """Hash strings: as the integer that they spell, if any, and otherwise by FNV-1a."""
+    """Hash strings: as the integer that they spell, if any, and otherwise eight bytes at a time."""
     for i in range(len(hashes)):
         start, stop = offsets[i], offsets[i + 1]
         negative = start < stop and text[start] == _MINUS
@@ -42,9 +54,9 @@ def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> Non
             first += 1
         value = np.uint64(-number if negative else number)
         if not is_number:
-            value = np.uint64(0xCBF29CE484222325)
-            for at in range(start, stop):
-                value = (value ^ np.uint64(text[np.uint64(at)])) * np.uint64(0x100000001B3)
+            value = np.uint64(stop - start)
+            for at in range(start, stop, 8):
+                value = _mix(value) ^ _word(text, at, stop)
         hashes[i] = _mix(value)
 
 
@@ -96,12 +108,13 @@ def texts_match(
     for i in range(len(codes)):
         request(known_offsets, codes[min(i + AHEAD, last)])
         request(known_text, known_offsets[codes[min(i + AHEAD // 2, last)]])
-        mine, theirs = np.uint64(offsets[i]), np.uint64(known_offsets[codes[i]])
-        length = offsets[i + 1] - offsets[i]
-        if length != known_offsets[codes[i] + 1] - known_offsets[codes[i]]:
+        mine, theirs = offsets[i], known_offsets[codes[i]]
+        length = offsets[i + 1] - mine
+        if length != known_offsets[codes[i] + 1] - theirs:
             return False
-        for at in range(np.uint64(length)):
-            if text[mine + at] != known_text[theirs + at]:
+        for at in range(0, length, 8):
+            word = _word(text, mine + at, mine + length)
+            if word != _word(known_text, theirs + at, theirs + length):
                 return False
     return True
 
@@ -124,11 +137,15 @@ def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
 
 @_compiled
 def scatter_texts(
-    offsets: np.ndarray, text: np.ndarray, buckets: np.ndarray, free: np.ndarray, out: np.ndarray
+    offsets: np.ndarray, text: np.ndarray, buckets: np.ndarray, room: np.ndarray, out: np.ndarray
 ) -> None:
-    """Copy each string to the next `free` byte of its bucket in `out`."""
+    """Copy each string to its bucket in `out`. `room` is the (buckets, 2) start and end of each."""
     for i in range(len(buckets)):
-        length = offsets[i + 1] - offsets[i]
-        request(out, free[buckets[i]] + 64)
-        copy(out, free[buckets[i]], text, offsets[i], length)
-        free[buckets[i]] += length
+        start, length = offsets[i], offsets[i + 1] - offsets[i]
+        free, end = room[buckets[i], 0], room[buckets[i], 1]
+        request(out, free + 64)
+        if length <= 16 <= min(end - free, len(text) - start):
+            copy(out, free, text, start, 16)  # One instruction; the next string covers the excess.
+        else:
+            copy(out, free, text, start, length)
+        room[buckets[i], 0] = free + length

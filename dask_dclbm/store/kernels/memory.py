@@ -1,4 +1,4 @@
-"""Two machine operations that Numba does not offer."""
+"""Machine operations that Numba does not offer."""
 
 from typing import Any
 
@@ -42,3 +42,14 @@ def copy(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> A
         cgutils.raw_memcpy(builder, destination, origin, args[4], source.dtype.bitwidth // 8)
 
     return types.void(target, types.int64, source, types.int64, types.int64), emit
+
+
+@intrinsic
+def word_at(_: Any, text: Any, position: Any) -> Any:
+    """Read the eight bytes from `text[position]` as a little-endian number, with no checks."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, text, *args)
+        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+
+    return types.uint64(text, types.int64), emit

@@ -7,6 +7,7 @@ stand in the report's order, as R0, R1, … and C0, C1, …. `side` is "rows" or
 from __future__ import annotations
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 
@@ -183,18 +184,21 @@ def _axes(ax: Axes | None) -> Axes:
 def _mesh(
     ax: Axes, values: np.ndarray, down: np.ndarray, across: np.ndarray, scale: Scale, caption: str
 ) -> None:
-    colours = _colour_bar(ax, scale, caption)
+    _colour_bar(ax, scale, caption)
     # A logarithmic scale would leave zeros unpainted.
     visible = np.maximum(values, scale.low)
-    ax.pcolormesh(across, down, visible, cmap=colours.cmap, norm=colours.norm, rasterized=True)
+    ax.pcolormesh(across, down, visible, rasterized=True, **_colouring(scale))
     ax.set(xlim=(0, 1), ylim=(1, 0))
 
 
-def _colour_bar(ax: Axes, scale: Scale, caption: str) -> ScalarMappable:
-    colours = ScalarMappable(LogNorm(scale.low, scale.high), ListedColormap(scale.palette / 255))
+def _colour_bar(ax: Axes, scale: Scale, caption: str) -> None:
+    colours = ScalarMappable(**_colouring(scale))
     ticks = np.geomspace(scale.low, scale.high, 3)
     ax.figure.colorbar(colours, ax=ax, label=caption, ticks=ticks, format="%.3g").minorticks_off()
-    return colours
+
+
+def _colouring(scale: Scale) -> dict[str, Any]:
+    return {"norm": LogNorm(scale.low, scale.high), "cmap": ListedColormap(scale.palette / 255)}
 
 
 def _label_bands(ax: Axes, view: Overview, down: np.ndarray, across: np.ndarray) -> None:

@@ -9,7 +9,9 @@ from dask_dclbm.report.series import Series
 from dask_dclbm.report.wording import brief
 
 LEFT, RIGHT, TOP, BOTTOM = 56, 322, 14, 176
-_LABEL_HEIGHT = 12
+_LABEL_HEIGHT = 13
+# The share of a picture's side that a label takes on a wide screen.
+_LABEL_ROOM = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,32 @@ def chart_of(
     to_y = _mapping(y_values[0], y_values[-1], BOTTOM, TOP)
     x_values = np.unique(np.linspace(xs.min(), xs.max(), 3 if x_names else 5).round().astype(int))
     label_ys = _spread(np.array([to_y(one.y[-1]) for one in series]), [one.label for one in series])
-    digits = next(d for d in range(3, 18) if len({brief(y, d) for y in y_values}) == len(y_values))
+    digits = next(d for d in range(4, 18) if len({brief(y, d) for y in y_values}) == len(y_values))
     return Chart(
         [(to_x(x), x_names[x] if x_names else str(x)) for x in x_values],
-        [(to_y(y), brief(y, digits + 1)) for y in y_values],
+        [(to_y(y), brief(y, digits)) for y in y_values],
         [
             Line([(to_x(x), to_y(y)) for x, y in zip(one.x, one.y, strict=True)], one.label, at)
             for one, at in zip(series, label_ys, strict=True)
         ],
     )
+
+
+def band_labels(labels: Sequence[str], edges: np.ndarray) -> list[tuple[str, float, bool]]:
+    """Return the labels that have room: the text, the centre, and whether a phone has room too."""
+    placed, last, last_on_phone = [], -1.0, -1.0
+    for label, centre in zip(labels, (edges[1:] + edges[:-1]) / 2, strict=True):
+        if centre - last >= _LABEL_ROOM:
+            on_phone = centre - last_on_phone >= 2 * _LABEL_ROOM
+            last, last_on_phone = centre, centre if on_phone else last_on_phone
+            placed.append((label, centre, on_phone))
+    return placed
+
+
+def degree_ticks(edges: np.ndarray) -> list[tuple[float, str]]:
+    """Return up to four of a histogram's edges, as a share of its width and as text."""
+    count = len(edges) - 1
+    return [(at / count, brief(edges[at])) for at in range(0, count + 1, -(-count // 3))]
 
 
 def bars_path(counts: np.ndarray) -> str:

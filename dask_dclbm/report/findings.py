@@ -1,6 +1,7 @@
 """The result in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ def headline(overview: Overview) -> str:
     summary = overview.summary
     n_rows, n_columns = (int(overview.side(side).certainty.sum()) for side in SIDES)
     rows, columns = counted(n_rows, overview.rows.noun), counted(n_columns, overview.columns.noun)
-    sizes = [np.count_nonzero(summary[f"{side[:-1]}_cluster_sizes"]) for side in SIDES]
+    sizes = [int(np.count_nonzero(summary[f"{side[:-1]}_cluster_sizes"])) for side in SIDES]
     if sizes == [1, 1]:
         return f"{rows} and {columns} form a single block"
     verb = "falls" if n_rows == 1 else "fall"
@@ -60,7 +61,7 @@ def has_probabilities(overview: Overview) -> bool:
     return overview.summary.get("method", "dclbm") == "dclbm" and overview.blocks.size > 1
 
 
-def structural_changes(clusters: Clusters, changes: dict) -> list[str]:
+def structural_changes(clusters: Clusters, changes: Mapping[str, Any]) -> list[str]:
     """Return a sentence for each kind of change in one side's clusters."""
 
     def names(*numbers: int) -> str:
@@ -111,9 +112,9 @@ def _no_structure(overview: Overview) -> str:
         return (
             "One cluster was asked for on a side, so no block stands out. Try auto for -k and -l."
         )
-    cause = "How active each member is" if settings["degree_corrected"] else "Chance"
+    cause = "the members’ activity" if settings["degree_corrected"] else "chance"
     if overview.blocks.size == 1:
-        return f"No clusters were found. {cause} explains the {overview.events_noun} well enough."
+        return f"No clusters were found: {cause} alone explains the {overview.events_noun}."
     return (
         f"The clusters differ little: every block is within about {percent(NOTABLE_LIFT - 1)} of "
         f"the {overview.events_noun} expected."

@@ -10,7 +10,6 @@ from dask_dclbm.results.profile import Side
 
 MOST_NODES = 12
 KINDS = {"stayed": "#c3c9d1", "moved": "#d55e00", "new": "#0072b2", "gone": "#333333"}
-_GAP = 0.04
 
 
 @dataclass(frozen=True)
@@ -52,8 +51,10 @@ def lay_out_flows(changes: Mapping[str, Any], side: Side) -> Flows:
     for (source, target, _), count in counts.items():
         totals[0][source] += count
         totals[1][target] += count
-    unit = (1 - _GAP * (max(map(len, totals)) - 1)) / counts.total()
-    before, after = (_stacked(sizes, unit) for sizes in totals)
+    n_nodes = max(map(len, totals))
+    gap = min(0.06, 0.5 / n_nodes)  # Room for a label beside the thinnest node.
+    unit = (1 - gap * (n_nodes - 1)) / counts.total()
+    before, after = (_stacked(sizes, unit, gap) for sizes in totals)
     left, right = ({node.label: node.top for node in nodes} for nodes in (before, after))
     ribbons = []
     for source, target, kind in sorted(counts, key=lambda key: (_rank(key[0]), _rank(key[1]))):
@@ -90,9 +91,9 @@ def _rank(label: str) -> tuple[int, int]:
     return (0, int(label[1:])) if label[1:].isdigit() else (1, label != "other")
 
 
-def _stacked(sizes: Counter[str], unit: float) -> list[Node]:
+def _stacked(sizes: Counter[str], unit: float, gap: float) -> list[Node]:
     nodes, top = [], 0.0
     for label in sorted(sizes, key=_rank):
         nodes.append(Node(label, sizes[label], top, sizes[label] * unit))
-        top += sizes[label] * unit + _GAP
+        top += sizes[label] * unit + gap
     return nodes

@@ -1,31 +1,28 @@
 """Put similar clusters side by side, and strong blocks near the diagonal."""
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 
 def display_order(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return orders (K,) and (L,) for blocks (K, L) with no empty row or column."""
-    rows = _leaves(blocks, -blocks.sum(axis=1))
-    columns = _leaves(blocks.T, _attraction(blocks.T, rows))
-    rows = _leaves(blocks, _attraction(blocks, columns))
-    return rows, _leaves(blocks.T, _attraction(blocks.T, rows))
+    """Return orders (K,) and (L,) for blocks (K, L) with no empty row or column.
 
-
-def _attraction(blocks: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return where, along the other side's order, each cluster's excess of events lies."""
+    The side with more clusters is ordered by where their events go. The other side follows it.
+    """
+    if blocks.shape[0] < blocks.shape[1]:
+        columns, rows = display_order(blocks.T)
+        return rows, columns
+    rows = _by_similarity(blocks)
     expected = np.outer(blocks.sum(axis=1), blocks.sum(axis=0)) / blocks.sum()
-    excess = (np.maximum(blocks - expected, 0) ** 2 / expected)[:, others] + 1e-300
-    return excess @ np.arange(len(others)) / excess.sum(axis=1)
+    attraction = (np.maximum(blocks - expected, 0) ** 2 / expected)[rows] + 1e-300
+    centres = np.arange(len(rows)) @ attraction / attraction.sum(axis=0)
+    return rows, np.argsort(centres, kind="stable")
 
 
-def _leaves(blocks: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Order a tree of clusters by where their events go. The branch of lower keys comes first."""
+def _by_similarity(blocks: np.ndarray) -> np.ndarray:
     if len(blocks) == 1:
         return np.zeros(1, int)
-    profiles = np.sqrt(blocks / blocks.sum(axis=1, keepdims=True))  # For Hellinger distances.
-    branches = [[leaf] for leaf in range(len(blocks))]
-    for pair in linkage(profiles, "average")[:, :2].astype(int):
-        first, second = sorted((branches[at] for at in pair), key=lambda own: keys[own].mean())
-        branches.append(first + second)
-    return np.array(branches[-1])
+    weights = blocks.sum(axis=1)
+    profiles = np.sqrt(blocks / weights[:, None])  # For Hellinger distances.
+    order = leaves_list(linkage(profiles, "average", optimal_ordering=True))
+    return order if weights[order[0]] >= weights[order[-1]] else order[::-1]

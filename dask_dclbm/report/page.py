@@ -90,20 +90,22 @@ def _template() -> Template:
     return environment.get_template("report.html")
 
 
-def _destinations(overview: Overview) -> list[list[tuple[str, float, float, str, str]]]:
-    """Return each row cluster's largest destinations: label, share, lift and two colours."""
+def _destinations(overview: Overview) -> dict[str, Any]:
+    """Return each row cluster's bar, as parts (label, share, lift, fill, ink), and the span."""
     labels, scale, bars = overview.columns.labels, overview.lift_scale, []
     shares = overview.blocks / overview.rows.weights[:, None]
     for share, lift in zip(shares, overview.lift, strict=True):
         largest = np.argsort(-share, kind="stable")[: min(_DESTINATIONS, np.count_nonzero(share))]
         painted = zip(largest, scale.paint(lift[largest]), strict=True)
         bars.append([(labels[at], share[at], lift[at], *paint) for at, paint in painted])
-    return bars
+    # With many clusters most of a whole bar would be the rest, and its parts too thin to label.
+    longest = max(sum(part[1] for part in bar) for bar in bars)
+    return {"bars": bars, "span": min(1, np.ceil(longest * 10 + 0.5) / 10)}
 
 
 def _script_data(overview: Overview) -> dict[str, Any]:
     """Return what the page's script needs to describe any block."""
-    sides = {
+    sides: dict[str, Any] = {
         clusters.side: {
             "labels": clusters.labels,
             "edges": clusters.edges.round(5).tolist(),

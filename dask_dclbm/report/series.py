@@ -47,15 +47,15 @@ def criterion_by_size(summary: Mapping[str, Any]) -> list[Series]:
 
 def sizes_by_run(summary: Mapping[str, Any], side: Side) -> list[Series]:
     """Return the members of the largest clusters against each run's place in the history."""
-    points = {}
+    points: dict[str, list[tuple[int, int]]] = {}
     for place, run in enumerate(summary.get("history", [])):
         for number, size in run[f"{side[:-1]}_sizes"].items():
             points.setdefault(number, []).append((place, size))
     # Those that exist now come first.
     largest = sorted(points, key=lambda number: points[number][-1], reverse=True)[:MOST_LINES]
+    lines = {number: np.array(points[number]) for number in sorted(largest, key=int)}
     return [
-        Series(*np.array(points[number]).T, label_of(side, number))
-        for number in sorted(largest, key=int)
+        Series(line[:, 0], line[:, 1], label_of(side, number)) for number, line in lines.items()
     ]
 
 

@@ -11,11 +11,11 @@ def amount(value: float) -> str:
 
 
 def brief(value: float, digits: int = 3) -> str:
-    """Return a number short enough for an axis, such as 1.5M."""
+    """Return a number short enough for an axis, such as 1,024 or 1.5M."""
     for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
-        if size <= abs(value) < 1000 * size:
+        if max(size, 10 ** (digits + 1)) <= abs(value) < 1000 * size:
             return f"{value / size:.{max(digits, 3)}g}{suffix}"
-    return f"{value:.{digits}g}"
+    return amount(value) if abs(value) >= 10 ** (digits - 1) else f"{value:,.{digits}g}"
 
 
 def percent(share: float) -> str:

@@ -9,6 +9,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from dask_dclbm.results import layout
 from dask_dclbm.results.checksums import read_listing, shown
 
 _DRAFT_PREFIX = ".incoming-"
+_COPIES_AT_ONCE = 16
 
 
 def is_result(path: files.PathLike) -> bool:
@@ -130,8 +132,9 @@ def _move_up(draft: str, folder: str) -> None:
     for name in (layout.SUMMARY, *old):
         files.remove(files.join(folder, name))
     _copy_whole(draft, folder, layout.CHECKSUMS)
-    for name in new:
-        _link(files.join(draft, name), files.join(folder, name))
+    # On object storage each copy is a round trip.
+    with ThreadPoolExecutor(1 if files.is_local(folder) else _COPIES_AT_ONCE) as pool:
+        list(pool.map(lambda name: _link(files.join(draft, name), files.join(folder, name)), new))
     _copy_whole(draft, folder, layout.SUMMARY)
     _discard(draft)
 

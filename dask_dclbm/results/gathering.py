@@ -21,6 +21,8 @@ from dask_dclbm.results.profile import (
 )
 
 BINS = 128
+# In a cluster of fewer bins, ranking by degree draws stripes that hide the blocks.
+_BINS_FOR_RANKING = 10
 # An event in a block that the model holds to be empty counts heavily, but not infinitely.
 _LEAST_LIFT = 1e-9
 
@@ -108,9 +110,11 @@ class _Axis:
         sizes = np.bincount(clusters, minlength=len(self.surplus))
         cluster = keys >> 48
         rank = np.arange(len(keys)) - (np.cumsum(sizes) - sizes)[cluster]
-        step = np.diff(self.first_bins) / np.maximum(sizes, 1)
+        n_bins = np.diff(self.first_bins)[cluster]
+        by_rank = ((rank + 0.5) * n_bins / sizes[cluster]).astype(np.int64)
+        within = np.where(n_bins >= _BINS_FOR_RANKING, by_rank, rank % n_bins)
         bins = np.empty(len(keys), np.int64)
-        bins[keys & 0xFFFFFFFF] = self.first_bins[cluster] + (rank + 0.5) * step[cluster]
+        bins[keys & 0xFFFFFFFF] = self.first_bins[cluster] + within
         return bins
 
 

@@ -47,6 +47,7 @@ class SavedModel:
 def encode_model(saved: SavedModel) -> dict[str, bytes]:
     """Return the files of a Zarr group by their relative paths."""
     import zarr
+    from zarr.codecs import BloscCodec
 
     values = {field.name: getattr(saved.model, field.name) for field in fields(Model)}
     arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
@@ -63,7 +64,7 @@ def encode_model(saved: SavedModel) -> dict[str, bytes]:
             name,
             data=array,
             chunks=(length, *array.shape[1:]),
-            compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+            compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
         )
     return {name: buffer.to_bytes() for name, buffer in content.items()}
 

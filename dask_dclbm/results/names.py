@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pyarrow as pa
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dask_dclbm.readers.events import Events
-    from dask_dclbm.readers.plan import ReadPlan
 
 NameSource: TypeAlias = "Names | files.PathLike | pd.DataFrame | pd.Series | Mapping[Any, str]"
 
@@ -29,14 +29,17 @@ _BY_FIELD_NAME = ReadOptions(row="id", column="name", weight="none", layout="log
 _BY_POSITION = ReadOptions(row=1, column=2, weight="none", layout="log", header=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Names:
     """A table of ids and their display names, known to be readable."""
 
-    plan: ReadPlan
+    table: str | pd.DataFrame
+    options: ReadOptions
 
     def of(self, ids: Sequence[str]) -> list[str | None]:
         """Return the name of each id: the first that the table gives, or None."""
+        from dask_dclbm.readers.plan import plan_reading
+
         wanted = pa.array(ids, pa.string())
         found: dict[str, str] = {}
 
@@ -47,7 +50,8 @@ class Names:
             for key, name in zip(keys.filter(matches).to_pylist(), names, strict=True):
                 found.setdefault(key, str(name))
 
-        self.plan.finish([piece.read(keep) for piece in self.plan.pieces])
+        plan = plan_reading([self.table], self.options)
+        plan.finish([piece.read(keep) for piece in plan.pieces])
         return [found.get(key) for key in ids]
 
 
@@ -58,17 +62,19 @@ def open_names(source: NameSource) -> Names:
     """
     import pandas as pd
 
-    from dask_dclbm.readers.plan import plan_reading
-
     if isinstance(source, Names):
         return source
     table: Any = pd.Series(source) if isinstance(source, Mapping) else source
     if isinstance(table, pd.Series):
         table = pd.DataFrame({"id": table.index, "name": table.to_numpy()})
+    if isinstance(table, pd.DataFrame) and (table.shape[1] == 1 or table.index.name == "id"):
+        table = table.reset_index()
     is_file = isinstance(table, str | os.PathLike)
+    if is_file and (os.fspath(table) == "-" or Path(table).is_fifo()):
+        raise InputError("The names are read more than once, so give a file, not a pipe.")
     for options in (_BY_FIELD_NAME, _BY_POSITION):
         try:
-            names = Names(plan_reading([os.fspath(table) if is_file else table], options))
+            names = Names(os.fspath(table) if is_file else table, options)
             names.of([])
         except InputError as error:
             fault = error

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_dclbm import files
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.results.folder import check_can_create
 from dask_dclbm.results.labels import SCHEMA, encode_parquet, label_table, read_parts
 from dask_dclbm.results.layout import part_name
@@ -83,13 +83,11 @@ def _positions(result: Result, ids: pa.Array) -> np.ndarray:
 def _predict_chunk(loaded: LoadedChunk, job: _Job) -> tuple[int, float, float]:
     """Write one part. Returns its unassigned rows, its weight, and that in unseen columns."""
     chunk = loaded.chunk
-    positions = job.positions[chunk.indices]
-    n_columns = len(job.assigner.known_columns)
-    seen = Chunk(chunk.indptr, positions, chunk.weights, n_columns).keeping(positions >= 0)
+    seen = chunk.renumbered(job.positions, len(job.assigner.known_columns))
     rows, degrees = job.assigner(seen), chunk.row_degrees()
     table = label_table(
         loaded.source.row_ids(), rows.labels, rows.probability, degrees, job.numbers
     )
     files.write_atomically(files.join(job.parts, part_name(loaded.position)), encode_parquet(table))
-    unseen = chunk.weights[positions < 0].sum(dtype=np.float64)
+    unseen = chunk.weights[(job.positions < 0)[chunk.indices]].sum(dtype=np.float64)
     return int((rows.labels < 0).sum()), float(degrees.sum()), float(unseen)

@@ -88,9 +88,3 @@ class Profile:
                 for side in SIDES
             )
             return cls(rows, columns, arrays["before"], arrays["after"])
-
-
-def lift_of(blocks: np.ndarray, row_mass: np.ndarray, column_mass: np.ndarray) -> np.ndarray:
-    """Return `blocks` (K, L) over what independence of the two masses gives; 1 where that is 0."""
-    expected = blocks.sum() * np.outer(row_mass / row_mass.sum(), column_mass / column_mass.sum())
-    return np.divide(blocks, expected, out=np.ones(blocks.shape), where=expected > 0)

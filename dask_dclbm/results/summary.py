@@ -15,7 +15,7 @@ import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results.checksums import BLANK_SEAL, damaged, seal, shown
+from dask_dclbm.results.checksums import BLANK_SEAL, damaged, is_sealed, seal, shown
 from dask_dclbm.results.layout import FORMAT_VERSION, SUMMARY
 from dask_dclbm.results.model_file import Numbering
 from dask_dclbm.results.profile import Profile
@@ -90,7 +90,8 @@ def encode_summary(summary: Mapping[str, Any], listing_digest: str) -> bytes:
 def read_summary(folder: str) -> dict[str, Any]:
     """Return the summary of the result in `folder`, if this version can read that result."""
     try:
-        summary = json.loads(files.read_bytes(files.join(folder, SUMMARY)))
+        content = files.read_bytes(files.join(folder, SUMMARY))
+        summary = json.loads(content)
         is_newer = summary["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError):
         raise damaged(folder, SUMMARY, "cannot be read") from None
@@ -99,4 +100,6 @@ def read_summary(folder: str) -> dict[str, Any]:
             f"The result at {shown(folder)} has format version {summary['format_version']}, and "
             f"dask-dclbm {__version__} reads up to {FORMAT_VERSION}. Upgrade dask-dclbm."
         )
+    if not is_sealed(content):
+        raise damaged(folder, SUMMARY)
     return dict(summary)

@@ -22,11 +22,8 @@ def verify_result(path: files.PathLike) -> Verified:
     """Check every file of the result at `path`. Raises InputError, naming the first bad one."""
     result = load_result(path)
     folder = result.path
-    summary = files.read_bytes(files.join(folder, layout.SUMMARY))
-    if not is_sealed(summary):
-        raise damaged(folder, layout.SUMMARY)
     listing = read_listing(folder)
-    sizes = [len(summary)]
+    sizes = [len(files.read_bytes(files.join(folder, layout.SUMMARY)))]  # Checked by loading.
     for name, expected in {layout.CHECKSUMS: result.summary["checksums"], **listing}.items():
         try:
             digest, size = digest_of_file(files.join(folder, name))

@@ -9,15 +9,18 @@ from dask_dclbm.version import __version__
 if TYPE_CHECKING:
     from dask_dclbm.estimator import DCLBM
     from dask_dclbm.results import Result, load_result
-    from dask_dclbm.scheduling import run_job
-    from dask_dclbm.store import Store, open_store
+    from dask_dclbm.scheduling import HeldBackError, Run, run_job
+    from dask_dclbm.store import Store, TimeView, open_store
     from dask_dclbm.workflows import ingest
 
 __all__ = [
     "DCLBM",
+    "HeldBackError",
     "InputError",
     "Result",
+    "Run",
     "Store",
+    "TimeView",
     "__version__",
     "ingest",
     "load_result",
@@ -28,8 +31,11 @@ __all__ = [
 # Imported on first use, so that the command line and the workers load only what they need.
 _HOMES = {
     "DCLBM": "estimator",
+    "HeldBackError": "scheduling",
     "Result": "results",
+    "Run": "scheduling",
     "Store": "store",
+    "TimeView": "store",
     "ingest": "workflows",
     "load_result": "results",
     "open_store": "store",

@@ -128,10 +128,12 @@ class Search:
             min(most, _FIRST_SIZE) if free else most
             for most, free in zip(goal.most, goal.free, strict=True)
         )
+        # On a large log the paper's start costs several times the other, and is the poorer.
+        both = self.whole or self.settings.search == "thorough"
+        kinds = ("paper" if both else "regularised", "regularised")
         tasks = [
-            (kind, (rows, columns), goal, seed + 1000 * repeat)
-            for repeat in range(self.side_by_side // 2)
-            for kind in ("paper", "regularised")
+            (kinds[number % 2], (rows, columns), goal, seed + 1000 * number)
+            for number in range(self.side_by_side)
         ]
         if self.whole and not any(goal.free):
             # Exactly Algorithm 1, so that the search never ends below it.
@@ -146,8 +148,13 @@ class Search:
             for number in range(count)
         ]
 
-    def _search(self, state: State) -> State:
+    def _settled(self, state: State) -> bool:
         if state.idle >= self.patience or state.round >= self.most_rounds:
+            return True
+        return state.idle > 0 and not self.whole and not self._in_doubt(state.best.model)
+
+    def _search(self, state: State) -> State:
+        if self._settled(state):
             if self.whole:
                 return replace(state, stage=Stage.FINISH, best=_continued(state.best))
             return replace(state, stage=Stage.REFINE, best=Ascent(state.best.model.softened()))
@@ -161,8 +168,7 @@ class Search:
 
     def _check(self, state: State) -> State:
         model = state.best.model
-        settled = state.idle >= self.patience or state.round >= self.most_rounds
-        if settled or not self._in_doubt(model):
+        if self._settled(state) or not self._in_doubt(model):
             return replace(state, stage=Stage.FINISH, best=_continued(state.best))
         self._report("check", state, state.round)
         seed = self.settings.seed + state.round + 1
@@ -178,7 +184,7 @@ class Search:
         )
 
     def _in_doubt(self, model: Model) -> bool:
-        """Tell whether a cluster that the sample missed could be worth more than one we have."""
+        """Tell whether a cluster that was missed could be worth more than one that was found."""
         if any(self.goal.free) or self.settings.search == "thorough":
             return True
         if self.goal.merit(model) == -np.inf:
@@ -253,7 +259,7 @@ def _goal(settings: FitSettings, totals: Totals, whole: bool) -> Goal:
         largest_shape(settings, totals),
         free,
         tol,
-        12 if small else 9,
+        12 if small else 8,
         min(settings.max_iter, 60 if small else 25),
     )
 

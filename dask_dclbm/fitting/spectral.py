@@ -17,13 +17,17 @@ Labels = tuple[np.ndarray, np.ndarray]
 
 _ROWS_PER_BLOCK = 50_000
 # K-means finds its centres on this many points, or on this many for each cluster.
-_POINTS, _POINTS_PER_CLUSTER = 10_000, 100
+_POINTS, _POINTS_PER_CLUSTER = 5_000, 100
 
 
 def singular_vectors(
-    matrix: sp.csr_matrix, rank: int, n_power_iter: int, seed: int
+    matrix: sp.csr_matrix, rank: int, seed: int, *, rough: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the top left (m, rank) and right (n, rank) singular vectors, or all that there are."""
+    """Return the top left (m, rank) and right (n, rank) singular vectors, or all that there are.
+
+    `rough` leaves out the QR between power iterations, which is most of the time. Weak
+    directions then drown in float32, so it suits only a start that a search will mend.
+    """
     import dask
     import dask.array as da
 
@@ -35,8 +39,9 @@ def singular_vectors(
     chunks = (tuple(np.diff(cuts).tolist()), (matrix.shape[1],))
     # Blocks must be `csr_matrix`: Dask cannot multiply `csr_array`s.
     array = da.Array(blocks, name, chunks, meta=sp.csr_matrix((0, 0), dtype=matrix.dtype))
+    iterator, n_power_iter = ("power", 2) if rough else ("QR", 4)
     left, _, right = da.linalg.svd_compressed(
-        array, rank, iterator="QR", n_power_iter=n_power_iter, seed=seed, coerce_signs=False
+        array, rank, iterator=iterator, n_power_iter=n_power_iter, seed=seed, coerce_signs=False
     )
     # This is one task of several that run side by side.
     left, right = dask.compute(left, right, scheduler="sync", optimize_graph=False)
@@ -87,7 +92,7 @@ def paper_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarr
     """Return the singular vectors of diag(AAᵀ1)^(−1/2) A. The left are Ng, Jordan and Weiss's."""
     column_degrees = np.bincount(matrix.indices, matrix.data, matrix.shape[1])
     scaled = _scaled(matrix, inverse_root(matrix @ column_degrees), None)
-    return singular_vectors(scaled, rank, 4, seed)
+    return singular_vectors(scaled, rank, seed)
 
 
 def paper_side(matrix: sp.csr_matrix, n_clusters: int, seed: int) -> np.ndarray:
@@ -107,10 +112,10 @@ def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labe
     """Label both sides from one SVD of diag(d + mean d)^(−1/2) A diag(e + mean e)^(−1/2)."""
     rows, columns = sample.chunk.row_degrees(), sample.column_degrees
     scales = (inverse_root(side + side[side > 0].mean()) for side in (rows, columns))
-    left, right = singular_vectors(_scaled(sample.by_row, *scales), max(*shape, 2), 2, seed)
+    left, right = singular_vectors(_scaled(sample.by_row, *scales), max(*shape, 2), seed, rough=True)
     return (
-        cluster(left, rows > 0, shape[0], seed, n_init=3),
-        cluster(right, columns > 0, shape[1], seed, n_init=3),
+        cluster(left, rows > 0, shape[0], seed, n_init=2),
+        cluster(right, columns > 0, shape[1], seed, n_init=2),
     )
 
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -116,6 +117,8 @@ def _start(workers: int, limit: int) -> Iterator[Client]:
     _require_room(limit)
     loopback = "127.0.0.1"
     with (
+        # On a busy machine, a worker that is slow to restart would be given up for good.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

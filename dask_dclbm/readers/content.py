@@ -150,7 +150,7 @@ class Content:
 
     def fingerprint(self, length: int | None) -> Fingerprint:
         """Return the fingerprint of the first `length` bytes, or of all where there are fewer."""
-        if length is not None and length <= len(self.head):
+        if length is not None and length <= HEAD_BYTES:
             return _fingerprint(io.BytesIO(self.head), False, length)
         if length not in self._fingerprints:
             with self.file.open() as (stream, compressed):

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
-from dask_dclbm.readers.fields import Fields, Request, Sample, choose_fields
+from dask_dclbm.readers.fields import Fields, Precedent, Request, Sample, choose_fields
 from dask_dclbm.readers.ids import Ids, read_ids
 from dask_dclbm.readers.times import guess_time_format, read_times, time_problem
 from dask_dclbm.readers.weights import (
@@ -105,10 +105,10 @@ class LogLayout:
         return self.fields.stored or [0]
 
     @property
-    def id_names(self) -> tuple[str, str] | None:
-        """The names of the row and the column, if they have names."""
-        row, column = self.fields.names[self.fields.row], self.fields.names[self.fields.column]
-        return (row, column) if row and column else None
+    def precedent(self) -> Precedent:
+        """What this table tells about the other files of its log."""
+        fields, names = self.fields, self.fields.names
+        return Precedent(list(names[: fields.n_stored]), names[fields.row], names[fields.column])
 
     def events(self, batch: Batch, tally: Tally) -> Events:
         """Return the good events of `batch`, and count the rest in `tally`."""

@@ -62,13 +62,11 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
     records = list(islice(grammar.records(text, final, start), SAMPLE_LINES))
     records = _uncomment_header(records, grammar, options)
     lines = [_values(record) for record in records]
-    heading = find_heading(lines, options)
+    heading = find_heading(lines, request)
     if heading is None:
         _refuse_unless_blank(records, opening, request)
         return None
-    body = (
-        records[heading.body - 1].end if heading.sample.has_header else records[heading.top].start
-    )
+    body = records[heading.body - 1].end if heading.has_header else records[heading.top].start
     if opening.is_all and not text[body:].strip():
         return None
     # A line whose quotes are broken is an error to report, never a title to pass over.
@@ -81,7 +79,7 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
     notes = [*opening.notes, *_describe(grammar, records[: heading.top], options), *heading.notes]
     return DelimitedReader(
         notes=[*notes, *layout.notes],
-        id_names=layout.id_names,
+        precedent=layout.precedent,
         body=opening.offset(body),
         habits=_habits(grammar, heading, layout, count_lines(text[: records[heading.top].start])),
         codec=opening.codec,
@@ -99,6 +97,8 @@ def _choose_grammar(text: bytes, final: bool, options: ReadOptions, hint: bytes 
     chosen = _NAMED.get(given, given.encode()) if given else hint
     candidates = [chosen] if chosen else [mark for mark in _SEPARATORS if mark in text] or [b","]
     grammars = [Grammar(mark, quote, b"" if comment == b"none" else comment) for mark in candidates]
+    if len(grammars) == 1:
+        return grammars[0]
     return max(grammars, key=lambda grammar: _score(grammar, text, final, options))
 
 
@@ -195,7 +195,7 @@ def _describe(grammar: Grammar, above: list[Record], options: ReadOptions) -> li
 def _habits(grammar: Grammar, heading: Heading, layout: Layout, n_above: int) -> dict[str, object]:
     return {
         "separator": _separator_name(grammar),
-        "header": heading.sample.has_header,
+        "header": heading.has_header,
         "skip_lines": n_above,
         "layout": "wide" if isinstance(layout, WideLayout) else "log",
     }

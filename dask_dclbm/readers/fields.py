@@ -10,6 +10,7 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.times import looks_like_time
 
 _LISTED = 20
+_TELLING_VALUES = 30
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,26 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Precedent:
+    """The fields of an earlier file of the same log. Names are empty if it had no header."""
+
+    names: Sequence[str]
+    row: str
+    column: str
+
+    def is_named_by(self, header: Sequence[str]) -> bool:
+        """Tell whether `header` names the same row and column."""
+        wanted = {usual.plain(self.row), usual.plain(self.column)}
+        return all(wanted) and wanted <= set(map(usual.plain, header))
+
+
+@dataclass(frozen=True)
 class Request:
     """What a file is inspected with."""
 
     file: InputFile
     options: ReadOptions
-    earlier: tuple[str, str] | None = None  # Names of the row and column in the log's other files.
+    precedent: Precedent | None = None
     hold_last_line: bool = False  # A last line without an end may still be being written.
 
 
@@ -80,7 +95,8 @@ def choose_fields(sample: Sample, request: Request) -> Fields:
         for index, name in enumerate(names)
         if index not in roles.values() and _may_be_id(name, values[index], sample.has_header)
     ]
-    for role, name in zip(("row", "column"), request.earlier or (), strict=False):
+    for role in ("row", "column"):
+        name = getattr(request.precedent, role, "")
         same = [i for i in free if name and usual.plain(names[i]) == usual.plain(name)]
         if role not in roles and len(same) == 1:
             roles[role] = same[0]
@@ -124,7 +140,7 @@ def _flagged(names: list[str], request: Request) -> dict[str, int]:
 
 
 def _may_be_id(name: str, values: list[str], has_header: bool) -> bool:
-    filled = [value for value in values if value]
+    filled = [value for value in values if value][:_TELLING_VALUES]
     if filled and sum(map(looks_like_time, filled)) > 0.8 * len(filled):
         return False
     if usual.is_time(name) and all(value[0].isdigit() for value in filled):

@@ -28,7 +28,7 @@ _REFUSED = {
     rb"%PDF-": "a PDF. Export the log as CSV",
     rb"(?i)\s*<(!doctype|html|\?xml)": "HTML or XML. Export the log as CSV",
 }
-_MATRIX_MARKET = re.compile(rb"\s*%%?MatrixMarket", re.IGNORECASE)
+_MATRIX_MARKET = re.compile(rb"(?s).{0,20}%MatrixMarket", re.IGNORECASE)
 _JSON = re.compile(rb'(?:\s++|(?:#|//)[^\r\n]*+)*+(?:\{\s*["}]|\[\s*[\[{"])')
 
 
@@ -50,11 +50,12 @@ def inspect(content: Content, request: Request) -> Reader | None:
     if kind in ("npy", "npz", "mat"):
         return inspect_matrix(kind, request)
     opening = read_opening(content, request)
-    if kind == "mtx" or (kind is None and _MATRIX_MARKET.match(opening.text)):
+    named = re.search(r"\.(mtx|jsonl|ndjson)\b[^/]*$", request.file.name.lower())
+    suffix = named and named[1]
+    if kind == "mtx" or (kind is None and (suffix == "mtx" or _MATRIX_MARKET.match(opening.text))):
         whole = replace(request, hold_last_line=False)
         return inspect_matrix_market(read_opening(content, whole), whole)
-    named_json = re.search(r"\.(jsonl|ndjson)\b[^/]*$", request.file.name, re.IGNORECASE)
-    if kind == "jsonl" or (kind is None and (named_json or _JSON.match(opening.text))):
+    if kind == "jsonl" or (kind is None and (suffix or _JSON.match(opening.text))):
         return inspect_json_lines(opening, request)
     return inspect_delimited(opening, request)
 

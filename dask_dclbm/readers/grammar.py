@@ -69,6 +69,9 @@ class Grammar:
         """
         if not self.quote:
             return position
+        reach = position + limits.MULTILINE_BYTES
+        if text.find(self.quote, position, reach) < 0:
+            return position if final or len(text) > reach else None
         continued = self._quoted(self.quote + text[position:], 0, 0, final)
         if continued is None or continued.kind == "malformed":
             return None if continued is None else position
@@ -105,7 +108,7 @@ class Grammar:
         return re.compile(rb"[ \t]*+%b(?:[^%b]++|%b%b)*+\Z" % ((quote,) * 4))
 
     def _quoted(self, text: bytes, start: int, position: int, final: bool) -> Record | None:
-        fields, limit = [], start + limits.LINE_BYTES + 2
+        fields, limit = [], max(start + limits.MULTILINE_BYTES, line_end(text, start)) + 1
         while (match := self._field.match(text, position, limit)) and match.end() < limit:
             quoted = match["quoted"]
             plain = quoted is None

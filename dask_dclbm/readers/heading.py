@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import names
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.fields import Sample, find_field
+from dask_dclbm.readers.fields import Request, Sample, find_field
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.times import looks_like_time
 from dask_dclbm.readers.weights import is_number
@@ -22,32 +22,31 @@ Line = list[str]
 
 @dataclass(frozen=True)
 class Heading:
-    """The top of a table. `top` and `body` index the lines that it was found in."""
+    """The top of a table. `top` indexes the lines that it was found in."""
 
     top: int
-    body: int
+    has_header: bool
     sample: Sample
     notes: list[str]
 
+    @property
+    def body(self) -> int:
+        """The line after any header."""
+        return self.top + self.has_header
 
-def find_heading(lines: list[Line], options: ReadOptions) -> Heading | None:
+
+def find_heading(lines: list[Line], request: Request) -> Heading | None:
     """Return the top of the table in `lines`, or None if no line has two fields."""
     if not any(_width(line) >= 2 for line in lines):
         return None
+    options = request.options
     filled = [index for index, line in enumerate(lines) if any(line)]
     top = filled[0] if options.skip_lines is not None else _find_top(lines, filled, options)
     first, rest = lines[top], [line for line in lines[top + 1 :] if any(line)]
     if options.header is not False and _lacks_corner(first, rest, options):
         first = ["", *first]
-    has_header = _is_header(first, rest, options) if options.header is None else options.header
-    body = rest if has_header else [first, *rest]
-    usual = _commonest([len(line) for line in body] or [0])
-    width = max((_width(line) for line in body if len(line) == usual), default=0)
-    if has_header:
-        width = max(_width(first), min(len(first), width))
-    fitting = [line for line in body if len(line) >= width >= _width(line)]
-    values = [[line[index] for line in fitting] for index in range(width)]
-    sample = Sample(first[:width] if has_header else [""] * width, values, has_header)
+    has_header = _is_header(first, rest, request) if options.header is None else options.header
+    sample = _sample(first, rest) if has_header else _sample(None, [first, *rest])
 
     notes = []
     if above := [lines[index] for index in filled if index < top]:
@@ -55,13 +54,19 @@ def find_heading(lines: list[Line], options: ReadOptions) -> Heading | None:
             f"Passed over {counted(len(above), 'line')} above the table, from "
             f"{_quote(above[0])} (--skip-lines overrides this)."
         )
-    if options.header is None and not has_header:
-        notes.append(f"No header: {_quote(first)} is read as an event (--header overrides this).")
-    elif options.header is None:
+    if options.header is None and has_header:
         notes.append(f"Header: {_quote(first)} (--no-header reads it as an event).")
-    if not has_header and options.layout is None and may_be_wide(sample):
+    elif options.header is None:
+        notes.append("No header: the first line is an event (--header overrides this).")
+    earlier = request.precedent
+    if not has_header and earlier and earlier.row and len(earlier.names) == len(sample.names):
+        sample = Sample(list(earlier.names), sample.values)
+        notes.append("The fields are named as in the log's other files.")
+    elif not (has_header or options.layout or options.row or options.weight) and may_be_wide(
+        sample
+    ):
         notes.append("Read as a log, an event a line. For a matrix, give --layout wide.")
-    return Heading(top, top + has_header, sample, notes)
+    return Heading(top, has_header, sample, notes)
 
 
 def is_plain_header(line: Line, options: ReadOptions) -> bool:
@@ -76,6 +81,16 @@ def is_plain_header(line: Line, options: ReadOptions) -> bool:
     usual = [name for name in line if names.is_usual(name)]
     has_weight = len(usual) >= 2 and any(map(names.is_weight, usual))
     return (names.name_both_sides(usual) or has_weight) and not any(map(_is_value, line))
+
+
+def _sample(header: Line | None, body: list[Line]) -> Sample:
+    usual = _commonest([len(line) for line in body] or [0])
+    width = max((_width(line) for line in body if len(line) == usual), default=0)
+    if header is not None:
+        width = max(_width(header), min(len(header), width))
+    fitting = [line for line in body if len(line) >= width >= _width(line)]
+    values = [[line[index] for line in fitting] for index in range(width)]
+    return Sample([""] * width if header is None else header[:width], values, header is not None)
 
 
 def _find_top(lines: list[Line], filled: list[int], options: ReadOptions) -> int:
@@ -99,10 +114,16 @@ def _find_top(lines: list[Line], filled: list[int], options: ReadOptions) -> int
             if is_plain_header(lines[index], options) and set_apart:
                 return index
         if fitting[0] - 1 in filled:
-            rest = [lines[index] for index in fitting]
-            if _lacks_corner(lines[fitting[0] - 1], rest, options):
+            line, rest = lines[fitting[0] - 1], [lines[index] for index in fitting]
+            if _lacks_corner(line, rest, options) or _lacks_last_name(line, rest[0]):
                 return fitting[0] - 1
     return fitting[0]
+
+
+def _lacks_last_name(first: Line, below: Line) -> bool:
+    """Tell whether `first` is a header over values, with no name for its last field."""
+    all_but_one = len(first) == len(below) == _n_filled(first) + 1 > 2
+    return all_but_one and not any(map(_is_value, first)) and any(map(_is_value, below))
 
 
 def _lacks_corner(first: Line, rest: list[Line], options: ReadOptions) -> bool:
@@ -121,8 +142,11 @@ def _lacks_corner(first: Line, rest: list[Line], options: ReadOptions) -> bool:
     return all(is_number(value) for line in rest for value in line[1:] if value)
 
 
-def _is_header(first: Line, rest: list[Line], options: ReadOptions) -> bool:
+def _is_header(first: Line, rest: list[Line], request: Request) -> bool:
+    options, earlier = request.options, request.precedent
     if options.layout == "wide" or is_plain_header(first, options):
+        return True
+    if earlier and earlier.is_named_by(first):
         return True
     rest = [line for line in rest if line != first and len(line) >= _width(first)]
     columns = [[line[index] for line in rest if line[index]] for index in range(_width(first))]
@@ -142,9 +166,10 @@ def _is_header(first: Line, rest: list[Line], options: ReadOptions) -> bool:
         return False
     if any(sum(map(_is_value, column)) > 0.8 * len(column) for _, column in pairs):
         return True
-    return all(map(names.is_usual, filter(None, first))) or not any(
-        name in column for name, column in pairs
-    )
+    if all(map(names.is_usual, filter(None, first))):
+        return True
+    # Nothing speaks for a header. Most first files have one; a later file's would match it.
+    return earlier is None and not any(name in column for name, column in pairs)
 
 
 def _is_value(text: str) -> bool:
@@ -157,7 +182,10 @@ def _shape(text: str) -> str:
 
 
 def _width(line: Line) -> int:
-    return next((len(line) - index for index, value in enumerate(reversed(line)) if value), 0)
+    width = len(line)
+    while width and not line[width - 1]:
+        width -= 1
+    return width
 
 
 def _n_filled(line: Line) -> int:

@@ -104,7 +104,10 @@ def _decode(array: pa.Array, strict: bool, tally: Tally) -> tuple[pa.Array, np.n
         if not _STRAY_BYTES.search(text):
             continue
         bad[code] = strict
-        if not strict and _NOT_WESTERN.search(value):
+        # One stray byte among good UTF-8 is judged without its neighbours.
+        alone = len("".join(_STRAY_BYTES.findall(text))) == 1
+        judged = _raw(re.sub("[^\0-\x7f\udc80-\udcff]", "a", text)) if alone else value
+        if not strict and _NOT_WESTERN.search(judged):
             raise Fault(
                 int((codes == code).argmax()),
                 f"the id {printable(repr(value)[1:], 60)} is neither UTF-8 nor Western European "

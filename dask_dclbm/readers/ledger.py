@@ -8,6 +8,7 @@ from typing import Any
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.content import EDGE_BYTES, Content, Fingerprint, InputFile
+from dask_dclbm.readers.fields import Precedent
 from dask_dclbm.readers.reader import Reader
 
 _REBUILD = (
@@ -28,14 +29,15 @@ class Entry:
     is_text: bool
     is_long: bool  # Too long for another log to begin with the same events by chance.
     waiting: bool = False  # An unfinished line follows what was taken.
-    id_names: Sequence[str] | None = None
+    precedent: Precedent | None = None
     habits: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Entry":
         """Return the entry that was saved as `record`."""
         prints = {key: Fingerprint(**record[key]) for key in ("opening", "taken")}
-        return cls(**{**record, **prints})
+        precedent = record["precedent"] and Precedent(**record["precedent"])
+        return cls(**{**record, **prints, "precedent": precedent})
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,10 @@ class Ledger:
                 )
         return match
 
+    def find_alike(self, content: Content) -> Entry | None:
+        """Return a long log that begins as `content` does."""
+        return next((e for e in self._candidates(content) if e.is_text and e.is_long), None)
+
     def is_lost(self, entry: Entry) -> bool:
         """Tell whether the content of `entry` left its path and has not been found again."""
         return entry in self._lost
@@ -148,7 +154,7 @@ class Ledger:
             is_text=reader.body is not None,
             is_long=opening.length == wanted,
             waiting=end != content.end,
-            id_names=reader.id_names and list(reader.id_names),
+            precedent=reader.precedent,
             habits=reader.habits,
         )
         if match:
@@ -218,14 +224,14 @@ class Ledger:
         for entry in self._candidates(content):
             if not (entry.is_text and entry.is_long):
                 continue
-            if entry in self._lost or self.displaced.get(content.file.name) is entry:
+            holder, _ = self._holders.get(entry, (None, None))
+            if holder is None or self.displaced.get(content.file.name) is entry:
                 other = printable(entry.name)
                 what = "" if entry.name == content.file.name else f" begins as {other} did, but"
                 raise InputError(
                     f"{content.file.label}{what} has changed since it was read. {_REBUILD}."
                 )
-            holder, _ = self._holders.get(entry, (None, None))
             whole = content.fingerprint(content.end)
-            if holder and whole.length <= self._taken(entry).length and holder.starts_with(whole):
+            if whole.length <= self._taken(entry).length and holder.starts_with(whole):
                 return Match(entry, whole.length, True)
         return None

@@ -3,6 +3,8 @@
 from dask_dclbm.errors import InputError
 
 LINE_BYTES = 4 * 2**20
+# Of a record with a line end inside quotes. Cutting a file looks this far ahead at each cut.
+MULTILINE_BYTES = 2**20
 ID_BYTES = 2**16
 JSON_DEPTH = 100
 MATRIX_SIDE = 2**31 - 1
@@ -10,7 +12,7 @@ MATRIX_SIDE = 2**31 - 1
 MATRIX_SPARE_IDS = 10**7
 MATRIX_IDS_PER_ENTRY = 10
 # For what cannot be streamed: .npz, .mat, workbooks, and compressed binary formats.
-UNPACKED_BYTES = 2 * 2**30
+UNPACKED_BYTES = 2**30
 
 LONG_LINE = f"the line is longer than the limit of {LINE_BYTES // 2**20} MiB"
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _ROW = """user customer client visitor member account person player listener viewer reader buyer
     shopper subscriber reviewer patient student author session basket order cookie device
@@ -25,10 +26,11 @@ _HEADER_WORDS = {*WEIGHT_NAMES, *ROW_NAMES, *COLUMN_NAMES, *_TIME_NAMES, *_OTHER
 _SUFFIXES = ("id", "idx", "index", "key", "name", "no", "number", "code", "uuid", "s")
 
 
-def words(name: str) -> list[str]:
+@lru_cache(maxsize=4096)
+def words(name: str) -> tuple[str, ...]:
     """Return the lower-case words of a name such as `userId`, `User ID` or `user_id`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W_]+", spaced.casefold())
+    return tuple(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def plain(name: str) -> str:

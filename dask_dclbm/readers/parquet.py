@@ -70,7 +70,7 @@ def inspect_parquet(request: Request) -> ParquetReader | None:
             groups.append(Span(start, end, size))
             start, size = end, 0
     return ParquetReader(
-        notes=layout.notes, id_names=layout.id_names, layout=layout, groups=tuple(groups)
+        notes=layout.notes, precedent=layout.precedent, layout=layout, groups=tuple(groups)
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.content import Content, InputFile
 from dask_dclbm.readers.events import EMPTY_ID, counted
-from dask_dclbm.readers.fields import Request
+from dask_dclbm.readers.fields import Precedent, Request
 from dask_dclbm.readers.formats import inspect
 from dask_dclbm.readers.ledger import Entry, Ledger, Match
 from dask_dclbm.readers.options import ReadOptions
@@ -47,8 +47,9 @@ class ReadPlan:
         self._parts: list[tuple[Part, Entry]] = []
         self._general_notes: list[str] = []
         self._notes: dict[str, dict[str, None]] = {}  # The files that each note is about.
-        named = (entry.id_names for entry in self._ledger.entries if entry.id_names)
-        self._id_names = next(((names[0], names[1]) for names in named), None)
+        self._precedent: Precedent | None = None
+        for entry in self._ledger.entries:
+            self._follow(entry.precedent)
 
     @property
     def estimated_events(self) -> int:
@@ -128,13 +129,9 @@ class ReadPlan:
             self._note(file, f"Not counted again: its content is in {other}.")
             return True
         hold = self._may_be_growing(content, known=match is not None)
-        habits = match.entry.habits if match else {}
-        unset = {key: value for key, value in habits.items() if getattr(self._options, key) is None}
-        reader = inspect(
-            content, Request(file, replace(self._options, **unset), self._id_names, hold)
-        )
+        reader = inspect(content, self._request(file, match, hold))
         if reader is None:
-            self._note(file, "No events" + " on a finished line yet." * hold + "." * (not hold))
+            self._note(file, "No events on a finished line yet." if hold else "No events.")
             return False
         end = reader.finished_length(content, start) if hold else content.end
         if end != content.end:
@@ -147,15 +144,30 @@ class ReadPlan:
         if match:
             moved = "" if file.name == match.entry.name else f" as {printable(match.entry.name)}"
             self._note(file, f"Read before{moved}: only the new lines are taken.")
+        elif alike := self._ledger.find_alike(content):
+            self._note(file, f"Begins as {printable(alike.name)} does, then differs: both count.")
         for note in reader.notes:
             self._note(file, note)
-        self._id_names = self._id_names or reader.id_names
+        self._follow(reader.precedent)
         entry = self._ledger.note_read(content, match, reader, end)
         skip = self._options.skip_bad_lines
         for span in spans:
             part = Part(file, reader, span, entry.opening, end, span is spans[-1], skip)
             self._parts.append((part, entry))
         return True
+
+    def _request(self, file: InputFile, match: Match | None, hold: bool) -> Request:
+        """Return what to inspect a file with. One that has grown is read as it was before."""
+        if match is None:
+            return Request(file, self._options, self._precedent, hold)
+        habits = match.entry.habits
+        unset = {key: value for key, value in habits.items() if getattr(self._options, key) is None}
+        return Request(file, replace(self._options, **unset), match.entry.precedent, hold)
+
+    def _follow(self, precedent: Precedent | None) -> None:
+        """Let the first file that names its fields guide the others."""
+        if precedent and not (self._precedent and self._precedent.row):
+            self._precedent = precedent
 
     def _may_be_growing(self, content: Content, known: bool) -> bool:
         file = content.file

@@ -8,6 +8,7 @@ from typing import Any
 
 from dask_dclbm.readers.content import Content, InputFile
 from dask_dclbm.readers.events import Events, Tally
+from dask_dclbm.readers.fields import Precedent
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Reader(ABC):
     """All that was found out about a file, small enough to send to a worker."""
 
     notes: Sequence[str] = ()
-    id_names: tuple[str, str] | None = None
+    precedent: Precedent | None = None
     # For text that can grow: the offset of the first event, and the guesses that must not
     # change when it does, as keyword arguments of ReadOptions.
     body: int | None = None

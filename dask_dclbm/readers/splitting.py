@@ -14,9 +14,9 @@ from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.conversion import Batch
 from dask_dclbm.readers.events import COMMENT, Tally, counted
 from dask_dclbm.readers.grammar import BLANKS, Grammar, Record
+from dask_dclbm.readers.text import last_line_end
 
 _UNIT_SEPARATOR = b"\x1f"
-_LINE_ENDS = list(b"\r\n")
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Splitter:
         quoted = f"'{printable(arrays.shown(line[:400]).rstrip(), 80)}'"
         if record.kind == "malformed":
             problem = (
-                f"a quoted field in {quoted} is not properly closed "
-                "(--quote none reads quotes as ordinary text)"
+                f"a quoted field in {quoted} is not properly closed within "
+                f"{limits.MULTILINE_BYTES // 2**20} MiB (--quote none reads quotes as text)"
             )
         elif b"".join(record.fields).strip(b" \t\x1a"):  # DOS ends a file with Ctrl-Z.
             count = counted(len(record.fields), "field")
@@ -111,33 +111,41 @@ class Splitter:
         if len(self.grammar.separator) > 1 and _UNIT_SEPARATOR in text:
             return True
         for mark in self.grammar.comment_marks:
-            ending = b"" if self.grammar.comment else rb"+(?![^ \r\n])"
             start = rb"%b(?<![^\r\n]%b)" % ((re.escape(mark),) * 2)
-            repeats = b"" if self.grammar.comment else b"(?:%b)*" % re.escape(mark)
-            if mark[:1] in text and re.search(start + repeats + ending, text):
+            ending = b"" if self.grammar.comment else rb"[#%]*+(?![^ \r\n])"
+            if mark[:1] in text and re.search(start + ending, text):
                 return True
         return False
 
 
 def _regular_quotes(text: bytes, separator: bytes, quote: bytes, final: bool) -> tuple[int, bool]:
     """Return the bytes in whole records, or 0 if quoting is irregular; and if it is used at all."""
-    content = np.frombuffer(b"\n" + text + b"\n", np.uint8)
-    quotes = np.flatnonzero(content == ord(quote))
-    before = content[quotes - 1]
-    if not np.isin(before, [*_LINE_ENDS, *separator, *b" \t"]).any():
-        return len(text), False  # Only such as the inches in 12" pan.
-    borders = [*_LINE_ENDS, *separator, *quote]
-    if not (
-        np.isin(before[::2], borders).all() and np.isin(content[quotes[1::2] + 1], borders).all()
-    ):
-        return 0, True
-    if len(quotes) % 2 and final:
-        return 0, True
-    ends = np.flatnonzero((content[:-1] == _LINE_ENDS[0]) | (content[:-1] == _LINE_ENDS[1]))
-    ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-    if np.diff(ends, append=len(text)).max() > limits.LINE_BYTES:
-        return 0, True
-    return (int(ends[-1]) if len(quotes) % 2 else len(text)), True
+    padded = np.frombuffer(b"".join([b"\n", text, b"\n"]), np.uint8)
+    quotes = np.flatnonzero(padded[1:] == ord(quote))
+    before, after = padded.take(quotes), padded[2:].take(quotes[1::2])
+    # Deleting the bytes that may stand beside a quote shows at C speed whether there are others.
+    borders = b"\r\n" + separator
+    if (before[::2].tobytes() + after.tobytes()).translate(None, borders + quote):
+        opens_nothing = len(before.tobytes().translate(None, borders + b" \t")) == len(before)
+        return len(text) * opens_nothing, False  # Such as the inches in 12" pan.
+    position = 0
+    while len(text) - position >= limits.MULTILINE_BYTES:
+        position = _last_record_end(text, quotes, position, position + limits.MULTILINE_BYTES)
+        if position == 0:
+            return 0, True
+    if len(quotes) % 2 == 0:
+        return len(text), True
+    return 0 if final else _last_record_end(text, quotes, 0, len(text)), True
+
+
+def _last_record_end(text: bytes, quotes: np.ndarray, start: int, end: int) -> int:
+    """Return the position after the last line end in a range that is outside quotes, or 0."""
+    while position := last_line_end(text, start, end):
+        n_before = int(np.searchsorted(quotes, position))
+        if n_before % 2 == 0:
+            break
+        end = int(quotes[n_before - 1])
+    return position
 
 
 def _squeeze_blanks(text: bytes) -> bytes:

@@ -30,6 +30,8 @@ _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be
 _ALIASES = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
 _TYPICAL_COMPRESSION = 4
 _SAMPLE_LINES = 8
+# How much text is looked at to find where a record ends. The first nearly always does.
+_WINDOWS = (2**16, limits.MULTILINE_BYTES + 2**17, 3 * limits.LINE_BYTES)
 
 # What cannot be decoded becomes a byte that is never UTF-8, and so a bad line if an id holds it.
 _MARK_INVALID = "dclbm-mark-invalid"
@@ -70,10 +72,11 @@ def read_opening(content: Content, request: Request) -> Opening:
     mark = next((mark for mark in _MARKS if content.head.startswith(mark)), b"")
     codec = _MARKS.get(mark) or (codecs.lookup(named).name if named else _unmarked(content.head))
     codec = _ALIASES.get(codec, codec)
-    for size in (HEAD_BYTES, 4 * limits.LINE_BYTES):
+    n_lines = _SAMPLE_LINES + (request.options.skip_lines or 0)
+    for size in (HEAD_BYTES, 4 * HEAD_BYTES, 16 * HEAD_BYTES, 3 * limits.LINE_BYTES):
         raw = content.read(0, size)
         text = b"".join(_transcode(iter([raw[len(mark) :]]), codec))
-        if len(raw) < size or count_lines(text) > _SAMPLE_LINES + (request.options.skip_lines or 0):
+        if len(raw) < size or count_lines(text) > n_lines:
             break
     is_all = len(raw) < size
     controls = len(re.findall(rb"[\x00-\x08\x0e-\x1a]", text[:4096]))
@@ -171,23 +174,23 @@ class TextReader(Reader):
     def finished_length(self, content: Content, start: int) -> int:
         unit = np.dtype(_UNITS.get(self.codec, "u1"))
         start, size = max(start, self.body or 0), content.file.size
-        first = max(start, (size // unit.itemsize - 3 * limits.LINE_BYTES) * unit.itemsize)
-        raw = content.read(first, size)
-        # One byte for each code unit keeps the positions, and all that tells where records end.
-        units = np.frombuffer(raw, unit, len(raw) // unit.itemsize)
-        text = np.minimum(units, 255).astype(np.uint8).tobytes()
-        if len(text) - last_line_end(text) > limits.LINE_BYTES:
-            return size  # Reading it reports the long line.
-        text = text[: last_line_end(text)]
-        position = 0 if first == start else self.record_start(text, line_end(text, 0), False)
-        end = len(text) if position is None else self.records_end(text, position)
-        return min(size, first + end * unit.itemsize)
+        for window in _WINDOWS:
+            first = max(start, (size // unit.itemsize - window) * unit.itemsize)
+            raw = content.read(first, size)
+            # One byte for each code unit keeps the positions, and all that ends a record.
+            units = np.frombuffer(raw, unit, len(raw) // unit.itemsize)
+            text = np.minimum(units, 255).astype(np.uint8).tobytes()
+            text = text[: last_line_end(text)]
+            position = 0 if first == start else self.record_start(text, line_end(text, 0), False)
+            if position is not None and (text or first == start):
+                return min(size, first + self.records_end(text, position) * unit.itemsize)
+        return size  # Reading it reports the line that is too long.
 
     def _blocks(self, file: InputFile, start: int, end: int | None) -> Iterator[bytes]:
         return _transcode(file.blocks(start, end), self.codec)
 
     def _cut_after(self, content: Content, point: int, end: int) -> int | None:
-        for size in (2**16, 3 * limits.LINE_BYTES):
+        for size in _WINDOWS:
             text = content.read(point, min(end, point + size))
             final = point + size >= end
             text = text if final else text[: last_line_end(text)]

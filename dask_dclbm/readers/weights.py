@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import filterfalse
 
 import numpy as np
 import pyarrow as pa
@@ -31,12 +32,14 @@ _AMBIGUOUS = -math.inf
 
 def is_number(text: str) -> bool:
     """Tell whether `text` is a number with either decimal mark."""
-    return any(spelling.fullmatch(text) for spelling in _SPELLINGS.values())
+    if text.isascii() and text.isdigit():
+        return True
+    return any(spelling.fullmatch(_normalised(text)) for spelling in _SPELLINGS.values())
 
 
 def guess_decimal(values: Iterable[str], otherwise: str) -> str:
     """Return the decimal mark of the first of `values` that can be read in only one way."""
-    for value in values:
+    for value in filterfalse(str.isdigit, dict.fromkeys(values)):
         marks = [mark for mark in _SPELLINGS if not math.isnan(_parse_with(value, mark))]
         if len(marks) == 1:
             return marks[0]
@@ -97,8 +100,12 @@ def _parse(text: str, decimal: str) -> float:
     return _AMBIGUOUS
 
 
+def _normalised(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("−", "-")
+
+
 def _parse_with(text: str, mark: str) -> float:
-    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    text = _normalised(text)
     if not _SPELLINGS[mark].fullmatch(text):
         return math.nan
     number = float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))

@@ -26,7 +26,7 @@ class WideLayout:
     decimal: str
     strict_encoding: bool
     notes: tuple[str, ...]
-    id_names = None
+    precedent = None
 
     @property
     def wanted(self) -> list[int]:
@@ -111,9 +111,11 @@ def plan_table(sample: Sample, request: Request, decimal: str, strict_encoding: 
 
 
 def may_be_wide(sample: Sample) -> bool:
-    """Tell whether a table has three fields or more, and only numbers after the first."""
-    cells = {value for values in sample.values[1:] for value in values}
-    return len(sample.names) >= 3 and all(map(is_number, cells - {"", *sample.names}))
+    """Tell whether a table has three fields or more, and mostly numbers after the first."""
+    words = {value for value in set().union(*sample.values[1:]) if value and not is_number(value)}
+    return len(sample.names) >= 3 and all(
+        2 * sum(value in words for value in values) < len(values) for values in sample.values[1:]
+    )
 
 
 def _is_wide(sample: Sample, request: Request) -> bool:
@@ -126,7 +128,7 @@ def _is_wide(sample: Sample, request: Request) -> bool:
     if len(sample.names) < _MANY_FIELDS and (
         names.name_both_sides(sample.names)
         or ((sample.names[0] or numbered) and any(map(names.is_weight, sample.names)))
-        or set(request.earlier or [None]) <= set(sample.names)
+        or (request.precedent and request.precedent.is_named_by(sample.names))
     ):
         return False
     if len(set(row_names)) < len(row_names):

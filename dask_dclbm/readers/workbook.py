@@ -92,7 +92,7 @@ def inspect_workbook(request: Request) -> WorkbookReader | None:
     sheet_note = f"Sheet '{printable(candidates[0])}'; not read: {others} (--sheet)."
     return WorkbookReader(
         notes=[*[sheet_note] * bool(others), *heading.notes, *layout.notes],
-        id_names=layout.id_names,
+        precedent=layout.precedent,
         sheet=candidates[0],
         first_row=(options.skip_lines or 0) + heading.body,
         margin=margin,
@@ -125,7 +125,7 @@ def _find_table(sheet: Any, request: Request) -> tuple[Heading, int] | None:
     margin = min((indices[0] for indices in filled if len(indices) > 1), default=0)
     width = max((indices[-1] + 1 for indices in filled if indices), default=0)
     lines = [(row + [""] * width)[margin:width] for row in rows]
-    heading = find_heading(lines, request.options)
+    heading = find_heading(lines, request)
     return (heading, margin) if heading and any(map(any, lines[heading.body :])) else None
 
 

@@ -104,6 +104,7 @@ def test_a_guess_is_told_with_its_flag(read_text, way, flag):
         ("user,item\n;a,b\nc,d\n", {"comment": ";"}, ["c d"]),
         ("user,item\nаня,чай\n".encode("cp1251"), {"encoding": "cp1251"}, ["аня чай"]),
         ("user|item\nポ|表\n".encode("shift_jis"), {"encoding": "shift_jis"}, ["ポ 表"]),
+        (b"user,item\nZo\xeb\xc3\xa9,a\n", {}, ["Zoëé a"]),
         ("ana,tea\nbo,tea\n", {}, ["ana tea", "bo tea"]),
         ("u1,i1\nu2,i22\n", {}, ["u1 i1", "u2 i22"]),
         ("shop,aisle\nnorth,a\n", {}, ["north a"]),

@@ -67,3 +67,22 @@ def test_files_of_one_log_may_order_their_fields_differently(read, tmp_path):
 def test_an_option_with_no_meaning_is_refused_by_its_flag(options):
     with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
         ReadOptions(**options)
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "cells"),
+    [
+        ("count,who,what\n2,ana,tea\n", "3,bo,jam\n", {("bo", "jam"): 3}),
+        ("who,what\nana,tea\n", "bo,jam\n", {("bo", "jam"): 1}),
+        ("ana,tea\ncy,tea\n", "bo,jam\n", {("bo", "jam"): 1}),
+    ],
+)
+def test_a_later_file_without_a_header_follows_the_first(read, tmp_path, first, later, cells):
+    (tmp_path / "1.csv").write_text(first)
+    seen = read(tmp_path).seen
+    for _ in range(2):
+        with (tmp_path / "2.csv").open("a") as file:
+            file.write(later)
+        outcome = read(tmp_path, seen=seen)
+        seen = outcome.seen
+        assert outcome.cells == cells

@@ -260,3 +260,16 @@ def test_any_history_of_writes_and_rotations_counts_each_event_once(read, steps)
             elif rotated:
                 (compress if step == "gzip" else shutil.copy)(rotated[0], folder / f"{number}.old")
         assert total == cells(0, n_events)
+
+
+@pytest.mark.parametrize("n", [400])
+def test_an_edited_copy_counts_with_a_note_beside_its_original_and_not_without(log, run):
+    edited = log.read_text().replace("u399,", "x,")
+    log.with_name("copy.csv").write_text(edited)
+    seen = run.seen
+    assert run().total() == 400
+    assert "both count" in run.said
+    log.unlink()
+    run.seen = seen
+    with pytest.raises(InputError, match=r"copy\.csv begins as .*app\.csv"):
+        run()

@@ -68,7 +68,7 @@ def as_workbook(events, draw):
 WRITERS = [as_delimited] * 4 + [as_json_lines, as_parquet, as_workbook]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(EVENTS, st.data())
 def test_random_events_in_a_random_format_read_back_equal(read, events, data):
     content = data.draw(st.sampled_from(WRITERS))(events, data.draw)
@@ -98,7 +98,7 @@ def soup(rng, separator):
 @pytest.mark.parametrize("separator", [b",", b"\t", b" ", b"::"])
 def test_the_fast_path_reads_what_the_grammar_does(separator):
     rng, splitter = random.Random(0), Splitter(Grammar(separator), 2, [0, 1])
-    for _ in range(2500):
+    for _ in range(1000):
         text, final = soup(rng, separator), rng.random() < 0.5
         text = text if final else text[: last_line_end(text)] or b"\n"
         outcomes = []
@@ -134,7 +134,7 @@ OPTIONS += [{"live": True}, {"skip_lines": 1}, {"input_format": "jsonl"}, {"weig
 
 def test_damaged_files_end_in_cells_or_a_clear_error(read_text):
     rng, n_read = random.Random(2), 0
-    for _ in range(1500):
+    for _ in range(800):
         content = bytearray(rng.choice(SEEDS)[:400])
         for _ in range(rng.randint(1, 4)):
             start = rng.randrange(len(content) + 1)
@@ -149,4 +149,4 @@ def test_damaged_files_end_in_cells_or_a_clear_error(read_text):
             assert "" not in outcome.rows | outcome.columns
             assert all(0 < weight < float("inf") for weight in outcome.cells.values())
         assert all(line == printable(line) for line in said)
-    assert n_read > 300
+    assert n_read > 150

@@ -32,6 +32,16 @@ def test_a_bad_cell_has_its_line(read_text):
         read_text(",a,b,c\n" + BODY.replace("2", "-2"))
 
 
+def test_a_word_among_the_cells_is_a_bad_cell(read_text):
+    with pytest.raises(InputError, match="line 3: the weight 'NA'"):
+        read_text(",a,b,c\n" + BODY.replace("2", "NA"))
+
+
+def test_row_names_on_the_right_are_not_misread(read_text):
+    with pytest.raises(InputError, match="cannot tell"):
+        read_text("a,b,c,\n1,0,2,ana\n0,3,0,bo\n")
+
+
 def test_totals_are_pointed_out(read_text):
     said = read_text(",a,b,Total\nx,1,2,3\nTotal,1,2,3\n").said
     assert "The row 'Total'" in said

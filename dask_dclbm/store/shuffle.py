@@ -242,5 +242,5 @@ def _compact(ids: pa.Array) -> pa.Array:
     if not pa.types.is_integer(ids.type):
         return ids
     numbers = ids.to_numpy()
-    fits = -(2**31) <= numbers.min() and numbers.max() < 2**31
+    fits = numbers.min() >= -(2**31) and numbers.max() < 2**31
     return pa.array(numbers.astype(np.int32)) if fits else ids

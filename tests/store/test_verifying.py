@@ -1,0 +1,82 @@
+import re
+from dataclasses import replace
+
+import pytest
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.runtime import SerialRuntime
+from dask_dclbm.store import open_store, verify_store
+from dask_dclbm.store.manifest import read_manifest, write_manifest
+
+
+def flip_a_bit(file):
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+
+
+DAMAGE = {
+    "lost": lambda file: file.unlink(),
+    "truncated": lambda file: file.write_bytes(file.read_bytes()[:-1]),
+    "altered": flip_a_bit,
+}
+
+
+@pytest.fixture
+def store(ingest, random_log, logs, path):
+    for size in (400, 20):
+        random_log(size, size).to_csv(logs / f"{size}.csv", index=False)
+        ingest(logs, path)
+    return ingest(logs, path).store
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_chunk_is_an_error_that_names_it(store, cells_of, path, damage):
+    chunk_files = list(path.glob("segments/*/*/c.0"))
+    assert len(chunk_files) == 13
+    for file in chunk_files:
+        content = file.read_bytes()
+        DAMAGE[damage](file)
+        with pytest.raises(InputError, match="damaged: " + re.escape(str(file.relative_to(path)))):
+            cells_of(store)
+        file.write_bytes(content)
+
+
+def test_verify_checks_every_file(store, path):
+    assert verify_store(path, SerialRuntime()) == store
+    for file in [file for file in path.rglob("[!.]*") if file.is_file()]:
+        content = file.read_bytes()
+        flip_a_bit(file)
+        with pytest.raises(InputError, match="damaged: " + re.escape(str(file.relative_to(path)))):
+            verify_store(path, SerialRuntime())
+        file.write_bytes(content)
+
+
+@pytest.mark.parametrize("untrue", [{"nnz": 1}, {"total_weight": 1.0}, {"stop": 2**31}])
+def test_verify_recounts_what_the_manifest_says(store, untrue):
+    manifest = read_manifest(store.path)
+    write_manifest(store.path, replace(manifest, chunks=(replace(manifest.chunks[0], **untrue),)))
+    with pytest.raises(InputError, match="not what the manifest says"):
+        verify_store(store.path, SerialRuntime())
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_only_a_rebuild_replaces_a_store_whose_manifest_is_damaged(
+    store, ingest, cells_of, logs, path, damage
+):
+    expected = cells_of(store)
+    DAMAGE[damage](path / "manifest.json")
+    kept = set(path.glob("segments/*"))
+    with pytest.raises(InputError, match=r"damaged: manifest\.json"):
+        ingest(logs, path)
+    with pytest.raises(InputError, match="nowhere"):
+        ingest(logs / "nowhere.csv", path, rebuild=True)
+    assert set(path.glob("segments/*")) == kept
+    assert cells_of(ingest(logs, path, rebuild=True).store) == expected
+
+
+def test_a_later_format_asks_for_an_upgrade(store, path):
+    manifest = path / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        open_store(path)

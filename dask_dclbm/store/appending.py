@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
 
 _FIELDS = ("row", "column", "weight", "time")
+_LEAST_TASK = 250_000  # Events.
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,9 @@ def _read(
     for url in (root, *plan.urls[:1]):
         runtime.require_visible(url)
     sizes = [piece.estimated_events for piece in plan.pieces]
-    tasks = list(chunking.grouped(plan.pieces, sizes, shuffle.spill_size))
+    # A task fills a spill, unless that would leave a modest log to one core.
+    size = min(shuffle.spill_size, max(sum(sizes) // 4, _LEAST_TASK))
+    tasks = list(chunking.grouped(plan.pieces, sizes, size))
     results = runtime.map("read", spill_pieces, tasks, shuffle)
     report = plan.finish([report for reports, _ in results for report in reports])
     return report, [spill for _, spills in results for spill in spills]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from dask_dclbm.readers.arrays import from_numpy, single
 from dask_dclbm.store import layout
 from dask_dclbm.store.cells import NO_PERIODS, Rows, sum_events
 from dask_dclbm.store.chunking import ChunkOrder, grouped
@@ -51,7 +52,7 @@ def _sum_extents(extents: Sequence[Extent], slots: range) -> Rows:
     columns = np.concatenate([extent.positions.integers() for extent in extents])
     found = slots_of(ids)
     is_ours = (slots.start <= found) & (found < slots.stop)
-    ids, places = rank_ids(as_text(ids.filter(is_ours)))
+    ids, places = rank_ids(as_text(ids.filter(from_numpy(is_ours))))
     rows = np.full(len(is_ours), len(ids), np.int32)
     rows[is_ours] = places
     rows = rows[codes]
@@ -63,7 +64,9 @@ def _weights(tables: Sequence[pa.Table]) -> np.ndarray:
     if not any("weight" in table.column_names for table in tables):
         return np.empty(0)
     parts = [
-        table["weight"].to_numpy() if "weight" in table.column_names else np.ones(len(table))
+        np.from_dlpack(single(table["weight"]))
+        if "weight" in table.column_names
+        else np.ones(len(table))
         for table in tables
     ]
     return np.concatenate(parts, dtype=np.float64)
@@ -72,7 +75,7 @@ def _weights(tables: Sequence[pa.Table]) -> np.ndarray:
 def _periods(tables: Sequence[pa.Table]) -> np.ndarray:
     if "period" not in tables[0].column_names:
         return NO_PERIODS
-    return np.concatenate([table["period"].to_numpy() for table in tables])
+    return np.concatenate([np.from_dlpack(single(table["period"])) for table in tables])
 
 
 def _extend(root: str, record: ChunkRecord, fresh: Rows) -> ChunkRecord:

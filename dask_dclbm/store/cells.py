@@ -103,7 +103,7 @@ class Rows:
 
     @classmethod
     def empty(cls) -> Rows:
-        return cls(pa.array([], pa.large_string()), Cells.empty(0))
+        return cls(pa.nulls(0, pa.large_string()), Cells.empty(0))
 
     def plus(self, other: Rows) -> Rows:
         """Add other rows, matched by id."""

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
+from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.ids import as_text, encode_ids, ids_to_arrays
 from dask_dclbm.store.layout import read_ids
 from dask_dclbm.store.segments import Segment, write_segment
@@ -25,7 +26,7 @@ def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) 
     known = read_ids(root, columns)
     ids, counts = _count_columns(spills)
     is_new = _codes_after(known, ids) >= len(known)
-    new = pa.table({"id": ids, "count": counts}).filter(is_new)
+    new = pa.table({"id": ids, "count": from_numpy(counts)}).filter(from_numpy(is_new))
     if not len(new):
         return columns
     if len(known) + len(new) > _MAX_COLUMNS:
@@ -59,7 +60,7 @@ def _count_columns(spills: Sequence[Spill]) -> tuple[pa.Array, np.ndarray]:
     for spill in spills:
         (batch,) = spill.columns.table().to_batches()
         ids.append(batch["id"])
-        counts.append(batch["count"].to_numpy())
+        counts.append(np.from_dlpack(batch["count"]))
         if spill is spills[-1] or sum(map(len, ids[1:])) > max(_COUNTS_AT_ONCE, len(ids[0])):
             distinct, codes = encode_ids(ids)
             ids, counts = [distinct], [np.bincount(codes, np.concatenate(counts))]

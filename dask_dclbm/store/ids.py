@@ -1,10 +1,12 @@
 """Ids: their stable hash, the order that it gives them, and their form in Zarr arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from dask_dclbm.readers.arrays import from_numpy, single, to_numpy
 
 # A row's slot is the upper half of its hash. A chunk owns a range of slots.
 SLOT_BITS = 32
@@ -29,7 +31,7 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
     if not len(ids):
         return hashes
     if pa.types.is_integer(ids.type):
-        numbers = ids.to_numpy()
+        numbers = np.from_dlpack(ids)
         if max(-int(numbers.min()), int(numbers.max())) < 10**18:
             hashing.hash_numbers(numbers, hashes)
             return hashes
@@ -49,51 +51,65 @@ def rank_ids(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """
     hashes = hash_ids(ids)
     order = np.argsort(hashes)
-    is_first = _differs_from_previous(ids.take(order))
+    is_first = _differs_from_previous(ids.take(from_numpy(order)))
     if (is_first[1:] & (np.diff(hashes[order]) == 0)).any():
         table = pa.table({"hash": hashes, "id": ids})
         order = pc.sort_indices(table, [("hash", "ascending"), ("id", "ascending")]).to_numpy()
-        is_first = _differs_from_previous(ids.take(order))
+        is_first = _differs_from_previous(ids.take(from_numpy(order)))
     places = np.empty(len(ids), np.int32)
     places[order] = np.cumsum(is_first) - 1
-    return ids.take(order[is_first]), places
+    return ids.take(from_numpy(order[is_first])), places
 
 
 def encode_ids(parts: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:
-    """Return the distinct ids of all `parts`, as they first appear, and each one's code (n,)."""
+    """Return the distinct ids of all `parts`, as they first appear, and each one's code (n,).
+
+    Arrow's own hash table waits for memory at each id, and takes several times as long.
+    """
     from dask_dclbm.store.kernels import hashing
 
-    ids = pa.concat_arrays(of_one_type(parts)) if len(parts) > 1 else parts[0]
-    codes, count = _number_by_hash(ids)
-    first = np.empty(count, np.int64)
-    hashing.first_places(codes, first)
-    distinct = ids.take(first)
-    # The hash is one to one on 32-bit integers. Elsewhere two ids may, very rarely, share one.
-    if pa.types.is_integer(ids.type):
-        is_exact = ids.type == pa.int32() or distinct.take(codes).equals(ids)
-    else:
-        is_exact = hashing.texts_match(*text_buffers(ids), codes, *text_buffers(distinct))
-    if is_exact:
-        return distinct, codes
-    encoded = pc.dictionary_encode(ids)
-    return encoded.dictionary, encoded.indices.to_numpy().copy()
-
-
-def _number_by_hash(ids: pa.Array) -> tuple[np.ndarray, int]:
-    """Arrow's hash tables wait for memory at each id; this one is several times as fast."""
-    from dask_dclbm.store.kernels.hashing import number_hashes
-
+    ids = pa.chunked_array(of_one_type(parts))
     codes = np.empty(len(ids), np.int32)
     table = np.zeros(2 ** min(len(ids).bit_length() + 2, 20) + 1, np.uint64)
+    found = []
+    for block, its_codes in _blocks(ids, codes):
+        hashes, known, done = hash_ids(block), int(table[-1]), 0
+        while (done := hashing.number_hashes(hashes, table, its_codes, done)) < len(hashes):
+            table = _doubled(table)
+        first = np.empty(int(table[-1]) - known, np.int64)
+        hashing.first_places(its_codes, known, first)
+        found.append(block.take(from_numpy(first)))
+    distinct = pa.chunked_array(found, ids.type).combine_chunks()
+    # The hash is one to one on 32-bit integers. Elsewhere two ids may, very rarely, share one.
+    if ids.type == pa.int32() or all(_match(distinct, *block) for block in _blocks(ids, codes)):
+        return distinct, codes
+    encoded = pc.dictionary_encode(ids.combine_chunks())
+    return encoded.dictionary, np.from_dlpack(encoded.indices).copy()
+
+
+def _blocks(ids: pa.ChunkedArray, codes: np.ndarray) -> Iterator[tuple[pa.Array, np.ndarray]]:
     for start in range(0, len(ids), _IDS_AT_ONCE):
-        hashes, done = hash_ids(ids[start : start + _IDS_AT_ONCE]), 0
-        while (done := number_hashes(hashes, table, codes[start:], done)) < len(hashes):
-            known, pairs = np.empty(table[-1], np.uint64), table[:-1].reshape(-1, 2)
-            pairs = pairs[pairs[:, 1] > 0]
-            known[pairs[:, 1] - 1] = pairs[:, 0]
-            table = np.zeros(2 * len(table) - 1, np.uint64)
-            number_hashes(known, table, np.empty(len(known), np.int32), 0)
-    return codes, int(table[-1])
+        block = slice(start, start + _IDS_AT_ONCE)
+        yield single(ids[block]), codes[block]
+
+
+def _doubled(table: np.ndarray) -> np.ndarray:
+    from dask_dclbm.store.kernels import hashing
+
+    pairs = table[:-1].reshape(-1, 2)
+    pairs = pairs[pairs[:, 1] > 0]
+    hashes, larger = np.empty(len(pairs), np.uint64), np.zeros(2 * len(table) - 1, np.uint64)
+    hashes[pairs[:, 1] - 1] = pairs[:, 0]
+    hashing.number_hashes(hashes, larger, np.empty(len(hashes), np.int32), 0)
+    return larger
+
+
+def _match(distinct: pa.Array, ids: pa.Array, codes: np.ndarray) -> bool:
+    from dask_dclbm.store.kernels import hashing
+
+    if pa.types.is_integer(ids.type):
+        return bool(distinct.take(from_numpy(codes)).equals(ids))
+    return bool(hashing.texts_match(*text_buffers(ids), codes, *text_buffers(distinct)))
 
 
 def of_one_type(parts: Sequence[pa.Array]) -> list[pa.Array]:
@@ -142,5 +158,5 @@ def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _differs_from_previous(ids: pa.Array) -> np.ndarray:
     differs = np.ones(len(ids), bool)
-    differs[1:] = pc.not_equal(ids[1:], ids[:-1]).to_numpy(zero_copy_only=False)
+    differs[1:] = to_numpy(pc.not_equal(ids[1:], ids[:-1]), bool)
     return differs

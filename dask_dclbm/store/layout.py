@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.chunks import Chunk, token_of
+from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import NO_PERIODS, Cells, Rows, narrowed
 from dask_dclbm.store.ids import ids_from_arrays, ids_to_arrays, offsets_of
 from dask_dclbm.store.manifest import ChunkRecord
@@ -64,7 +65,7 @@ def write_base(root: str, rows: Rows) -> Segment:
 def write_delta(root: str, ids: pa.Array, layers: Layers) -> Segment:
     """Write a delta: its cells, and the places and ids of the rows that the base lacks."""
     added = np.flatnonzero(~layers.in_base).astype(np.uint32)
-    arrays = _cell_arrays(layers.delta) | ids_to_arrays(ids.take(added))
+    arrays = _cell_arrays(layers.delta) | ids_to_arrays(ids.take(from_numpy(added)))
     return write_segment(root, arrays | {"added_rows": added})
 
 
@@ -83,7 +84,7 @@ def read_row_ids(root: str, record: ChunkRecord) -> pa.Array:
     in_base = _in_base(root, record)
     order = np.empty(record.n_rows, np.int64)
     order[in_base], order[~in_base] = np.arange(len(ids)), np.arange(len(ids), record.n_rows)
-    return pa.concat_arrays([ids, read_ids(root, record.delta)]).take(order)
+    return pa.concat_arrays([ids, read_ids(root, record.delta)]).take(from_numpy(order))
 
 
 def read_layers(root: str, record: ChunkRecord) -> Layers:

@@ -96,7 +96,7 @@ def is_store(path: files.PathLike) -> bool:
         return False
     # A folder of logs may have a manifest.json of its own.
     return files.exists(files.join(path, FOLDER, "zarr.json")) or (
-        FORMAT.encode() in filesystem.cat_file(name, 0, 64)
+        FORMAT.encode() in filesystem.cat_file(name, start=0, end=64)
     )
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import narrowed
 from dask_dclbm.store.ids import (
     N_SLOTS,
@@ -59,7 +60,7 @@ class Bytes:
 
     def read(self) -> bytes:
         filesystem, path = files.locate(self.url)
-        content = bytes(filesystem.cat_file(path, self.start, self.stop))
+        content = bytes(filesystem.cat_file(path, start=self.start, end=self.stop))
         if len(content) != self.stop - self.start:
             raise OSError(f"The scratch file {files.redact(self.url)} was cut short.")
         return content
@@ -141,9 +142,9 @@ class _SpillWriter:
             return
         fields = {"row": _compact(events.rows), "column": _compact(events.columns)}
         if events.weights is not None:
-            fields["weight"] = pa.array(narrowed(events.weights))
+            fields["weight"] = from_numpy(narrowed(events.weights))
         if events.times is not None:
-            fields["period"] = pa.array((events.times // PERIOD_SECONDS).astype(np.int32))
+            fields["period"] = from_numpy((events.times // PERIOD_SECONDS).astype(np.int32))
         size = _size(len(events.rows), sum(array.nbytes for array in fields.values()))
         if self.waiting and (
             self.size + size > self.plan.spill_size or fields.keys() != self.waiting[0].keys()
@@ -192,7 +193,7 @@ class _SpillWriter:
         for some_buckets, some_places in zip(buckets, places, strict=True):
             hashing.place_in_buckets(some_buckets, free, some_places)
         ids, codes = encode_ids([fields.pop("column") for fields in self.waiting])
-        columns = pa.record_batch({"id": ids, "count": np.bincount(codes)})
+        columns = pa.record_batch({"id": ids, "count": from_numpy(np.bincount(codes))})
         codes = _moved(
             np.split(codes, np.cumsum([len(part) for part in places[:-1]], dtype=int)), places
         )
@@ -203,7 +204,7 @@ class _SpillWriter:
             if parts[0].type in (pa.string(), pa.large_string()):
                 grouped[name] = _moved_texts(parts, places, buckets, edges)
             else:
-                grouped[name] = pa.array(_moved([part.to_numpy() for part in parts], places))
+                grouped[name] = from_numpy(_moved([np.from_dlpack(part) for part in parts], places))
         self.waiting.clear()
         return pa.record_batch(grouped), edges, codes, columns
 
@@ -241,6 +242,6 @@ def _compact(ids: pa.Array) -> pa.Array:
     """Halve the size of integer ids, where they allow it."""
     if not pa.types.is_integer(ids.type):
         return ids
-    numbers = ids.to_numpy()
+    numbers = np.from_dlpack(ids)
     fits = numbers.min() >= -(2**31) and numbers.max() < 2**31
-    return pa.array(numbers.astype(np.int32)) if fits else ids
+    return from_numpy(numbers.astype(np.int32)) if fits else ids

@@ -3,9 +3,8 @@
 import numpy as np
 from numba import njit
 
-from dask_dclbm.store.kernels.memory import AHEAD, copy, request, word_at
+from dask_dclbm.store.kernels.memory import AHEAD, compiled, copy, request, word_at
 
-_compiled = njit(cache=True, nogil=True)
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 _MINUS, _ZERO = ord("-"), ord("0")
 
@@ -31,14 +30,14 @@ def _word(text: np.ndarray, start: int, stop: int) -> np.uint64:
     return word
 
 
-@_compiled
+@compiled
 def hash_numbers(numbers: np.ndarray, hashes: np.ndarray) -> None:
     """Hash integers of at most 18 digits."""
     for i in range(len(hashes)):
         hashes[i] = _mix(np.uint64(np.int64(numbers[i])))
 
 
-@_compiled
+@compiled
 def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> None:
     """Hash strings: as the integer that they spell, if any, and otherwise eight bytes at a time."""
     for i in range(len(hashes)):
@@ -60,7 +59,7 @@ def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> Non
         hashes[i] = _mix(value)
 
 
-@_compiled
+@compiled
 def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, start: int) -> int:
     """Number the distinct `hashes` as they first appear, from position `start` on.
 
@@ -85,17 +84,17 @@ def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, star
     return len(hashes)
 
 
-@_compiled
-def first_places(codes: np.ndarray, places: np.ndarray) -> None:
-    """Find where each code first appears, given that they first appear in rising order."""
-    code = 0
+@compiled
+def first_places(codes: np.ndarray, code: int, places: np.ndarray) -> None:
+    """Find where each code from `code` up first appears, given that they do so in rising order."""
+    found = 0
     for i in range(len(codes)):
-        if codes[i] == code:
-            places[code] = i
-            code += 1
+        if codes[i] == code + found:
+            places[found] = i
+            found += 1
 
 
-@_compiled
+@compiled
 def texts_match(
     offsets: np.ndarray,
     text: np.ndarray,
@@ -119,7 +118,7 @@ def texts_match(
     return True
 
 
-@_compiled
+@compiled
 def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) -> None:
     """Give each event the next `free` place of its bucket."""
     for i in range(len(buckets)):
@@ -127,7 +126,7 @@ def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) 
         free[buckets[i]] += 1
 
 
-@_compiled
+@compiled
 def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Set `out[places] = values`."""
     for i in range(len(places)):
@@ -135,7 +134,7 @@ def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
         out[places[i]] = values[i]
 
 
-@_compiled
+@compiled
 def scatter_texts(
     offsets: np.ndarray, text: np.ndarray, buckets: np.ndarray, room: np.ndarray, out: np.ndarray
 ) -> None:

@@ -3,13 +3,12 @@
 import numpy as np
 from numba import njit
 
-from dask_dclbm.store.kernels.memory import AHEAD, copy, request
+from dask_dclbm.store.kernels.memory import AHEAD, compiled, copy, request
 
-_compiled = njit(cache=True, nogil=True)
 _ONE = np.uint64(1)
 
 
-@_compiled
+@compiled
 def sum_events(
     order: np.ndarray,
     events: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -56,7 +55,7 @@ def _first_from(indices: np.ndarray, start: int, stop: int, column: int) -> int:
     return start + (count > 0 and indices[np.uint64(start)] < column)
 
 
-@_compiled
+@compiled
 def add_cells(
     large: tuple[np.ndarray, ...], small: tuple[np.ndarray, ...], out: tuple[np.ndarray, ...]
 ) -> int:
@@ -95,7 +94,7 @@ def add_cells(
     return len(indices) + inserted
 
 
-@_compiled
+@compiled
 def sum_periods(
     cells: tuple[np.ndarray, ...],
     oldest: int,
@@ -125,7 +124,7 @@ def sum_periods(
     return int(n)
 
 
-@_compiled
+@compiled
 def count_new_cells(
     indptr: np.ndarray, indices: np.ndarray, known_indptr: np.ndarray, known_indices: np.ndarray
 ) -> int:

@@ -83,6 +83,7 @@ def run_job(
         if name != latest and not excess:
             runs.publish(name)
         runs.prune(job.keep)
+        files.remove(files.join(job.output, workspace.CHECKPOINT))  # A late kill leaves one.
     if excess:
         raise HeldBackError(
             f"Run {name} is held back: {excess}. latest.json still names {latest}. Look at "

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import uuid
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from dask_dclbm import files
@@ -13,7 +12,7 @@ from dask_dclbm.chunks import token_of
 from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.readers.sources import Spool, list_inputs
+from dask_dclbm.readers.sources import stamp_sources
 from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.store import Ingested, Store, append, is_store, open_store
 from dask_dclbm.version import __version__
@@ -104,22 +103,10 @@ def as_store(sources: Sequence[Any], reading: ReadOptions, scratch: str, runtime
 
 
 def _is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and source != "-"
+    return isinstance(source, str | os.PathLike)
 
 
 def _identity(sources: Sequence[Any], reading: ReadOptions) -> str:
     """Digest the options and each file's name, size and time. What flows by is never the same."""
-    if not all(_is_path(source) and _is_at_rest(files.absolute(source)) for source in sources):
-        return uuid.uuid4().hex
-    listed, _ = list_inputs(sources, Spool(None), known=(), may_be_empty=False)
-    return token_of(__version__, reading, [(file.name, file.stamp) for file in listed])
-
-
-def _is_at_rest(url: str) -> bool:
-    """Tell a file, a folder or a pattern from a pipe or a download, which listing would use up."""
-    if not files.is_local(url):
-        return not url.startswith(("http://", "https://"))
-    path = Path(files.locate(url)[1])
-    return not path.is_relative_to("/dev/fd") and (
-        path.is_file() or path.is_dir() or not path.exists()
-    )
+    stamps = stamp_sources(sources) if all(map(_is_path, sources)) else None
+    return uuid.uuid4().hex if stamps is None else token_of(__version__, reading, stamps)

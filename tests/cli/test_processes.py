@@ -1,0 +1,144 @@
+"""Whole commands as real processes: signals, clusters on loopback, and object storage."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from dask_dclbm import files
+
+ROOT = Path(__file__).parents[2]
+PATIENCE = 300
+
+# The command, but its label tasks announce themselves and then wait for a file, so that a signal
+# is sure to arrive while the cluster is at work and after a checkpoint is written.
+STALLING = """
+import os, sys, time
+from dask_dclbm.cli import main
+from dask_dclbm.results import writing
+
+label, folder = writing._label_chunk, os.getcwd()
+
+def stall(*arguments):
+    open(f"{folder}/stalled", "w").close()
+    for _ in range(6000):
+        if os.path.exists(f"{folder}/go"):
+            raise RuntimeError("released")
+        time.sleep(0.05)
+
+writing._label_chunk = stall
+main(sys.argv[1:])
+"""
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@contextmanager
+def stalled(line):
+    command = [sys.executable, "-c", STALLING, *line.split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as driver:
+        try:
+            wait_until(lambda: Path("stalled").exists() or driver.poll() is not None)
+            assert driver.poll() is None, driver.stderr.read()
+            yield driver
+        finally:
+            Path("go").touch()
+            driver.kill()
+
+
+def run_script(*command, **variables):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, **variables}
+    done = subprocess.run(
+        list(map(str, command)), env=environment, capture_output=True, text=True, timeout=PATIENCE
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_fit_resumes_to_the_labels_of_an_undisturbed_one(
+    dclbm, log, result, labels_of, number
+):
+    line = f"fit {log} -k 3 -l 3 --out out"
+    with stalled(line) as driver:
+        driver.send_signal(number)
+        assert "Traceback" not in driver.communicate(timeout=PATIENCE)[1]
+        assert driver.returncode == (130 if number == signal.SIGINT else -number)
+    assert "unfinished" in dclbm("info out", status=2).stderr
+    resumed = dclbm(line).stderr
+    assert "has read already" in resumed
+    assert "Resuming" in resumed
+    assert labels_of("out") == labels_of(result)
+    assert sorted(os.listdir("out")) == sorted(os.listdir(result))
+
+
+def test_sigterm_stops_cleanly_and_releases_the_clusters_tasks(
+    dclbm, client, log, result, labels_of
+):
+    def tasks():
+        return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+    line, before = f"fit {log} -k 3 -l 3 --out out --scheduler {client.scheduler.address}", tasks()
+    with stalled(line) as driver:
+        assert tasks() > before
+        driver.terminate()
+        said = driver.communicate(timeout=PATIENCE)[1]
+        wait_until(lambda: tasks() <= before)
+    assert driver.returncode == 143
+    assert "Stopped by SIGTERM" in said.splitlines()[-1]
+    assert "Traceback" not in said
+    dclbm(line)
+    assert labels_of("out") == labels_of(result)
+    dclbm(f"{line} --overwrite --warm-start {result}")
+    assert json.loads(Path("out/summary.json").read_text())["changes"]["rows"]["continuing"] == 300
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+def test_the_cluster_script_fits_over_tls_through_a_scheduler_file(dclbm, log, result, labels_of):
+    run_script("sh", ROOT / "jobs/make_certificates.sh")
+    Path("settings").mkdir()
+    for name in ("dask.yaml", "tls.yaml"):
+        shutil.copy(ROOT / "conf" / name, "settings")
+    fit = [ROOT / "jobs/fit_on_cluster.sh", log, "-k", 3, "-l", 3, "--no-report", "--out", "out"]
+    done = run_script("sh", *fit, PROTOCOL="tls", WORKERS="1", DASK_CONFIG="settings")
+    assert "dashboard: http://127.0.0.1:" in done.stderr
+    assert labels_of("out") == labels_of(result)
+
+
+def test_the_slurm_example_generates_a_job_script(dclbm):
+    pytest.importorskip("dask_jobqueue")
+    flags = ["--print-script", "--queue", "short", "--cores", 4, "--memory", "8GiB"]
+    script = run_script(sys.executable, ROOT / "jobs/fit_on_slurm.py", *flags).stdout
+    for words in ("#SBATCH -p short", "--cpus-per-task=4", "--mem=8G", "--nthreads 4"):
+        assert words in script
+
+
+def test_logs_store_and_result_live_on_s3_and_hold_no_credential(
+    dclbm, s3_bucket, log, result, labels_of
+):
+    files.write_atomically(f"{s3_bucket}/logs/events.csv", log.read_bytes())
+    lines = [
+        "ingest {0}/logs/*.csv --store {0}/s.zarr",
+        "fit {0}/logs -k 3 -l 3 --out {0}/out",
+        "predict {0}/out {0}/s.zarr --out {0}/new/rows.parquet",
+        "verify {0}/out",
+    ]
+    said = "".join(dclbm(line.format(s3_bucket)).output for line in lines)
+    assert labels_of(f"{s3_bucket}/out") == labels_of(f"{s3_bucket}/new") == labels_of(result)
+    filesystem, bucket = files.locate(s3_bucket)
+    written = filesystem.cat(filesystem.find(bucket))
+    assert not [name for name in written if ".checkpoint" in name or ".dclbm" in name]
+    assert b"dummy-" not in b"".join(written.values()) + said.encode()

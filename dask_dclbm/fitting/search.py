@@ -72,7 +72,7 @@ class Search:
         self.goal = _goal(settings, totals, self.whole)
         thorough = settings.search == "thorough"
         self.side_by_side = 6 if thorough else 2
-        patience = 2 if cells > 1_500_000 or start is not None else 3
+        patience = 2 if cells > 1_500_000 or start is not None else 3 if cells > 100_000 else 4
         self.patience = 4 * patience if thorough else patience
         self.most_rounds = 4 * self.patience + 4
 
@@ -142,7 +142,8 @@ class Search:
         return self.runtime.map("spectral start", candidates.from_start, tasks, self._sample)
 
     def _moves(self, state: State, count: int) -> list[Move]:
-        share = 1.0 if state.idle % 2 == 0 else 0.5
+        # Splitting every cluster mends most at once, but would only repeat itself on the same fit.
+        share = 1.0 if state.idle == 0 else 0.5
         return [
             Move((state.round + number) % 2 == 0, share, (self.settings.seed, state.round, number))
             for number in range(count)

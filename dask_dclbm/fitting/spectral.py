@@ -21,13 +21,20 @@ _POINTS, _POINTS_PER_CLUSTER = 5_000, 100
 
 
 def singular_vectors(
-    matrix: sp.csr_matrix, rank: int, seed: int, *, rough: bool = False
+    matrix: sp.csr_matrix, rank: int, n_power_iter: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the top left (m, rank) and right (n, rank) singular vectors, or all that there are.
+    """Return the top left (m, rank) and right (n, rank) singular vectors, or all that there are."""
+    # A QR after each power iteration is most of the time, and is needed only where the weakest
+    # direction would drown in the rounding of the strongest.
+    left, values, right = _compressed_svd(matrix, rank, "power", n_power_iter, seed)
+    if (values[-1] / values[0]) ** (2 * n_power_iter + 1) < 100 * np.finfo(matrix.dtype).eps:
+        left, _, right = _compressed_svd(matrix, rank, "QR", n_power_iter, seed)
+    return left.astype(np.float32), right.T.astype(np.float32)
 
-    `rough` leaves out the QR between power iterations, which is most of the time. Weak
-    directions then drown in float32, so it suits only a start that a search will mend.
-    """
+
+def _compressed_svd(
+    matrix: sp.csr_matrix, rank: int, iterator: str, n_power_iter: int, seed: int
+) -> list[np.ndarray]:
     import dask
     import dask.array as da
 
@@ -39,13 +46,11 @@ def singular_vectors(
     chunks = (tuple(np.diff(cuts).tolist()), (matrix.shape[1],))
     # Blocks must be `csr_matrix`: Dask cannot multiply `csr_array`s.
     array = da.Array(blocks, name, chunks, meta=sp.csr_matrix((0, 0), dtype=matrix.dtype))
-    iterator, n_power_iter = ("power", 2) if rough else ("QR", 4)
-    left, _, right = da.linalg.svd_compressed(
+    factors = da.linalg.svd_compressed(
         array, rank, iterator=iterator, n_power_iter=n_power_iter, seed=seed, coerce_signs=False
     )
     # This is one task of several that run side by side.
-    left, right = dask.compute(left, right, scheduler="sync", optimize_graph=False)
-    return np.asarray(left), np.asarray(right).T
+    return list(map(np.asarray, dask.compute(*factors, scheduler="sync", optimize_graph=False)))
 
 
 def on_sphere(points: np.ndarray) -> np.ndarray:
@@ -92,7 +97,7 @@ def paper_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarr
     """Return the singular vectors of diag(AAᵀ1)^(−1/2) A. The left are Ng, Jordan and Weiss's."""
     column_degrees = np.bincount(matrix.indices, matrix.data, matrix.shape[1])
     scaled = _scaled(matrix, inverse_root(matrix @ column_degrees), None)
-    return singular_vectors(scaled, rank, seed)
+    return singular_vectors(scaled, rank, 4, seed)
 
 
 def paper_side(matrix: sp.csr_matrix, n_clusters: int, seed: int) -> np.ndarray:
@@ -112,7 +117,9 @@ def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labe
     """Label both sides from one SVD of diag(d + mean d)^(−1/2) A diag(e + mean e)^(−1/2)."""
     rows, columns = sample.chunk.row_degrees(), sample.column_degrees
     scales = (inverse_root(side + side[side > 0].mean()) for side in (rows, columns))
-    left, right = singular_vectors(_scaled(sample.by_row, *scales), max(*shape, 2), seed, rough=True)
+    # This start needs only to be near, so float32 and two power iterations do.
+    scaled = _scaled(sample.by_row, *scales).astype(np.float32)
+    left, right = singular_vectors(scaled, max(*shape, 2), 2, seed)
     return (
         cluster(left, rows > 0, shape[0], seed, n_init=2),
         cluster(right, columns > 0, shape[1], seed, n_init=2),
@@ -123,4 +130,4 @@ def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray | None)
     weights = matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     if columns is not None:
         weights *= columns[matrix.indices]
-    return sp.csr_matrix((weights.astype(np.float32), matrix.indices, matrix.indptr), matrix.shape)
+    return sp.csr_matrix((weights, matrix.indices, matrix.indptr), matrix.shape)

@@ -8,6 +8,8 @@ compiling. Louvain chooses its own number of clusters; the others are given the 
 
 import argparse
 import multiprocessing
+import os
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -19,7 +21,7 @@ from sklearn.metrics import adjusted_rand_score
 from dask_dclbm.simulation import PlantedLog
 
 PLANTED = {
-    "diagonal 8 × 10, 1.2M": PlantedLog(50_000, 10_000, 8, 10, 1_250_000),
+    "diagonal 4 × 5, 0.3M": PlantedLog(10_000, 2_000, 4, 5, 300_000),
     "diagonal 16 × 16, 20M": PlantedLog(1_000_000, 100_000, 16, 16, 21_000_000),
     "overlapping 16 × 16, 20M": PlantedLog(1_000_000, 100_000, 16, 16, 21_000_000, "overlapping"),
 }
@@ -47,6 +49,7 @@ def spectral(matrix, shape, seed):
 
 
 def sparsebm(matrix, shape, seed):
+    os.chdir(tempfile.gettempdir())  # It writes a log where it is imported.
     from sparsebm import LBM
 
     np.random.seed(seed)
@@ -105,7 +108,8 @@ def main():
                 cells.append(pool.apply(measure, (method, matrix, shape, classes, seeds)))
         best = ""
         if truth:
-            best = f"{adjusted_rand_score(classes, ours(matrix, shape, 0, search='none', init=truth)):.3f}"
+            labels = ours(matrix, shape, 0, search="none", init=truth)
+            best = f"{adjusted_rand_score(classes, labels):.3f}"
         print(f"| {name} | " + " | ".join(cells) + f" | {best} |", flush=True)
 
 

@@ -108,8 +108,8 @@ def auto(arguments):
         seconds = np.median([seconds for _, seconds in runs])
         _, fixed = fits(matrices[0], shapes[counts.argmax()], 3)
         chosen = ", ".join(
-            f"{k} × {l} in {count}" for (k, l), count in zip(shapes, counts, strict=True)
-        )  # noqa: E741
+            f"{K} × {L} in {count}" for (K, L), count in zip(shapes, counts, strict=True)
+        )
         print(f"| {name} | {chosen} | {seconds:.2f} | {seconds / fixed:.1f} |", flush=True)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from dask_dclbm.fitting import spectral
 from dask_dclbm.fitting.em import Ascent, Problem, climb
+from dask_dclbm.fitting.goal import Goal
+from dask_dclbm.fitting.outcome import SizeTried
 from dask_dclbm.fitting.sample import Sample
 from dask_dclbm.model import splitting
 from dask_dclbm.model.assignment import assign_rows, row_profiles
@@ -25,33 +27,11 @@ _PRUNING_SLACK = 4
 
 
 @dataclass(frozen=True)
-class Goal:
-    """The sizes that a search may end with, and how hard each candidate tries.
-
-    On a side that is `free`, the size is chosen by the criterion, up to `most`.
-    """
-
-    most: tuple[int, int]
-    free: tuple[bool, bool]
-    tol: float
-    split_iterations: int
-    max_iter: int
-
-    def merit(self, model: Model) -> float:
-        """Return what the search maximises."""
-        fits = (
-            size <= most if free else size == most
-            for size, most, free in zip(model.shape, self.most, self.free, strict=True)
-        )
-        return model.criterion if all(fits) else -np.inf
-
-
-@dataclass(frozen=True)
 class Candidate:
-    """The best run of one attempt, the `size_record` of each run, and the passes taken."""
+    """The best run of one attempt, the figures of each of its runs, and the passes taken."""
 
     best: Ascent
-    tried: tuple[tuple[int, int, float, float], ...]
+    tried: tuple[SizeTried, ...]
     n_passes: int
 
 
@@ -134,8 +114,8 @@ def _row_overlap(model: Model, sample: Sample) -> np.ndarray:
 def _merged(model: Model, goal: Goal, on_sample: OnSample) -> Model:
     merger = Merger.of(model, on_sample(_row_overlap, model))
     # A cluster's penalty grows with the other side's size, so the clear cases of both go first.
-    for share in (0.25, 0.5, 1.0) if any(goal.free) else ():
-        for side in np.flatnonzero(goal.free):
+    for share in (0.25, 0.5, 1.0):
+        for side in goal.free_sides:
             merger.merge(side, model.shape[side], share)
     for side in (ROWS, COLUMNS):
         merger.merge(side, goal.most[side])
@@ -144,8 +124,8 @@ def _merged(model: Model, goal: Goal, on_sample: OnSample) -> Model:
 
 def _finish(problem: Problem, model: Model, goal: Goal, on_sample: OnSample) -> Candidate:
     best = climb(problem, Ascent(model), goal.tol, goal.max_iter)
-    tried = [size_record(best.model)]
-    open_sides = list(np.flatnonzero(goal.free))
+    tried = [SizeTried.of(best.model)]
+    open_sides = goal.free_sides
     while open_sides:
         merger = Merger.of(best.model, on_sample(_row_overlap, best.model))
         ratio, side = min((_dearness(merger, side), side) for side in open_sides)
@@ -153,7 +133,7 @@ def _finish(problem: Problem, model: Model, goal: Goal, on_sample: OnSample) -> 
             break
         merger.merge(side, best.model.shape[side] - 1, 1.0)
         smaller = climb(problem, Ascent(merger.merged()), goal.tol, goal.max_iter)
-        tried.append(size_record(smaller.model))
+        tried.append(SizeTried.of(smaller.model))
         if smaller.model.criterion > best.model.criterion:
             best = smaller
         else:
@@ -163,8 +143,3 @@ def _finish(problem: Problem, model: Model, goal: Goal, on_sample: OnSample) -> 
 
 def _dearness(merger: Merger, side: int) -> float:
     return merger.cheapest(side) / merger.saving(side)
-
-
-def size_record(model: Model) -> tuple[int, int, float, float]:
-    """Return K, L, the criterion and the ICL."""
-    return *model.shape, model.criterion, model.icl

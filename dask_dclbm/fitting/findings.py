@@ -16,7 +16,8 @@ def warnings_of(model: Model, settings: FitSettings, converged: bool) -> tuple[s
         )
     if (settings.chooses_sizes or max(model.shape) > 1) and model.criterion <= 1e-3:
         warnings.append(
-            "The data shows no structure: one cluster a side explains it as well as these sizes, or any that were tried."
+            "The data shows no structure: one cluster a side explains it as well as any "
+            "clusters that were found."
         )
         return tuple(warnings)
     sides = zip(

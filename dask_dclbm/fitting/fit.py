@@ -12,11 +12,13 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.checkpoint import Checkpoint
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.fitting.findings import warnings_of
+from dask_dclbm.fitting.goal import largest_shape
 from dask_dclbm.fitting.memory import plan_fit
 from dask_dclbm.fitting.outcome import Fit, apply_labeller, label_as_given, label_by_model
 from dask_dclbm.fitting.prepare import Prepared, prepare
-from dask_dclbm.fitting.search import Search, Stage, Start, State, largest_shape
+from dask_dclbm.fitting.search import Search, Start
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.state import Stage, State
 from dask_dclbm.model.assignment import RowAssigner
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Note
@@ -146,7 +148,7 @@ def _key(matrix: ChunkedMatrix, search: Search) -> str:
         given = [getattr(start, field.name) for field in fields(Model)]
     else:
         given = list(start or ())
-    return token_of(__version__, matrix.token, search.settings, search.cells, *given)
+    return token_of(__version__, matrix.token, search.settings, search.sampling, *given)
 
 
 def _run(search: Search, saved: Checkpoint | None, timings: dict[str, float]) -> State:

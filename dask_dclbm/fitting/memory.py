@@ -4,19 +4,21 @@ from dataclasses import dataclass
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
+from dask_dclbm.fitting.goal import largest_shape
 from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.sample import wanted_cells
-from dask_dclbm.fitting.search import largest_shape
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.layout import padded_width
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.plan import LIBRARIES, Budget, format_size
+from dask_dclbm.runtime.threads import ThreadRuntime
 
 # Bytes for each cell: of a chunk as it is decoded; of the sample, with its transpose and the
 # copies that the SVD makes.
 _CHUNK_CELL, _SAMPLE_CELL = 16, 44
 # Float32 tables of column or row size that are alive at once.
 _PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 5, 9, 2
+_HELD_TABLES = 2
 _LEAST_SAMPLE = 200_000
 
 
@@ -71,9 +73,12 @@ def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> 
         default=0,
     )
     per_cell = _SAMPLE_CELL + 2 * _ROW_TABLES * row_bytes * n_rows / max(matrix.nnz + n_rows, 1)
-    room = budget.usable // budget.threads - _SEARCH_TABLES * table
+    # On threads, the tasks share this process with the tables that the driver holds meanwhile.
+    held = _HELD_TABLES * table if isinstance(runtime, ThreadRuntime) else 0
+    room = (budget.usable - held) // budget.threads - _SEARCH_TABLES * table
     cells = min(wanted_cells(totals), max(int(room / per_cell), _LEAST_SAMPLE))
     task = max(chunk + _PASS_TABLES * table, int(cells * per_cell) + _SEARCH_TABLES * table)
+    task += held // budget.threads
     share = -(-budget.threads * (12 * matrix.nnz + 8 * n_rows) // runtime.slots)
     cache = min(budget.cache_memory(task), share)
     driver = LIBRARIES + _DRIVER_TABLES * table

@@ -27,6 +27,10 @@ class SizeTried:
     icl: float
     sampled: bool = False
 
+    @classmethod
+    def of(cls, model: Model) -> "SizeTried":
+        return cls(*model.shape, model.criterion, model.icl)
+
 
 @dataclass(frozen=True)
 class Fit:

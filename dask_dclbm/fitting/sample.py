@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,6 +20,8 @@ from dask_dclbm.runtime import SerialRuntime
 # The sample has to leave each column enough events to be placed.
 CELLS_PER_COLUMN = 20
 LEAST_CELLS = 2_000_000
+# A matrix of few, long rows gives up columns rather than go under this.
+_ROWS_PER_CLUSTER = 100
 # The part of a check's sample that goes to the rows that the model explains worst.
 _MISFIT_SHARE = 0.05
 _PROFILE_VALUES = 2**21
@@ -60,49 +63,79 @@ def wanted_cells(totals: Totals) -> int:
     return whole if whole <= 1.5 * wanted else wanted
 
 
-def draw(problem: Problem, rate: float, cells: int, seed: int) -> Any:
-    """Leave a uniform sample of about `cells` cells on the workers, and return its handle."""
+@dataclass(frozen=True)
+class Sampling:
+    """How to draw about `cells` cells: a share of the rows, and if need be of the columns."""
+
+    cells: int
+    row_rate: float
+    column_rate: float
+    seed: int
+
+    @classmethod
+    def of(cls, totals: Totals, cells: int, n_row_clusters: int, seed: int) -> Sampling:
+        rate = min(cells / (totals.nnz + totals.n_rows), 1.0)
+        row_rate = min(max(rate, _ROWS_PER_CLUSTER * n_row_clusters / totals.n_active_rows), 1.0)
+        return cls(cells, row_rate, rate / row_rate, seed)
+
+    @property
+    def whole(self) -> bool:
+        """Whether the sample is the matrix itself."""
+        return self.row_rate == self.column_rate == 1
+
+    def draw(self, problem: Problem) -> Any:
+        """Leave a uniform sample on the workers, in one pass, and return its handle."""
+        return _hold(problem, _uniform, self)
+
+    def draw_for_check(self, problem: Problem, model: Model, turn: int) -> Any:
+        """Like `draw`, with as many rows of a small cluster as of a large one, and the misfits."""
+        sampling = replace(self, seed=self.seed + turn + 1)
+        return _hold(problem, _stratified, (sampling, RowAssigner.of(model), model))
+
+    def lots(self, loaded: LoadedChunk) -> np.ndarray:
+        """Return a uniform number for each row, that does not depend on how rows are chunked."""
+        bits = np.random.PCG64(self.seed).advance(loaded.first_row)
+        return np.random.Generator(bits).random(loaded.chunk.n_rows)
+
+    def take(self, chunk: Chunk, chosen: np.ndarray) -> Chunk:
+        """Return the chosen rows that have events."""
+        if self.column_rate < 1:
+            columns = np.random.default_rng([self.seed, 1]).random(chunk.n_columns, np.float32)
+            chunk = chunk.keeping((columns < self.column_rate)[chunk.indices])
+        lengths = np.diff(chunk.indptr)
+        chosen = np.flatnonzero(chosen & (lengths > 0))
+        # One giant row would make the sample's size a lottery, so it is thinned.
+        stride = -(-lengths[chosen] // max(self.cells // 8, 1))
+        kept = -(-lengths[chosen] // stride)
+        indptr = np.concatenate([[0], np.cumsum(kept)])
+        within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
+        at = np.repeat(chunk.indptr[chosen], kept) + within * np.repeat(stride, kept)
+        return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns)
+
+
+def _hold(problem: Problem, pick: Callable[[LoadedChunk, Any], Chunk], shared: Any) -> Any:
     problem.n_passes += 1
     join = partial(_join, problem.degree_corrected)
-    return problem.runtime.hold("sample", _uniform, join, problem.matrix, (rate, cells, seed))
+    return problem.runtime.hold("sample", pick, join, problem.matrix, shared)
 
 
-def draw_for_check(problem: Problem, model: Model, rate: float, cells: int, seed: int) -> Any:
-    """Like `draw`, with as many rows of a small cluster as of a large one, and the misfits."""
-    problem.n_passes += 1
-    rates = rate / np.maximum(model.pi * len(model.pi), 1e-300)
-    shared = (RowAssigner.of(model), model, rates, rate * _MISFIT_SHARE, cells, seed)
-    join = partial(_join, problem.degree_corrected)
-    return problem.runtime.hold("sample", _stratified, join, problem.matrix, shared)
-
-
-def _lots(loaded: LoadedChunk, seed: int) -> np.ndarray:
-    """Return a uniform number for each row, that does not depend on how the rows are chunked."""
-    bits = np.random.PCG64(seed).advance(loaded.first_row)
-    return np.random.Generator(bits).random(loaded.chunk.n_rows)
-
-
-def _uniform(loaded: LoadedChunk, shared: tuple[float, int, int]) -> Chunk:
-    rate, cells, seed = shared
-    if rate >= 1:
+def _uniform(loaded: LoadedChunk, sampling: Sampling) -> Chunk:
+    if sampling.whole:
         return loaded.chunk
-    # A row with much of the weight would make the sample's size a lottery, so it is thinned.
-    return _rows(loaded.chunk, _lots(loaded, seed) < rate, cells)
+    return sampling.take(loaded.chunk, sampling.lots(loaded) < sampling.row_rate)
 
 
-def _stratified(
-    loaded: LoadedChunk, shared: tuple[RowAssigner, Model, np.ndarray, float, int, int]
-) -> Chunk:
-    assigner, model, rates, misfit_rate, cells, seed = shared
+def _stratified(loaded: LoadedChunk, shared: tuple[Sampling, RowAssigner, Model]) -> Chunk:
+    sampling, assigner, model = shared
     chunk, size = loaded.chunk, _PROFILE_VALUES // max(model.shape)
     parts = (chunk.rows(at, min(at + size, chunk.n_rows)) for at in range(0, chunk.n_rows, size))
     judged = [_misfit(part, assigner, model) for part in parts]
     if not judged:
         return chunk
     labels, misfit = (np.concatenate(values) for values in zip(*judged, strict=True))
-    chosen = _lots(loaded, seed) < rates[labels]
-    chosen |= misfit > np.quantile(misfit, 1 - min(misfit_rate, 1))
-    return _rows(chunk, chosen, cells)
+    chosen = sampling.lots(loaded) * model.pi[labels] * len(model.pi) < sampling.row_rate
+    chosen |= misfit > np.quantile(misfit, 1 - sampling.row_rate * _MISFIT_SHARE)
+    return sampling.take(chunk, chosen)
 
 
 def _misfit(chunk: Chunk, assigner: RowAssigner, model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -112,17 +145,6 @@ def _misfit(chunk: Chunk, assigner: RowAssigner, model: Model) -> tuple[np.ndarr
     degrees = profiles.sum(1, keepdims=True)
     expected = usual[labels] * degrees
     return labels, ((profiles - expected) / np.sqrt(expected + degrees / 20 + 1e-30)).max(1)
-
-
-def _rows(chunk: Chunk, chosen: np.ndarray, cells: int) -> Chunk:
-    lengths = np.diff(chunk.indptr)
-    chosen = np.flatnonzero(chosen & (lengths > 0))
-    stride = -(-lengths[chosen] // max(cells // 8, 1))
-    kept = -(-lengths[chosen] // stride)
-    indptr = np.concatenate([[0], np.cumsum(kept)])
-    within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
-    at = np.repeat(chunk.indptr[chosen], kept) + within * np.repeat(stride, kept)
-    return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns)
 
 
 def _join(degree_corrected: bool, parts: list[Chunk]) -> Sample:

@@ -173,5 +173,5 @@ def _require_room(limit: int) -> None:
     if limit < SMALLEST_LIMIT:
         raise InputError(
             f"A memory limit of {format_size(limit)} is too small: a worker needs at least "
-            f"{format_size(SMALLEST_LIMIT + 2**20)}, most of it for libraries. Raise --memory-limit."
+            f"{format_size(SMALLEST_LIMIT + 2**20)}, mostly for libraries. Raise --memory-limit."
         )

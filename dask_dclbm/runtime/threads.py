@@ -1,7 +1,7 @@
 """The runtime of one machine: Dask's threaded scheduler."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial, reduce
 from typing import Any
@@ -65,7 +65,9 @@ class ThreadRuntime(Runtime):
         self._pool.shutdown(cancel_futures=True)
         self._cache.clear()
 
-    def _run(self, stage: str, tasks: list[Callable[[], R]], failed: threading.Event) -> list[R]:
+    def _run(
+        self, stage: str, tasks: Sequence[Callable[[], R]], failed: threading.Event
+    ) -> list[R]:
         if len(tasks) <= 1:
             return [task() for task in tasks]
         graph = {(stage, number): (task,) for number, task in enumerate(tasks)}

@@ -43,6 +43,14 @@ def test_the_papers_start_streams_over_a_matrix_larger_than_its_sample():
     assert model.gain_ == pytest.approx(from_truth(planted, (3, 4)).gain_, rel=1e-4)
 
 
+@pytest.mark.usefixtures("small_samples")
+@pytest.mark.parametrize("search", ["none", "quick"])
+def test_a_matrix_of_few_long_rows_is_sampled_by_columns(search):
+    planted = PlantedLog(60, 5_000, 3, 3, 400_000).draw()
+    model = DCLBM(3, 3, search=search).fit(planted.matrix)
+    assert adjusted_rand_score(planted.row_labels, model.row_labels_) == 1
+
+
 def test_emptied_clusters_are_seeded_again():
     planted = PlantedLog(2_000, 400, 4, 4, 80_000).draw()
     model = DCLBM(4, 4, init=(planted.row_labels // 2, planted.column_labels // 2)).fit(

@@ -92,7 +92,7 @@ def test_an_exact_sum_is_the_same_in_any_order(values, random):
 def test_workers_of_another_version_are_refused(client, monkeypatch):
     monkeypatch.setattr(connection, "__version__", "99")
     with (
-        pytest.raises(InputError, match="this is version 99. Install"),
+        pytest.raises(InputError, match="this is version 99"),
         client.as_current(),
         connect(),
     ):
@@ -102,7 +102,7 @@ def test_workers_of_another_version_are_refused(client, monkeypatch):
 def test_a_path_that_the_workers_cannot_see_is_refused(client, tmp_path):
     with client.as_current(), connect() as runtime:
         runtime.require_visible(str(tmp_path))
-        with pytest.raises(InputError, match="2 of 2 workers.*cannot see"):
+        with pytest.raises(InputError, match=r"2 of 2 workers.*cannot see"):
             runtime.require_visible(str(tmp_path / "elsewhere"))
 
 

@@ -98,6 +98,7 @@ class LogLayout:
     strict_encoding: bool
     header_repeats: bool
     notes: tuple[str, ...]
+    events_per_line = 1.0
 
     @property
     def wanted(self) -> list[int]:

@@ -83,8 +83,7 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
         body=opening.offset(body),
         habits=_habits(grammar, heading, layout, count_lines(text[: records[heading.top].start])),
         codec=opening.codec,
-        line_bytes=opening.line_bytes
-        / (len(layout.wanted) if isinstance(layout, WideLayout) else 1),
+        event_bytes=opening.line_bytes / layout.events_per_line,
         splitter=Splitter(grammar, len(heading.sample.names), layout.wanted),
         layout=layout,
     )

@@ -5,6 +5,7 @@ import re
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, islice
 from typing import Any
 
@@ -84,7 +85,7 @@ class JsonLinesReader(TextReader):
                 starts.append(start)
                 lines.append([_encoded(members.get(key)) for key in keys])
                 continue
-            tally.reject(1, problem, start.__int__)
+            tally.reject(1, problem, partial(int, start))
         columns = ([line[place] for line in lines] for place in range(len(keys)))
         fields = dict(zip(self.types, map(arrays.from_bytes, columns), strict=True))
         return Batch(fields, starts.__getitem__)
@@ -116,7 +117,7 @@ def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | 
         precedent=layout.precedent,
         body=opening.mark_length,
         codec=opening.codec,
-        line_bytes=opening.line_bytes,
+        event_bytes=opening.line_bytes,
         layout=layout,
         types=types,
         weight_may_appear=request.options.weight is None and layout.fields.weight is None,
@@ -133,7 +134,7 @@ def _objects(text: bytes, offset: int, tally: Tally) -> Iterator[tuple[int, dict
                 members = _decode(line)
             except ValueError as error:
                 quoted = printable(arrays.shown(line[:200]), 60)
-                tally.reject(1, f"'{quoted}' {error}", start.__int__)
+                tally.reject(1, f"'{quoted}' {error}", partial(int, start))
             else:
                 yield start, members
 

@@ -115,6 +115,10 @@ class Ledger:
         """Tell whether `content` begins with all that was taken for `entry`."""
         return content.starts_with(entry.opening) and content.starts_with(self._taken(entry))
 
+    def note_found(self, entry: Entry) -> None:
+        """Record that the content of `entry` lives on in a file that is accounted for."""
+        self._lost.discard(entry)
+
     def check_replacement(self, content: Content, rotated: bool) -> None:
         """Refuse new content at a known path, unless the old log was rotated away."""
         old = self.displaced[content.file.name]
@@ -208,9 +212,8 @@ class Ledger:
         for entry in self._candidates(content):
             if own is not None and entry is not own and not entry.is_long:
                 continue
-            held = self._holders.get(entry)
-            if not entry.is_text and held and content.end not in (None, held[0].end or content.end):
-                continue  # Spares reading two binary files that differ in size.
+            if not entry.is_text and self._differs_in_size(content, entry):
+                continue
             taken = self._taken(entry)
             may_grow = entry.is_text and (entry is own or entry.is_long or entry in self._lost)
             if (may_grow or content.length == taken.length) and content.starts_with(taken):
@@ -218,6 +221,11 @@ class Ledger:
         return max(
             matches, key=lambda m: (m.length, m.entry is own, m.entry in self._lost), default=None
         )
+
+    def _differs_in_size(self, content: Content, entry: Entry) -> bool:
+        """Tell two files apart without reading them, where their sizes allow it."""
+        size = entry.taken.length if entry.taken else self._holders[entry][1]
+        return None not in (size, content.end) and size != content.end
 
     def _match_shorter(self, content: Content) -> Match | None:
         """Deal with a file that begins like a long known log but does not hold all of it."""

@@ -128,7 +128,7 @@ def inspect_matrix_market(opening: Opening, request: Request) -> MatrixMarketRea
     return MatrixMarketReader(
         notes=[describe_matrix(shape, n_entries, request)],
         codec=opening.codec,
-        line_bytes=opening.line_bytes,
+        event_bytes=opening.line_bytes,
         start=opening.offset(header.end()),
         shape=shape,
         n_entries=n_entries,

@@ -77,12 +77,9 @@ def inspect_parquet(request: Request) -> ParquetReader | None:
 @contextmanager
 def _open(file: InputFile) -> Iterator[pq.ParquetFile]:
     with file.open_seekable() as stream:
-        try:
-            yield pq.ParquetFile(
-                stream, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
-            )
-        except (pa.ArrowNotImplementedError, UnicodeDecodeError) as error:
-            raise file.damaged(error) from None
+        yield pq.ParquetFile(
+            stream, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+        )
 
 
 def _first_values(parquet: pq.ParquetFile, request: Request) -> list[list[str]]:

@@ -115,8 +115,10 @@ class ReadPlan:
                 found = self._ledger.continues(content, old)
             except InputError:  # Not one of the sources, so its damage is no concern here.
                 continue
-            if found and other.name not in self._ledger.at_path:
-                self._add_file(content, self._ledger.match(content))
+            if found:
+                if other.name not in self._ledger.at_path:
+                    self._add_file(content, self._ledger.match(content))
+                self._ledger.note_found(old)
                 return
 
     def _add_file(self, content: Content, match: Match | None) -> bool:

@@ -125,7 +125,7 @@ class TextReader(Reader):
     """A format of lines. Positions count the UTF-8 bytes from the start of the span."""
 
     codec: str
-    line_bytes: float
+    event_bytes: float  # In the file, on average.
 
     @abstractmethod
     def parse(
@@ -145,11 +145,11 @@ class TextReader(Reader):
         start = max(start, self.body or 0)
         if end is None:
             size = max(content.file.size * _TYPICAL_COMPRESSION - start, 0)
-            return [Span(start, None, int(size / self.line_bytes) + 1)]
+            return [Span(start, None, int(size / self.event_bytes) + 1)]
         cuts = even_cuts(start, end, SPAN_BYTES) if self.codec == "utf-8" else []
         inner = {cut for point in cuts if (cut := self._cut_after(content, point, end))}
         bounds = sorted({start, *inner, max(start, end)})
-        return [Span(a, b, int((b - a) / self.line_bytes) + 1) for a, b in pairwise(bounds)]
+        return [Span(a, b, int((b - a) / self.event_bytes) + 1) for a, b in pairwise(bounds)]
 
     def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
         rest, offset = b"", 0

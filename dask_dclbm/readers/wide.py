@@ -14,6 +14,7 @@ from dask_dclbm.readers.ids import read_ids
 from dask_dclbm.readers.weights import guess_decimal, is_number, read_weights
 
 _TOTALS = {"total", "totals", "grandtotal", "sum", "all"}
+_ZEROS = ("", "0", "0.0")
 # A log has few fields, and among a vocabulary of words some will be `user` and `item`.
 _MANY_FIELDS = 50
 
@@ -26,6 +27,7 @@ class WideLayout:
     decimal: str
     strict_encoding: bool
     notes: tuple[str, ...]
+    events_per_line: float  # Going by the first lines.
     precedent = None
 
     @property
@@ -98,7 +100,7 @@ def plan_table(sample: Sample, request: Request, decimal: str, strict_encoding: 
         )
     if options.time is not None:
         raise InputError(f"{request.file.label} is a wide table, with no times. Leave out --time.")
-    cells = (value for values in sample.values[1:] for value in values)
+    cells = [value for values in sample.values[1:] for value in values if value not in _ZEROS]
     decimal = options.decimal or guess_decimal(cells, decimal)
     notes = [
         f"Read as a wide table: row names in field 1, and {len(sample.names) - 1:,} columns named "
@@ -107,7 +109,8 @@ def plan_table(sample: Sample, request: Request, decimal: str, strict_encoding: 
     notes += ["Cells have decimal commas (--decimal overrides this)."] * (decimal == ",")
     if names.plain(sample.names[-1]) in _TOTALS:
         notes.append(_totals_note("column", sample.names[-1]))
-    return WideLayout(tuple(sample.names), decimal, strict_encoding, tuple(notes))
+    per_line = 1 + len(cells) / max(len(sample.values[0]), 1)
+    return WideLayout(tuple(sample.names), decimal, strict_encoding, tuple(notes), per_line)
 
 
 def may_be_wide(sample: Sample) -> bool:
@@ -133,7 +136,7 @@ def _is_wide(sample: Sample, request: Request) -> bool:
         return False
     if len(set(row_names)) < len(row_names):
         return False
-    sparse = any(value in ("", "0", "0.0") for values in sample.values[1:] for value in values)
+    sparse = any(value in _ZEROS for values in sample.values[1:] for value in values)
     if sample.names[0]:
         return (
             sparse

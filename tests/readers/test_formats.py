@@ -117,6 +117,7 @@ REFUSED = {
     "json array": ("[\n" + EVENT.strip() + ",\n" + EVENT + "]", "line 1: .*JSON"),
     "two sheets": (workbook(one=TABLE, two=TABLE), "one, two.*--sheet"),
     "bad cell": (workbook(one=[*TABLE, [], ["a", "b", "#DIV/0!"]]), "line 4: .*#DIV/0!"),
+    "unknown zip": (workbook(one=TABLE).replace(b"\x14\x03\x14", b"\x14\x03\x7f"), "damaged"),
     "cut workbook": (workbook(one=TABLE)[:-30], "cut short"),
 }
 

@@ -273,3 +273,21 @@ def test_an_edited_copy_counts_with_a_note_beside_its_original_and_not_without(l
     run.seen = seen
     with pytest.raises(InputError, match=r"copy\.csv begins as .*app\.csv"):
         run()
+
+
+def test_a_run_between_the_copy_and_the_truncation_does_no_harm(log, run, n):
+    shutil.copy(log, log.with_name("app.csv.1"))
+    assert not run()
+    log.write_text(lines(n, n + 2))
+    assert run() == cells(n, n + 2)
+
+
+def test_numbered_rotation_may_shift_every_name_and_drop_the_oldest(log, run, n):
+    first, second = log.with_name("app.csv.1"), log.with_name("app.csv.2.gz")
+    for start in range(n, 9 * n, 2 * n):
+        append(log, lines(start, start + n))
+        if first.exists():
+            compress(first, second)
+        log.rename(first)
+        log.write_text(HEADER + lines(start + n, start + 2 * n))
+        assert run() == cells(start, start + 2 * n)

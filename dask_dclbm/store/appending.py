@@ -52,7 +52,7 @@ def append(
     `rebuild`, the store is replaced by one of `sources` alone. After any failure it is as it was.
     """
     root = files.absolute(path)
-    folder.check_claimable(root, rebuild)
+    folder.check_claimable(root)
     existed = files.exists(root)
     with exclusive(root) as confirm_lock:
         before = _published(root, rebuild)
@@ -96,7 +96,7 @@ def _withdraw(root: str, existed: bool) -> None:
     if is_store(root):
         # Read again, as the failure may have come just after the new manifest was in place.
         folder.clean_up(root, [read_manifest(root)])
-    elif folder.is_new(root):
+    else:
         folder.abandon(root, keep_folder=existed)
 
 

@@ -15,7 +15,7 @@ from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.shuffle import Extent
 
 # A delta is folded into its base beyond this share of it. Merging a larger one slows each load.
-_LARGEST_DELTA = 1 / 12
+_LARGEST_DELTA = 1 / 20
 
 
 @dataclass(frozen=True)

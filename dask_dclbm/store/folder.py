@@ -9,45 +9,36 @@ from contextlib import ExitStack, contextmanager, suppress
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.store import locking, segments
-from dask_dclbm.store.manifest import Manifest, is_store
+from dask_dclbm.store.manifest import UNFINISHED, Manifest, is_store
 
 SCRATCH = ".scratch"
 GROUP_FILES = ("zarr.json", f"{segments.FOLDER}/zarr.json")
 
 _LEASES = ".readers"
-# Tells a first ingest that was killed from a store that has lost its manifest.
-_UNFINISHED = ".unfinished"
+_LEFT_BY_THE_SYSTEM = {"lost+found", ".DS_Store"}
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{32}\.tmp")
 
 
-def check_claimable(root: str, rebuild: bool) -> None:
+def check_claimable(root: str) -> None:
     """Refuse a place that holds anything but a store, or what an ingest left of one."""
     if is_store(root):
         return
     filesystem, path = files.locate(root)
-    names = {name for name in _names(root) if not _DRAFT.fullmatch(name)}
-    ours = {locking.LOCK, SCRATCH, _LEASES, _UNFINISHED, segments.FOLDER, "zarr.json"}
-    is_foreign = "zarr.json" in names and _UNFINISHED not in names and not _has_groups(root)
-    if filesystem.isfile(path) or names - ours or is_foreign:
+    names = {name for name in _names(root) if not _DRAFT.fullmatch(name)} - _LEFT_BY_THE_SYSTEM
+    ours = {locking.LOCK, SCRATCH, segments.FOLDER}
+    if UNFINISHED in names:
+        ours |= {UNFINISHED, "zarr.json"}
+    if filesystem.isfile(path) or names - ours:
         raise InputError(
             f"{printable(files.redact(root))} exists and is not a store. "
             "Give a new or empty folder for the store."
         )
-    if not is_new(root) and not rebuild:
-        raise segments.damaged(root, f"{segments.MANIFEST} is missing")
-
-
-def is_new(root: str) -> bool:
-    """Tell whether no store has ever been published at `root`."""
-    return not is_store(root) and (
-        files.exists(files.join(root, _UNFINISHED)) or not _has_groups(root)
-    )
 
 
 def prepare(root: str) -> str:
     """Make the folder ready for an append, and return a new scratch folder in it."""
-    if is_new(root):
-        files.write_atomically(files.join(root, _UNFINISHED), b"")
+    if not is_store(root):
+        files.write_atomically(files.join(root, UNFINISHED), b"")
     scratch = files.join(root, SCRATCH, uuid.uuid4().hex)
     if files.is_local(root):
         filesystem, path = files.locate(scratch)
@@ -66,8 +57,8 @@ def lease(root: str, manifest: Manifest) -> Iterator[None]:
     """Keep the segments of `manifest` from `clean_up`, while this process lives."""
     name = files.join(root, _LEASES, uuid.uuid4().hex)
     with ExitStack() as stack:
-        # A store that we may only read, or that is on a full disk, must still be readable.
-        with suppress(OSError):
+        # A store must be readable where it is not writable, and each driver refuses in its own way.
+        with suppress(Exception):
             stack.callback(_end_lease, name)
             stack.enter_context(locking.holding(f"{name}.lock"))
             held = [segment.name for segment in manifest.segments]
@@ -86,14 +77,14 @@ def clean_up(root: str, kept: Iterable[Manifest]) -> None:
         if is_unused or _DRAFT.fullmatch(name):
             files.remove(files.join(root, segments.FOLDER, name))
     for name in _names(root):
-        if name == SCRATCH or _DRAFT.fullmatch(name) or (name == _UNFINISHED and is_store(root)):
+        if name == SCRATCH or _DRAFT.fullmatch(name) or (name == UNFINISHED and is_store(root)):
             files.remove(files.join(root, name))
 
 
 def abandon(root: str, keep_folder: bool) -> None:
     """Delete all that a failed first ingest wrote."""
     clean_up(root, [])
-    for name in (*GROUP_FILES, _UNFINISHED):
+    for name in (*GROUP_FILES, UNFINISHED):
         files.remove(files.join(root, name))
     if files.is_local(root):
         filesystem, path = files.locate(root)
@@ -103,10 +94,6 @@ def abandon(root: str, keep_folder: bool) -> None:
             filesystem.rm_file(f"{path}/{locking.LOCK}")
             if not keep_folder:
                 filesystem.rmdir(path)
-
-
-def _has_groups(root: str) -> bool:
-    return all(files.exists(files.join(root, name)) for name in GROUP_FILES)
 
 
 def _leased(root: str) -> set[str]:
@@ -123,7 +110,7 @@ def _leased(root: str) -> set[str]:
 
 
 def _end_lease(name: str) -> None:
-    with suppress(OSError):
+    with suppress(Exception):
         files.remove(f"{name}.json")
         files.remove(f"{name}.lock")
 

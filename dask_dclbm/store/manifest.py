@@ -10,10 +10,11 @@ from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.store.segments import FOLDER, MANIFEST, ArrayRecord, Segment, checksum, damaged
+from dask_dclbm.store.segments import FORMAT, MANIFEST, ArrayRecord, Segment, checksum, damaged
 
-FORMAT = "dclbm-store"
 FORMAT_VERSION = 1
+# This file tells a first ingest that was killed from a store that has lost its manifest.
+UNFINISHED = ".unfinished"
 
 # In choosing the size of chunks, this many bytes of ids count as one entry.
 BYTES_PER_ENTRY = 32
@@ -91,13 +92,16 @@ class Manifest:
 
 def is_store(path: files.PathLike) -> bool:
     """Tell whether `path` is a store, sound or not."""
-    filesystem, name = files.locate(files.join(path, MANIFEST))
-    if not filesystem.isfile(name):
-        return False
-    # A folder of logs may have a manifest.json of its own.
-    return files.exists(files.join(path, FOLDER, "zarr.json")) or (
-        FORMAT.encode() in filesystem.cat_file(name, start=0, end=64)
+    # Other programs write files of these names too, so their first bytes decide.
+    return _names_our_format(files.join(path, MANIFEST)) or (
+        _names_our_format(files.join(path, "zarr.json"))
+        and not files.exists(files.join(path, UNFINISHED))
     )
+
+
+def _names_our_format(url: str) -> bool:
+    filesystem, path = files.locate(url)
+    return filesystem.isfile(path) and FORMAT.encode() in filesystem.cat_file(path, start=0, end=64)
 
 
 def write_manifest(root: str, manifest: Manifest) -> None:
@@ -112,10 +116,12 @@ def read_manifest(root: str) -> Manifest:
     if not is_store(root):
         found = f"it has no {MANIFEST} of one" if files.exists(root) else "there is nothing there"
         raise InputError(f"{shown} is not a store: {found}. Build one with `dclbm ingest`.")
-    stored = files.read_bytes(files.join(root, MANIFEST))
     try:
+        stored = files.read_bytes(files.join(root, MANIFEST))
         document = json.loads(stored)
         version, content = document["format_version"], document["content"]
+    except FileNotFoundError:
+        raise damaged(root, f"{MANIFEST} is missing") from None
     except (ValueError, KeyError, TypeError):
         raise damaged(root, f"{MANIFEST} cannot be read") from None
     if version != FORMAT_VERSION:

@@ -21,7 +21,7 @@ from dask_dclbm.store.periods import ALL_EVENTS, EPOCH, Span, TimeView
 if TYPE_CHECKING:
     import dask.array as da
     import dask.dataframe as dd
-    import pyarrow as pa
+    import pandas as pd
     import sparse
 
 
@@ -142,8 +142,7 @@ class Store:
 
     def column_ids(self) -> np.ndarray:
         """Return the ids (n_columns,) of the columns."""
-        ids: pa.Array = self.matrix().column_ids()
-        return np.asarray(ids.to_numpy(zero_copy_only=False))
+        return np.asarray(self.matrix().column_ids())
 
 
 def open_store(path: files.PathLike) -> Store:
@@ -158,7 +157,7 @@ def _sparse_block(source: ChunkSource) -> sparse.COO:
     return sparse.COO.from_scipy_sparse(source.load().to_scipy().astype(np.float64))
 
 
-def _id_series(source: ChunkSource, first_row: int) -> Any:
+def _id_series(source: ChunkSource, first_row: int) -> pd.Series:
     import pandas as pd
 
     index = pd.RangeIndex(first_row, first_row + source.n_rows)

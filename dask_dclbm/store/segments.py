@@ -20,10 +20,13 @@ from numcodecs import blosc
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 
+FORMAT = "dclbm-store"
 MANIFEST = "manifest.json"
 FOLDER = "segments"
 SEGMENT_NAME = re.compile(r"[0-9a-f]{32}")
-GROUP_METADATA = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
+GROUP_METADATA = json.dumps(
+    {"attributes": {"format": FORMAT}, "zarr_format": 3, "node_type": "group"}
+).encode()
 
 _LEVEL = 5
 _BLOCK_BYTES = 0

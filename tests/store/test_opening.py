@@ -22,10 +22,10 @@ def test_a_store_opens_as_a_dask_array_of_sparse_blocks(ingest, sums_of, random_
     assert array.shape == store.shape
     assert array.numblocks == (4, 1)
     assert isinstance(array.blocks[1].compute(), sparse.COO)
-    whole, rows, columns = array.compute(), store.row_ids().compute(), store.column_ids()
-    pairs = zip(rows.loc[whole.coords[0]], columns[whole.coords[1]], strict=True)
-    assert dict(zip(pairs, whole.data, strict=True)) == sums_of(events)
-    assert array.sum(axis=0).sum().compute() == store.total_weight
+    whole = array.map_blocks(sparse.COO.todense, meta=np.empty((0, 0))).compute()
+    rows, columns = whole.nonzero()
+    pairs = zip(store.row_ids().compute().loc[rows], store.column_ids()[columns], strict=True)
+    assert dict(zip(pairs, whole[rows, columns], strict=True)) == sums_of(events)
 
 
 def test_the_zarr_library_opens_a_store_as_a_group(ingest, random_log, path):

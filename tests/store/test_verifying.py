@@ -24,7 +24,7 @@ DAMAGE = {
 
 @pytest.fixture
 def store(ingest, random_log, logs, path):
-    for size in (400, 20):
+    for size in (400, 10):
         random_log(size, size).to_csv(logs / f"{size}.csv", index=False)
         ingest(logs, path)
     return ingest(logs, path).store

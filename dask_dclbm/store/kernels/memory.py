@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 # How many steps before its use a loop asks for an item that is unlikely to be in the cache.
 AHEAD = 24
 
-# These loops allocate nothing, and counting references to their arrays would triple their time.
+# These loops allocate nothing, so they need not count references to their arrays.
 compiled = njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
 
 _BYTES = ir.IntType(8).as_pointer()

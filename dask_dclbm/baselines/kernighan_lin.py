@@ -17,7 +17,7 @@ _LARGEST_TABLE = 1 << 22
 _RELATIVE_TOLERANCE = 1e-10
 
 # These allocate nothing, and counting references to their arrays would cost more than their work.
-_lean = numba.njit(cache=True, nogil=True, _nrt=False, error_model="numpy")  # type: ignore[call-overload]
+_lean = numba.njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
 
 
 class Side(NamedTuple):

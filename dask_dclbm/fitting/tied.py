@@ -88,22 +88,18 @@ def _choose_size(
     best = starts.best(first)
     if not settings.chooses_sizes:
         return best, ()
-    tried = [_size_tried(best)]
+    tried = [SizeTried.of(best)]
     for sizes in (
         range(first + 1, min(settings.max_clusters, starts.n_linked) + 1),
         range(first - 1, 0, -1),
     ):
         for size in sizes:
             model = starts.best(size)
-            tried.append(_size_tried(model))
+            tried.append(SizeTried.of(model))
             if model.criterion <= best.criterion:
                 break
             best = model
     return best, tuple(sorted(tried, key=lambda size: size.n_row_clusters))
-
-
-def _size_tried(model: Model) -> SizeTried:
-    return SizeTried(*model.shape, model.criterion, model.icl)
 
 
 def _warnings(untied: Fit, ascent: TiedAscent) -> tuple[str, ...]:

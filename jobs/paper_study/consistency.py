@@ -2,7 +2,7 @@
 
 from paper_study.draws import Setting
 from paper_study.methods import METHODS
-from paper_study.output import COLOURS, add_legend, by_method, panels
+from paper_study.output import COLOURS, add_legend, by_method, panels, replicates
 
 ROWS = (200, 400, 800, 1600, 3200)
 _SIDES = ("row", "column")
@@ -34,7 +34,7 @@ def _line(distribution, n_rows, n_columns, density, scale, frame):
     }
     size = f"{n_rows} × {n_columns}"
     case = {"Data": distribution.title(), "m × n": size, "r": density, "Rate": f"{scale**-0.5:.3f}"}
-    return case | rates | {"Replicates": frame.method.value_counts().min()}
+    return case | rates | {"Replicates": replicates(frame)}
 
 
 def _figure(frame):

@@ -58,6 +58,12 @@ def add_legend(figure):
     figure.legend(handles, names, loc="outside lower center", ncols=len(names), frameon=False)
 
 
+def replicates(frame):
+    """Say how many trials each method has: one number where all have as many."""
+    counts = [str(len(trials)) for _, trials in by_method(frame)]
+    return counts[0] if len(set(counts)) == 1 else ", ".join(counts)
+
+
 def by_method(frame):
     """Yield each method that has trials, in the study's order, with its trials."""
     for method in METHODS:

@@ -6,7 +6,7 @@ import numpy as np
 
 from paper_study.draws import Setting
 from paper_study.methods import METHODS
-from paper_study.output import COLOURS, add_legend, by_method, panels
+from paper_study.output import COLOURS, add_legend, by_method, panels, replicates
 
 DENSITIES = (0.4, 0.6, 0.8, 1.0)
 SCENARIOS = tuple(product(("poisson", "bernoulli"), (True, False)))
@@ -54,7 +54,7 @@ def _ari_cells(frame):
         METHODS[method]: f"{trials.row_ari.mean():.3f}, {trials.column_ari.mean():.3f}"
         for method, trials in by_method(frame)
     }
-    return means | {"Replicates": frame.method.value_counts().min()}
+    return means | {"Replicates": replicates(frame)}
 
 
 def _time_cells(frame):
@@ -73,13 +73,16 @@ def _lead_cells(frame):
         for method, trials in by_method(frame)
     }
     cells = {}
-    for rival in ("spectral", "profile"):
+    for rival in ("spectral", "profile", "search"):
         if {rival, "algorithm1"} <= aris.keys():
             lead = aris["algorithm1"] - aris[rival]
-            for side in ("row", "column"):
-                values = lead[f"{side}_ari"]
-                cells[f"{METHODS[rival]}, {side}s"] = f"{values.mean():+.4f} ± {values.sem():.4f}"
+            sides = zip(lead.mean(), lead.sem(), strict=True)
+            cells[METHODS[rival]] = ", ".join(_with_error(*side) for side in sides)
     return cells
+
+
+def _with_error(mean, error):
+    return f"{mean:+.4f}" + (f" ± {error:.4f}" if np.isfinite(error) else "")
 
 
 def _figure(frame, measures):

@@ -72,9 +72,10 @@ def _members(
     result: Result, side: Side, count: int, names: Names | None
 ) -> dict[int, list[Member]]:
     table = result.top_members(side, n=count)
-    found = names.of(table["id"].tolist()) if names else table["name"].fillna("")
+    table["name"] = table["name"].fillna(table["id"])
+    given = names.of(table["id"].tolist()) if names else [None] * len(table)
     members = defaultdict(list)
-    for line, name in zip(table.itertuples(), found, strict=True):
-        text = printable(name or line.id, _NAME_LENGTH)
+    for line, name in zip(table.itertuples(), given, strict=True):
+        text = printable(name or line.name, _NAME_LENGTH)
         members[line.cluster].append(Member(text, line.degree, line.evidence))
     return members

@@ -41,7 +41,10 @@ def chart_of(
     to_x = _mapping(xs.min(), xs.max(), LEFT + 6, RIGHT)
     to_y = _mapping(y_values[0], y_values[-1], BOTTOM, TOP)
     x_values = np.unique(np.linspace(xs.min(), xs.max(), 3 if x_names else 5).round().astype(int))
-    label_ys = _spread(np.array([to_y(one.y[-1]) for one in series]), [one.label for one in series])
+    label_ys = np.array([to_y(one.y[-1]) for one in series])
+    for end in {one.x[-1] for one in series}:
+        beside = np.array([one.x[-1] == end and bool(one.label) for one in series])
+        label_ys[beside] = _spread(label_ys[beside])
     digits = next(d for d in range(4, 18) if len({brief(y, d) for y in y_values}) == len(y_values))
     return Chart(
         [(to_x(x), x_names[x] if x_names else str(x)) for x in x_values],
@@ -91,10 +94,8 @@ def _round_ticks(low: float, high: float) -> np.ndarray:
     return np.arange(first, max(np.ceil(high / step), first + 1) + 1) * step
 
 
-def _spread(heights: np.ndarray, labels: list[str]) -> list[float]:
+def _spread(heights: np.ndarray) -> np.ndarray:
     """Move labels apart until none overlaps, and all are within the chart."""
-    order = [at for at in np.argsort(heights) if labels[at]]
-    steps = _LABEL_HEIGHT * np.arange(len(order))
+    order, steps = np.argsort(heights), _LABEL_HEIGHT * np.arange(len(heights))
     pushed = np.maximum.accumulate(heights[order] - steps)
-    heights[order] = np.minimum(pushed, BOTTOM - steps.max(initial=0)) + steps
-    return heights.tolist()
+    return (np.minimum(pushed, BOTTOM - steps.max(initial=0)) + steps)[np.argsort(order)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # Blue against orange, both darkening away from the middle.
-DIVERGING = ("#17508f", "#4a8cc2", "#a9cce3", "#f5f3ef", "#fbc98e", "#e8842c", "#9c4006")
+DIVERGING = ("#17508f", "#448bcd", "#9bc8f0", "#f5f3ef", "#fbc98e", "#e8842c", "#9c4006")
 SEQUENTIAL = ("#ffffff", "#cfe0ea", "#7fa9c4", "#3d6a96", "#1c3560", "#0a1128")
 # From Okabe and Ito's palette. Lines also carry their label, and differ in their dashes.
 LINES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#333333", "#e69f00")

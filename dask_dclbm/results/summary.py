@@ -8,7 +8,7 @@ import platform
 from collections.abc import Mapping
 from dataclasses import asdict
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from dask_dclbm.version import __version__
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
 
-_LIBRARIES = ("dask", "distributed", "numba", "numpy", "scipy", "zarr")
+_LIBRARIES = ("dask", "numba", "numpy", "scipy", "zarr")
 
 
 def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any]:
@@ -61,7 +61,7 @@ def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any
         "versions": {
             "dask-dclbm": __version__,
             "python": platform.python_version(),
-            **{name: version(name) for name in _LIBRARIES},
+            **{name: import_module(name).__version__ for name in _LIBRARIES},
         },
         "timings": dict(fit.timings),
     }

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_from_labels, fit_matrix
+from dask_dclbm.fitting.outcome import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.report import write_report
 from dask_dclbm.results import Numbering, write_result
@@ -46,10 +48,10 @@ def cells():
 
 @pytest.fixture(scope="package")
 def fit(cells):
-    """A fit that chose its own sizes, of rows whose ids look like markup."""
+    """A fit of rows whose ids look like markup."""
     ids = pa.array([MARKUP.format(row) for row in range(cells.shape[0])])
     matrix = from_scipy(cells, ids, chunk_nnz=4000)
-    return fit_matrix(matrix, FitSettings(max_clusters=6), SerialRuntime())
+    return fit_matrix(matrix, FitSettings(3, 4), SerialRuntime())
 
 
 @pytest.fixture(scope="package")
@@ -68,8 +70,9 @@ def result(fit, write):
         )
     ]
     changes = {"previous": "<i>run</i>", "rows": side, "columns": side, "explained": explained}
+    tried = [SizeTried(k, k + 1, 90.0 - abs(k - 3), 80.0, sampled=k == 1) for k in range(1, 6)]
     return write(
-        fit,
+        replace(fit, sizes=tuple(tried)),
         numbering=Numbering((5, 0, 1), tuple(np.arange(4)[::-1].tolist()), 6, 4),
         column_names={column: f"film \x1b[2J{column}\u202e" for column in range(120)},
         extra={"changes": changes, "history": history, "title": MARKUP.format("title")},

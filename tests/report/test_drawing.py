@@ -22,7 +22,7 @@ def test_colour_blind_readers_see_the_sign_and_the_strength_of_a_lift(vision):
     palette = Scale.for_lift(np.array([8.0])).palette
     seen = (palette / 255) ** 2.2 @ np.array(DICHROMATS[vision]).T
     lightness = seen @ [0.2126, 0.7152, 0.0722]
-    blueness = seen ** (1 / 2.2) @ [-1, 0, 1]
+    blueness = seen.clip(0) ** (1 / 2.2) @ [-1, 0, 1]
     assert (np.diff(lightness[:65:4]) > 0).all()
     assert (np.diff(lightness[64::4]) < 0).all()
     assert (blueness[:48] > 0.1).all()

@@ -8,9 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from dask_dclbm.report import write_report
+from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.report import terminal_summary, write_report
 from dask_dclbm.results import verify_result
+from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 
 
@@ -87,7 +93,7 @@ def test_a_scheduled_run_shows_flows_history_and_sizes_tried(result, open_report
         "R2",
         "R5",
     ]
-    assert page.locator("#sizes circle").count() == len(result.summary["sizes_tried"]) + 1
+    assert page.locator("#sizes circle").count() == 4 + 1  # Not the sampled one; the best twice.
     assert page.locator("#sizes .name").text_content() == "3 × 4"
 
 
@@ -125,6 +131,19 @@ def test_warnings_and_what_is_left_out_come_first(fit, write, write_labelled):
     page = Path(result.report_path).read_text()
     assert "1 row and 1 column form a single block" in page
     assert "2 columns (no events)" in page
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 9), st.integers(1, 9), st.booleans(), st.integers(0, 9999))
+def test_any_small_fit_has_a_report_with_finite_numbers(write, m, n, degree_corrected, seed):
+    random = np.random.default_rng(seed)
+    dense = (random.random((m, n)) < 0.5) * 10 ** random.uniform(-6, 9 * random.random(), (m, n))
+    dense[0, 0] = 1
+    sizes = (random.integers(np.count_nonzero(dense.sum(axis))) + 1 for axis in (1, 0))
+    asked = FitSettings(*sizes, search="none", degree_corrected=degree_corrected)
+    result = write(fit_matrix(from_scipy(sp.csr_matrix(dense)), asked, SerialRuntime()))
+    text = re.sub(r'base64,[^"]+', "", Path(result.report_path).read_text())
+    assert not re.search(r"\b(nan|inf|NaN|Infinity|None)\b", text + terminal_summary(result))
 
 
 def test_names_can_be_given_later(fit, write):

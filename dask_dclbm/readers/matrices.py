@@ -15,6 +15,7 @@ from dask_dclbm.readers.content import Content, InputFile
 from dask_dclbm.readers.conversion import Sieve
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Fault, Tally
 from dask_dclbm.readers.fields import Request
+from dask_dclbm.readers.matlab import convert_to_npz
 from dask_dclbm.readers.reader import Reader, Span
 
 Shape = tuple[int, ...]
@@ -198,12 +199,9 @@ def _choose_variable(shapes: dict[str, Shape], request: Request) -> str:
 
 
 def _load_whole(stream: IO[bytes], variable: str | None, label: str) -> Any:
-    from scipy import io, sparse
+    from scipy import sparse
 
-    if variable is None:
-        matrix = sparse.load_npz(stream)
-    else:
-        matrix = io.loadmat(stream, variable_names=[variable])[variable]
+    matrix = sparse.load_npz(convert_to_npz(stream.read(), variable) if variable else stream)
     _require_real(matrix.dtype, label)
     if hasattr(matrix, "check_format"):  # Conversion would trust indices that are out of range.
         matrix.check_format(full_check=True)

@@ -61,6 +61,10 @@ REFUSED = {
     "pickle": (saved(np.save, np.array([[{}]])), "type object"),
     "cube": (saved(np.save, np.ones((2, 2, 2))), "two dimensions"),
     "two": (saved(scipy.io.savemat, {"a": MATRIX, "b": MATRIX}), "--sheet"),
+    "unknown type": (
+        FILES["dense mat"][0].replace(b"x\0\0\0\x09\0", b"x\0\0\0\x09\x7f"),
+        "damaged",
+    ),
     "bad index": (
         saved(np.savez, format="csr", shape=(1, 1), data=[1], indices=[9], indptr=[0, 1]),
         "damaged",

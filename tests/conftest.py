@@ -2,6 +2,7 @@ import os
 import uuid
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -16,6 +17,8 @@ settings.register_profile(
 settings.load_profile("quick")
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+# On a busy machine, a killed worker can take longer to restart than Dask waits by default.
+dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"})
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
 from dask_dclbm.errors import InputError
-from dask_dclbm.progress import Progress, Step
+from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.runtime import base
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
 from dask_dclbm.runtime.cache import ChunkCache, Visit
@@ -157,6 +157,8 @@ class ClusterRuntime(Runtime):
     def _threads(self) -> list[str | None]:
         """List each worker once for each of its threads."""
         counts = sorted(self.client.nthreads().items())
+        if not counts:
+            self.progress(Note("The cluster has no workers. Waiting for one to join."))
         return [worker for worker, count in counts for _ in range(count)] or [None]
 
     def _share(self, stage: str, shared: Any) -> Future:
@@ -196,9 +198,9 @@ class ClusterRuntime(Runtime):
             with suppress(Exception):
                 self.client.cancel(futures)
             if isinstance(error, KilledWorker):
-                raise RuntimeError(
+                raise ChildProcessError(
                     f"Several workers in turn died while running {error.task}. If their logs "
-                    "show that they ran out of memory, raise their memory limit."
+                    "show that they ran out of memory, raise their memory limit"
                 ) from error
             raise
 

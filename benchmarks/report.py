@@ -13,10 +13,11 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from dataclasses import replace
 
 import pyarrow as pa
-from measure import MIB, peak_memory, timed
+from measure import MIB, timed
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
@@ -29,7 +30,7 @@ from dask_dclbm.simulation import PlantedLog
 
 # It first imports what `dclbm fit` has loaded by the time that it writes the page.
 WRITE_PAGE = """
-import sys, time, pandas, dask_dclbm.fitting.fit
+import sys, time, pandas, dask_dclbm.workflows.fit
 result = dask_dclbm.load_result(sys.argv[1])
 start = time.perf_counter()
 from dask_dclbm.report import write_report
@@ -70,19 +71,20 @@ def measure(log, runtime, folder):
     fitting = time.perf_counter() - start
     result = write_result(fit, folder, runtime)
     columns = pa.Table.from_pandas(result.columns())
-    seconds, peaks = [], []
-    for run in (lambda: label_rows(fit, runtime), lambda: label_and_gather(fit, runtime, columns)):
-        with peak_memory(os.getpid()) as peak:
-            seconds.append(timed(run, 5))
-        peaks.append(peak[os.getpid()])
+    labelling = timed(lambda: label_rows(fit, runtime), 5)
+    gathering = timed(lambda: label_and_gather(fit, runtime, columns), 5) - labelling
+    tracemalloc.start()
+    label_and_gather(fit, runtime, columns)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
     command = [sys.executable, "-c", WRITE_PAGE, folder]
     page = min(float(subprocess.check_output(command)) for _ in range(3))
-    gathering = seconds[1] - seconds[0]
     print(f"{matrix.nnz:,} nonzeros, {settings.n_row_clusters} × {settings.n_column_clusters}")
     print(f"fit        {fitting:6.2f} s")
-    print(f"gathering  {gathering:6.2f} s   peak {(peaks[1] - peaks[0]) / MIB:+.0f} MiB")
+    print(f"labels     {labelling:6.2f} s")
+    print(f"gathering  {gathering:6.2f} s   the whole pass allocates at most {peak / MIB:.0f} MiB")
     print(f"page       {page:6.2f} s   {os.path.getsize(result.report_path) / 1e3:.0f} kB")
-    print(f"the report adds {(gathering + page) / fitting:.1%}")
+    print(f"the report adds {(gathering + page) / (fitting + labelling):.1%}")
 
 
 def main():

@@ -51,9 +51,9 @@ def from_start(task: tuple[str, tuple[int, int], Goal, int], sample: Sample) -> 
     problem, on_sample = sample.problem(), partial(_here, sample)
     model = sample.model_of(*start(sample, shape, seed), shape)
     if any(goal.free):
-        model = climb(problem, Ascent(model), goal.tol, goal.split_iterations).model
-        model = _merged(model, goal, on_sample)
-    return _finish(problem, model, goal, on_sample)
+        return _merge_and_climb(problem, model, goal, on_sample, slack=np.inf)
+    best = climb(problem, Ascent(model), goal.tol, goal.max_iter)
+    return Candidate(best, (), problem.n_passes)
 
 
 def from_move_on_sample(task: tuple[Model, Move, Goal], sample: Sample) -> Candidate:
@@ -70,8 +70,7 @@ def from_move(
         blocks = problem.row_step(model).column_events(problem.column_degrees)
         column_profiles = np.concatenate([events for _, _, events in blocks])
     model = on_sample(_split, (model, move, goal, column_profiles))
-    model = climb(problem, Ascent(model), goal.tol, goal.split_iterations).model
-    return _finish(problem, _merged(model, goal, on_sample), goal, on_sample)
+    return _merge_and_climb(problem, model, goal, on_sample, _PRUNING_SLACK)
 
 
 def _here(sample: Sample, function: Callable[[Any, Sample], Any], argument: Any) -> Any:
@@ -122,14 +121,19 @@ def _merged(model: Model, goal: Goal, on_sample: OnSample) -> Model:
     return merger.merged()
 
 
-def _finish(problem: Problem, model: Model, goal: Goal, on_sample: OnSample) -> Candidate:
-    best = climb(problem, Ascent(model), goal.tol, goal.max_iter)
-    tried = [SizeTried.of(best.model)]
+def _merge_and_climb(
+    problem: Problem, model: Model, goal: Goal, on_sample: OnSample, slack: float
+) -> Candidate:
+    """Iterate, merge and climb; then on free sides, try each merge that is within `slack`."""
+    large = climb(problem, Ascent(model), goal.tol, goal.split_iterations)
+    best = climb(problem, Ascent(_merged(large.model, goal, on_sample)), goal.tol, goal.max_iter)
+    tried = [SizeTried.of(run.model) for run in (large, best) if goal.merit(run.model) > -np.inf]
+    best = max(best, large, key=lambda run: goal.merit(run.model))
     open_sides = goal.free_sides
-    while open_sides:
+    while open_sides := [side for side in open_sides if best.model.shape[side] > 1]:
         merger = Merger.of(best.model, on_sample(_row_overlap, best.model))
         ratio, side = min((_dearness(merger, side), side) for side in open_sides)
-        if ratio > _PRUNING_SLACK:
+        if ratio > slack:
             break
         merger.merge(side, best.model.shape[side] - 1, 1.0)
         smaller = climb(problem, Ascent(merger.merged()), goal.tol, goal.max_iter)

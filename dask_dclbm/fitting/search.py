@@ -165,9 +165,9 @@ class Search:
     def _iterate(self, state: State) -> State:
         best, refining = state.best, state.stage == Stage.REFINE
         if best.converged or len(best.gains) >= self.settings.max_iter:
-            if not refining:
-                return replace(state, stage=Stage.DONE)
             sizes = best_of_each([*state.sizes, SizeTried.of(best.model)])
+            if not refining:
+                return replace(state, stage=Stage.DONE, sizes=sizes)
             stage = Stage.SEARCH if self.sampling.whole else Stage.CHECK
             return replace(state, stage=stage, round=0, idle=0, sizes=sizes)
         tol = self.goal.tol if refining else self.settings.tol

@@ -81,6 +81,7 @@ def test_thorough_tries_much_more_and_finds_no_less():
 def test_auto_finds_the_size_of_the_papers_simulation(sizes):
     model = DCLBM(*sizes).fit(draw_block_model(800, 1000, paper_mu(0.6), seed=2).matrix)
     assert model.mu_.shape == (3, 4)
+    assert len(model.sizes_tried_) >= 3
     best = max(model.sizes_tried_, key=lambda size: size["criterion"])
     assert (best["n_row_clusters"], best["n_column_clusters"]) == (3, 4)
     assert best["icl"] < best["criterion"] < model.gain_

@@ -51,7 +51,7 @@ def _sum_extents(extents: Sequence[Extent], slots: range) -> Rows:
     del tables
     columns = np.concatenate([extent.positions.integers() for extent in extents])
     found = slots_of(ids)
-    is_ours = (slots.start <= found) & (found < slots.stop)
+    is_ours = (slots.start <= found) & (found <= slots[-1])
     ids, places = rank_ids(as_text(ids.filter(from_numpy(is_ours))))
     rows = np.full(len(is_ours), len(ids), np.int32)
     rows[is_ours] = places

@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from dask_dclbm.store.ids import N_SLOTS
-from dask_dclbm.store.manifest import BYTES_PER_ENTRY, ChunkRecord
-from dask_dclbm.store.shuffle import Extent, Spill
+from dask_dclbm.store.manifest import BYTES_PER_ENTRY, ENTRIES_PER_ROW, ChunkRecord
+from dask_dclbm.store.shuffle import Extent, Spill, estimate_rows
 
 Item = TypeVar("Item")
 
@@ -37,12 +37,14 @@ def orders_to_add(
         sum(spill.offsets for spill in spills) // BYTES_PER_ENTRY,
     )
     bucket_edges = np.linspace(0, N_SLOTS, len(arriving))
+    n_rows = min(estimate_rows(spills), sum(spill.n_events for spill in spills))
     orders = []
     for chunk in chunks or [ChunkRecord(0, N_SLOTS)]:
         before, after = np.interp([chunk.start, chunk.stop], bucket_edges, arriving)
         if before == after:
             continue
-        size = (chunk.size + after - before) / chunk_size
+        for_rows = ENTRIES_PER_ROW * n_rows * len(chunk.slots) / N_SLOTS
+        size = (chunk.size + after - before + for_rows) / chunk_size
         # An even number keeps two cores, or any even number of them, busy to the end of a pass.
         n_parts = 2 * math.ceil(size / 2) if size > (_SPLIT_ABOVE if chunk.base else 1) else 1
         cuts = {chunk.start + len(chunk.slots) * part // n_parts for part in range(n_parts + 1)}

@@ -9,13 +9,13 @@ import pyarrow as pa
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.arrays import from_numpy
-from dask_dclbm.store.ids import as_text, encode_ids, ids_to_arrays
+from dask_dclbm.store.ids import as_text, encode_ids, ids_to_arrays, slots_of
 from dask_dclbm.store.layout import read_ids
 from dask_dclbm.store.segments import Segment, write_segment
 from dask_dclbm.store.shuffle import Bytes, Spill
 
 _MAX_COLUMNS = 2**31 - 1
-_COUNTS_AT_ONCE = 1_000_000
+_IDS_AT_ONCE = 1_000_000
 
 
 def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) -> Segment | None:
@@ -25,7 +25,7 @@ def extend_columns(root: str, columns: Segment | None, spills: Sequence[Spill]) 
     """
     known = read_ids(root, columns)
     ids, counts = _count_columns(spills)
-    is_new = _codes_after(known, ids) >= len(known)
+    is_new = _positions_in(known, ids) >= len(known)
     new = pa.table({"id": ids, "count": from_numpy(counts)}).filter(from_numpy(is_new))
     if not len(new):
         return columns
@@ -41,7 +41,7 @@ def write_positions(spill: tuple[Bytes, Bytes], dictionary: tuple[str, Segment |
     """Turn a spill's codes into positions in a store's dictionary. Return their new file."""
     codes, columns = spill
     known, ids = read_ids(*dictionary), as_text(columns.table()["id"].chunk(0))
-    positions = _codes_after(known, ids)[codes.integers()]
+    positions = _positions_in(known, ids)[codes.integers()]
     url = f"{codes.url}-{uuid.uuid4().hex}"
     filesystem, path = files.locate(url)
     with filesystem.open(path, "wb") as file:
@@ -49,9 +49,17 @@ def write_positions(spill: tuple[Bytes, Bytes], dictionary: tuple[str, Segment |
     return url
 
 
-def _codes_after(known: pa.Array, ids: pa.Array) -> np.ndarray:
-    """Return the position of each id in `known`, or a larger number if it is not there."""
-    return encode_ids([known, ids])[1][len(known) :]
+def _positions_in(known: pa.Array, ids: pa.Array) -> np.ndarray:
+    """Return the position of each id in `known`, or `len(known)` if it is not there."""
+    # Equal ids have equal hashes, so a large dictionary is searched a share of hashes at a time.
+    n_shares = 1 + (len(known) + len(ids)) // _IDS_AT_ONCE
+    shares = [(slots_of(side) % n_shares).astype(np.uint16) for side in (known, ids)]
+    positions = np.empty(len(ids), np.int32)
+    for share in range(n_shares):
+        places, wanted = (np.flatnonzero(side == share) for side in shares)
+        _, codes = encode_ids([known.take(from_numpy(places)), ids.take(from_numpy(wanted))])
+        positions[wanted] = np.append(places, len(known)).take(codes[len(places) :], mode="clip")
+    return positions
 
 
 def _count_columns(spills: Sequence[Spill]) -> tuple[pa.Array, np.ndarray]:
@@ -61,7 +69,7 @@ def _count_columns(spills: Sequence[Spill]) -> tuple[pa.Array, np.ndarray]:
         (batch,) = spill.columns.table().to_batches()
         ids.append(batch["id"])
         counts.append(np.from_dlpack(batch["count"]))
-        if spill is spills[-1] or sum(map(len, ids[1:])) > max(_COUNTS_AT_ONCE, len(ids[0])):
+        if spill is spills[-1] or sum(map(len, ids[1:])) > max(_IDS_AT_ONCE, len(ids[0])):
             distinct, codes = encode_ids(ids)
             ids, counts = [distinct], [np.bincount(codes, np.concatenate(counts))]
     return as_text(ids[0]), counts[0]

@@ -40,8 +40,12 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
 
 
 def slots_of(ids: pa.Array) -> np.ndarray:
-    """Return the slot (n,) of each id."""
-    return (hash_ids(ids) >> np.uint64(64 - SLOT_BITS)).view(np.int64)
+    """Return the uint32 slot (n,) of each id."""
+    slots = np.empty(len(ids), np.uint32)
+    for start in range(0, len(ids), _IDS_AT_ONCE):
+        block = slice(start, start + _IDS_AT_ONCE)
+        slots[block] = hash_ids(ids[block]) >> (64 - SLOT_BITS)
+    return slots
 
 
 def rank_ids(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -139,7 +143,8 @@ def ids_from_arrays(lengths: np.ndarray, text: np.ndarray) -> pa.Array:
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
     """Return where runs of these lengths (n,) start and end, as int64 (n + 1,)."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+    offsets[1:] = lengths
+    np.cumsum(offsets, out=offsets)
     return offsets
 
 

@@ -16,8 +16,9 @@ FORMAT_VERSION = 1
 # This file tells a first ingest that was killed from a store that has lost its manifest.
 UNFINISHED = ".unfinished"
 
-# In choosing the size of chunks, this many bytes of ids count as one entry.
+# In choosing the size of chunks, so many bytes of ids count as an entry, and a row as so many.
 BYTES_PER_ENTRY = 32
+ENTRIES_PER_ROW = 2
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class ChunkRecord:
     @property
     def size(self) -> int:
         """The work and the memory that the chunk takes, in entries."""
-        return sum(
+        return ENTRIES_PER_ROW * self.n_rows + sum(
             segment.arrays["indices"].length + segment.arrays["id_text"].length // BYTES_PER_ENTRY
             for segment in self.segments
         )

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from dask_dclbm.readers.events import Events
     from dask_dclbm.readers.pieces import Piece, PieceReport
 
+_ROW_SAMPLE = 512
+
 
 @dataclass(frozen=True)
 class ShufflePlan:
@@ -89,7 +91,8 @@ class Extent:
 class Spill:
     """Bucket b has the bytes `offsets[b:b + 2]` of `url`, and the events `edges[b:b + 2]`.
 
-    `codes` number the rows of the table `columns`, of `id` and `count`.
+    `codes` number the rows of the table `columns`, of `id` and `count`. `lowest_rows` are the
+    lowest few distinct hashes of rows in the first bucket.
     """
 
     url: str
@@ -99,6 +102,7 @@ class Spill:
     codes: Bytes
     columns: Bytes
     newest_event: int | None
+    lowest_rows: np.ndarray
     positions_url: str = ""
 
     @property
@@ -123,6 +127,14 @@ def spill_pieces(
     reports = [piece.read(writer.add) for piece in pieces]
     writer.flush()
     return reports, writer.spills
+
+
+def estimate_rows(spills: Sequence[Spill]) -> int:
+    """Return about how many distinct rows there are, from how densely their hashes lie."""
+    lowest = np.unique(np.concatenate([spill.lowest_rows for spill in spills]))
+    if len(lowest) < _ROW_SAMPLE:
+        return len(lowest) * (len(spills[0].edges) - 1)
+    return _ROW_SAMPLE * 2**64 // int(lowest[_ROW_SAMPLE - 1])
 
 
 def _size(n_events: int, n_bytes: int) -> int:
@@ -179,7 +191,8 @@ class _SpillWriter:
                 write(columns.schema.serialize(), columns.serialize()),
             )
         schema, newest = batch.schema.serialize().to_pybytes(), max(self.newest_times, default=None)
-        self.spills.append(Spill(url, schema, offsets, edges, *tail, newest))
+        lowest = np.unique(hash_ids(batch["row"][: edges[1]]))[:_ROW_SAMPLE].copy()
+        self.spills.append(Spill(url, schema, offsets, edges, *tail, newest, lowest))
         self.size, self.newest_times = 0, []
 
     def _grouped(self) -> tuple[pa.RecordBatch, np.ndarray, np.ndarray, pa.RecordBatch]:

@@ -20,7 +20,7 @@ def test_a_store_opens_as_a_dask_array_of_sparse_blocks(ingest, sums_of, random_
     store = pickle.loads(pickle.dumps(ingest(events, path, 300).store))
     array = store.to_dask_array()
     assert array.shape == store.shape
-    assert array.numblocks == (4, 1)
+    assert array.numblocks == (len(store.matrix().sources), 1)
     assert isinstance(array.blocks[1].compute(), sparse.COO)
     whole = array.map_blocks(sparse.COO.todense, meta=np.empty((0, 0))).compute()
     rows, columns = whole.nonzero()
@@ -49,7 +49,7 @@ def test_counts_past_two_to_the_31_stay_exact(ingest, random_log, path):
 
 def test_a_shuffle_of_ten_billion_events_is_planned_into_even_chunks():
     edges = np.arange(4097) * 1_250_000
-    spill = Spill("spill", b"", 8 * edges, edges, None, None, None)
+    spill = Spill("spill", b"", 8 * edges, edges, None, None, None, np.empty(0, np.uint64))
     orders = orders_to_add([ChunkRecord(0, N_SLOTS)], [spill, spill], 4_000_000)
     assert len(orders) == 2560
     assert (orders[0].slots.start, orders[-1].slots.stop) == (0, N_SLOTS)

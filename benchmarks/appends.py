@@ -51,10 +51,17 @@ def compare(what: str, seconds: float, other: str, baseline: float, limit: float
     print(f"{what:26}{seconds:7.2f} s   {other:14}{baseline:7.2f} s   {ratio}", flush=True)
 
 
+def warm_up(folder: Path) -> None:
+    """Load the kernels of a first ingest and of an append, so that neither is timed with that."""
+    for n_events in (10_000, 100):
+        write_log(PlantedLog(n_events=n_events), folder / f"{n_events}.parquet")
+        ingest(folder / f"{n_events}.parquet", folder / "warm.zarr")
+
+
 def compare_passes(folder: Path, n_appends: int) -> None:
     """Time passes over the grown store, and over one ingest of the same events."""
     fresh = ingest(folder / "logs", folder / f"fresh-{n_appends}.zarr", **FIELDS)
-    grown = open_store(folder / "alone.zarr")
+    grown = open_store(folder / "grown.zarr")
     assert (grown.nnz, grown.total_weight) == (fresh.nnz, fresh.total_weight)
     # The model only has to have the right shape: which column is which does not alter the work.
     model = load_result(max((folder / "results" / "runs").iterdir())).model
@@ -84,19 +91,22 @@ def main() -> None:
             size, when = n_events // 100 if day else n_events, date(2025, 1, 1) + timedelta(day)
             write_log(replace(log, n_events=size, day=when), folder / "logs" / f"{day}.parquet")
 
-        ingests, runs = [], []
+        warm_up(folder)
+        calls, ingests, runs = [], [], []
         for day in (0, 1):
             write_day(day)
+            calls.append(timed(partial(ingest, folder / "logs", folder / "grown.zarr", **FIELDS)))
             flags = [f"--{flag}={field}" for flag, field in FIELDS.items()]
             ingests.append(command(folder, "ingest", "logs", "--store=alone.zarr", *flags))
             runs.append(command(folder, "run", "job.toml"))
         print(f"{n_events:,} events, then appends of 1%")
-        compare("append", ingests[1], "first ingest", ingests[0], 0.1)
+        compare("append, in this process", calls[1], "first ingest", calls[0], 0.1)
+        compare("append, as a command", ingests[1], "first ingest", ingests[0], 0.1)
         compare("run after an append", runs[1], "first run", runs[0], 0.25)
         print(f"{'run with nothing new':26}{command(folder, 'run', 'job.toml'):7.2f} s")
         for day in range(2, arguments.appends + 1):
             write_day(day)
-            ingest(folder / "logs", folder / "alone.zarr")
+            ingest(folder / "logs", folder / "grown.zarr")
         compare_passes(folder, arguments.appends)
 
 

@@ -71,12 +71,13 @@ class Cells:
             return self
         from dask_dclbm.store.kernels import sums
 
-        dtype, factors = np.dtype(np.float64), np.empty(0)
+        dtype: type = np.float64
+        factors = np.empty(0)
         if half_life is not None:
             oldest = max(oldest, int(self.periods.min()))
             factors = np.exp2(-np.arange(newest - oldest + 1) / half_life)
         elif _type_for(float(self.weights.max()) * len(self), self).kind == "u":
-            dtype = np.dtype(np.uint32)
+            dtype = np.uint32
         out = np.zeros_like(self.indptr), np.empty_like(self.indices), np.empty(len(self), dtype)
         n = sums.sum_periods(self.arrays(self.weights.dtype), oldest, newest, factors, out)
         # A view would keep all the dropped entries alive in a worker's cache.

@@ -201,7 +201,7 @@ class _SpillWriter:
 
         shift, n_buckets = 64 - self.plan.bucket_bits, 2**self.plan.bucket_bits
         buckets = [(hash_ids(fields["row"]) >> shift).astype(np.uint16) for fields in self.waiting]
-        edges = offsets_of(sum(np.bincount(part, minlength=n_buckets) for part in buckets))
+        edges = offsets_of(np.sum([np.bincount(part, minlength=n_buckets) for part in buckets], 0))
         places, free = [np.empty(len(part), np.uint32) for part in buckets], edges.copy()
         for some_buckets, some_places in zip(buckets, places, strict=True):
             hashing.place_in_buckets(some_buckets, free, some_places)

@@ -45,7 +45,7 @@ def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> Non
         negative = start < stop and text[start] == _MINUS
         first = start + negative
         is_number = 0 < stop - first <= 18 and (text[first] != _ZERO or stop - start == 1)
-        number = 0
+        number = np.int64(0)
         while is_number and first < stop:
             digit = np.int64(text[np.uint64(first)]) - _ZERO
             is_number = 0 <= digit <= 9

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 AHEAD = 24
 
 # These loops allocate nothing, so they need not count references to their arrays.
-compiled = njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
+compiled = njit(cache=True, nogil=True, _nrt=False)
 
 _BYTES = ir.IntType(8).as_pointer()
 _FLAG = ir.IntType(32)

@@ -78,7 +78,8 @@ class Cells:
             factors = np.exp2(-np.arange(newest - oldest + 1) / half_life)
         elif _type_for(float(self.weights.max()) * len(self), self).kind == "u":
             dtype = np.uint32
-        out = np.zeros_like(self.indptr), np.empty_like(self.indices), np.empty(len(self), dtype)
+        weights: np.ndarray = np.empty(len(self), dtype)
+        out = np.zeros_like(self.indptr), np.empty_like(self.indices), weights
         n = sums.sum_periods(self.arrays(self.weights.dtype), oldest, newest, factors, out)
         # A view would keep all the dropped entries alive in a worker's cache.
         indices = out[1][:n].copy() if n < 0.9 * len(self) else out[1][:n]

@@ -80,3 +80,9 @@ def logs(tmp_path):
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "events.zarr"
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """Nothing here cuts the power, and thousands of syncs take minutes on a busy disk."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)

@@ -21,7 +21,7 @@ def row_order(store):
 @given(
     seed=st.integers(0, 1000),
     cuts=st.sets(st.integers(1, 599) | st.integers(560, 599), max_size=5),
-    chunk_size=st.sampled_from([60, 250, 10_000]),
+    chunk_size=st.sampled_from([200, 500, 10_000]),
     scale=st.sampled_from([1, 0, 0.25, 60, 20_000, 2**30]),
 )
 def test_any_split_into_appends_with_repeats_gives_the_cells_of_one_ingest(

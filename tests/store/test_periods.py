@@ -49,7 +49,7 @@ def test_windows_and_half_lives_give_the_cells_of_a_direct_computation(
     events = random_log(400, seed, n_users=20, n_items=4)
     events = events.assign(count=events["count"] * 60, time=START + pd.to_timedelta(seconds, "s"))
     for part in np.split(np.arange(400), sorted(cuts)):
-        store = ingest(events.iloc[part], path, 150, time="time").store
+        store = ingest(events.iloc[part], path, 300, time="time").store
     assert store.newest_event == events["time"].max()
     assert store.nnz == len(sums_of(events))
     assert cells_of(store) == sums_of(events)

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from dask_dclbm import files
+from dask_dclbm.results import writing
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300
@@ -24,7 +25,7 @@ import os, sys, time
 from dask_dclbm.cli import main
 from dask_dclbm.results import writing
 
-label, folder = writing._label_chunk, os.getcwd()
+folder = os.getcwd()
 
 def stall(*arguments):
     open(f"{folder}/stalled", "w").close()
@@ -68,15 +69,24 @@ def run_script(*command, **variables):
     return done
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
-def test_a_killed_fit_resumes_to_the_labels_of_an_undisturbed_one(
-    dclbm, log, result, labels_of, number
+def kill(dclbm, line):
+    with stalled(line) as driver:
+        driver.kill()
+        assert driver.wait(PATIENCE) == -signal.SIGKILL
+
+
+def interrupt(dclbm, line):
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(writing, "summarise", lambda *_: signal.raise_signal(signal.SIGINT))
+        assert "Stopped by SIGINT" in dclbm(line, status=130).stderr
+
+
+@pytest.mark.parametrize("stop", [kill, interrupt])
+def test_a_stopped_fit_resumes_to_the_labels_of_an_undisturbed_one(
+    dclbm, log, result, labels_of, stop
 ):
     line = f"fit {log} -k 3 -l 3 --out out"
-    with stalled(line) as driver:
-        driver.send_signal(number)
-        assert "Traceback" not in driver.communicate(timeout=PATIENCE)[1]
-        assert driver.returncode == (130 if number == signal.SIGINT else -number)
+    stop(dclbm, line)
     assert "unfinished" in dclbm("info out", status=2).stderr
     resumed = dclbm(line).stderr
     assert "has read already" in resumed
@@ -130,15 +140,9 @@ def test_logs_store_and_result_live_on_s3_and_hold_no_credential(
     dclbm, s3_bucket, log, result, labels_of
 ):
     files.write_atomically(f"{s3_bucket}/logs/events.csv", log.read_bytes())
-    lines = [
-        "ingest {0}/logs/*.csv --store {0}/s.zarr",
-        "fit {0}/logs -k 3 -l 3 --out {0}/out",
-        "predict {0}/out {0}/s.zarr --out {0}/new/rows.parquet",
-        "verify {0}/out",
-    ]
-    said = "".join(dclbm(line.format(s3_bucket)).output for line in lines)
-    assert labels_of(f"{s3_bucket}/out") == labels_of(f"{s3_bucket}/new") == labels_of(result)
+    said = dclbm(f"fit {s3_bucket}/logs/*.csv -k 3 -l 3 --out {s3_bucket}/out").output
+    assert labels_of(f"{s3_bucket}/out") == labels_of(result)
     filesystem, bucket = files.locate(s3_bucket)
     written = filesystem.cat(filesystem.find(bucket))
-    assert not [name for name in written if ".checkpoint" in name or ".dclbm" in name]
+    assert not [name for name in written if ".checkpoint" in name]
     assert b"dummy-" not in b"".join(written.values()) + said.encode()

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dask_dclbm.runtime import connection
+
 JOB = """
 [input]
 paths = ["logs/*.csv"]
@@ -64,6 +66,12 @@ class Shop:
 
     def runs(self):
         return sorted(path.name for path in (self.results / "runs").iterdir())
+
+
+@pytest.fixture(autouse=True)
+def one_thread(monkeypatch):
+    """On such small logs threads only contend, and these tests make a hundred runs."""
+    monkeypatch.setattr(connection, "CPU_COUNT", 1)
 
 
 @pytest.fixture

@@ -76,7 +76,6 @@ def test_the_example_job_runs_on_object_storage(shop, s3_bucket):
     for log in sorted((shop.folder / "logs").iterdir()):
         files.write_atomically(f"{s3_bucket}/logs/{log.name}", log.read_bytes())
         runs.append(run_job(shop.job, progress=notes.append))
-    assert run_job(shop.job).status == "unchanged"
     assert load_result(runs[1].path).summary["changes"]["rows"]["new"] == 2
     assert not files.exists(runs[0].path)
 

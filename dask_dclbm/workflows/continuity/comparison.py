@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 ROW_CHANGES = "row_changes.parquet"
 COLUMN_CHANGES = "column_changes.parquet"
 # Both models are scored on the same sample of rows, of about this many cells.
-SCORED_CELLS = 1_000_000
+SCORED_CELLS = 250_000
 
 
 def previous_columns(matrix: ChunkedMatrix, previous: Result) -> np.ndarray:

@@ -43,12 +43,12 @@ def parse(arguments):
     add("--out", type=Path, required=True, help="folder for the records, tables and figures")
     add("--quick", action="store_true", help="small matrices, one replicate: a check that it runs")
     add("--parts", nargs="+", choices=REPLICATES, help="default: all whose data is given")
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    add("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="those to run")
     add("--replicates", type=int, help=f"draws, or seeds on real data; default: {REPLICATES}")
     add("--sms", type=Path, nargs=2, metavar=("COUNTS", "LABELS"), help="two CSV files")
     add("--movielens", type=Path, metavar="FOLDER", help="holds u.data and u.item")
     add("--no-run", action="store_true", help="only show the records that there are")
-    add("--page", type=Path, help="a Markdown page whose marked tables are to be replaced")
+    add("--page", type=Path, help="a Markdown page whose tables and figures are to be renewed")
     where = parser.add_mutually_exclusive_group().add_argument
     where("--workers", type=int, default=CPU_COUNT, help="local processes; 0 stays in this one")
     where("--scheduler", help="a Dask cluster; for true CPU times, one thread a worker")
@@ -96,14 +96,13 @@ def run(options):
     parts, output = choose_parts(options), Output(options.out)
     with open_runtime(options) as runtime:
         for name, part in parts.items():
-            methods = [method for method in part.methods if method in options.methods]
             count = options.replicates or (1 if options.quick else REPLICATES[name])
-            records = Records(options.out / "records" / name, part.cases, count, methods)
+            records = Records(options.out / "records" / name, part.cases, count, part.methods)
             if not options.no_run:
-                records.complete(part.measure, part.data, runtime)
+                records.complete(options.methods, part.measure, part.data, runtime)
             if len(trials := records.table()):
                 part.report(trials, output)
-            print(f"{name}: {len(trials)} of {count * len(part.cases) * len(methods)} trials")
+            print(f"{name}: {len(trials)} of {count * len(part.cases) * len(part.methods)} trials")
     if options.page:
         output.update_page(options.page)
     print(f"Tables and figures are in {options.out}")

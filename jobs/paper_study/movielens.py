@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.stats import chi2_contingency
 
 from dask_dclbm import InputError
-from paper_study.methods import METHODS, Task, solve
+from paper_study.methods import DCLBM_METHODS, METHODS, Task, solve
 from paper_study.output import add_legend, panels
 from paper_study.real_data import Sizes, best_trials, digest, read_table, to_matrix
 
@@ -105,6 +105,7 @@ def _test_line(method, best, trials, matrix):
         "p": f"{best.p:.3g}",
         "p over seeds": f"{trials.p.min():.2g} to {trials.p.max():.2g}",
         "χ²": f"{best.chi_squared:.1f}",
+        "Gain": f"{best.objective:.1f}" if method in DCLBM_METHODS else "",
         "Films tested": best.films_tested,
         "Log-degree explained: users, films": ", ".join(explained),
     }
@@ -149,4 +150,5 @@ def _degrees_figure(matrix, fits):
             for cluster in np.unique(clusters):
                 axis.hist(degrees[clusters == cluster], bins, alpha=0.5)
             axis.set(xscale="log", xlabel=f"Ratings a {noun}, by cluster")
+            axis.minorticks_off()
     return figure

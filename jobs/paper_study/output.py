@@ -36,13 +36,20 @@ class Output:
         figure.savefig(self.folder / "figures" / f"{name}.png", dpi=80)
 
     def update_page(self, page):
-        """Put each table between `<!-- table NAME -->` and `<!-- end -->` in a Markdown file."""
+        """Renew what a Markdown page shows.
+
+        Tables go between `<!-- table NAME -->` and `<!-- end -->`. A figure is copied beside the
+        page if that links to `figures/NAME.png`.
+        """
         marked = re.compile(r"(<!-- table (\w+) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
         text = marked.sub(
             lambda match: match[1] + self._tables.get(match[2], match[3]) + match[4],
             page.read_text(encoding="utf-8"),
         )
         files.write_atomically(page, text.encode())
+        for link in re.findall(r"\]\((figures/\w+\.png)\)", text):
+            if (self.folder / link).exists():
+                files.write_atomically(page.parent / link, (self.folder / link).read_bytes())
 
 
 def panels(n_rows, n_columns, **sharing):

@@ -31,14 +31,14 @@ class Records:
             for method in methods
         ]
 
-    def complete(self, measure, data, runtime):
-        """Call `measure(case, replicate, methods, data)` for what is missing.
+    def complete(self, wanted, measure, data, runtime):
+        """Call `measure(case, replicate, methods, data)` for what the `wanted` methods lack.
 
         It returns a dictionary of figures for each of the methods.
         """
         done, draws = self._read(), {}
         for case, replicate, method in self._trials:
-            if _key(asdict(case), replicate, method) not in done:
+            if method in wanted and _key(asdict(case), replicate, method) not in done:
                 draws.setdefault((case, replicate), []).append(method)
         waiting, left = iter(draws.items()), len(draws)
         while batch := list(islice(waiting, DRAWS_A_SAVE * runtime.slots)):

@@ -20,7 +20,7 @@ _AXES = {
 
 def cases(quick):
     if quick:
-        return [Setting(*scenario, 1.0, 200, 250, n_starts=3) for scenario in SCENARIOS]
+        return [Setting(*scenario, 1.0, 200, 250, n_starts=3) for scenario in SCENARIOS[::3]]
     return [Setting(*scenario, density) for scenario in SCENARIOS for density in DENSITIES]
 
 

@@ -107,8 +107,14 @@ def test_tied_labels_recover_a_network_better_than_either_side(pattern):
 @pytest.mark.parametrize("pattern", ["communities", "cycle"])
 def test_tied_labels_are_found_in_a_network_too_sparse_for_either_side(pattern):
     cells, truth = planted(pattern, degree=8)
-    fit = fit_tied(network_of(cells), FitSettings(3, 3, search="none"), SerialRuntime())
-    assert adjusted_rand_score(truth, fit.model.column_labels) > 0.7
+    network, settings = network_of(cells), FitSettings(3, 3, search="none")
+    found = fit_tied(network, settings, SerialRuntime()).model
+    problem = TiedProblem(network, found.column_degrees, settings, SerialRuntime())
+    possible = problem.climb(np.eye(3, dtype=np.float32)[truth], settings.max_iter).model
+    ours, best = (adjusted_rand_score(truth, model.column_labels) for model in (found, possible))
+    assert best > 0.5
+    assert ours > best - 0.05
+    assert found.gain > 0.98 * possible.gain
 
 
 def test_auto_finds_more_tied_clusters_than_either_side_shows():

@@ -47,10 +47,10 @@ def trials(tmp_path, part):
 
 def test_the_quick_mode_writes_every_table_and_figure(run, data_flags, tmp_path):
     page = tmp_path / "page.md"
-    page.write_text("Before\n<!-- table ari -->\nstale\n<!-- end -->\nAfter\n")
+    page.write_text("<!-- table ari -->\nstale\n<!-- end -->\n![](figures/ari.png)")
     assert run("--quick", "--workers", 0, "--page", page, *data_flags) == 0
     simulated = trials(tmp_path, "simulations")
-    assert len(simulated) == 4 * 4
+    assert len(simulated) == 2 * 4
     aris = simulated[simulated.degrees].groupby("method").column_ari.mean()
     assert aris.algorithm1 > max(aris.spectral, aris.profile)
     smaller, larger = trials(tmp_path, "consistency").groupby("n_rows").row_misclassified.mean()
@@ -59,8 +59,9 @@ def test_the_quick_mode_writes_every_table_and_figure(run, data_flags, tmp_path)
     genres = trials(tmp_path, "movielens").set_index("method").loc["algorithm1"]
     assert (genres.films_tested, genres.p < 1e-6) == (70, True)
     assert len(list((tmp_path / "out" / "figures").glob("*.png"))) == 8
+    assert (tmp_path / "figures" / "ari.png").read_bytes().startswith(b"\x89PNG")
     table = (tmp_path / "out" / "tables" / "ari.md").read_text(encoding="utf-8")
-    assert page.read_text() == f"Before\n<!-- table ari -->\n{table}<!-- end -->\nAfter\n"
+    assert page.read_text() == f"<!-- table ari -->\n{table}<!-- end -->\n![](figures/ari.png)"
 
 
 def test_a_cluster_goes_on_from_the_records_of_a_shorter_run(

@@ -25,6 +25,15 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
+_LOCAL_CONFIG = {
+    # On a busy machine, a worker that is slow to restart would be given up for good.
+    "distributed.deploy.lost-worker-timeout": "10 minutes",
+    # With Dask's own setting glibc maps every array afresh, which halves the speed of loading.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # Ctrl-C at a terminal also reaches the workers, which the driver stops in good order.
+    "distributed.worker.preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
+}
 
 
 @dataclass(frozen=True)
@@ -117,8 +126,7 @@ def _start(workers: int, limit: int) -> Iterator[Client]:
     _require_room(limit)
     loopback = "127.0.0.1"
     with (
-        # On a busy machine, a worker that is slow to restart would be given up for good.
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
+        dask.config.set(_LOCAL_CONFIG),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

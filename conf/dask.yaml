@@ -13,3 +13,8 @@ distributed:
   admin:
     tick:
       limit: 30s
+  nanny:
+    pre-spawn-environ:
+      # With Dask's own setting glibc maps every array afresh, which halves the speed of loading.
+      MALLOC_TRIM_THRESHOLD_: 67108864
+      MALLOC_MMAP_THRESHOLD_: 33554432

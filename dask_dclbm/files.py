@@ -4,7 +4,10 @@ import os
 import re
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -70,12 +73,19 @@ def write_atomically(url: PathLike, content: bytes) -> None:
     if not isinstance(filesystem, LocalFileSystem):
         filesystem.pipe_file(path, content)  # An object appears whole or not at all.
         return
+    with replacing_local(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def replacing_local(path: str) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of the local `path` once it is whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

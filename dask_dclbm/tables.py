@@ -1,6 +1,5 @@
 """Tables written as one CSV or Parquet file, which appears whole or not at all."""
 
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -78,12 +77,5 @@ def _replacing(url: files.PathLike) -> Iterator[IO[bytes]]:
             raise
         upload.commit()
         return
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            yield file
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with files.replacing_local(path) as file:
+        yield file

@@ -27,6 +27,7 @@ PLANTED = {
 }
 # Past this, sparsebm takes many minutes.
 SPARSEBM_NONZEROS = 1_000_000
+ONCE_OVER_SECONDS = 15
 
 
 def ours(matrix, shape, seed, **parameters):
@@ -74,6 +75,8 @@ def measure(method, matrix, shape, classes, seeds):
         start = time.perf_counter()
         labels = method(matrix, shape, seed)
         runs.append((time.perf_counter() - start, adjusted_rand_score(classes, labels)))
+        if runs[0][0] > ONCE_OVER_SECONDS:
+            break
     seconds, ari = np.median(runs, axis=0)
     return f"{ari:.3f}, {seconds:.3g} s"
 

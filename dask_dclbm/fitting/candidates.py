@@ -69,8 +69,9 @@ def from_move(
     if not move.by_cells:
         blocks = problem.row_step(model).column_events(problem.column_degrees)
         column_profiles = np.concatenate([events for _, _, events in blocks])
+    to_beat = model.gain if model.shape == goal.most and not any(goal.free) else -np.inf
     model = on_sample(_split, (model, move, goal, column_profiles))
-    return _merge_and_climb(problem, model, goal, on_sample, _PRUNING_SLACK)
+    return _merge_and_climb(problem, model, goal, on_sample, _PRUNING_SLACK, to_beat)
 
 
 def _here(sample: Sample, function: Callable[[Any, Sample], Any], argument: Any) -> Any:
@@ -122,11 +123,17 @@ def _merged(model: Model, goal: Goal, on_sample: OnSample) -> Model:
 
 
 def _merge_and_climb(
-    problem: Problem, model: Model, goal: Goal, on_sample: OnSample, slack: float
+    problem: Problem,
+    model: Model,
+    goal: Goal,
+    on_sample: OnSample,
+    slack: float,
+    to_beat: float = -np.inf,
 ) -> Candidate:
     """Iterate, merge and climb; then on free sides, try each merge that is within `slack`."""
     large = climb(problem, Ascent(model), goal.tol, goal.split_iterations)
-    best = climb(problem, Ascent(_merged(large.model, goal, on_sample)), goal.tol, goal.max_iter)
+    merged = Ascent(_merged(large.model, goal, on_sample))
+    best = climb(problem, merged, goal.tol, goal.max_iter, to_beat)
     tried = [SizeTried.of(run.model) for run in (large, best) if goal.merit(run.model) > -np.inf]
     best = max(best, large, key=lambda run: goal.merit(run.model))
     open_sides = goal.free_sides

@@ -18,6 +18,8 @@ RowLabels = Callable[[LoadedChunk], np.ndarray]
 
 # Float32 sums leave this much noise in the gain, for each nat of entropy.
 _ROUNDING = 1e-8
+# A run is not expected to add more than this many times its last rise.
+_HOPE = 12
 
 
 class Problem:
@@ -74,10 +76,15 @@ class Ascent:
         return Ascent(model, (*self.gains, model.gain), rise <= tol * abs(model.gain) + noise)
 
 
-def climb(problem: Problem, ascent: Ascent, tol: float, max_iter: int) -> Ascent:
-    """Iterate until convergence, or until the run has made `max_iter` iterations in all."""
+def climb(
+    problem: Problem, ascent: Ascent, tol: float, max_iter: int, to_beat: float = -np.inf
+) -> Ascent:
+    """Iterate to convergence or `max_iter` iterations, or until the gain `to_beat` is hopeless."""
     while not ascent.converged and len(ascent.gains) < max_iter:
         ascent = ascent.advanced(problem, tol)
+        *earlier, gain = ascent.gains
+        if earlier and gain + _HOPE * (gain - earlier[-1]) < to_beat:
+            break
     return ascent
 
 

@@ -42,9 +42,9 @@ class Goal:
         return cls(
             most=largest_shape(settings, totals),
             free=(settings.n_row_clusters == "auto", settings.n_column_clusters == "auto"),
-            tol=max(settings.tol, 2e-5 if small else 1e-4),
+            tol=max(settings.tol, 3e-5 if small else 1e-4),
             max_iter=min(settings.max_iter, 60 if small else 25),
-            split_iterations=10 if small else 8,
+            split_iterations=8,
             side_by_side=6 if thorough else 2,
             patience=4 * patience if thorough else patience,
         )

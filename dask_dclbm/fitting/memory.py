@@ -15,7 +15,7 @@ from dask_dclbm.runtime.threads import ThreadRuntime
 
 # Bytes for each cell: of a chunk as it is decoded; of the sample, with its transpose and the
 # copies that the SVD makes.
-_CHUNK_CELL, _SAMPLE_CELL = 16, 44
+_CHUNK_CELL, _SAMPLE_CELL = 16, 58
 # Float32 tables of column or row size that are alive at once.
 _PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 5, 9, 2
 _HELD_TABLES = 2

@@ -23,10 +23,9 @@ from dask_dclbm.simulation import PlantedLog
 PLANTED = {
     "diagonal 4 × 5, 0.3M": PlantedLog(10_000, 2_000, 4, 5, 300_000),
     "diagonal 16 × 16, 20M": PlantedLog(1_000_000, 100_000, 16, 16, 21_000_000),
-    "overlapping 16 × 16, 20M": PlantedLog(1_000_000, 100_000, 16, 16, 21_000_000, "overlapping"),
 }
 # Past this, sparsebm takes many minutes.
-SPARSEBM_NONZEROS = 1_000_000
+SPARSEBM_NONZEROS = 500_000
 ONCE_OVER_SECONDS = 15
 
 
@@ -54,7 +53,9 @@ def sparsebm(matrix, shape, seed):
     from sparsebm import LBM
 
     np.random.seed(seed)
-    model = LBM(*shape, n_init=10, n_init_total_run=2, use_gpu=False, verbosity=0)
+    # Its default of 100 starts is affordable only on the smallest data.
+    starts = {} if 15_000 < matrix.nnz < 50_000 else {"n_init": 10, "n_init_total_run": 2}
+    model = LBM(*shape, **starts, use_gpu=False, verbosity=0)
     model.fit((matrix > 0).astype(np.float64))
     return model.row_labels
 
@@ -69,7 +70,7 @@ METHODS = {
 
 def measure(method, matrix, shape, classes, seeds):
     warnings.simplefilter("ignore")
-    method(PlantedLog(400, 100, 2, 2, 20_000).draw().matrix.astype(np.float64), shape, 0)
+    method(PlantedLog(400, 100, 2, 2, 12_000).draw().matrix.astype(np.float64), shape, 0)
     runs = []
     for seed in range(seeds):
         start = time.perf_counter()

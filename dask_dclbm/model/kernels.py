@@ -118,19 +118,23 @@ def row_step(
     indptr: ndarray,
     indices: ndarray,
     weights: ndarray,
+    entries: ndarray,
     table: ndarray,
     bias: ndarray,
     sums: ndarray,
     totals: ndarray,
     lanes: Lanes,
 ) -> float:
-    """Add Aᵀq to sums for q = softmax(A table + bias), which is never kept. See `softmax`."""
+    """Add Aᵀq to sums for q = softmax(A table + bias), which is never kept. See `softmax`.
+
+    `entries` (nnz,) is the row of the table that each cell reads.
+    """
     posterior = np.empty((BLOCK, len(bias)), np.float32)
     degrees = np.empty(BLOCK, np.float32)
     entropy = 0.0
     for first in range(0, len(indptr) - 1, BLOCK):
         rows = indptr[first : first + BLOCK + 1]
-        gather(rows, indices, weights, table, bias, posterior, degrees, lanes)
+        gather(rows, entries, weights, table, bias, posterior, degrees, lanes)
         entropy += softmax(posterior, degrees[: len(rows) - 1], totals, lanes)
         scatter(rows, indices, weights, posterior, sums, lanes)
     return entropy

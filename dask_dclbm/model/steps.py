@@ -27,15 +27,21 @@ NEVER = -1e37
 WHOLE = 2.0**30
 # Values in a block of the column step, which stays in the CPU's cache.
 _BLOCK_VALUES = 32_768
+# Bytes of a table beyond which reading it costs more than looking up a stand-in.
+_CACHED_TABLE = 2**23
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """An E step: posterior = softmax(events @ table + bias), padded to whole vectors."""
+    """An E step: posterior = softmax(events @ table + bias), padded to whole vectors.
+
+    `stand_ins` (n,) names for each row of the table an equal one, which is likelier to be cached.
+    """
 
     table: np.ndarray
     bias: np.ndarray
     n_clusters: int
+    stand_ins: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,22 @@ def row_scorer(model: Model) -> Scorer:
     table = new_table(len(model.column_degrees), len(by_cluster.bias), zeroed=False)
     np.matmul(model.column_posterior, by_cluster.table, out=table)
     table[np.flatnonzero(model.column_degrees == 0)] = 0
-    return Scorer(table, by_cluster.bias, by_cluster.n_clusters)
+    stand_ins = _stand_ins(model) if table.nbytes > _CACHED_TABLE else None
+    return Scorer(table, by_cluster.bias, by_cluster.n_clusters, stand_ins)
+
+
+def _stand_ins(model: Model) -> np.ndarray | None:
+    """Let one column stand for all that are certain of its cluster, if they have most events."""
+    posterior, degrees = model.column_posterior, model.column_degrees
+    n_possible = (posterior > 0).astype(np.float32) @ np.ones(posterior.shape[1], np.float32)
+    certain = np.flatnonzero((n_possible == 1) & (degrees > 0))
+    if degrees[certain].sum() < degrees.sum() / 2:
+        return None
+    labels, chosen = posterior.argmax(1)[certain], np.empty(posterior.shape[1], np.int32)
+    chosen[labels] = certain
+    stand_ins = np.arange(len(degrees), dtype=np.int32)
+    stand_ins[certain] = chosen[labels]
+    return stand_ins
 
 
 def column_scorer(model: Model, row_sizes: np.ndarray, row_events: np.ndarray) -> Scorer:
@@ -123,7 +144,10 @@ def add_row_step(
     sums, totals, lanes = new_table(chunk.n_columns, width), np.zeros((3, width)), lanes_for(width)
     bias = np.array(scorer.bias)
     for _, cells in slices(chunk):
-        totals[2, 0] += kernels.row_step(*cells, table, bias, sums, totals, lanes)
+        entries = cells[1]
+        if scorer.stand_ins is not None:
+            entries = read_only(scorer.stand_ins.take(entries, mode="clip"))
+        totals[2, 0] += kernels.row_step(*cells, entries, table, bias, sums, totals, lanes)
     return _added(total, sums, totals, scales, scorer.n_clusters)
 
 

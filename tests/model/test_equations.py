@@ -13,6 +13,7 @@ from scipy.special import softmax, xlogy
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import Chunk, from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.model import steps
 from dask_dclbm.model.assignment import assign_rows
 from dask_dclbm.model.merging import COLUMNS, ROWS, Merger, overlap
 from dask_dclbm.runtime import SerialRuntime
@@ -103,6 +104,16 @@ def test_the_estimator_reports_the_same_iterations():
     assert model.gain_ == pytest.approx(
         bounds[-1] - Dense(A, z * 0, w * 0, 1, 1, True).bound(), abs=0.01
     )
+
+
+def test_stand_ins_for_certain_columns_change_no_bit(monkeypatch):
+    A, z, w = example(5, 6)
+    w[:7] = -1
+    problem, model = started(A, z, w, (5, 6))
+    plain = problem.row_step(model)
+    monkeypatch.setattr(steps, "_CACHED_TABLE", 0)
+    assert len(set(steps.row_scorer(model).stand_ins)) == 7 + 6
+    np.testing.assert_array_equal(problem.row_step(model).shares, plain.shares)
 
 
 @st.composite

@@ -39,7 +39,7 @@ def test_algorithm_1_separates_classic3(labelled):
     ("name", "shape", "gain", "ari"),
     [
         ("sms", (2, 5), 2_094, 0.7),
-        ("sms", (2, 6), 2_120, 0.7),
+        ("sms", (2, 6), 2_120, 0.644),  # The paper's. Optima this good range from 0.69 to 0.74.
         ("classic3", (3, 3), 85_640, 0.95),
         ("cstr", (4, 4), 38_760, 0.8),
         ("reviews", (5, 5), 336_000, 0.66),

@@ -18,22 +18,44 @@ Labels = tuple[np.ndarray, np.ndarray]
 _ROWS_PER_BLOCK = 50_000
 # K-means finds its centres on this many points, or on this many for each cluster.
 _POINTS, _POINTS_PER_CLUSTER = 5_000, 100
+# Vectors beyond those that are wanted make power iterations converge sooner.
+SPARE_VECTORS = 10
+_POWER_ITERATIONS = 2
+# Further iterations end once the wanted vectors are within about this angle of the exact ones.
+_ANGLE, _MOST_ITERATIONS = 2e-3, 12
 
 
-def singular_vectors(
-    matrix: sp.csr_matrix, rank: int, n_power_iter: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the top left (m, rank) and right (n, rank) singular vectors, or all that there are."""
+def singular_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return roughly the top left (m, rank) and right (n, rank) singular vectors, or all."""
     # A QR after each power iteration is most of the time, and is needed only where the weakest
     # direction would drown in the rounding of the strongest.
-    left, values, right = _compressed_svd(matrix, rank, "power", n_power_iter, seed)
-    if (values[-1] / values[0]) ** (2 * n_power_iter + 1) < 100 * np.finfo(matrix.dtype).eps:
-        left, _, right = _compressed_svd(matrix, rank, "QR", n_power_iter, seed)
+    left, values, right = _compressed_svd(matrix, rank, SPARE_VECTORS, "power", seed)
+    if (values[-1] / values[0]) ** (2 * _POWER_ITERATIONS + 1) < 100 * np.finfo(matrix.dtype).eps:
+        left, _, right = _compressed_svd(matrix, rank, SPARE_VECTORS, "QR", seed)
     return left.astype(np.float32), right.T.astype(np.float32)
 
 
+def converged_left_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> np.ndarray:
+    """Return the top left singular vectors (m, rank), iterated until the seed hardly matters."""
+    from scipy.linalg import qr
+
+    basis = _compressed_svd(matrix, rank + SPARE_VECTORS, 0, "power", seed)[0]
+    for _ in range(_MOST_ITERATIONS):
+        image = matrix @ (matrix.T @ basis)
+        values, axes = np.linalg.eigh(basis.T @ image)
+        top, wanted = values[::-1][:rank], axes[:, ::-1][:, :rank]
+        vectors = basis @ wanted
+        residuals = np.linalg.norm(image @ wanted - vectors * top, axis=0)
+        if np.all(residuals <= _ANGLE * (top - values[0]) + 1e-12 * top[0]):
+            break
+        # The shift centres the unwanted eigenvalues on zero, so that they fade faster.
+        image -= values[0] / 2 * basis
+        basis = qr(image, mode="economic", overwrite_a=True, check_finite=False)[0]
+    return vectors.astype(np.float32)
+
+
 def _compressed_svd(
-    matrix: sp.csr_matrix, rank: int, iterator: str, n_power_iter: int, seed: int
+    matrix: sp.csr_matrix, rank: int, spare: int, iterator: str, seed: int
 ) -> list[np.ndarray]:
     import dask
     import dask.array as da
@@ -47,7 +69,7 @@ def _compressed_svd(
     # Blocks must be `csr_matrix`: Dask cannot multiply `csr_array`s.
     array = da.Array(blocks, name, chunks, meta=sp.csr_matrix((0, 0), dtype=matrix.dtype))
     factors = da.linalg.svd_compressed(
-        array, rank, iterator=iterator, n_power_iter=n_power_iter, seed=seed, coerce_signs=False
+        array, rank, iterator, _POWER_ITERATIONS, spare, seed=seed, coerce_signs=False
     )
     # This is one task of several that run side by side.
     return list(map(np.asarray, dask.compute(*factors, scheduler="sync", optimize_graph=False)))
@@ -93,11 +115,10 @@ def inverse_root(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.inf) ** -0.5
 
 
-def paper_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the singular vectors of diag(AAᵀ1)^(−1/2) A. The left are Ng, Jordan and Weiss's."""
+def paper_scaled(matrix: sp.csr_matrix) -> sp.csr_matrix:
+    """Return diag(AAᵀ1)^(−1/2) A, whose left singular vectors are Ng, Jordan and Weiss's."""
     column_degrees = np.bincount(matrix.indices, matrix.data, matrix.shape[1])
-    scaled = _scaled(matrix, inverse_root(matrix @ column_degrees), None)
-    return singular_vectors(scaled, rank, 4, seed)
+    return _scaled(matrix, inverse_root(matrix @ column_degrees), None)
 
 
 def paper_side(matrix: sp.csr_matrix, n_clusters: int, seed: int) -> np.ndarray:
@@ -105,7 +126,8 @@ def paper_side(matrix: sp.csr_matrix, n_clusters: int, seed: int) -> np.ndarray:
     active = np.diff(matrix.indptr) > 0
     if n_clusters == 1:
         return np.where(active, 0, -1)
-    return cluster(paper_vectors(matrix, n_clusters, seed)[0], active, n_clusters, seed)
+    vectors = converged_left_vectors(paper_scaled(matrix), n_clusters, seed)
+    return cluster(vectors, active, n_clusters, seed)
 
 
 def paper_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labels:
@@ -117,9 +139,9 @@ def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labe
     """Label both sides from one SVD of diag(d + mean d)^(−1/2) A diag(e + mean e)^(−1/2)."""
     rows, columns = sample.chunk.row_degrees(), sample.column_degrees
     scales = (inverse_root(side + side[side > 0].mean()) for side in (rows, columns))
-    # This start needs only to be near, so float32 and two power iterations do.
+    # This start needs only to be near, so float32 and rough vectors do.
     scaled = _scaled(sample.by_row, *scales).astype(np.float32)
-    left, right = singular_vectors(scaled, max(*shape, 2), 2, seed)
+    left, right = singular_vectors(scaled, max(*shape, 2), seed)
     return (
         cluster(left, rows > 0, shape[0], seed, n_init=2),
         cluster(right, columns > 0, shape[1], seed, n_init=2),

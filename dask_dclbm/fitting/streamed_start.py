@@ -23,7 +23,6 @@ from dask_dclbm.model.sums import ExactSum
 from dask_dclbm.runtime.lazy import lazy_rows
 
 _POWER_ITERATIONS = 6
-_SPARE_VECTORS = 10
 _LLOYD_ITERATIONS = 3
 
 
@@ -60,10 +59,10 @@ def streamed_start(
 
 def _guess(task: tuple[int, int, int], sample: Sample) -> np.ndarray:
     side, n_clusters, seed = task
-    rank = padded_width(n_clusters + _SPARE_VECTORS)
-    if side == 0:
-        return spectral.paper_vectors(sample.by_row, rank, seed)[1]
-    return spectral.paper_vectors(sample.by_column, rank, seed)[0]
+    rank = padded_width(n_clusters + spectral.SPARE_VECTORS)
+    scaled = spectral.paper_scaled(sample.by_column if side else sample.by_row)
+    left, right = spectral.singular_vectors(scaled, rank, seed)
+    return left if side else right
 
 
 def _add_affinity(total: ExactSum | None, loaded: LoadedChunk, _: None) -> ExactSum:
@@ -82,7 +81,8 @@ def _eigenvectors(
         sums = problem.runtime.fold("spectral start", _add_image, add, problem.matrix, shared)
         image = sums[:, : basis.shape[1]] / np.float32(WHOLE)
         problem.n_passes += 1
-    values, axes = np.linalg.eigh(basis.T @ image)
+        values, axes = np.linalg.eigh(basis.T @ image)
+        image -= values[0] / 2 * basis  # As in `spectral.converged_left_vectors`.
     return basis @ axes[:, ::-1][:, :count], values[::-1][:count]
 
 

@@ -18,3 +18,5 @@ distributed:
       # With Dask's own setting glibc maps every array afresh, which halves the speed of loading.
       MALLOC_TRIM_THRESHOLD_: 67108864
       MALLOC_MMAP_THRESHOLD_: 33554432
+      # What one thread frees is then there for the others.
+      MALLOC_ARENA_MAX: 1

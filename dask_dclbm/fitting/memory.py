@@ -10,16 +10,17 @@ from dask_dclbm.fitting.sample import wanted_cells
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.layout import padded_width
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.runtime.plan import LIBRARIES, Budget, format_size
+from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, format_size
 from dask_dclbm.runtime.threads import ThreadRuntime
 
 # Bytes for each cell: of a chunk as it is decoded; of the sample, with its transpose and the
 # copies that the SVD makes.
-_CHUNK_CELL, _SAMPLE_CELL = 16, 58
+_CHUNK_CELL, _SAMPLE_CELL = 16, 44
 # Float32 tables of column or row size that are alive at once.
-_PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 5, 9, 2
+_PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 5, 11, 2
 _HELD_TABLES = 2
 _LEAST_SAMPLE = 200_000
+_DRIVER_LIBRARIES = 360 * MIB  # It needs no scikit-learn.
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> 
     task += held // budget.threads
     share = -(-budget.threads * (12 * matrix.nnz + 8 * n_rows) // runtime.slots)
     cache = min(budget.cache_memory(task), share)
-    driver = LIBRARIES + _DRIVER_TABLES * table
+    driver = _DRIVER_LIBRARIES + _DRIVER_TABLES * table
     plan = MemoryPlan(totals, shape, len(matrix.sources), cells, task, cache, driver, budget)
     advice = "or ask for fewer clusters (-k, -l, --max-clusters) or use fewer columns"
     if budget.threads * task > budget.usable:

@@ -1,6 +1,7 @@
 """The runtime of a `distributed` cluster."""
 
 import pickle
+import queue
 import uuid
 import warnings
 from collections import defaultdict
@@ -12,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 import dask
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
@@ -22,10 +23,12 @@ from dask_dclbm.runtime import base
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
 from dask_dclbm.runtime.cache import ChunkCache, Visit
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
-from dask_dclbm.runtime.plan import Budget
+from dask_dclbm.runtime.plan import Budget, format_size
 
 # Totals that one task, or the driver, adds up at once.
 FAN_IN = 4
+# Seconds without a finished task, after which the workers are asked whether they have paused.
+PATIENCE = 30.0
 
 _CACHE = ChunkCache()
 
@@ -68,6 +71,7 @@ class ClusterRuntime(Runtime):
                 for at in range(0, len(totals), FAN_IN)
             ]
         with self._cancelling(totals):
+            self._wait(totals)
             return reduce(combine, self.client.gather(totals))
 
     def hold(
@@ -132,8 +136,7 @@ class ClusterRuntime(Runtime):
         # Arrays live on the cluster as futures. All that a task names must be in memory at
         # once, so a batch is some of the chunks that one worker has.
         roots = [self._place(root_of(source), position) for position, _, source in places]
-        for _ in as_completed(roots, loop=self.client.loop):
-            pass
+        self._wait(roots)
         holders, by_worker = self.client.who_has(roots), defaultdict(list)
         for (position, first_row, source), root in zip(places, roots, strict=True):
             holder = min(holders.get(root.key) or [""])
@@ -184,11 +187,45 @@ class ClusterRuntime(Runtime):
     def _follow(self, stage: str, futures: list[Future], sizes: list[int]) -> None:
         size_of, done = dict(zip(futures, sizes, strict=True)), 0
         self.progress(Step(stage, done, sum(sizes)))
-        for future in as_completed(futures, loop=self.client.loop):
-            if future.status in ("error", "cancelled"):
-                future.result()
+        for future in self._finished(futures):
             done += size_of[future]
             self.progress(Step(stage, done, sum(sizes)))
+
+    def _wait(self, futures: Sequence[Future]) -> None:
+        for _ in self._finished(futures):
+            pass
+
+    def _finished(self, futures: Sequence[Future]) -> Iterator[Future]:
+        """Yield futures as they finish. Raise a task's error, or that none will ever finish."""
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        left, stalled = len(futures), False
+        while left:
+            try:
+                future = finished.get(timeout=PATIENCE)
+            except queue.Empty:
+                stalled = self._require_running(stalled)
+                continue
+            if future.status in ("error", "cancelled"):
+                future.result()
+            left, stalled = left - 1, False
+            yield future
+
+    def _require_running(self, stalled_before: bool) -> bool:
+        """Tell whether a paused worker holds everything up, and give up if it did so before."""
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        paused = [name for name, worker in workers.items() if worker["status"] == "paused"]
+        busy = any(w["metrics"].get("task_counts", {}).get("executing") for w in workers.values())
+        if paused and not busy and stalled_before:
+            worker = workers[paused[0]]
+            raise ChildProcessError(
+                f"Dask has paused the worker {paused[0]}, which holds "
+                f"{format_size(worker['metrics']['memory'])} of its "
+                f"{format_size(worker['memory_limit'])}, and nothing is running. Restart the "
+                "workers, or raise their memory limit"
+            )
+        return bool(paused) and not busy
 
     @contextmanager
     def _cancelling(self, futures: Sequence[Future]) -> Iterator[None]:

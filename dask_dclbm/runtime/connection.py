@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -17,7 +17,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.files import redact
 from dask_dclbm.progress import Note, Progress, silent
 from dask_dclbm.runtime.base import Runtime
-from dask_dclbm.runtime.plan import SMALLEST_LIMIT, Budget, format_size
+from dask_dclbm.runtime.plan import OWN_SHARE, PAUSING_SHARE, SMALLEST_TASK, Budget, format_size
 from dask_dclbm.runtime.threads import ThreadRuntime
 from dask_dclbm.version import __version__
 
@@ -28,9 +28,16 @@ CONNECT_SECONDS = 10
 _LOCAL_CONFIG = {
     # On a busy machine, a worker that is slow to restart would be given up for good.
     "distributed.deploy.lost-worker-timeout": "10 minutes",
+    # A worker holds almost nothing that Dask could spill, so one that paused would never go on.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.terminate": 1.0,
     # With Dask's own setting glibc maps every array afresh, which halves the speed of loading.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # What one thread frees is then there for the others, which saves over 100 MiB at the peak.
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     # Ctrl-C at a terminal also reaches the workers, which the driver stops in good order.
     "distributed.worker.preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
 }
@@ -56,7 +63,7 @@ class ClusterSettings:
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers must be at least 1, not {self.workers}.")
         if self.limit is not None:
-            _require_room(self.limit)
+            _require_room(Budget(self.limit, 1, OWN_SHARE))
 
     @property
     def limit(self) -> int | None:
@@ -77,19 +84,26 @@ def connect(
     from distributed.system import MEMORY_LIMIT
 
     settings, progress = settings or ClusterSettings(), progress or silent
+    # Without a limit, the machine's memory is also other programs'.
+    share = OWN_SHARE if settings.limit else PAUSING_SHARE
     with ExitStack() as stack:
         if settings.scheduler:
             client = stack.enter_context(_join(settings.scheduler))
         elif settings.workers:
             limit = settings.limit or MEMORY_LIMIT // settings.workers
+            _require_room(Budget(limit, 1, share))
             client = stack.enter_context(_start(settings.workers, limit))
         else:
             client = active_client()
         if client is None:
-            budget = Budget(settings.limit or MEMORY_LIMIT, CPU_COUNT)
+            budget = Budget(settings.limit or MEMORY_LIMIT, CPU_COUNT, share)
             yield stack.enter_context(closing(ThreadRuntime(budget, progress)))
         else:
-            yield stack.enter_context(closing(_cluster_runtime(client, progress)))
+            yield stack.enter_context(
+                closing(
+                    _cluster_runtime(client, share if settings.workers else PAUSING_SHARE, progress)
+                )
+            )
 
 
 def active_client() -> Client | None:
@@ -123,7 +137,6 @@ def _join(scheduler: str) -> Client:
 def _start(workers: int, limit: int) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
-    _require_room(limit)
     loopback = "127.0.0.1"
     with (
         dask.config.set(_LOCAL_CONFIG),
@@ -136,12 +149,12 @@ def _start(workers: int, limit: int) -> Iterator[Client]:
             worker_dashboard_address=f"{loopback}:0",
             silence_logs=logging.ERROR,
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        Client(cluster, set_as_default=False, direct_to_workers=True) as client,
     ):
         yield client
 
 
-def _cluster_runtime(client: Client, progress: Progress) -> Any:
+def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
     from distributed.system import MEMORY_LIMIT
 
     from dask_dclbm.runtime.cluster import ClusterRuntime
@@ -151,9 +164,9 @@ def _cluster_runtime(client: Client, progress: Progress) -> Any:
         progress(Note("Waiting for the cluster's first worker."))
         client.submit(int, pure=False).result()  # A task also makes an adaptive cluster grow.
     _require_this_version(client)
-    budgets = (Budget(w["memory_limit"] or MEMORY_LIMIT, w["nthreads"]) for w in workers)
+    budgets = (Budget(w["memory_limit"] or MEMORY_LIMIT, w["nthreads"], share) for w in workers)
     budget = min(budgets, key=lambda budget: budget.usable / budget.threads)
-    _require_room(budget.limit)
+    _require_room(budget)
     return ClusterRuntime(client, budget, sum(w["nthreads"] for w in workers), progress)
 
 
@@ -177,9 +190,10 @@ def _require_this_version(client: Client) -> None:
             )
 
 
-def _require_room(limit: int) -> None:
-    if limit < SMALLEST_LIMIT:
+def _require_room(budget: Budget) -> None:
+    if budget.usable < SMALLEST_TASK:
+        least = replace(budget, threads=1).limit_needed(SMALLEST_TASK) + 2**20
         raise InputError(
-            f"A memory limit of {format_size(limit)} is too small: a worker needs at least "
-            f"{format_size(SMALLEST_LIMIT + 2**20)}, mostly for libraries. Raise --memory-limit."
+            f"A memory limit of {format_size(budget.limit)} is too small: a worker needs at least "
+            f"{format_size(least)}, mostly for libraries. Raise --memory-limit."
         )

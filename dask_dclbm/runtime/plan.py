@@ -5,33 +5,35 @@ from dataclasses import dataclass
 from dask_dclbm.chunks import CHUNK_NNZ
 
 MIB = 2**20
-# Python with Dask, Numba, Arrow, Zarr and scikit-learn loaded.
-LIBRARIES = 320 * MIB
+# A worker that has fitted a tiny matrix, and so loaded Dask, Numba, Arrow and scikit-learn.
+LIBRARIES = 480 * MIB
 # Dask pauses a worker at 80% of its limit, and cannot spill memory that it does not manage.
-USABLE_SHARE = 0.75
-SMALLEST_LIMIT = int((LIBRARIES + 32 * MIB) / USABLE_SHARE)
+PAUSING_SHARE = 0.75
+# Threads and the workers that are started here never pause, so they may come nearer to a limit.
+OWN_SHARE = 0.88
 _TASK_SHARE = 0.56
-_LARGEST_TASK = 1024 * MIB
+SMALLEST_TASK, _LARGEST_TASK = 16 * MIB, 1024 * MIB
 _INGEST_BYTES_PER_NONZERO = 64
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The memory limit, in bytes, of the tightest worker, and the tasks that it runs at once."""
+    """The tightest worker's memory limit in bytes, its threads, and the share to plan with."""
 
     limit: int
     threads: int
+    share: float = PAUSING_SHARE
 
     @property
     def usable(self) -> int:
         """Bytes for tasks and cached chunks together."""
-        return int(self.limit * USABLE_SHARE) - LIBRARIES
+        return int(self.limit * self.share) - LIBRARIES
 
     @property
     def task_memory(self) -> int:
         """Bytes for a task that can choose its own size."""
         share = int(self.usable * _TASK_SHARE) // self.threads
-        return min(max(share, 16 * MIB), _LARGEST_TASK)
+        return min(max(share, SMALLEST_TASK), _LARGEST_TASK)
 
     def cache_memory(self, task: int) -> int:
         """Bytes left for cached chunks while every thread runs a task of `task` bytes."""
@@ -39,7 +41,7 @@ class Budget:
 
     def limit_needed(self, task: int) -> int:
         """The least memory limit under which every thread can run a task of `task` bytes."""
-        return int((LIBRARIES + self.threads * task) / USABLE_SHARE)
+        return int((LIBRARIES + self.threads * task) / self.share)
 
 
 def chunk_nnz(task_memory: int) -> int:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from dask_dclbm import InputError
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, from_scipy
 from dask_dclbm.model.sums import ExactSum
-from dask_dclbm.runtime import ClusterSettings, connect, connection
+from dask_dclbm.runtime import ClusterSettings, cluster, connect, connection
 from dask_dclbm.runtime.cache import ChunkCache, Visit
 
 CELLS = sp.random(400, 30, 0.2, "csr", random_state=0)
@@ -104,6 +104,27 @@ def test_a_path_that_the_workers_cannot_see_is_refused(client, tmp_path):
         runtime.require_visible(str(tmp_path))
         with pytest.raises(InputError, match=r"2 of 2 workers.*cannot see"):
             runtime.require_visible(str(tmp_path / "elsewhere"))
+
+
+def test_a_worker_that_stays_paused_is_an_error_and_not_an_endless_wait(client, monkeypatch):
+    def pause_above(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    def statuses():
+        return {worker["status"] for worker in client.scheduler_info()["workers"].values()}
+
+    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    with client.as_current(), connect() as runtime:
+        client.run(pause_above, 1e-6)
+        try:
+            while statuses() != {"paused"}:
+                time.sleep(0.05)
+            with pytest.raises(ChildProcessError, match=r"paused the worker.*raise their memory"):
+                runtime.map("read", add, [1, 2], 1)
+        finally:
+            client.run(pause_above, 0.8)
+        monkeypatch.undo()
+        assert runtime.map("read", add, [1, 2], 1) == [2, 3]
 
 
 def test_a_local_cluster_listens_on_loopback_only():

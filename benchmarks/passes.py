@@ -1,6 +1,9 @@
 """One iteration on a store: streamed against cached, and worker processes against threads.
 
-python benchmarks/passes.py FOLDER --nonzeros 2e8
+    python benchmarks/passes.py FOLDER --nonzeros 2e8
+
+The runtimes take turns, so that a change in the machine's speed falls on all alike. Only one is
+open at a time, as an idle cluster would take from the others' cores.
 """
 
 import argparse
@@ -19,10 +22,23 @@ from dask_dclbm.runtime.pools import one_thread
 from dask_dclbm.simulation import PlantedLog, write_log
 
 CLUSTERS = 16
+WORKERS = {"threads": None, "1 worker": 1, "2 workers": 2}
+TURNS, REPEATS = 3, 3
 
 
 def true_labels(labels, loaded):
     return labels[loaded.source.row_ids().cast("int64").to_numpy()]
+
+
+def time_passes(matrix, degrees, model, workers):
+    """Return the seconds of some cached iterations, and of some streamed ones."""
+    with connect(ClusterSettings(workers=workers)) as runtime:
+        iterate = partial(Problem(matrix, degrees, True, runtime).iterate, model)
+        iterate()
+        cached = [timed(iterate) for _ in range(REPEATS)]
+        runtime.reserve(runtime.budget.limit)  # Leaves no room for the cache.
+        iterate()
+        return cached, [timed(iterate) for _ in range(REPEATS)]
 
 
 def main():
@@ -43,18 +59,20 @@ def main():
             model = Problem(matrix, degrees, True, runtime).from_labels(
                 rows, columns, (CLUSTERS,) * 2
             )
+        turns = [
+            [time_passes(matrix, degrees, model, workers) for workers in WORKERS.values()]
+            for _ in range(TURNS)
+        ]
+    cached, streamed = np.median(turns, axis=(0, 3)).T
+    print(f"{store.nnz:,} nonzeros\n\n| runtime | cached s | streamed s | ratio |\n|" + "---|" * 4)
+    for name, fast, slow in zip(WORKERS, cached, streamed, strict=True):
+        print(f"| {name} | {fast:.2f} | {slow:.2f} | {slow / fast:.2f} |")
+    for name, times in (("cached", cached), ("streamed", streamed)):
+        threads, one, two = times
         print(
-            f"{store.nnz:,} nonzeros\n\n| runtime | cached s | streamed s | ratio |\n|" + "---|" * 4
+            f"{name}: two workers are {one / two:.2f} times as fast as one (at least 1.7), and "
+            f"take {two / threads:.2f} times as long as threads (at most 1.3)"
         )
-        for name, workers in (("threads", None), ("1 worker", 1), ("2 workers", 2)):
-            with connect(ClusterSettings(workers=workers)) as runtime:
-                iterate = partial(Problem(matrix, degrees, True, runtime).iterate, model)
-                cached = timed(iterate, 6)
-                runtime.reserve(runtime.budget.limit)  # Leaves no room for the cache.
-                streamed = timed(iterate, 4)
-            print(
-                f"| {name} | {cached:.2f} | {streamed:.2f} | {streamed / cached:.2f} |", flush=True
-            )
 
 
 if __name__ == "__main__":

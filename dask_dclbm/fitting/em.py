@@ -11,7 +11,8 @@ import numpy as np
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.model import steps
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.steps import RowSums, Scorer
+from dask_dclbm.model.scorers import Scorer, row_scorer
+from dask_dclbm.model.steps import RowSums
 from dask_dclbm.runtime import Runtime
 
 RowLabels = Callable[[LoadedChunk], np.ndarray]
@@ -37,7 +38,7 @@ class Problem:
 
     def row_step(self, model: Model) -> RowSums:
         """Take the row step on all rows, in one pass."""
-        return self._pass("iterate", _add_row_step, (steps.row_scorer(model), self._scales))
+        return self._pass("iterate", _add_row_step, (row_scorer(model), self._scales))
 
     def iterate(self, model: Model) -> Model:
         """Take the row step, the column step and the M step."""

@@ -24,7 +24,7 @@ _HALVINGS = 8
 
 @dataclass(frozen=True)
 class _Products:
-    """A q for some chunks, each beside its first row, and their Aᵀq as integer shares."""
+    """A q for some chunks, each beside its first row, and their qᵀA as integer shares."""
 
     sent: list[tuple[int, np.ndarray]]
     shares: np.ndarray
@@ -73,7 +73,9 @@ class TiedProblem:
         for first_row, part in products.sent:
             sent[nodes[first_row : first_row + len(part)]] = part[:, :count]
         units = (self.degrees.received / WHOLE).astype(np.float32)
-        received = np.multiply(products.shares[:, :count], units[:, None], dtype=np.float32)
+        received = np.multiply(
+            products.shares[:count].T, units[:, None], dtype=np.float32, order="C"
+        )
         loops = values * self.degrees.loops.astype(np.float32)[:, None]
         return sent - loops, received - loops
 
@@ -129,10 +131,10 @@ def _add_products(
 ) -> _Products:
     table, row_nodes, scales = shared
     nodes, lanes = given_labels(row_nodes, loaded), lanes_for(table.shape[1])
-    total = total or _Products([], np.zeros(table.shape, np.int32))
+    total = total or _Products([], np.zeros(table.shape[::-1], np.int32))
     total.sent.append((loaded.first_row, product(loaded.chunk, table)))
     sums = new_table(len(table), table.shape[1])
     for rows, cells in slices(loaded.chunk):
         kernels.scatter(*cells, table[nodes[rows]], sums, lanes)
-    kernels.move_to_shares(sums, read_only(scales), total.shares, lanes)
+    kernels.add_to_shares(sums, read_only(scales), total.shares)
     return total

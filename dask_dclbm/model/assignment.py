@@ -7,9 +7,9 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
-from dask_dclbm.model.layout import aligned, lanes_for, padded, slices
+from dask_dclbm.model.layout import aligned, lanes_for, padded
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
-from dask_dclbm.model.steps import Scorer, column_scorer, row_scorer
+from dask_dclbm.model.scorers import Scorer, column_scorer, row_scorer
 
 
 @dataclass(frozen=True)
@@ -46,16 +46,20 @@ class RowAssigner:
         known = degrees = chunk.row_degrees()
         if not self.known_columns.all():
             known = chunk.keeping(self.known_columns[chunk.indices]).row_degrees()
-        scores = product(chunk, self.scorer.table, self.scorer.bias)
+        scores = _scores(chunk, self.scorer)
         return _assignment(scores, known > 0, degrees, self.prior)
 
 
-def product(chunk: Chunk, table: np.ndarray, bias: np.ndarray | None = None) -> np.ndarray:
-    """Return A @ table + bias in float32, for a table (n, width) that is already padded."""
-    table, width = aligned(table), table.shape[1]
-    bias = np.zeros(width, np.float32) if bias is None else np.array(bias)
+def product(chunk: Chunk, table: np.ndarray) -> np.ndarray:
+    """Return A @ table in float32, for a table (n, width) that is already padded."""
+    width = table.shape[1]
+    return _scores(chunk, Scorer(table, np.zeros(width, np.float32), width))
+
+
+def _scores(chunk: Chunk, scorer: Scorer) -> np.ndarray:
+    table, bias, width = aligned(scorer.table), np.array(scorer.bias), len(scorer.bias)
     values, degrees = np.empty((chunk.n_rows, width), np.float32), np.empty(chunk.n_rows, "f4")
-    for rows, cells in slices(chunk):
+    for rows, cells in scorer.slices(chunk):
         kernels.gather(*cells, table, bias, values[rows], degrees[rows], lanes_for(width))
     return values
 

@@ -19,6 +19,10 @@ kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 BLOCK = 64
 # How many nonzeros ahead a table's row is asked for.
 AHEAD = 24
+# A posterior under this is lost in float32's rounding of the likeliest.
+UNLIKELY = 3e-8
+_HALF = np.float32(0.5)
+_ONE_LINE, _FOUR_LINES = (0,) * 16, (0,) * 64
 
 
 @kernel
@@ -114,54 +118,110 @@ def softmax(scores: ndarray, degrees: ndarray, totals: ndarray, lanes: Lanes) ->
 
 
 @kernel
-def row_step(
+def row_posterior(
     indptr: ndarray,
     indices: ndarray,
     weights: ndarray,
-    entries: ndarray,
     table: ndarray,
     bias: ndarray,
-    sums: ndarray,
+    posterior: ndarray,
     totals: ndarray,
     lanes: Lanes,
 ) -> float:
-    """Add Aᵀq to sums for q = softmax(A table + bias), which is never kept. See `softmax`.
-
-    `entries` (nnz,) is the row of the table that each cell reads.
-    """
-    posterior = np.empty((BLOCK, len(bias)), np.float32)
+    """Set posterior = softmax(A table + bias). See `softmax`."""
     degrees = np.empty(BLOCK, np.float32)
     entropy = 0.0
     for first in range(0, len(indptr) - 1, BLOCK):
-        rows = indptr[first : first + BLOCK + 1]
-        gather(rows, entries, weights, table, bias, posterior, degrees, lanes)
-        entropy += softmax(posterior, degrees[: len(rows) - 1], totals, lanes)
-        scatter(rows, indices, weights, posterior, sums, lanes)
+        rows, scores = indptr[first : first + BLOCK + 1], posterior[first : first + BLOCK]
+        gather(rows, indices, weights, table, bias, scores, degrees, lanes)
+        entropy += softmax(scores, degrees[: len(rows) - 1], totals, lanes)
     return entropy
 
 
 @kernel
-def move_to_shares(sums: ndarray, scales: ndarray, shares: ndarray, lanes: Lanes) -> None:
-    """Add sums × scales to the integer shares, and zero the sums. The two may be one buffer."""
-    width = sums.shape[1]
-    for row in range(len(sums)):
-        for at in range(row * width, (row + 1) * width, len(lanes)):
-            scaled = v.multiply(v.load(sums, at, lanes), v.splat(scales[row], lanes))
-            v.store(sums, at, v.splat(0, lanes))
-            v.add_rounded(shares, at, scaled)
+def scatter_by_cluster(
+    indptr: ndarray,
+    indices: ndarray,
+    weights: ndarray,
+    posterior: ndarray,
+    scales: ndarray,
+    shares: ndarray,
+) -> None:
+    """Add posteriorᵀ A × scales to the integer shares, from each cluster's likely rows in turn."""
+    n_rows, width = posterior.shape
+    sums = np.zeros(len(scales), np.float32)
+    members, counts = np.empty((width, n_rows + 1), np.uint32), np.zeros(width, np.uint32)
+    for row in range(n_rows):
+        for cluster in range(width):
+            members[cluster, counts[cluster]] = row
+            counts[cluster] += posterior[row, cluster] > UNLIKELY
+    for cluster in range(len(shares)):
+        rows, its_shares = members[cluster, : counts[cluster]], shares[cluster]
+        for at in range(len(rows)):
+            later = rows[min(at + 6, len(rows) - 1)]
+            v.prefetch(indptr, later, _ONE_LINE)
+            v.prefetch(posterior, later * width + cluster, _ONE_LINE)
+            soon = indptr[rows[min(at + 3, len(rows) - 1)]]
+            v.prefetch(indices, soon, _FOUR_LINES)
+            v.prefetch(weights, soon, _FOUR_LINES)
+            row = rows[at]
+            share = posterior[row, cluster]
+            for cell in range(uint64(indptr[row]), uint64(indptr[row + 1])):
+                sums[uint64(indices[cell])] += np.float32(weights[cell]) * share
+        for column in range(len(sums)):
+            its_shares[column] += np.int32(sums[column] * scales[column] + _HALF)
+            sums[column] = 0
 
 
 @kernel
-def share_out(shares: ndarray, degrees: ndarray, sums: ndarray, lanes: Lanes) -> None:
-    """Divide each degree among the clusters in proportion to its integer shares."""
-    width = shares.shape[1]
-    for row in range(len(shares)):
-        whole = v.splat(0, lanes)
-        for at in range(row * width, (row + 1) * width, len(lanes)):
-            whole = v.add(whole, v.load(shares, at, lanes))
-        scale = v.splat(degrees[row] / max(v.total(whole), np.float32(1)), lanes)
-        for at in range(row * width, (row + 1) * width, len(lanes)):
-            v.store(sums, at, v.multiply(v.load(shares, at, lanes), scale))
+def add_to_shares(sums: ndarray, scales: ndarray, shares: ndarray) -> None:
+    """Add sumsᵀ × scales to the integer shares (clusters, n)."""
+    for first in range(0, len(sums), BLOCK):
+        some_sums, some_scales = sums[first : first + BLOCK], scales[first : first + BLOCK]
+        for cluster in range(len(shares)):
+            some = shares[cluster, first : first + BLOCK]
+            v.prefetch(shares, cluster * len(sums) + first + BLOCK, _FOUR_LINES)
+            for column in range(len(some)):
+                some[column] += np.int32(some_sums[column, cluster] * some_scales[column] + _HALF)
+
+
+@kernel
+def share_out(shares: ndarray, first: int, degrees: ndarray) -> ndarray:
+    """Divide the degrees of the columns from `first` on among the clusters, by their shares."""
+    events = np.empty((len(shares), len(degrees)), np.float32)
+    wholes = np.zeros(len(degrees), np.float32)
+    for cluster in range(len(shares)):
+        some, its_events = shares[cluster, first : first + len(degrees)], events[cluster]
+        for column in range(len(degrees)):
+            its_events[column] = some[column]
+            wholes[column] += its_events[column]
+    for column in range(len(degrees)):
+        wholes[column] = degrees[column] / max(wholes[column], np.float32(1))
+    for its_events in events:
+        for column in range(len(degrees)):
+            its_events[column] *= wholes[column]
+    return events
+
+
+@kernel
+def look_up(values: ndarray, indices: ndarray) -> ndarray:
+    """Return values[indices] as int32. NumPy would first widen the indices."""
+    found = np.empty(len(indices), np.int32)
+    for at in range(len(indices)):
+        found[at] = values[uint64(indices[at])]
+    return found
+
+
+@kernel
+def certain_clusters(posterior: ndarray) -> ndarray:
+    """Return the cluster whose posterior is 1 for each row, or −1."""
+    clusters = np.empty(len(posterior), np.int32)
+    for row in range(len(posterior)):
+        found = 0
+        for cluster in range(posterior.shape[1]):
+            found += (cluster + 1) * (posterior[row, cluster] == 1)
+        clusters[row] = found - 1
+    return clusters
 
 
 @kernel

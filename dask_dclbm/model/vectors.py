@@ -70,16 +70,13 @@ def _across(builder: Any, vector: Any, operation: Callable[..., Any]) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
-    """Read a vector at a flat position of a contiguous float32 or int32 array."""
+    """Read a vector at a flat position of a contiguous float32 array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = ir.VectorType(context.get_data_type(array.dtype), len(lanes))
-        vector = builder.load(_pointer(context, builder, signature, args, stored), align=4)
-        if array.dtype == types.int32:
-            return builder.sitofp(vector, ir.VectorType(_FLOAT, len(lanes)))
-        return vector
+        stored = ir.VectorType(_FLOAT, len(lanes))
+        return builder.load(_pointer(context, builder, signature, args, stored), align=4)
 
-    if array.dtype in (types.float32, types.int32) and array.layout == "C":
+    if array.dtype == types.float32 and array.layout == "C":
         return Vector(len(lanes))(array, offset, lanes), emit
     return None
 
@@ -92,21 +89,6 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args, args[2].type), align=4)
 
     if array.dtype == types.float32 and array.layout == "C":
-        return types.void(array, offset, vector), emit
-    return None
-
-
-@intrinsic
-def add_rounded(_: Any, array: Any, offset: Any, vector: Any) -> Any:
-    """Round a non-negative vector and add it at a flat position of a contiguous int32 array."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        whole = ir.VectorType(_INT, vector.lanes)
-        rounded = builder.fptosi(builder.fadd(args[2], _all(args[2], 0.5)), whole)
-        at = _pointer(context, builder, signature, args, whole)
-        builder.store(builder.add(builder.load(at, align=4), rounded), at, align=4)
-
-    if array.dtype == types.int32 and array.layout == "C":
         return types.void(array, offset, vector), emit
     return None
 

@@ -71,8 +71,9 @@ class ClusterRuntime(Runtime):
                 for at in range(0, len(totals), FAN_IN)
             ]
         with self._cancelling(totals):
-            self._wait(totals)
-            return reduce(combine, self.client.gather(totals))
+            # One total travels while the others are still being worked out.
+            fetched = {future: future.result() for future in self._finished(totals)}
+            return reduce(combine, map(fetched.pop, totals))
 
     def hold(
         self,
@@ -136,7 +137,8 @@ class ClusterRuntime(Runtime):
         # Arrays live on the cluster as futures. All that a task names must be in memory at
         # once, so a batch is some of the chunks that one worker has.
         roots = [self._place(root_of(source), position) for position, _, source in places]
-        self._wait(roots)
+        for _ in self._finished(roots):
+            pass
         holders, by_worker = self.client.who_has(roots), defaultdict(list)
         for (position, first_row, source), root in zip(places, roots, strict=True):
             holder = min(holders.get(root.key) or [""])
@@ -190,10 +192,6 @@ class ClusterRuntime(Runtime):
         for future in self._finished(futures):
             done += size_of[future]
             self.progress(Step(stage, done, sum(sizes)))
-
-    def _wait(self, futures: Sequence[Future]) -> None:
-        for _ in self._finished(futures):
-            pass
 
     def _finished(self, futures: Sequence[Future]) -> Iterator[Future]:
         """Yield futures as they finish. Raise a task's error, or that none will ever finish."""

@@ -38,6 +38,11 @@ _LOCAL_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
     # What one thread frees is then there for the others, which saves over 100 MiB at the peak.
     "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
+    # The workers fill the cores, so every timer that wakes in any process takes from the work.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "500ms",
     # Ctrl-C at a terminal also reaches the workers, which the driver stops in good order.
     "distributed.worker.preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
 }

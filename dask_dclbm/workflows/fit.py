@@ -54,10 +54,14 @@ def fit_to_folder(
 
 def describe_plan(request: FitRequest, out: str | None, progress: Progress) -> str:
     """Return the memory plan of `request`. Logs are read for their sizes, and nothing is kept."""
+    from dask_dclbm.fitting.directed import as_network
     from dask_dclbm.fitting.fit import plan_fit
 
     parent = tempfile.gettempdir() if out is None else files.absolute(out)
     with connect(request.cluster, progress) as runtime, workspace.temporary(parent) as scratch:
         store = as_store(request.sources, request.reading, scratch, runtime)
         analysis = request.analysis
-        return plan_fit(store.matrix(analysis.view), analysis.settings, runtime).describe()
+        matrix = store.matrix(analysis.view)
+        if analysis.directed or analysis.tie_labels:
+            matrix = as_network(matrix, runtime).matrix
+        return plan_fit(matrix, analysis.settings, runtime).describe()

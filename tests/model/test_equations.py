@@ -13,7 +13,7 @@ from scipy.special import softmax, xlogy
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import Chunk, from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
-from dask_dclbm.model import steps
+from dask_dclbm.model import scorers, spreading
 from dask_dclbm.model.assignment import assign_rows
 from dask_dclbm.model.merging import COLUMNS, ROWS, Merger, overlap
 from dask_dclbm.runtime import SerialRuntime
@@ -50,7 +50,7 @@ class Dense:
 
 def started(A, z, w, shape, corrected=True, chunk_nnz=10**6):
     matrix = from_scipy(sp.csr_matrix(A), chunk_nnz=chunk_nnz)
-    problem = Problem(matrix, A.sum(0), corrected, SerialRuntime())
+    problem = Problem(matrix, A.sum(0, float), corrected, SerialRuntime())
     return problem, problem.from_labels(partial(given_labels, z), w, shape)
 
 
@@ -106,14 +106,20 @@ def test_the_estimator_reports_the_same_iterations():
     )
 
 
-def test_stand_ins_for_certain_columns_change_no_bit(monkeypatch):
-    A, z, w = example(5, 6)
-    w[:7] = -1
-    problem, model = started(A, z, w, (5, 6))
-    plain = problem.row_step(model)
-    monkeypatch.setattr(steps, "_CACHED_TABLE", 0)
-    assert len(set(steps.row_scorer(model).stand_ins)) == 7 + 6
-    np.testing.assert_array_equal(problem.row_step(model).shares, plain.shares)
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(3, 6), (16, 5), (40, 9)])
+def test_the_short_cuts_for_large_tables_take_the_same_step(monkeypatch, shape, dtype):
+    A, z, w = example(*shape)
+    A[:, 9], A[4], w[:7] = 0, 0, -1
+    A[z[:, None] % shape[1] == w] *= 20
+    problem, model = started(A.astype(dtype), z, w, shape, chunk_nnz=1500)
+    chunk = Chunk.of(sp.csr_matrix(A.astype(dtype)))
+    plain, rows = problem.row_step(model), assign_rows(chunk, model)
+    monkeypatch.setattr(scorers, "CACHED_TABLE", 0)
+    monkeypatch.setattr(spreading, "_LINE_COST", np.inf)
+    assert len(scorers.row_scorer(model).table) == 1 + shape[1] + 7
+    np.testing.assert_allclose(problem.row_step(model).shares, plain.shares, atol=2**30 * 1e-5)
+    np.testing.assert_allclose(assign_rows(chunk, model).posterior, rows.posterior, atol=1e-4)
 
 
 @st.composite

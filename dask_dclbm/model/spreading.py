@@ -1,0 +1,41 @@
+"""Spread a chunk's events over the row clusters: qᵀA, as integer shares of each column's degree."""
+
+import numpy as np
+
+from dask_dclbm.chunks import Chunk
+from dask_dclbm.model import kernels, scorers
+from dask_dclbm.model.layout import lanes_for, new_table, read_only, slices
+
+# Measured nanoseconds: for a cell, and each cache line of a large table's row or each likely
+# cluster of its own row; for a value that is handled alone, or as part of a vector.
+_LINE_COST, _CELL_COST, _VALUE_COST, _VECTOR_COST = 10.0, 4.0, 1.0, 0.3
+_ROWS_JUDGED = 1024
+
+
+def add_shares(shares: np.ndarray, chunk: Chunk, posterior: np.ndarray, scales: np.ndarray) -> None:
+    """Add qᵀA × `scales` (n,) to the int32 `shares` (K, n), for q = `posterior` (rows, width).
+
+    The chunk alone decides how this is summed, so any worker gets the same bits.
+    """
+    scales, width = read_only(scales), posterior.shape[1]
+    if _by_cluster_is_cheaper(chunk, posterior):
+        arrays = map(read_only, (chunk.indptr, chunk.indices, chunk.weights))
+        kernels.scatter_by_cluster(*arrays, posterior, scales, shares)
+        return
+    sums = new_table(chunk.n_columns, width)
+    for rows, cells in slices(chunk):
+        kernels.scatter(*cells, posterior[rows], sums, lanes_for(width))
+    kernels.add_to_shares(sums, scales, shares)
+
+
+def _by_cluster_is_cheaper(chunk: Chunk, posterior: np.ndarray) -> bool:
+    """One cluster's sums fit in a cache that all do not, but a row is read for each cluster."""
+    width = posterior.shape[1]
+    if 4 * chunk.n_columns * width <= scorers.CACHED_TABLE or not chunk.nnz:
+        return False
+    some = slice(None, None, -(-chunk.n_rows // _ROWS_JUDGED))
+    lengths = chunk.indptr[1:][some] - chunk.indptr[:-1][some]
+    n_likely = lengths @ (posterior[some] > kernels.UNLIKELY).sum(1) / max(lengths.sum(), 1)
+    rows, columns = (count * width / chunk.nnz for count in (chunk.n_rows, chunk.n_columns))
+    by_cluster = _CELL_COST * n_likely + _VALUE_COST * rows + _VECTOR_COST * columns
+    return bool(by_cluster < _LINE_COST * width / 16 + _VALUE_COST * columns)

@@ -11,10 +11,10 @@ from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    import scipy.sparse as sp
 
 CHUNK_NNZ = 4_000_000
 
@@ -76,6 +76,8 @@ class Chunk:
 
     def to_scipy(self) -> sp.csr_matrix:
         """View the chunk as a SciPy matrix of shape (rows, columns)."""
+        import scipy.sparse as sp
+
         shape = (self.n_rows, self.n_columns)
         return sp.csr_matrix((self.weights, self.indices, self.indptr), shape=shape)
 

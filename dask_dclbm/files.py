@@ -67,18 +67,21 @@ def read_bytes(url: PathLike) -> bytes:
     return bytes(filesystem.cat_file(path))
 
 
-def write_atomically(url: PathLike, content: bytes) -> None:
-    """Replace the file at `url`, so that a reader sees all of the old or all of the new."""
+def write_atomically(url: PathLike, content: bytes, *, durable: bool = True) -> None:
+    """Replace the file at `url`, so that a reader sees all of the old or all of the new.
+
+    Scratch files, which nobody reads after a power cut, need not be `durable`.
+    """
     filesystem, path = locate(url)
     if not isinstance(filesystem, LocalFileSystem):
         filesystem.pipe_file(path, content)  # An object appears whole or not at all.
         return
-    with replacing_local(path) as file:
+    with replacing_local(path, durable) as file:
         file.write(content)
 
 
 @contextmanager
-def replacing_local(path: str) -> Iterator[IO[bytes]]:
+def replacing_local(path: str, durable: bool = True) -> Iterator[IO[bytes]]:
     """Yield a file that takes the place of the local `path` once it is whole."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -86,8 +89,9 @@ def replacing_local(path: str) -> Iterator[IO[bytes]]:
     try:
         with draft.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

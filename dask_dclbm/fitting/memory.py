@@ -10,7 +10,7 @@ from dask_dclbm.fitting.sample import wanted_cells
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.layout import padded_width
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, format_size
+from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, format_size, machine_memory
 from dask_dclbm.runtime.threads import ThreadRuntime
 
 # Bytes for each cell: of a chunk as it is decoded; of the sample, with its transpose and the
@@ -61,8 +61,6 @@ class MemoryPlan:
 
 def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> MemoryPlan:
     """Plan from the matrix's sizes alone. Raises InputError if the fit cannot fit."""
-    from distributed.system import MEMORY_LIMIT
-
     n_rows, n_columns, budget = matrix.n_rows, matrix.n_columns, runtime.budget
     totals = Totals(n_rows, n_columns, matrix.nnz, 0.0, n_rows, n_columns)
     shape = largest_shape(settings, totals)
@@ -92,9 +90,9 @@ def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> 
             f"{max(shape)} clusters a side. Raise --memory-limit, give workers fewer threads, "
             f"{advice}."
         )
-    if driver > MEMORY_LIMIT:
+    if driver > (memory := machine_memory()):
         raise InputError(
             f"This fit needs {format_size(driver)} of memory in the driver, and this machine has "
-            f"{format_size(MEMORY_LIMIT)}. Run it on a larger one, {advice}."
+            f"{format_size(memory)}. Run it on a larger one, {advice}."
         )
     return plan

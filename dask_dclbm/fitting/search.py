@@ -117,7 +117,7 @@ class Search:
     def _search(self, state: State) -> State:
         if self._settled(state):
             if self.sampling.whole:
-                return _finishing(state)
+                return self._finishing(state)
             return replace(state, stage=Stage.REFINE, best=Ascent(state.best.model.softened()))
         self._report("search", state, state.round)
         # Splitting every cluster mends most at once, but would only repeat itself on the same fit.
@@ -132,7 +132,7 @@ class Search:
     def _check(self, state: State) -> State:
         model = state.best.model
         if self._settled(state) or not self._in_doubt(model):
-            return _finishing(state)
+            return self._finishing(state)
         self._report("check", state, state.round)
         rows = self.sampling.draw_for_check(self.problem, model, state.round)
 
@@ -171,9 +171,20 @@ class Search:
             stage = Stage.SEARCH if self.sampling.whole else Stage.CHECK
             return replace(state, stage=stage, round=0, idle=0, sizes=sizes)
         tol = self.goal.tol if refining else self.settings.tol
-        state = self._counted(replace(state, best=best.advanced(self.problem, tol)))
-        self._report("refine" if refining else "iterate", state, len(state.best.gains))
+        after = best.advanced(self.problem, tol)
+        if refining and not best.gains and isinstance(self.start, Model):
+            # Its gain was of other events, so there is no rise to judge a warm start by.
+            distance = after.model.distance_from(best.model)
+            after = replace(after, converged=distance <= self.settings.tol * after.model.gain)
+        state = self._counted(replace(state, best=after))
+        self._report("refine" if refining else "iterate", state, len(after.gains))
         return state
+
+    def _finishing(self, state: State) -> State:
+        """Let the best run go on, unless it has met the user's finer tolerance already."""
+        best, last = state.best, state.best.gains[-2:]
+        met = best.converged and last[-1] - last[0] <= self.settings.tol * abs(last[-1])
+        return replace(state, stage=Stage.FINISH, best=replace(best, converged=met))
 
     def _best(self, found: list[Candidate]) -> Ascent:
         runs = (candidate.best for candidate in found)
@@ -204,11 +215,6 @@ class Search:
         model = state.best.model
         detail = f"{model.shape[ROWS]} × {model.shape[COLUMNS]}, gain {model.gain:,.1f}"
         self.runtime.progress(Step(stage, done, None, detail))
-
-
-def _finishing(state: State) -> State:
-    """Let the best run go on, to the user's finer tolerance."""
-    return replace(state, stage=Stage.FINISH, best=replace(state.best, converged=False))
 
 
 def _all_in_one(loaded: LoadedChunk) -> np.ndarray:

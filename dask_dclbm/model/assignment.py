@@ -7,13 +7,13 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
-from dask_dclbm.model.layout import aligned, lanes_for, padded
+from dask_dclbm.model.layout import aligned, lanes_for, padded, read_only
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
 from dask_dclbm.model.scorers import Scorer, column_scorer, row_scorer
 
 
 @dataclass(frozen=True)
-class Assignment:
+class Labelling:
     """The clusters of some rows or columns.
 
     Attributes
@@ -21,12 +21,17 @@ class Assignment:
     labels : (count,) int32; −1 with no events that the model knows
     probability : (count,) float32, of the label; of the largest cluster for −1
     degrees : (count,) float64
-    posterior : (count, clusters) float32; the prior for −1
     """
 
     labels: np.ndarray
     probability: np.ndarray
     degrees: np.ndarray
+
+
+@dataclass(frozen=True)
+class Assignment(Labelling):
+    """A labelling with its float32 `posterior` (count, clusters), which is the prior for −1."""
+
     posterior: np.ndarray
 
 
@@ -43,11 +48,9 @@ class RowAssigner:
         return cls(row_scorer(model), model.pi, model.column_degrees > 0)
 
     def __call__(self, chunk: Chunk) -> Assignment:
-        known = degrees = chunk.row_degrees()
-        if not self.known_columns.all():
-            known = chunk.keeping(self.known_columns[chunk.indices]).row_degrees()
-        scores = _scores(chunk, self.scorer)
-        return _assignment(scores, known > 0, degrees, self.prior)
+        arrays = chunk.indptr, chunk.indices, chunk.weights, self.known_columns
+        degrees, known = kernels.sum_rows(*map(read_only, arrays))
+        return _assignment(_scores(chunk, self.scorer), known, degrees, self.prior)
 
 
 def product(chunk: Chunk, table: np.ndarray) -> np.ndarray:

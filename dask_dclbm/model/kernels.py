@@ -22,7 +22,7 @@ AHEAD = 24
 # A posterior under this is lost in float32's rounding of the likeliest.
 UNLIKELY = 3e-8
 _HALF = np.float32(0.5)
-_ONE_LINE, _FOUR_LINES = (0,) * 16, (0,) * 64
+ONE_LINE, _FOUR_LINES = (0,) * 16, (0,) * 64
 
 
 @kernel
@@ -60,17 +60,32 @@ def scatter(
     sums: ndarray,
     lanes: Lanes,
 ) -> None:
-    """Add Aᵀ values to sums."""
-    width, last = uint64(sums.shape[1]), uint64(len(indices) - 1)
+    """Add Aᵀ values to sums, two cells at a time for the reason given in `_add_cells`."""
+    width, last, one = uint64(sums.shape[1]), uint64(len(indices) - 1), uint64(1)
     for row in range(len(indptr) - 1):
+        start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
         for tile in range(uint64(0), width, uint64(len(lanes))):
-            value = v.load(values, uint64(row) * width + tile, lanes)
-            for cell in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-                soon = uint64(indices[min(cell + uint64(AHEAD), last)])
-                v.prefetch(sums, soon * width + tile, lanes)
-                at = uint64(indices[cell]) * width + tile
-                weight = v.splat(weights[cell], lanes)
-                v.store(sums, at, v.multiply_add(weight, value, v.load(sums, at, lanes)))
+            value, cell = v.load(values, uint64(row) * width + tile, lanes), start
+            while cell + one < stop:
+                soon = min(cell + uint64(AHEAD), last - one)
+                later = uint64(indices[soon]), uint64(indices[soon + one])
+                places = uint64(indices[cell]), uint64(indices[cell + one])
+                pair = weights[cell], weights[cell + one]
+                v.prefetch(sums, later[0] * width + tile, lanes)
+                v.prefetch(sums, later[1] * width + tile, lanes)
+                _add_scaled(sums, places[0] * width + tile, pair[0], value, lanes)
+                _add_scaled(sums, places[1] * width + tile, pair[1], value, lanes)
+                cell += uint64(2)
+            if cell < stop:
+                v.prefetch(
+                    sums, uint64(indices[min(cell + uint64(AHEAD), last)]) * width + tile, lanes
+                )
+                _add_scaled(sums, uint64(indices[cell]) * width + tile, weights[cell], value, lanes)
+
+
+@numba.njit(inline="always")
+def _add_scaled(sums: ndarray, at: int, weight: float, value: v.Vector, lanes: Lanes) -> None:
+    v.store(sums, at, v.multiply_add(v.splat(weight, lanes), value, v.load(sums, at, lanes)))
 
 
 @kernel
@@ -138,6 +153,27 @@ def row_posterior(
     return entropy
 
 
+@numba.njit(inline="always")
+def _add_cells(
+    sums: ndarray, indices: ndarray, weights: ndarray, start: int, stop: int, factor: float
+) -> None:
+    """Add factor × weights[start:stop] to sums, at their indices.
+
+    Reading four cells before writing any is much faster where a read waits for earlier writes.
+    """
+    whole = start + (stop - start) // 4 * 4
+    for first in range(start, whole, 4):
+        a, b, c, d = uint64(first), uint64(first + 1), uint64(first + 2), uint64(first + 3)
+        places = uint64(indices[a]), uint64(indices[b]), uint64(indices[c]), uint64(indices[d])
+        values = weights[a] * factor, weights[b] * factor, weights[c] * factor, weights[d] * factor
+        sums[places[0]] += values[0]
+        sums[places[1]] += values[1]
+        sums[places[2]] += values[2]
+        sums[places[3]] += values[3]
+    for cell in range(uint64(whole), uint64(stop)):
+        sums[uint64(indices[cell])] += weights[cell] * factor
+
+
 @kernel
 def scatter_by_cluster(
     indptr: ndarray,
@@ -159,15 +195,14 @@ def scatter_by_cluster(
         rows, its_shares = members[cluster, : counts[cluster]], shares[cluster]
         for at in range(len(rows)):
             later = rows[min(at + 6, len(rows) - 1)]
-            v.prefetch(indptr, later, _ONE_LINE)
-            v.prefetch(posterior, later * width + cluster, _ONE_LINE)
+            v.prefetch(indptr, later, ONE_LINE)
+            v.prefetch(posterior, later * width + cluster, ONE_LINE)
             soon = indptr[rows[min(at + 3, len(rows) - 1)]]
             v.prefetch(indices, soon, _FOUR_LINES)
             v.prefetch(weights, soon, _FOUR_LINES)
             row = rows[at]
             share = posterior[row, cluster]
-            for cell in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-                sums[uint64(indices[cell])] += np.float32(weights[cell]) * share
+            _add_cells(sums, indices, weights, indptr[row], indptr[row + 1], share)
         for column in range(len(sums)):
             its_shares[column] += np.int32(sums[column] * scales[column] + _HALF)
             sums[column] = 0
@@ -229,12 +264,35 @@ def count_cells(
     indices: ndarray, weights: ndarray, degrees: ndarray, cells: ndarray, amounts: ndarray
 ) -> None:
     """Add Aᵀ1 to degrees, and count the cells and their weight by float32 exponent (256,)."""
-    for cell in range(len(indices)):
-        weight = np.float64(weights[cell])
-        degrees[uint64(indices[cell])] += weight
-        octave = np.float32(weight).view(np.uint32) >> 23 & 255
-        cells[octave] += 1
-        amounts[octave] += weight
+    _add_cells(degrees, indices, weights, 0, len(indices), 1.0)
+    ones = 0
+    for weight in weights:
+        if weight == 1:
+            ones += 1
+        else:
+            octave = uint64(np.float32(weight).view(np.uint32) >> 23 & 255)
+            cells[octave] += 1
+            amounts[octave] += weight
+    cells[127] += ones
+    amounts[127] += ones
+
+
+@kernel
+def sum_rows(
+    indptr: ndarray, indices: ndarray, weights: ndarray, wanted: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Return A 1 in float64, and whether each row has an event in a `wanted` column."""
+    degrees, found = np.empty(len(indptr) - 1), np.zeros(len(indptr) - 1, np.bool_)
+    for row in range(len(degrees)):
+        degree, start, stop = 0.0, uint64(indptr[row]), uint64(indptr[row + 1])
+        for cell in range(start, stop):
+            degree += weights[cell]
+        degrees[row] = degree
+        for cell in range(start, stop):
+            if weights[cell] > 0 and wanted[uint64(indices[cell])]:
+                found[row] = True
+                break
+    return degrees, found
 
 
 @kernel

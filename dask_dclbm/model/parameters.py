@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import kl_div, xlogy
 
 # Stands for a block with no events, whose logarithm would be infinite.
 SMALLEST_LIFT = 1e-30
@@ -127,6 +127,20 @@ class Model:
     @property
     def icl(self) -> float:
         return self.criterion - self.row_entropy - self.column_entropy
+
+    def distance_from(self, before: Model) -> float:
+        """Return how far a model of the same clusters has come: about what a next step could add.
+
+        That is the nats by which the parameters fit better, and one for each event whose column
+        has changed cluster.
+        """
+        expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)
+        shift = np.abs(self.column_posterior - before.column_posterior)
+        moved = (self.column_degrees.astype(np.float32) @ shift).sum() / 2
+        rates = before.mu if self.degree_corrected else before.mu / self.density
+        blocks = kl_div(self.blocks, expected * rates).sum()
+        rows = kl_div(self.row_sizes, self.row_sizes.sum() * before.pi).sum()
+        return float(moved + blocks + rows)
 
     def reindexed(self, positions: np.ndarray) -> Model:
         """Return the model for other columns: new column j is old `positions[j]`, or new at −1."""

@@ -8,7 +8,7 @@ from dask_dclbm.model.layout import lanes_for, new_table, read_only, slices
 
 # Measured nanoseconds: for a cell, and each cache line of a large table's row or each likely
 # cluster of its own row; for a value that is handled alone, or as part of a vector.
-_LINE_COST, _CELL_COST, _VALUE_COST, _VECTOR_COST = 10.0, 4.0, 1.0, 0.3
+_LINE_COST, _CELL_COST, _VALUE_COST, _VECTOR_COST = 10.0, 3.0, 1.0, 0.3
 _ROWS_JUDGED = 1024
 
 

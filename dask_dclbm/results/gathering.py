@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import AHEAD, ONE_LINE
 from dask_dclbm.model.layout import read_only
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.members import merge_members, strongest_members
@@ -190,11 +192,15 @@ def _scan_cells(
     """Add each cell to both binned matrices. Returns the evidence of rows and of columns."""
     indptr, indices, weights = cells
     row_evidence, column_evidence = np.zeros(len(row_bins)), np.zeros(len(column_bins))
+    last = np.uint64(len(indices) - 1)
     for row in range(len(row_bins)):
         row_before, row_after = row_bins[row, 0], row_bins[row, 1]
         total = 0.0
         # Unsigned indices spare the checks for counting from the end.
         for cell in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            soon = indices[min(cell + np.uint64(AHEAD), last)]
+            v.prefetch(column_evidence, soon, ONE_LINE)
+            v.prefetch(column_bins, 2 * soon, ONE_LINE)
             column, weight = np.uint32(indices[cell]), np.float64(weights[cell])
             column_after = column_bins[column, 1]
             before[row_before, column_bins[column, 0]] += weight

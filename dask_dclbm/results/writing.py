@@ -25,7 +25,7 @@ from dask_dclbm.tables import write_table
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
-    from dask_dclbm.model.assignment import Assignment
+    from dask_dclbm.model.assignment import Labelling
     from dask_dclbm.results.gathering import Gathered, Gatherer
     from dask_dclbm.runtime import Runtime
 
@@ -38,6 +38,7 @@ def write_result(
     overwrite: bool = False,
     csv: bool = False,
     numbering: Numbering | None = None,
+    labeller: Callable[[LoadedChunk], Labelling] | None = None,
     row_names: NameSource | None = None,
     column_names: NameSource | None = None,
     extra: dict[str, Any] | None = None,
@@ -45,6 +46,7 @@ def write_result(
 ) -> Result:
     """Label every row in one pass, and publish the result at `path`, whole or not at all.
 
+    `labeller` is a quicker way to the labels that the fit's own gives.
     `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
     may add files below `result.path`, and what it returns is merged into the summary too.
     """
@@ -59,7 +61,7 @@ def write_result(
         for name, content in encode_model(saved).items():
             draft.write(f"{layout.MODEL}/{name}", content)
         runtime.require_visible(files.join(location, layout.MODEL, "zarr.json"))
-        profile, members = _write_labels(fit, saved, draft, runtime, csv)
+        profile, members = _write_labels(fit, labeller or fit.labeller, saved, draft, runtime, csv)
         named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
         draft.write(layout.MEMBERS, encode_parquet(pa.concat_tables(named)))
         draft.write(layout.PROFILE, profile.encode())
@@ -94,7 +96,7 @@ class _Draft:
 
 @dataclass(frozen=True)
 class _LabelJob:
-    labeller: Callable[[LoadedChunk], Assignment]
+    labeller: Callable[[LoadedChunk], Labelling]
     gatherer: Gatherer
     numbers: tuple[int, ...]
     location: str
@@ -107,7 +109,12 @@ class _Labelled:
 
 
 def _write_labels(
-    fit: Fit, saved: SavedModel, draft: _Draft, runtime: Runtime, csv: bool
+    fit: Fit,
+    labeller: Callable[[LoadedChunk], Labelling],
+    saved: SavedModel,
+    draft: _Draft,
+    runtime: Runtime,
+    csv: bool,
 ) -> tuple[Profile, tuple[pa.Table, pa.Table]]:
     """Write both sides' labels. Returns the profile and both sides' members."""
     from dask_dclbm.results.gathering import Gatherer  # Loads Numba, which readers do not need.
@@ -119,7 +126,7 @@ def _write_labels(
     )
     draft.write(layout.COLUMNS, encode_parquet(columns))
     gatherer = Gatherer.of(model, fit.matrix.n_rows, columns)
-    job = _LabelJob(fit.labeller, gatherer, saved.numbering.rows, draft.location)
+    job = _LabelJob(labeller, gatherer, saved.numbering.rows, draft.location)
     total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
     draft.digests.update(total.digests)
     if csv:

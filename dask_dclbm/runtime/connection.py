@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
@@ -17,7 +18,14 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.files import redact
 from dask_dclbm.progress import Note, Progress, silent
 from dask_dclbm.runtime.base import Runtime
-from dask_dclbm.runtime.plan import OWN_SHARE, PAUSING_SHARE, SMALLEST_TASK, Budget, format_size
+from dask_dclbm.runtime.plan import (
+    OWN_SHARE,
+    PAUSING_SHARE,
+    SMALLEST_TASK,
+    Budget,
+    format_size,
+    machine_memory,
+)
 from dask_dclbm.runtime.threads import ThreadRuntime
 from dask_dclbm.version import __version__
 
@@ -86,8 +94,6 @@ def connect(
     settings: ClusterSettings | None = None, progress: Progress | None = None
 ) -> Iterator[Runtime]:
     """Open the runtime that `settings` ask for; else the active `Client`; else threads."""
-    from distributed.system import MEMORY_LIMIT
-
     settings, progress = settings or ClusterSettings(), progress or silent
     # Without a limit, the machine's memory is also other programs'.
     share = OWN_SHARE if settings.limit else PAUSING_SHARE
@@ -95,13 +101,13 @@ def connect(
         if settings.scheduler:
             client = stack.enter_context(_join(settings.scheduler))
         elif settings.workers:
-            limit = settings.limit or MEMORY_LIMIT // settings.workers
+            limit = settings.limit or machine_memory() // settings.workers
             _require_room(Budget(limit, 1, share))
             client = stack.enter_context(_start(settings.workers, limit))
         else:
             client = active_client()
         if client is None:
-            budget = Budget(settings.limit or MEMORY_LIMIT, CPU_COUNT, share)
+            budget = Budget(settings.limit or machine_memory(), CPU_COUNT, share)
             yield stack.enter_context(closing(ThreadRuntime(budget, progress)))
         else:
             yield stack.enter_context(
@@ -113,6 +119,8 @@ def connect(
 
 def active_client() -> Client | None:
     """Return the current `Client`, unless this is a task, which must not wait for others."""
+    if "distributed" not in sys.modules:
+        return None
     from distributed import Client
     from distributed.worker import thread_state
 
@@ -160,8 +168,6 @@ def _start(workers: int, limit: int) -> Iterator[Client]:
 
 
 def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
-    from distributed.system import MEMORY_LIMIT
-
     from dask_dclbm.runtime.cluster import ClusterRuntime
 
     progress(Note(f"Dask dashboard: {redact(client.dashboard_link)}"))
@@ -169,7 +175,7 @@ def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
         progress(Note("Waiting for the cluster's first worker."))
         client.submit(int, pure=False).result()  # A task also makes an adaptive cluster grow.
     _require_this_version(client)
-    budgets = (Budget(w["memory_limit"] or MEMORY_LIMIT, w["nthreads"], share) for w in workers)
+    budgets = (Budget(w["memory_limit"] or machine_memory(), w["nthreads"], share) for w in workers)
     budget = min(budgets, key=lambda budget: budget.usable / budget.threads)
     _require_room(budget)
     return ClusterRuntime(client, budget, sum(w["nthreads"] for w in workers), progress)

@@ -1,6 +1,10 @@
 """How a process's memory is shared between its libraries, its tasks and its cache."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
 
 from dask_dclbm.chunks import CHUNK_NNZ
 
@@ -14,6 +18,7 @@ OWN_SHARE = 0.88
 _TASK_SHARE = 0.56
 SMALLEST_TASK, _LARGEST_TASK = 16 * MIB, 1024 * MIB
 _INGEST_BYTES_PER_NONZERO = 64
+_CONTAINER_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes")
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,18 @@ class Budget:
     def limit_needed(self, task: int) -> int:
         """The least memory limit under which every thread can run a task of `task` bytes."""
         return int((LIBRARIES + self.threads * task) / self.share)
+
+
+def machine_memory() -> int:
+    """Return the bytes that this machine, or this container, has.
+
+    `distributed` knows them too, but a run on threads should not wait for its import.
+    """
+    limits = [psutil.virtual_memory().total]
+    for name in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 def chunk_nnz(task_memory: int) -> int:

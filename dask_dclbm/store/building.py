@@ -10,7 +10,7 @@ from dask_dclbm.readers.arrays import from_numpy, single
 from dask_dclbm.store import layout
 from dask_dclbm.store.cells import NO_PERIODS, Rows, sum_events
 from dask_dclbm.store.chunking import ChunkOrder, grouped
-from dask_dclbm.store.ids import as_text, encode_ids, rank_ids, slots_of
+from dask_dclbm.store.ids import as_text, encode_ids, rank_ids, slots_of, unite_ids
 from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.shuffle import Extent
 
@@ -81,8 +81,7 @@ def _periods(tables: Sequence[pa.Table]) -> np.ndarray:
 def _extend(root: str, record: ChunkRecord, fresh: Rows) -> ChunkRecord:
     """Add `fresh` to the chunk's delta, and compact the chunk if that has grown large."""
     old = layout.read_layers(root, record)
-    ids, places = rank_ids(pa.concat_arrays([layout.read_row_ids(root, record), fresh.ids]))
-    old_places, fresh_places = np.split(places, [record.n_rows])
+    ids, old_places, fresh_places = unite_ids(layout.read_row_ids(root, record), fresh.ids)
     in_base = np.zeros(len(ids), bool)
     in_base[old_places] = old.in_base
     base, delta = (cells.spread(old_places, len(ids)) for cells in (old.base, old.delta))

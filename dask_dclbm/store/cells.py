@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.store.ids import offsets_of, rank_ids, slots_of
+from dask_dclbm.store.ids import offsets_of, slots_of, unite_ids
 
 NO_PERIODS = np.empty(0, np.int32)
 
@@ -111,8 +111,7 @@ class Rows:
         """Add other rows, matched by id."""
         if not len(self.ids) or not len(other.ids):
             return self if len(self.ids) else other
-        ids, places = rank_ids(pa.concat_arrays([self.ids, other.ids]))
-        mine, theirs = np.split(places, [len(self.ids)])
+        ids, mine, theirs = unite_ids(self.ids, other.ids)
         cells = self.cells.spread(mine, len(ids)).plus(other.cells.spread(theirs, len(ids)))
         return Rows(ids, cells)
 

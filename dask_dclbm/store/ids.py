@@ -65,6 +65,33 @@ def rank_ids(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return ids.take(from_numpy(order[is_first])), places
 
 
+def unite_ids(many: pa.Array, few: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+    """Return the union of two sets of text ids, all in row order, and each set's places in it."""
+    hashes, sought = hash_ids(many), hash_ids(few)
+    before = np.searchsorted(hashes, sought)
+    is_new = hashes.take(before, mode="clip") != sought
+    if not many.take(from_numpy(before[~is_new])).equals(few.filter(from_numpy(~is_new))):
+        ids, places = rank_ids(pa.concat_arrays([many, few]))  # Two ids have one hash.
+        return ids, places[: len(many)], places[len(many) :]
+    few_places = before + np.cumsum(is_new) - is_new
+    if not is_new.any():
+        return many, np.arange(len(many)), few_places
+    is_old = np.ones(len(many) + np.count_nonzero(is_new), bool)
+    is_old[few_places[is_new]] = False
+    return (
+        interleave_ids(many, few.filter(from_numpy(is_new)), is_old),
+        np.flatnonzero(is_old),
+        few_places,
+    )
+
+
+def interleave_ids(first: pa.Array, second: pa.Array, is_first: np.ndarray) -> pa.Array:
+    """Return the ids of both, each in its order, with those of `first` where `is_first` is true."""
+    order = np.empty(len(is_first), np.int64)
+    order[is_first], order[~is_first] = np.arange(len(first)), np.arange(len(first), len(order))
+    return pa.concat_arrays([first, second]).take(from_numpy(order))
+
+
 def encode_ids(parts: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:
     """Return the distinct ids of all `parts`, as they first appear, and each one's code (n,).
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 from dask_dclbm.chunks import Chunk, token_of
 from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import NO_PERIODS, Cells, Rows, narrowed
-from dask_dclbm.store.ids import ids_from_arrays, ids_to_arrays, offsets_of
+from dask_dclbm.store.ids import ids_from_arrays, ids_to_arrays, interleave_ids, offsets_of
 from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.periods import Span
 from dask_dclbm.store.segments import Segment, write_segment
@@ -79,12 +79,8 @@ def read_ids(root: str, segment: Segment | None) -> pa.Array:
 def read_row_ids(root: str, record: ChunkRecord) -> pa.Array:
     """Return the ids (rows,) of a chunk."""
     ids = read_ids(root, record.base)
-    if record.delta is None:
-        return ids
-    in_base = _in_base(root, record)
-    order = np.empty(record.n_rows, np.int64)
-    order[in_base], order[~in_base] = np.arange(len(ids)), np.arange(len(ids), record.n_rows)
-    return pa.concat_arrays([ids, read_ids(root, record.delta)]).take(from_numpy(order))
+    added = read_ids(root, record.delta)
+    return interleave_ids(ids, added, _in_base(root, record)) if len(added) else ids
 
 
 def read_layers(root: str, record: ChunkRecord) -> Layers:

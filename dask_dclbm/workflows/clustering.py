@@ -76,6 +76,7 @@ def cluster_store(
             overwrite=destination.overwrite,
             csv=presentation.csv,
             numbering=comparison.numbering if comparison else None,
+            labeller=comparison.labeller if comparison else None,
             row_names=presentation.row_names,
             column_names=presentation.column_names,
             extra=extra,

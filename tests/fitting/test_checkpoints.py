@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting import checkpoint, sample
+from dask_dclbm.fitting import checkpoint
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.progress import Note, Step
@@ -15,8 +15,7 @@ SETTINGS = FitSettings(max_clusters=5)
 
 
 @pytest.fixture(autouse=True)
-def every_stage_is_saved(monkeypatch):
-    monkeypatch.setattr(sample, "LEAST_CELLS", 10_000)
+def every_stage_is_saved(monkeypatch, small_samples):
     monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
 

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-from dask_dclbm.fitting import sample
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
 from dask_dclbm.fitting.settings import FitSettings
@@ -19,10 +18,7 @@ from dask_dclbm.store import append
 
 SETTINGS = {"none": FitSettings(3, 4, search="none"), "auto": FitSettings(max_clusters=4)}
 
-
-@pytest.fixture(autouse=True)
-def sampled(monkeypatch):
-    monkeypatch.setattr(sample, "LEAST_CELLS", 20_000)
+pytestmark = pytest.mark.usefixtures("small_samples")
 
 
 @pytest.fixture(scope="module")

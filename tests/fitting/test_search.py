@@ -4,7 +4,6 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting import sample
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.runtime import connect
@@ -14,11 +13,6 @@ from dask_dclbm.simulation import PlantedLog, draw_block_model, paper_mu
 def from_truth(planted, shape):
     init = (planted.row_labels, planted.column_labels)
     return DCLBM(*shape, search="none", init=init).fit(planted.matrix)
-
-
-@pytest.fixture
-def small_samples(monkeypatch):
-    monkeypatch.setattr(sample, "LEAST_CELLS", 20_000)
 
 
 @pytest.mark.parametrize("pattern", ["diagonal", "overlapping"])

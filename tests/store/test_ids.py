@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -48,6 +49,18 @@ def test_ids_whose_hashes_collide_stay_apart(monkeypatch):
     for values in (["longer id 2", "longer id 1", "longer id 2"], ["ab", "a", "ab"], [5, 2**40, 5]):
         distinct, codes = ids.encode_ids([pa.array(values)])
         assert (distinct.to_pylist(), codes.tolist()) == (values[:2], [0, 1, 0])
+
+
+@pytest.mark.parametrize("n_hashes", [3, 2**62])
+@given(*[st.sets(st.text("ab7", max_size=2), min_size=1)] * 2)
+def test_uniting_two_sets_is_ranking_them_together(n_hashes, many, few):
+    exact = ids.hash_ids
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(ids, "hash_ids", lambda texts: exact(texts) % n_hashes)
+        sets = [ids.rank_ids(pa.array(list(some), pa.large_string()))[0] for some in (many, few)]
+        united, *places = ids.unite_ids(*sets)
+        assert united == ids.rank_ids(pa.concat_arrays(sets))[0]
+    assert [united.take(at) for at in places] == sets
 
 
 def test_ids_are_numbered_as_they_appear_while_the_table_grows():

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.model.assignment import Labelling
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.workflows.continuity import rows
 from dask_dclbm.workflows.continuity.moves import read_moves
@@ -37,7 +38,7 @@ def join(before, after, part_size, chunk_size, folder):
 
     def labeller(loaded):
         ids = loaded.source.row_ids().to_pylist()
-        return SimpleNamespace(labels=np.array([after[name] for name in ids]))
+        return Labelling(np.array([after[name] for name in ids]), *np.ones((2, len(ids))))
 
     fit = SimpleNamespace(labeller=labeller, model=model, matrix=matrix)
     return rows.join_rows(fit, previous, folder, SerialRuntime())

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +14,14 @@ import scipy.sparse as sp
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
-from dask_dclbm.model.assignment import log_likelihood
+from dask_dclbm.model.assignment import Labelling, log_likelihood
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results import Numbering, Result
 from dask_dclbm.results.labels import encode_parquet
 from dask_dclbm.results.layout import part_name
 from dask_dclbm.workflows.continuity import moves
 from dask_dclbm.workflows.continuity.numbers import Succession, match_by_members, match_by_profile
-from dask_dclbm.workflows.continuity.rows import join_rows
+from dask_dclbm.workflows.continuity.rows import join_rows, joined_labels
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
@@ -39,10 +41,11 @@ def previous_columns(matrix: ChunkedMatrix, previous: Result) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Comparison:
-    """How a fit follows a result. The rows' moves are in files, which `write_tables` reads."""
+    """How a fit follows a result. The rows' labels and moves are in scratch files."""
 
     rows: Succession
     columns: Succession
+    labeller: Callable[[LoadedChunk], Labelling]
     row_moves: tuple[str, ...]
     column_moves: pa.Table
     explained: dict[str, float | None]
@@ -87,6 +90,7 @@ def compare(fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runti
     return Comparison(
         of_rows,
         of_columns,
+        partial(joined_labels, scratch),
         joined.moves,
         column_moves,
         _explained(fit, old.reindexed(positions), runtime),

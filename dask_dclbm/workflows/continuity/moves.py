@@ -52,7 +52,7 @@ def write_moves(url: str, batches: Iterable[pa.Table]) -> None:
         for batch in batches:
             columns = [column.combine_chunks() for column in batch.columns]
             writer.write_batch(pa.record_batch(columns, schema=MOVES))
-    files.write_atomically(url, content.getvalue().to_pybytes())
+    files.write_atomically(url, content.getvalue().to_pybytes(), durable=False)
 
 
 def read_moves(url: str, batches: Iterable[int] = (0,)) -> pa.Table:

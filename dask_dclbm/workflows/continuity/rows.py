@@ -7,8 +7,9 @@ a hash of the id, so the answer is the same for any chunking, and only slower.
 
 from __future__ import annotations
 
+import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ import pyarrow.parquet as pq
 
 from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.model.assignment import Labelling
 from dask_dclbm.results.labels import positions_in
 from dask_dclbm.store.ids import hash_ids
 from dask_dclbm.workflows.continuity.moves import (
@@ -63,7 +65,7 @@ class _Leftovers:
 
 
 def join_rows(fit: Fit, previous: Result, folder: str, runtime: Runtime) -> Joined:
-    """Write the moves of all rows from `previous` to `fit` below `folder`."""
+    """Write the moves of all rows from `previous` to `fit` below `folder`, and their labels."""
     parts = previous.row_parts()
     job = _Job(
         fit.labeller,
@@ -89,6 +91,24 @@ def join_rows(fit: Fit, previous: Result, folder: str, runtime: Runtime) -> Join
     return Joined(moves, np.sum([each.flows for each in joined], axis=0))
 
 
+def joined_labels(folder: str, loaded: LoadedChunk) -> Labelling:
+    """Return the labels that `join_rows` gave a chunk, which spares a second row step."""
+    content = io.BytesIO(files.read_bytes(_labels_url(folder, loaded)))
+    return Labelling(*(np.load(content) for _ in fields(Labelling)))
+
+
+def _label_and_keep(loaded: LoadedChunk, job: _Job) -> np.ndarray:
+    rows, content = job.labeller(loaded), io.BytesIO()
+    for field in fields(Labelling):
+        np.save(content, getattr(rows, field.name))
+    files.write_atomically(_labels_url(job.folder, loaded), content.getvalue(), durable=False)
+    return rows.labels
+
+
+def _labels_url(folder: str, loaded: LoadedChunk) -> str:
+    return files.join(folder, f"chunk-{loaded.position}.labels")
+
+
 def _first_id(part: str, _: None) -> str | None:
     filesystem, path = files.locate(part)
     with filesystem.open(path, "rb") as file:
@@ -103,7 +123,7 @@ def _previous_labels(part: int, job: _Job) -> tuple[pa.Array, np.ndarray]:
 
 
 def _join_chunk(loaded: LoadedChunk, job: _Job) -> tuple[Joined, _Leftovers, list[int]]:
-    ids, after = loaded.source.row_ids().cast(pa.string()), job.labeller(loaded).labels
+    ids, after = loaded.source.row_ids().cast(pa.string()), _label_and_keep(loaded, job)
     claimed = pc.index_in(ids, value_set=job.first_ids).drop_null().to_pylist()
     before, paired, leftovers = np.full(len(ids), -1), np.zeros(len(ids), bool), []
     for part in claimed:

@@ -1,7 +1,7 @@
 """What a growing log costs: an append of 1%, a scheduled run after it, and passes after many.
 
-Commands are fresh processes, timed from start to exit. Run this twice on a new installation, as
-the first run also compiles the kernels.
+Commands are fresh processes, timed from start to exit. A small log goes first, to compile the
+kernels. An append's time is the median of several days'.
 """
 
 import argparse
@@ -28,15 +28,17 @@ row = "user"
 column = "item"
 
 [store]
-path = "job.zarr"
+path = "{size}.zarr"
 
 [model]
-row_clusters = 16
-column_clusters = 16
+row_clusters = {size!r}
+column_clusters = {size!r}
 
 [output]
-path = "results"
+path = "results-{size}"
 """
+SIZES = (16, "auto")
+TIMED_DAYS = 3
 FIELDS = {"row": "user", "column": "item"}
 
 
@@ -51,11 +53,24 @@ def compare(what: str, seconds: float, other: str, baseline: float, limit: float
     print(f"{what:26}{seconds:7.2f} s   {other:14}{baseline:7.2f} s   {ratio}", flush=True)
 
 
-def warm_up(folder: Path) -> None:
-    """Load the kernels of a first ingest and of an append, so that neither is timed with that."""
-    for n_events in (10_000, 100):
-        write_log(PlantedLog(n_events=n_events), folder / f"{n_events}.parquet")
-        ingest(folder / f"{n_events}.parquet", folder / "warm.zarr")
+def write_day(folder: Path, n_events: int, day: int, suffix: str) -> None:
+    """Write all of `n_events` for day 0, and 1% of them for a later day."""
+    log = PlantedLog(n_events // 50, n_events // 1000, 16, 16, n_events)
+    size, when = n_events // 100 if day else n_events, date(2025, 1, 1) + timedelta(day)
+    write_log(replace(log, n_events=size, day=when), folder / "logs" / f"{day}.{suffix}")
+
+
+def time_day(folder: Path) -> list[float]:
+    """Return the seconds of an ingest by a call, of one by a command, and of each job's run."""
+    flags = [f"--{flag}={field}" for flag, field in FIELDS.items()]
+    times = [
+        timed(partial(ingest, folder / "logs", folder / "grown.zarr", **FIELDS)),
+        command(folder, "ingest", "logs", "--store=alone.zarr", *flags),
+    ]
+    for size in SIZES:
+        (folder / f"{size}.toml").write_text(JOB.format(size=size))
+        times.append(command(folder, "run", f"{size}.toml"))
+    return times
 
 
 def compare_passes(folder: Path, n_appends: int) -> None:
@@ -64,7 +79,7 @@ def compare_passes(folder: Path, n_appends: int) -> None:
     grown = open_store(folder / "grown.zarr")
     assert (grown.nnz, grown.total_weight) == (fresh.nnz, fresh.total_weight)
     # The model only has to have the right shape: which column is which does not alter the work.
-    model = load_result(max((folder / "results" / "runs").iterdir())).model
+    model = load_result(max((folder / "results-16" / "runs").iterdir())).model
     model = model.reindexed(np.arange(grown.n_columns) % len(model.column_degrees))
     with connect() as caching:
         for kind, runtime in (("cached", caching), ("streamed", SerialRuntime())):
@@ -80,34 +95,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=int, default=100_000_000)
     parser.add_argument("--appends", type=int, default=100)
+    parser.add_argument("--format", choices=["parquet", "csv"], default="parquet")
     arguments = parser.parse_args()
-    n_events = arguments.events
-    log = PlantedLog(n_events // 50, n_events // 1000, 16, 16, n_events)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "job.toml").write_text(JOB)
-
-        def write_day(day: int) -> None:
-            size, when = n_events // 100 if day else n_events, date(2025, 1, 1) + timedelta(day)
-            write_log(replace(log, n_events=size, day=when), folder / "logs" / f"{day}.parquet")
-
-        warm_up(folder)
-        calls, ingests, runs = [], [], []
+        folder, days = Path(name), []
         for day in (0, 1):
-            write_day(day)
-            calls.append(timed(partial(ingest, folder / "logs", folder / "grown.zarr", **FIELDS)))
-            flags = [f"--{flag}={field}" for flag, field in FIELDS.items()]
-            ingests.append(command(folder, "ingest", "logs", "--store=alone.zarr", *flags))
-            runs.append(command(folder, "run", "job.toml"))
-        print(f"{n_events:,} events, then appends of 1%")
-        compare("append, in this process", calls[1], "first ingest", calls[0], 0.1)
-        compare("append, as a command", ingests[1], "first ingest", ingests[0], 0.1)
-        compare("run after an append", runs[1], "first run", runs[0], 0.25)
-        print(f"{'run with nothing new':26}{command(folder, 'run', 'job.toml'):7.2f} s")
-        for day in range(2, arguments.appends + 1):
-            write_day(day)
-            ingest(folder / "logs", folder / "grown.zarr")
-        compare_passes(folder, arguments.appends)
+            write_day(folder / "small", 5_000_000, day, arguments.format)
+            time_day(folder / "small")
+        for day in range(TIMED_DAYS + 1):
+            write_day(folder, arguments.events, day, arguments.format)
+            days.append(time_day(folder))
+        first, later = days[0], np.median(days[1:], axis=0)
+        print(f"{arguments.events:,} events in {arguments.format}, then appends of 1%")
+        compare("append, in this process", later[0], "first ingest", first[0], 0.1)
+        compare("append, as a command", later[1], "first ingest", first[1], 0.1)
+        for size, warm, cold in zip(SIZES, later[2:], first[2:], strict=True):
+            compare(f"run with sizes {size}", warm, "first run", cold, 0.25)
+        print(f"{'run with nothing new':26}{command(folder, 'run', '16.toml'):7.2f} s")
+        if arguments.appends > TIMED_DAYS:
+            for day in range(TIMED_DAYS + 1, arguments.appends + 1):
+                write_day(folder, arguments.events, day, arguments.format)
+                ingest(folder / "logs", folder / "grown.zarr")
+            compare_passes(folder, arguments.appends)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def from_start(task: tuple[str, tuple[int, int], Goal, int], sample: Sample) -> 
     problem, on_sample = sample.problem(), partial(_here, sample)
     model = sample.model_of(*start(sample, shape, seed), shape)
     if any(goal.free):
-        return _merge_and_climb(problem, model, goal, on_sample, slack=np.inf)
+        return merge_and_climb(problem, model, goal, on_sample, slack=np.inf)
     best = climb(problem, Ascent(model), goal.tol, goal.max_iter)
     return Candidate(best, (), problem.n_passes)
 
@@ -67,11 +67,10 @@ def from_move(
     """Split clusters as the sample suggests, iterate, merge back, and climb."""
     column_profiles = None
     if not move.by_cells:
-        blocks = problem.row_step(model).column_events(problem.column_degrees)
-        column_profiles = np.concatenate([events for _, _, events in blocks])
+        column_profiles = problem.row_step(model).column_profiles(problem.column_degrees)
     to_beat = model.gain if model.shape == goal.most and not any(goal.free) else -np.inf
     model = on_sample(_split, (model, move, goal, column_profiles))
-    return _merge_and_climb(problem, model, goal, on_sample, _PRUNING_SLACK, to_beat)
+    return merge_and_climb(problem, model, goal, on_sample, _PRUNING_SLACK, to_beat)
 
 
 def _here(sample: Sample, function: Callable[[Any, Sample], Any], argument: Any) -> Any:
@@ -122,7 +121,7 @@ def _merged(model: Model, goal: Goal, on_sample: OnSample) -> Model:
     return merger.merged()
 
 
-def _merge_and_climb(
+def merge_and_climb(
     problem: Problem,
     model: Model,
     goal: Goal,

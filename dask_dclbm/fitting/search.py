@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.fitting import candidates, spectral
+from dask_dclbm.fitting import candidates, screening, spectral
 from dask_dclbm.fitting.candidates import Candidate, Move
-from dask_dclbm.fitting.em import Ascent, Problem, RowLabels, given_labels
+from dask_dclbm.fitting.em import Ascent, Problem, RowLabels, climb, given_labels
 from dask_dclbm.fitting.goal import Goal
 from dask_dclbm.fitting.outcome import SizeTried
 from dask_dclbm.fitting.prepare import Totals
@@ -120,6 +120,8 @@ class Search:
                 return self._finishing(state)
             return replace(state, stage=Stage.REFINE, best=Ascent(state.best.model.softened()))
         self._report("search", state, state.round)
+        if found := self._from_columns(state):
+            return self._after(state, [found])
         # Splitting every cluster mends most at once, but would only repeat itself on the same fit.
         share = 1.0 if state.idle == 0 else 0.5
         tasks = [
@@ -134,7 +136,12 @@ class Search:
         if self._settled(state) or not self._in_doubt(model):
             return self._finishing(state)
         self._report("check", state, state.round)
+        if found := self._from_columns(state):
+            return self._after(state, [found])
         rows = self.sampling.draw_for_check(self.problem, model, state.round)
+        screens = isinstance(self.start, Model) and self.settings.search == "quick"
+        if screens and not self._promising(state, rows):
+            return self._finishing(self._counted(state))
 
         def on_sample(function: Callable[[Any, Sample], Any], argument: Any) -> Any:
             return self.runtime.map("split and merge", function, [argument], rows)[0]
@@ -143,6 +150,27 @@ class Search:
         goal = replace(self.goal, split_iterations=self.goal.split_iterations * 2 // 3)
         found = candidates.from_move(self.problem, model, self._move(state, 1, 1), goal, on_sample)
         return self._after(state, [found])
+
+    def _from_columns(self, state: State) -> Candidate | None:
+        """After a warm start, climb from other column clusters if those alone gain clearly."""
+        if not isinstance(self.start, Model) or state.idle:
+            return None
+        goal, move = self.goal, self._move(state, 4, 1)
+        before, after = screening.try_on_columns(self.problem, state.best.model, move, goal)
+        if not self._is_clear(before, after):
+            return None
+        best = climb(self.problem, Ascent(after), goal.tol, goal.max_iter)
+        return Candidate(best, (SizeTried.of(best.model),), 0)
+
+    def _promising(self, state: State, rows: Any) -> bool:
+        """Tell whether a round within the sample `rows` gains clearly."""
+        tasks = [(state.best.model, self._move(state, number, 1), self.goal) for number in (2, 3)]
+        trials = self.runtime.map("split and merge", screening.try_on_sample, tasks, rows)
+        return any(self._is_clear(*trial) for trial in trials)
+
+    def _is_clear(self, before: Model, after: Model) -> bool:
+        rise = self.goal.merit(after) - self.goal.merit(before)
+        return rise > _CLEAR * abs(after.gain) + _CLEAR_NATS
 
     def _move(self, state: State, number: int, share: float) -> Move:
         seed = (self.settings.seed, int(state.stage), state.round, number)
@@ -195,9 +223,10 @@ class Search:
         best = self._best(found)
         gain = abs(best.model.gain)
         rise = self.goal.merit(best.model) - self.goal.merit(state.best.model)
-        least = _CLEAR * gain + _CLEAR_NATS if isinstance(self.start, Model) else 0.0
-        idle = 0 if rise > max(_PAYING * gain, least, 0.01) else state.idle + 1
-        kept = best if rise > least else state.best
+        warm = isinstance(self.start, Model)
+        better = self._is_clear(state.best.model, best.model) if warm else rise > 0
+        idle = 0 if better and rise > max(_PAYING * gain, 0.01) else state.idle + 1
+        kept = best if better else state.best
         return self._recorded(replace(state, best=kept, round=state.round + 1, idle=idle), found)
 
     def _recorded(self, state: State, found: list[Candidate]) -> State:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 Direction = Callable[[np.ndarray], np.ndarray]
 
 _POWER_ITERATIONS = 8
+_FEW_EVENTS = 10
 
 
 def split(
@@ -43,14 +44,30 @@ def by_profile(
     """Place members by their events (rows, clusters) in the other side's clusters."""
     events = profiles[members].astype(np.float64)
     exposure = events.sum(1) if corrected else np.ones(len(events))
+    # The mean exposure keeps members with very few events from deciding.
+    damping = np.sqrt(exposure + exposure.mean() + 1e-300)
+    return _main_residuals(events, exposure, damping, rng) / damping
+
+
+def by_surprise(
+    profiles: np.ndarray, corrected: bool, rng: np.random.Generator, members: np.ndarray
+) -> np.ndarray:
+    """Like `by_profile`, in standard deviations, so that quiet members can stand out too."""
+    events = profiles[members].astype(np.float64)
+    exposure = events.sum(1) if corrected else np.ones(len(events))
+    return _main_residuals(events, exposure, np.sqrt(exposure + _FEW_EVENTS), rng)
+
+
+def _main_residuals(
+    events: np.ndarray, exposure: np.ndarray, damping: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the members' Pearson residuals along their main axis, each over its `damping`."""
     rates = events.sum(0) / max(exposure.sum(), 1e-300)
-    # Pearson residuals. The mean exposure keeps members with very few events from deciding.
     residuals = (events - np.outer(exposure, rates)) / np.sqrt(rates + rates.mean() / 100 + 1e-300)
-    residuals /= np.sqrt(exposure + exposure.mean() + 1e-300)[:, None]
+    residuals /= damping[:, None]
     spreads, axes = np.linalg.eigh(residuals.T @ residuals)
     # Mostly the main axis; a near rival gets its turn in another round.
-    axis = np.argmax(spreads * rng.uniform(0.5, 1, len(spreads)))
-    return residuals @ axes[:, axis] / np.sqrt(exposure + exposure.mean() + 1e-300)
+    return residuals @ axes[:, np.argmax(spreads * rng.uniform(0.5, 1, len(spreads)))]
 
 
 def by_cells(matrix: sp.csr_matrix, rng: np.random.Generator, members: np.ndarray) -> np.ndarray:

@@ -60,6 +60,10 @@ class RowSums:
             part = degrees[here].astype(np.float32)
             yield here, part, kernels.share_out(read_only(self.shares), start, part).T
 
+    def column_profiles(self, degrees: np.ndarray) -> np.ndarray:
+        """Return each column's events in each row cluster, Aᵀq (n, K)."""
+        return np.concatenate([events for _, _, events in self.column_events(degrees)])
+
 
 def share_scales(column_degrees: np.ndarray) -> np.ndarray:
     """Return the float32 factors that turn a column's events into its integer shares."""

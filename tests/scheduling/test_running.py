@@ -135,7 +135,7 @@ def test_after_a_kill_at_any_step_of_publishing_the_next_run_finishes(shop, tmp_
     states = {}
 
     def copying_first(step):
-        def copy_and_go_on(*arguments):
+        def copy_and_go_on(*arguments, **options):
             target = next(each for each in reversed(arguments) if isinstance(each, str))
             name = (step.__name__, "model.zarr" if "model.zarr" in target else target)
             if "/results/" in target and files.exists(target) == (step.__name__ == "remove"):
@@ -144,7 +144,7 @@ def test_after_a_kill_at_any_step_of_publishing_the_next_run_finishes(shop, tmp_
                     shutil.copytree(shop.results, states[name])
             elif target.endswith("latest.json"):
                 states[name] = shutil.copytree(shop.results, tmp_path / "before the pointer")
-            step(*arguments)
+            step(*arguments, **options)
 
         return copy_and_go_on
 

@@ -20,6 +20,7 @@ from dask_dclbm import ingest, load_result, open_store
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.runtime import SerialRuntime, connect
 from dask_dclbm.simulation import PlantedLog, write_log
+from dask_dclbm.workflows.continuity.comparison import previous_columns
 
 JOB = """
 [input]
@@ -78,16 +79,14 @@ def compare_passes(folder: Path, n_appends: int) -> None:
     fresh = ingest(folder / "logs", folder / f"fresh-{n_appends}.zarr", **FIELDS)
     grown = open_store(folder / "grown.zarr")
     assert (grown.nnz, grown.total_weight) == (fresh.nnz, fresh.total_weight)
-    # The model only has to have the right shape: which column is which does not alter the work.
-    model = load_result(max((folder / "results-16" / "runs").iterdir())).model
-    model = model.reindexed(np.arange(grown.n_columns) % len(model.column_degrees))
+    result = load_result(max((folder / "results-16" / "runs").iterdir()))
     with connect() as caching:
         for kind, runtime in (("cached", caching), ("streamed", SerialRuntime())):
-            problems = [
-                Problem(store.matrix(), model.column_degrees, True, runtime)
-                for store in (grown, fresh)
-            ]
-            seconds = [timed(partial(problem.row_step, model), repeats=4) for problem in problems]
+            seconds = []
+            for matrix in grown.matrix(), fresh.matrix():
+                model = result.model.reindexed(previous_columns(matrix, result))
+                problem = Problem(matrix, model.column_degrees, True, runtime)
+                seconds.append(timed(partial(problem.row_step, model), repeats=5))
             compare(f"{kind} pass after {n_appends}", seconds[0], "fresh store", seconds[1], 1.3)
 
 

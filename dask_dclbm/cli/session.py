@@ -73,6 +73,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
         return _stopped(signal.SIGINT)
     if isinstance(error, InputError):
         return BAD_INPUT, str(error)
+    if isinstance(error, ChildProcessError):
+        return FAILED, f"{error}."
     if isinstance(error, OSError):
         cause = error.strerror or f"{type(error).__name__}: {error}"
         where = f": {error.filename}" if error.filename else ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,10 @@ class Candidate:
     tried: tuple[SizeTried, ...]
     n_passes: int
 
+    def reindexed(self, positions: np.ndarray) -> Candidate:
+        """Return the candidate for other columns, as `Model.reindexed` does."""
+        return replace(self, best=replace(self.best, model=self.best.model.reindexed(positions)))
+
 
 @dataclass(frozen=True)
 class Move:
@@ -46,6 +50,9 @@ class Move:
 
 def from_start(task: tuple[str, tuple[int, int], Goal, int], sample: Sample) -> Candidate:
     """Climb from the "paper" or the "regularised" start, made with the given sizes."""
+    if sample.narrowed:
+        narrow, places = sample.narrowed
+        return from_start(task, narrow).reindexed(places)
     kind, shape, goal, seed = task
     start = spectral.paper_start if kind == "paper" else spectral.regularised_start
     problem, on_sample = sample.problem(), partial(_here, sample)
@@ -58,6 +65,10 @@ def from_start(task: tuple[str, tuple[int, int], Goal, int], sample: Sample) -> 
 
 def from_move_on_sample(task: tuple[Model, Move, Goal], sample: Sample) -> Candidate:
     """Make a move within the sample."""
+    if sample.narrowed:
+        (model, move, goal), (narrow, places) = task, sample.narrowed
+        model = model.reindexed(np.flatnonzero(places >= 0))
+        return from_move_on_sample((model, move, goal), narrow).reindexed(places)
     return from_move(sample.problem(), *task, partial(_here, sample))
 
 

@@ -6,18 +6,21 @@ from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.goal import largest_shape
 from dask_dclbm.fitting.prepare import Totals
-from dask_dclbm.fitting.sample import wanted_cells
+from dask_dclbm.fitting.sample import Sampling, wanted_cells
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.spectral import SPARE_VECTORS
 from dask_dclbm.model.layout import padded_width
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, format_size, machine_memory
 from dask_dclbm.runtime.threads import ThreadRuntime
 
-# Bytes for each cell: of a chunk as it is decoded; of the sample, with its transpose and the
-# copies that the SVD makes.
-_CHUNK_CELL, _SAMPLE_CELL = 16, 44
+# Bytes for each cell of a chunk as it is decoded.
+_CHUNK_CELL = 16
+# Bytes that a start takes for each cell of the sample, and for each value of a singular vector.
+_REGULARISED_START, _PAPER_START = (44, 24), (62, 36)
+_LEAST_VECTORS = 20  # Dask's SVD never carries fewer.
 # Float32 tables of column or row size that are alive at once.
-_PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 5, 11, 2
+_PASS_TABLES, _SEARCH_TABLES, _DRIVER_TABLES, _ROW_TABLES = 4, 6, 12, 2
 _HELD_TABLES = 2
 _LEAST_SAMPLE = 200_000
 _DRIVER_LIBRARIES = 360 * MIB  # It needs no scikit-learn.
@@ -64,19 +67,18 @@ def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> 
     n_rows, n_columns, budget = matrix.n_rows, matrix.n_columns, runtime.budget
     totals = Totals(n_rows, n_columns, matrix.nnz, 0.0, n_rows, n_columns)
     shape = largest_shape(settings, totals)
-    # The search splits every cluster in two; the SVD carries ten spare vectors.
-    row_bytes = 4 * padded_width(max(shape) + 10 if settings.search == "none" else 2 * max(shape))
+    row_bytes = _row_bytes(shape, settings)
     table = n_columns * row_bytes
     chunk = max(
         (_CHUNK_CELL * s.nnz + (_ROW_TABLES * row_bytes + 40) * s.n_rows for s in matrix.sources),
         default=0,
     )
-    per_cell = _SAMPLE_CELL + 2 * _ROW_TABLES * row_bytes * n_rows / max(matrix.nnz + n_rows, 1)
     # On threads, the tasks share this process with the tables that the driver holds meanwhile.
     held = _HELD_TABLES * table if isinstance(runtime, ThreadRuntime) else 0
-    room = (budget.usable - held) // budget.threads - _SEARCH_TABLES * table
-    cells = min(wanted_cells(totals), max(int(room / per_cell), _LEAST_SAMPLE))
-    task = max(chunk + _PASS_TABLES * table, int(cells * per_cell) + _SEARCH_TABLES * table)
+    room, cells = (budget.usable - held) // budget.threads, wanted_cells(totals)
+    while (search := _search_bytes(totals, cells, settings)) > room and cells > _LEAST_SAMPLE:
+        cells = max(cells * 15 // 16, _LEAST_SAMPLE)
+    task = max(chunk + _PASS_TABLES * table, search)
     task += held // budget.threads
     share = -(-budget.threads * (12 * matrix.nnz + 8 * n_rows) // runtime.slots)
     cache = min(budget.cache_memory(task), share)
@@ -96,3 +98,26 @@ def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> 
             f"{format_size(memory)}. Run it on a larger one, {advice}."
         )
     return plan
+
+
+def _row_bytes(shape: tuple[int, int], settings: FitSettings) -> int:
+    """Return the size of a table's row. The search splits every cluster in two."""
+    searches = settings.search != "none"
+    return 4 * padded_width(2 * max(shape) if searches else max(shape) + SPARE_VECTORS)
+
+
+def _search_bytes(totals: Totals, cells: int, settings: FitSettings) -> int:
+    """Return the peak of a task that starts from a sample of `cells` cells, or searches it."""
+    shape = largest_shape(settings, totals)
+    sampling = Sampling.of(totals, cells, shape[0], settings.seed)
+    by_paper = sampling.whole or settings.search != "quick"
+    per_cell, per_value = _PAPER_START if by_paper else _REGULARISED_START
+    rows = min(totals.n_rows * sampling.row_rate, cells)
+    members = min(rows + totals.n_columns * sampling.column_rate, rows + cells)
+    start = members * per_value * max(max(shape) + SPARE_VECTORS, _LEAST_VECTORS)
+    row_bytes = _row_bytes(shape, settings)
+    start += (
+        _HELD_TABLES * totals.n_columns * row_bytes
+    )  # An earlier start's answer, as it is sent.
+    moves = (_SEARCH_TABLES * totals.n_columns + 2 * _ROW_TABLES * rows) * row_bytes
+    return int(cells * per_cell + max(start, moves))

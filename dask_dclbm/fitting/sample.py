@@ -48,6 +48,19 @@ class Sample:
         return self.problem().from_labels(partial(given_labels, rows), columns, shape)
 
     @cached_property
+    def narrowed(self) -> tuple[Sample, np.ndarray] | None:
+        """The sample without its empty columns, and each column's place in that or −1.
+
+        None unless most are empty, as in a sample of a very wide matrix.
+        """
+        used = self.column_degrees > 0
+        if 2 * np.count_nonzero(used) >= len(used):
+            return None
+        places = np.where(used, np.cumsum(used, dtype=np.int32) - 1, np.int32(-1))
+        chunk = self.chunk.renumbered(places, np.count_nonzero(used))
+        return Sample(chunk, self.column_degrees[used], self.degree_corrected), places
+
+    @cached_property
     def by_row(self) -> sp.csr_matrix:
         return self.chunk.to_scipy()
 

@@ -27,18 +27,22 @@ _ANGLE, _MOST_ITERATIONS = 2e-3, 12
 
 def singular_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return roughly the top left (m, rank) and right (n, rank) singular vectors, or all."""
+    shape = matrix.shape
+    matrix, rows, columns = _occupied(matrix)
     # A QR after each power iteration is most of the time, and is needed only where the weakest
     # direction would drown in the rounding of the strongest.
     left, values, right = _compressed_svd(matrix, rank, SPARE_VECTORS, "power", seed)
     if (values[-1] / values[0]) ** (2 * _POWER_ITERATIONS + 1) < 100 * np.finfo(matrix.dtype).eps:
         left, _, right = _compressed_svd(matrix, rank, SPARE_VECTORS, "QR", seed)
-    return left.astype(np.float32), right.T.astype(np.float32)
+    return _spread(left, rows, shape[0]), _spread(right.T, columns, shape[1])
 
 
 def converged_left_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> np.ndarray:
     """Return the top left singular vectors (m, rank), iterated until the seed hardly matters."""
     from scipy.linalg import qr
 
+    n_rows = matrix.shape[0]
+    matrix, rows, _ = _occupied(matrix)
     basis = _compressed_svd(matrix, rank + SPARE_VECTORS, 0, "power", seed)[0]
     for _ in range(_MOST_ITERATIONS):
         image = matrix @ (matrix.T @ basis)
@@ -51,7 +55,28 @@ def converged_left_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> np.nd
         # The shift centres the unwanted eigenvalues on zero, so that they fade faster.
         image -= values[0] / 2 * basis
         basis = qr(image, mode="economic", overwrite_a=True, check_finite=False)[0]
-    return vectors.astype(np.float32)
+    return _spread(vectors, rows, n_rows)
+
+
+def _occupied(matrix: sp.csr_matrix) -> tuple[sp.csr_matrix, np.ndarray, np.ndarray]:
+    """Return the rows and columns that have cells, and where they were.
+
+    The SVD takes hundreds of bytes for each, and a sample of a wide matrix leaves most empty.
+    """
+    used = np.zeros(matrix.shape[1], bool)
+    used[matrix.indices] = True
+    rows, columns = np.flatnonzero(np.diff(matrix.indptr)), np.flatnonzero(used)
+    indices = (
+        matrix.indices if used.all() else (np.cumsum(used, dtype=np.int32) - 1)[matrix.indices]
+    )
+    indptr = np.append(matrix.indptr[rows], matrix.indptr[-1:])
+    return sp.csr_matrix((matrix.data, indices, indptr), (len(rows), len(columns))), rows, columns
+
+
+def _spread(vectors: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
+    spread = np.zeros((length, vectors.shape[1]), np.float32)
+    spread[places] = vectors
+    return spread
 
 
 def _compressed_svd(

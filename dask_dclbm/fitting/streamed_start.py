@@ -40,17 +40,17 @@ def streamed_start(
     """Return a way to label each chunk's rows, and the columns' labels (n,)."""
     runtime, degrees = problem.runtime, problem.column_degrees
     sides = [(side, shape[side], seed) for side in (0, 1)]
-    row_guess, column_guess = runtime.map("spectral start", _guess, sides, sample)
+    guesses = runtime.map("spectral start", _guess, sides, sample)
 
     affinity = runtime.fold("spectral start", _add_affinity, add, problem.matrix).value
     gram = _Gram(None, spectral.inverse_root(affinity))
-    vectors, _ = _eigenvectors(problem, gram, column_guess, shape[1])
+    vectors, _ = _eigenvectors(problem, gram, guesses.pop(), shape[1])
     columns = spectral.cluster(vectors, degrees > 0, shape[1], seed)
 
     # The left singular vectors are A V / σ, but for a factor in each row that the sphere drops.
     root = float(np.sqrt(degrees.sum()))
     gram = _Gram(degrees / root**2, np.full(len(degrees), 1 / root))
-    vectors, values = _eigenvectors(problem, gram, row_guess, shape[0])
+    vectors, values = _eigenvectors(problem, gram, guesses.pop(), shape[0])
     table = padded(vectors * spectral.inverse_root(values))
     (centres,) = runtime.map("k-means", _first_centres, [(table, shape[0], seed)], sample)
     problem.n_passes += 1
@@ -76,10 +76,11 @@ def _eigenvectors(
     from scipy.linalg import qr
 
     for _ in range(_POWER_ITERATIONS):
-        basis = qr(image, mode="economic")[0]
-        shared = (padded(basis * gram.scale[:, None]), gram)
+        basis = qr(image, mode="economic", overwrite_a=True, check_finite=False)[0]
+        shared = (padded(basis * gram.scale.astype(np.float32)[:, None]), gram)
         sums = problem.runtime.fold("spectral start", _add_image, add, problem.matrix, shared)
-        image = sums[:, : basis.shape[1]] / np.float32(WHOLE)
+        image = np.divide(sums[:, : basis.shape[1]], WHOLE, dtype=np.float32)
+        del sums, shared
         problem.n_passes += 1
         values, axes = np.linalg.eigh(basis.T @ image)
         image -= values[0] / 2 * basis  # As in `spectral.converged_left_vectors`.

@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -101,8 +101,10 @@ class ClusterRuntime(Runtime):
                 "for which every worker has the driver and the credentials."
             )
 
-    def scheduling(self) -> AbstractContextManager[Any]:
-        return dask.config.set(scheduler=self.client)
+    @contextmanager
+    def scheduling(self) -> Iterator[None]:
+        with dask.config.set(scheduler=self.client), _large_graphs():
+            yield
 
     def close(self) -> None:
         """Release what this runtime keeps on the workers."""
@@ -175,8 +177,7 @@ class ClusterRuntime(Runtime):
     def _submit(
         self, stage: str, task: Callable[..., Any], *inputs: Future, on: str | None = None
     ) -> Future:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with _large_graphs():
             return self.client.submit(
                 _call,
                 cloudpickle.dumps(task),  # The scheduler passes bytes on without decoding them.
@@ -238,6 +239,14 @@ class ClusterRuntime(Runtime):
                     "show that they ran out of memory, raise their memory limit"
                 ) from error
             raise
+
+
+@contextmanager
+def _large_graphs() -> Iterator[None]:
+    """Send a model within a graph, which is deliberate, without Dask's warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 def _call(task: bytes, *inputs: Any) -> Any:

@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,9 @@ from dask_dclbm import DCLBM, InputError
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.runtime import ClusterSettings, connect
+from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
+from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget
+from dask_dclbm.simulation import PlantedLog
 
 RNG = np.random.default_rng(0)
 BLOCKS = np.kron(np.eye(3), RNG.poisson(3, (12, 8)) + 1.0)
@@ -104,6 +107,26 @@ def test_a_fit_that_cannot_fit_is_refused_with_the_figure_before_any_pass():
         pytest.raises(InputError, match=r"needs a memory limit of [\d.]+ GiB.*--memory-limit"),
     ):
         fit_matrix(wide, FitSettings(3, 3), runtime)
+
+
+@pytest.mark.parametrize("search", ["quick", "none"])
+@pytest.mark.parametrize(("m", "n"), [(300, 150_000), (150_000, 300), (2_000, 2_000)])
+def test_no_task_takes_more_memory_than_the_plan_says(m, n, search):
+    class Measuring(SerialRuntime):
+        def map(self, stage, function, items, shared=None):
+            tracemalloc.start()
+            answers = super().map(stage, function, items, shared)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+            return answers
+
+    settings, runtime, peaks = FitSettings(3, 3, search=search, max_iter=3), Measuring(), []
+    fit_matrix(from_scipy(sp.csr_matrix(BLOCKS)), settings, SerialRuntime())  # Imports libraries.
+    matrix = from_scipy(PlantedLog(m, n, 3, 3, 600_000).draw().matrix)
+    runtime.budget = Budget(LIBRARIES + 80 * MIB, 1, share=1)
+    plan = plan_fit(matrix, settings, runtime)
+    fit_matrix(matrix, settings, runtime)
+    assert plan.task / 4 < max(peaks) < plan.task <= 80 * MIB
 
 
 def test_the_plan_counts_past_two_to_the_31_and_does_not_grow_with_the_rows():

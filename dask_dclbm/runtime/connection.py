@@ -150,6 +150,9 @@ def _join(scheduler: str) -> Client:
 def _start(workers: int, limit: int) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
+    # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
+    # next, frees them, and would say so after the command's last word.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     loopback = "127.0.0.1"
     with (
         dask.config.set(_LOCAL_CONFIG),

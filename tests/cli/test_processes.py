@@ -10,6 +10,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
 import pytest
 
 from dask_dclbm import files
@@ -49,7 +50,7 @@ def wait_until(condition):
 @contextmanager
 def stalled(line):
     command = [sys.executable, "-c", STALLING, *line.split()]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as driver:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0) as driver:
         try:
             wait_until(lambda: Path("stalled").exists() or driver.poll() is not None)
             assert driver.poll() is None, driver.stderr.read()
@@ -114,6 +115,18 @@ def test_sigterm_stops_cleanly_and_releases_the_clusters_tasks(
     assert labels_of("out") == labels_of(result)
     dclbm(f"{line} --overwrite --warm-start {result}")
     assert json.loads(Path("out/summary.json").read_text())["changes"]["rows"]["continuing"] == 300
+
+
+def test_ctrl_c_which_reaches_the_local_workers_too_stops_them_all_quietly(dclbm, log):
+    with stalled(f"fit {log} -k 3 -l 3 --out out --workers 1") as driver:
+        children = psutil.Process(driver.pid).children(recursive=True)
+        os.killpg(driver.pid, signal.SIGINT)
+        said = driver.communicate(timeout=PATIENCE)[1]
+    assert driver.returncode == 130
+    assert "Stopped by SIGINT" in said.splitlines()[-1]
+    assert "Traceback" not in said
+    assert children
+    assert all(child.status() == "zombie" for child in psutil.wait_procs(children, 5)[1])
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")

@@ -1,7 +1,7 @@
 """What a growing log costs: an append of 1%, a scheduled run after it, and passes after many.
 
-Commands are fresh processes, timed from start to exit. A small log goes first, to compile the
-kernels. An append's time is the median of several days'.
+Commands are fresh processes, timed from start to exit; calls are made in this one. A small log
+goes first, to compile the kernels. An append's time is the median of several days'.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from measure import timed
 
-from dask_dclbm import ingest, load_result, open_store
+from dask_dclbm import ingest, load_result, open_store, run_job
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.runtime import SerialRuntime, connect
 from dask_dclbm.simulation import PlantedLog, write_log
@@ -29,16 +29,22 @@ row = "user"
 column = "item"
 
 [store]
-path = "{size}.zarr"
+path = "{name}.zarr"
 
 [model]
 row_clusters = {size!r}
 column_clusters = {size!r}
 
 [output]
-path = "results-{size}"
+path = "results-{name}"
 """
-SIZES = (16, "auto")
+ROWS = [
+    ("append, as a call", "first ingest", 0.1),
+    ("append, as a command", "first ingest", 0.1),
+    ("run at 16 × 16, call", "first run", 0.25),
+    ("run at 16 × 16, command", "first run", 0.25),
+    ("run with auto, command", "first run", 0.25),
+]
 TIMED_DAYS = 3
 FIELDS = {"row": "user", "column": "item"}
 
@@ -62,16 +68,17 @@ def write_day(folder: Path, n_events: int, day: int, suffix: str) -> None:
 
 
 def time_day(folder: Path) -> list[float]:
-    """Return the seconds of an ingest by a call, of one by a command, and of each job's run."""
+    """Return the seconds that each of `ROWS` takes on the logs so far."""
     flags = [f"--{flag}={field}" for flag, field in FIELDS.items()]
-    times = [
+    for name, size in ("call", 16), ("fixed", 16), ("auto", "auto"):
+        (folder / f"{name}.toml").write_text(JOB.format(name=name, size=size))
+    return [
         timed(partial(ingest, folder / "logs", folder / "grown.zarr", **FIELDS)),
         command(folder, "ingest", "logs", "--store=alone.zarr", *flags),
+        timed(partial(run_job, folder / "call.toml")),
+        command(folder, "run", "fixed.toml"),
+        command(folder, "run", "auto.toml"),
     ]
-    for size in SIZES:
-        (folder / f"{size}.toml").write_text(JOB.format(size=size))
-        times.append(command(folder, "run", f"{size}.toml"))
-    return times
 
 
 def compare_passes(folder: Path, n_appends: int) -> None:
@@ -79,7 +86,7 @@ def compare_passes(folder: Path, n_appends: int) -> None:
     fresh = ingest(folder / "logs", folder / f"fresh-{n_appends}.zarr", **FIELDS)
     grown = open_store(folder / "grown.zarr")
     assert (grown.nnz, grown.total_weight) == (fresh.nnz, fresh.total_weight)
-    result = load_result(max((folder / "results-16" / "runs").iterdir()))
+    result = load_result(max((folder / "results-fixed" / "runs").iterdir()))
     with connect() as caching:
         for kind, runtime in (("cached", caching), ("streamed", SerialRuntime())):
             seconds = []
@@ -106,11 +113,9 @@ def main() -> None:
             days.append(time_day(folder))
         first, later = days[0], np.median(days[1:], axis=0)
         print(f"{arguments.events:,} events in {arguments.format}, then appends of 1%")
-        compare("append, in this process", later[0], "first ingest", first[0], 0.1)
-        compare("append, as a command", later[1], "first ingest", first[1], 0.1)
-        for size, warm, cold in zip(SIZES, later[2:], first[2:], strict=True):
-            compare(f"run with sizes {size}", warm, "first run", cold, 0.25)
-        print(f"{'run with nothing new':26}{command(folder, 'run', '16.toml'):7.2f} s")
+        for (what, other, limit), seconds, baseline in zip(ROWS, later, first, strict=True):
+            compare(what, seconds, other, baseline, limit)
+        print(f"{'run with nothing new':26}{command(folder, 'run', 'fixed.toml'):7.2f} s")
         if arguments.appends > TIMED_DAYS:
             for day in range(TIMED_DAYS + 1, arguments.appends + 1):
                 write_day(folder, arguments.events, day, arguments.format)

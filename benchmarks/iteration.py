@@ -14,7 +14,7 @@ from scipy.special import softmax
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels import AHEAD
+from dask_dclbm.model.kernels.common import AHEAD
 from dask_dclbm.model.layout import lanes_for, new_table
 from dask_dclbm.runtime import connect
 from dask_dclbm.runtime.pools import one_thread

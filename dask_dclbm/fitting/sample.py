@@ -57,7 +57,7 @@ class Sample:
         if 2 * np.count_nonzero(used) >= len(used):
             return None
         places = np.where(used, np.cumsum(used, dtype=np.int32) - 1, np.int32(-1))
-        chunk = self.chunk.renumbered(places, np.count_nonzero(used))
+        chunk = self.chunk.renumbered(places, int(used.sum()))
         return Sample(chunk, self.column_degrees[used], self.degree_corrected), places
 
     @cached_property

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels import AHEAD, ONE_LINE
+from dask_dclbm.model.kernels.common import AHEAD, ONE_LINE
 from dask_dclbm.model.layout import read_only
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.members import merge_members, strongest_members

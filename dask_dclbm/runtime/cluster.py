@@ -1,11 +1,10 @@
 """The runtime of a `distributed` cluster."""
 
 import pickle
-import queue
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from operator import add
@@ -13,7 +12,7 @@ from typing import Any
 
 import cloudpickle
 import dask
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
@@ -23,12 +22,11 @@ from dask_dclbm.runtime import base
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
 from dask_dclbm.runtime.cache import ChunkCache, Visit
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
-from dask_dclbm.runtime.plan import Budget, format_size
+from dask_dclbm.runtime.plan import Budget
+from dask_dclbm.runtime.waiting import as_finished, cancelling
 
 # Totals that one task, or the driver, adds up at once.
 FAN_IN = 4
-# Seconds without a finished task, after which the workers are asked whether they have paused.
-PATIENCE = 30.0
 
 _CACHE = ChunkCache()
 
@@ -50,7 +48,7 @@ class ClusterRuntime(Runtime):
             self._submit(stage, partial(function, item), state, on=threads[number % len(threads)])
             for number, item in enumerate(items)
         ]
-        with self._cancelling(futures):
+        with cancelling(self.client, futures):
             self._follow(stage, futures, [1] * len(futures))
             return list(self.client.gather(futures))
 
@@ -70,9 +68,9 @@ class ClusterRuntime(Runtime):
                 self._submit(f"{stage}-sum", partial(_combine, combine), *totals[at : at + FAN_IN])
                 for at in range(0, len(totals), FAN_IN)
             ]
-        with self._cancelling(totals):
+        with cancelling(self.client, totals):
             # One total travels while the others are still being worked out.
-            fetched = {future: future.result() for future in self._finished(totals)}
+            fetched = {future: future.result() for future in as_finished(self.client, totals)}
             return reduce(combine, map(fetched.pop, totals))
 
     def hold(
@@ -123,7 +121,7 @@ class ClusterRuntime(Runtime):
             totals.append(self._submit(stage, task, state, *roots, on=worker))
             sizes.append(len(batch))
         if report:
-            with self._cancelling(totals):
+            with cancelling(self.client, totals):
                 self._follow(stage, totals, sizes)
         return totals
 
@@ -139,7 +137,7 @@ class ClusterRuntime(Runtime):
         # Arrays live on the cluster as futures. All that a task names must be in memory at
         # once, so a batch is some of the chunks that one worker has.
         roots = [self._place(root_of(source), position) for position, _, source in places]
-        for _ in self._finished(roots):
+        for _ in as_finished(self.client, roots):
             pass
         holders, by_worker = self.client.who_has(roots), defaultdict(list)
         for (position, first_row, source), root in zip(places, roots, strict=True):
@@ -190,55 +188,9 @@ class ClusterRuntime(Runtime):
     def _follow(self, stage: str, futures: list[Future], sizes: list[int]) -> None:
         size_of, done = dict(zip(futures, sizes, strict=True)), 0
         self.progress(Step(stage, done, sum(sizes)))
-        for future in self._finished(futures):
+        for future in as_finished(self.client, futures):
             done += size_of[future]
             self.progress(Step(stage, done, sum(sizes)))
-
-    def _finished(self, futures: Sequence[Future]) -> Iterator[Future]:
-        """Yield futures as they finish. Raise a task's error, or that none will ever finish."""
-        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        for future in futures:
-            future.add_done_callback(finished.put)
-        left, stalled = len(futures), False
-        while left:
-            try:
-                future = finished.get(timeout=PATIENCE)
-            except queue.Empty:
-                stalled = self._require_running(stalled)
-                continue
-            if future.status in ("error", "cancelled"):
-                future.result()
-            left, stalled = left - 1, False
-            yield future
-
-    def _require_running(self, stalled_before: bool) -> bool:
-        """Tell whether a paused worker holds everything up, and give up if it did so before."""
-        workers = self.client.scheduler_info(n_workers=-1)["workers"]
-        paused = [name for name, worker in workers.items() if worker["status"] == "paused"]
-        busy = any(w["metrics"].get("task_counts", {}).get("executing") for w in workers.values())
-        if paused and not busy and stalled_before:
-            worker = workers[paused[0]]
-            raise ChildProcessError(
-                f"Dask has paused the worker {paused[0]}, which holds "
-                f"{format_size(worker['metrics']['memory'])} of its "
-                f"{format_size(worker['memory_limit'])}, and nothing is running. Restart the "
-                "workers, or raise their memory limit"
-            )
-        return bool(paused) and not busy
-
-    @contextmanager
-    def _cancelling(self, futures: Sequence[Future]) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            with suppress(Exception):
-                self.client.cancel(futures)
-            if isinstance(error, KilledWorker):
-                raise ChildProcessError(
-                    f"Several workers in turn died while running {error.task}. If their logs "
-                    "show that they ran out of memory, raise their memory limit"
-                ) from error
-            raise
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from dask_dclbm import InputError
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, from_scipy
 from dask_dclbm.model.sums import ExactSum
-from dask_dclbm.runtime import ClusterSettings, cluster, connect, connection
+from dask_dclbm.runtime import ClusterSettings, connect, connection, waiting
 from dask_dclbm.runtime.cache import ChunkCache, Visit
 
 CELLS = sp.random(400, 30, 0.2, "csr", random_state=0)
@@ -113,7 +113,7 @@ def test_a_worker_that_stays_paused_is_an_error_and_not_an_endless_wait(client, 
     def statuses():
         return {worker["status"] for worker in client.scheduler_info()["workers"].values()}
 
-    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    monkeypatch.setattr(waiting, "PATIENCE", 0.5)
     with client.as_current(), connect() as runtime:
         client.run(pause_above, 1e-6)
         try:

@@ -1,0 +1,38 @@
+"""The compiled loops of an iteration.
+
+Every table has one float32 row of `width` values for each matrix row or column, where `width`
+is the number of clusters padded to whole vectors (see `layout`). Numba's cache does not notice
+a change to `vectors` or `common`: after one, delete this package's `__pycache__` folders.
+"""
+
+from dask_dclbm.model.kernels.counting import count_cells, shared_entropy, sum_rows
+from dask_dclbm.model.kernels.scoring import (
+    certain_clusters,
+    gather,
+    look_up,
+    row_posterior,
+    softmax,
+)
+from dask_dclbm.model.kernels.spreading import (
+    UNLIKELY,
+    add_to_shares,
+    scatter,
+    scatter_by_cluster,
+    share_out,
+)
+
+__all__ = [
+    "UNLIKELY",
+    "add_to_shares",
+    "certain_clusters",
+    "count_cells",
+    "gather",
+    "look_up",
+    "row_posterior",
+    "scatter",
+    "scatter_by_cluster",
+    "share_out",
+    "shared_entropy",
+    "softmax",
+    "sum_rows",
+]

@@ -1,0 +1,35 @@
+"""What the kernels share."""
+
+import numba
+from numpy import ndarray, uint64
+
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+# Rows go through each stage in blocks, so that the CPU overlaps the work of neighbouring rows
+# and float32 never adds up more than a block of them.
+BLOCK = 64
+# How many nonzeros ahead a table's row is asked for.
+AHEAD = 24
+# So much is asked for at once.
+ONE_LINE, FOUR_LINES = (0,) * 16, (0,) * 64
+
+
+@numba.njit(inline="always")
+def add_cells(
+    sums: ndarray, indices: ndarray, weights: ndarray, start: int, stop: int, factor: float
+) -> None:
+    """Add factor × weights[start:stop] to sums, at their indices.
+
+    Reading four cells before writing any is much faster where a read waits for earlier writes.
+    """
+    whole = start + (stop - start) // 4 * 4
+    for first in range(start, whole, 4):
+        a, b, c, d = uint64(first), uint64(first + 1), uint64(first + 2), uint64(first + 3)
+        places = uint64(indices[a]), uint64(indices[b]), uint64(indices[c]), uint64(indices[d])
+        values = weights[a] * factor, weights[b] * factor, weights[c] * factor, weights[d] * factor
+        sums[places[0]] += values[0]
+        sums[places[1]] += values[1]
+        sums[places[2]] += values[2]
+        sums[places[3]] += values[3]
+    for cell in range(uint64(whole), uint64(stop)):
+        sums[uint64(indices[cell])] += weights[cell] * factor

@@ -1,0 +1,114 @@
+"""From posteriors to each column's events in each cluster."""
+
+import numba
+import numpy as np
+from numpy import ndarray, uint64
+
+from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels.common import AHEAD, BLOCK, FOUR_LINES, ONE_LINE, add_cells, kernel
+from dask_dclbm.model.layout import Lanes
+
+# A posterior under this is lost in float32's rounding of the likeliest.
+UNLIKELY = 3e-8
+_HALF = np.float32(0.5)
+
+
+@kernel
+def scatter(
+    indptr: ndarray,
+    indices: ndarray,
+    weights: ndarray,
+    values: ndarray,
+    sums: ndarray,
+    lanes: Lanes,
+) -> None:
+    """Add Aᵀ values to sums, two cells at a time for the reason given in `add_cells`."""
+    width, last, one = uint64(sums.shape[1]), uint64(len(indices) - 1), uint64(1)
+    for row in range(len(indptr) - 1):
+        start, stop = uint64(indptr[row]), uint64(indptr[row + 1])
+        for tile in range(uint64(0), width, uint64(len(lanes))):
+            value, cell = v.load(values, uint64(row) * width + tile, lanes), start
+            while cell + one < stop:
+                soon = min(cell + uint64(AHEAD), last - one)
+                later = uint64(indices[soon]), uint64(indices[soon + one])
+                places = uint64(indices[cell]), uint64(indices[cell + one])
+                pair = weights[cell], weights[cell + one]
+                v.prefetch(sums, later[0] * width + tile, lanes)
+                v.prefetch(sums, later[1] * width + tile, lanes)
+                _add_scaled(sums, places[0] * width + tile, pair[0], value, lanes)
+                _add_scaled(sums, places[1] * width + tile, pair[1], value, lanes)
+                cell += uint64(2)
+            if cell < stop:
+                v.prefetch(
+                    sums, uint64(indices[min(cell + uint64(AHEAD), last)]) * width + tile, lanes
+                )
+                _add_scaled(sums, uint64(indices[cell]) * width + tile, weights[cell], value, lanes)
+
+
+@numba.njit(inline="always")
+def _add_scaled(sums: ndarray, at: int, weight: float, value: v.Vector, lanes: Lanes) -> None:
+    v.store(sums, at, v.multiply_add(v.splat(weight, lanes), value, v.load(sums, at, lanes)))
+
+
+@kernel
+def scatter_by_cluster(
+    indptr: ndarray,
+    indices: ndarray,
+    weights: ndarray,
+    posterior: ndarray,
+    scales: ndarray,
+    shares: ndarray,
+) -> None:
+    """Add posteriorᵀ A × scales to the integer shares, from each cluster's likely rows in turn."""
+    n_rows, width = posterior.shape
+    sums = np.zeros(len(scales), np.float32)
+    members, counts = np.empty((width, n_rows + 1), np.uint32), np.zeros(width, np.uint32)
+    for row in range(n_rows):
+        for cluster in range(width):
+            members[cluster, counts[cluster]] = row
+            counts[cluster] += posterior[row, cluster] > UNLIKELY
+    for cluster in range(len(shares)):
+        rows, its_shares = members[cluster, : counts[cluster]], shares[cluster]
+        for at in range(len(rows)):
+            later = rows[min(at + 6, len(rows) - 1)]
+            v.prefetch(indptr, later, ONE_LINE)
+            v.prefetch(posterior, later * width + cluster, ONE_LINE)
+            soon = indptr[rows[min(at + 3, len(rows) - 1)]]
+            v.prefetch(indices, soon, FOUR_LINES)
+            v.prefetch(weights, soon, FOUR_LINES)
+            row = rows[at]
+            share = posterior[row, cluster]
+            add_cells(sums, indices, weights, indptr[row], indptr[row + 1], share)
+        for column in range(len(sums)):
+            its_shares[column] += np.int32(sums[column] * scales[column] + _HALF)
+            sums[column] = 0
+
+
+@kernel
+def add_to_shares(sums: ndarray, scales: ndarray, shares: ndarray) -> None:
+    """Add sumsᵀ × scales to the integer shares (clusters, n)."""
+    for first in range(0, len(sums), BLOCK):
+        some_sums, some_scales = sums[first : first + BLOCK], scales[first : first + BLOCK]
+        for cluster in range(len(shares)):
+            some = shares[cluster, first : first + BLOCK]
+            v.prefetch(shares, cluster * len(sums) + first + BLOCK, FOUR_LINES)
+            for column in range(len(some)):
+                some[column] += np.int32(some_sums[column, cluster] * some_scales[column] + _HALF)
+
+
+@kernel
+def share_out(shares: ndarray, first: int, degrees: ndarray) -> ndarray:
+    """Divide the degrees of the columns from `first` on among the clusters, by their shares."""
+    events = np.empty((len(shares), len(degrees)), np.float32)
+    wholes = np.zeros(len(degrees), np.float32)
+    for cluster in range(len(shares)):
+        some, its_events = shares[cluster, first : first + len(degrees)], events[cluster]
+        for column in range(len(degrees)):
+            its_events[column] = some[column]
+            wholes[column] += its_events[column]
+    for column in range(len(degrees)):
+        wholes[column] = degrees[column] / max(wholes[column], np.float32(1))
+    for its_events in events:
+        for column in range(len(degrees)):
+            its_events[column] *= wholes[column]
+    return events

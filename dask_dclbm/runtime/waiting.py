@@ -1,0 +1,63 @@
+"""Wait for a cluster's tasks, but not for ever, and release them if anything goes wrong."""
+
+import queue
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from dask_dclbm.runtime.plan import format_size
+
+# Seconds without a finished task, after which the workers are asked whether they have paused.
+PATIENCE = 30.0
+
+
+def as_finished(client: Client, futures: Sequence[Future]) -> Iterator[Future]:
+    """Yield futures as they finish. Raise a task's error, or that none will ever finish."""
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    left, stalled = len(futures), False
+    while left:
+        try:
+            future = finished.get(timeout=PATIENCE)
+        except queue.Empty:
+            worker = _stalling_worker(client)
+            if worker and stalled:
+                raise ChildProcessError(
+                    f"Dask has paused the worker {worker['name']}, which holds "
+                    f"{format_size(worker['metrics']['memory'])} of its "
+                    f"{format_size(worker['memory_limit'])}, and nothing is running. Restart the "
+                    "workers, or raise their memory limit"
+                ) from None
+            stalled = worker is not None
+            continue
+        if future.status in ("error", "cancelled"):
+            future.result()
+        left, stalled = left - 1, False
+        yield future
+
+
+def _stalling_worker(client: Client) -> dict[str, Any] | None:
+    """Return a worker that has paused, if no task is running anywhere."""
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    if any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers):
+        return None
+    return next((worker for worker in workers if worker["status"] == "paused"), None)
+
+
+@contextmanager
+def cancelling(client: Client, futures: Sequence[Future]) -> Iterator[None]:
+    """Cancel `futures` if the block fails or is interrupted."""
+    try:
+        yield
+    except BaseException as error:
+        with suppress(Exception):
+            client.cancel(futures)
+        if isinstance(error, KilledWorker):
+            raise ChildProcessError(
+                f"Several workers in turn died while running {error.task}. If their logs "
+                "show that they ran out of memory, raise their memory limit"
+            ) from error
+        raise

@@ -1,6 +1,7 @@
 """One whole iteration on all cores, against the same iteration in plain SciPy float64.
 
-The floor is a loop that makes the kernel's memory accesses and computes next to nothing.
+The floor is a loop that reads and writes each cell's row of both tables, and computes next to
+nothing. The kernels can pass it where certain posteriors spare them those accesses.
 """
 
 import argparse

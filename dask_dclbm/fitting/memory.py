@@ -116,8 +116,7 @@ def _search_bytes(totals: Totals, cells: int, settings: FitSettings) -> int:
     members = min(rows + totals.n_columns * sampling.column_rate, rows + cells)
     start = members * per_value * max(max(shape) + SPARE_VECTORS, _LEAST_VECTORS)
     row_bytes = _row_bytes(shape, settings)
-    start += (
-        _HELD_TABLES * totals.n_columns * row_bytes
-    )  # An earlier start's answer, as it is sent.
+    # An earlier start's answer may still be on its way.
+    start += _HELD_TABLES * totals.n_columns * row_bytes
     moves = (_SEARCH_TABLES * totals.n_columns + 2 * _ROW_TABLES * rows) * row_bytes
     return int(cells * per_cell + max(start, moves))

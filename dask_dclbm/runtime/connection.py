@@ -110,11 +110,8 @@ def connect(
             budget = Budget(settings.limit or machine_memory(), CPU_COUNT, share)
             yield stack.enter_context(closing(ThreadRuntime(budget, progress)))
         else:
-            yield stack.enter_context(
-                closing(
-                    _cluster_runtime(client, share if settings.workers else PAUSING_SHARE, progress)
-                )
-            )
+            share = share if settings.workers else PAUSING_SHARE
+            yield stack.enter_context(closing(_cluster_runtime(client, share, progress)))
 
 
 def active_client() -> Client | None:

@@ -8,16 +8,14 @@ With S the sum and N the number of a block's cells, and f(x) = x log x, a block 
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import xlogy
 
+from dask_dclbm.compiling import inlined, kernel, lean_kernel
+
 _LARGEST_TABLE = 1 << 22
 _RELATIVE_TOLERANCE = 1e-10
-
-# These allocate nothing, and counting references to their arrays would cost more than their work.
-_lean = numba.njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
 
 
 class Side(NamedTuple):
@@ -96,7 +94,7 @@ class Search:
         return float(np.sum(xlogy(sums, means) + rest))
 
 
-@_lean
+@lean_kernel
 def _add_up(side: Side, other: Side) -> None:
     for member in range(len(side.labels)):
         for cell in range(side.indptr[member], side.indptr[member + 1]):
@@ -105,14 +103,14 @@ def _add_up(side: Side, other: Side) -> None:
             side.blocks[side.labels[member], cluster] += side.sums[member, cluster]
 
 
-@_lean
+@lean_kernel
 def _xlogx(x: float, table: np.ndarray) -> float:
     if len(table):
         return table[np.uint32(x)]
     return x * np.log(x) if x > 0 else 0.0
 
 
-@numba.njit(inline="always")
+@inlined
 def _value(side: Side, other: Side, family: Family, cluster: int, member: int, sign: int) -> float:
     """Return a cluster's terms with `member` added (sign 1), removed (−1) or as it is (0).
 
@@ -132,7 +130,7 @@ def _value(side: Side, other: Side, family: Family, cluster: int, member: int, s
     return value - total * _xlogx(size, family.table) / size
 
 
-@_lean
+@lean_kernel
 def best_moves(
     side: Side, other: Side, family: Family, targets: np.ndarray, gains: np.ndarray, now: np.ndarray
 ) -> None:
@@ -153,7 +151,7 @@ def best_moves(
                     targets[member], gains[member] = cluster, gain
 
 
-@_lean
+@lean_kernel
 def move(side: Side, other: Side, family: Family, member: int, target: int) -> float:
     """Put `member` in another cluster, and return the change in the log-likelihood."""
     home = side.labels[member]
@@ -173,7 +171,7 @@ def move(side: Side, other: Side, family: Family, member: int, target: int) -> f
     return change
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def sweep(rows: Side, columns: Side, family: Family, tolerance: float) -> float:
     """Make all the best moves, the most promising first, and keep the best point on the way.
 
@@ -197,7 +195,7 @@ def sweep(rows: Side, columns: Side, family: Family, tolerance: float) -> float:
     return best
 
 
-@_lean
+@lean_kernel
 def _move_either(rows: Side, columns: Side, family: Family, mover: int, target: int) -> float:
     """Move a row or a column. The columns are numbered on from the last row."""
     if mover < len(rows.labels):

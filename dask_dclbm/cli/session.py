@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import logging
 import os
 import signal
 import sys
@@ -48,7 +49,7 @@ def with_console(command: Callable[..., None]) -> Callable[..., None]:
         console = open_console(log_format, quiet)
         received: list[int] = []
         try:
-            with _signals_as_interrupts(received), _warnings_as_notes(console):
+            with _signals_as_interrupts(received), _messages_as_notes(console):
                 command(console, **flags)
         except (click.ClickException, BrokenPipeError):
             raise
@@ -106,10 +107,24 @@ def _signals_as_interrupts(received: list[int]) -> Iterator[None]:
 
 
 @contextmanager
-def _warnings_as_notes(console: Console) -> Iterator[None]:
+def _messages_as_notes(console: Console) -> Iterator[None]:
+    """Show warnings, and what the package logs, as notes."""
+
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
         console(Note(str(message), warning=True))
 
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
+    class Notes(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            console(Note(record.getMessage(), warning=record.levelno >= logging.WARNING))
+
+    log, handler = logging.getLogger("dask_dclbm"), Notes()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

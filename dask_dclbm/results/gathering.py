@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.compiling import kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD, ONE_LINE
 from dask_dclbm.model.layout import read_only
@@ -180,7 +180,7 @@ def _histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins:
     return np.bincount(cells, minlength=n_clusters * n_bins).reshape(n_clusters, n_bins)
 
 
-@numba.njit(nogil=True, cache=True)
+@kernel
 def _scan_cells(
     cells: tuple[np.ndarray, np.ndarray, np.ndarray],
     row_bins: np.ndarray,

@@ -3,8 +3,9 @@
 from itertools import pairwise
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from dask_dclbm.compiling import kernel
 
 
 class AliasTables(NamedTuple):
@@ -31,7 +32,7 @@ def alias_tables(weights: np.ndarray, outcomes: np.ndarray, bounds: np.ndarray) 
     return AliasTables(np.asarray(bounds, dtype=np.int64), keep, pairs)
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _pair_up(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fill each slot lower than 1 from a higher one. `heights` has mean 1 and is used up."""
     keep, partners = np.ones(len(heights)), np.arange(len(heights))
@@ -49,7 +50,7 @@ def _pair_up(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return keep, partners
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def draw_from(tables: AliasTables, which: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """Draw from distribution `which[i]` for each i, using up one number in [0, 1) a draw."""
     bounds, keep, outcomes = tables

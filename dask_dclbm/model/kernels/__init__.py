@@ -1,8 +1,7 @@
 """The compiled loops of an iteration.
 
 Every table has one float32 row of `width` values for each matrix row or column, where `width`
-is the number of clusters padded to whole vectors (see `layout`). Numba's cache does not notice
-a change to `vectors` or `common`: after one, delete this package's `__pycache__` folders.
+is the number of clusters padded to whole vectors (see `layout`).
 """
 
 from dask_dclbm.model.kernels.counting import count_cells, shared_entropy, sum_rows

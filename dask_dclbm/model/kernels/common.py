@@ -1,9 +1,8 @@
 """What the kernels share."""
 
-import numba
 from numpy import ndarray, uint64
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+from dask_dclbm.compiling import inlined
 
 # Rows go through each stage in blocks, so that the CPU overlaps the work of neighbouring rows
 # and float32 never adds up more than a block of them.
@@ -14,7 +13,7 @@ AHEAD = 24
 ONE_LINE, FOUR_LINES = (0,) * 16, (0,) * 64
 
 
-@numba.njit(inline="always")
+@inlined
 def add_cells(
     sums: ndarray, indices: ndarray, weights: ndarray, start: int, stop: int, factor: float
 ) -> None:

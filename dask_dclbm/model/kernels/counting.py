@@ -3,7 +3,8 @@
 import numpy as np
 from numpy import ndarray, uint64
 
-from dask_dclbm.model.kernels.common import add_cells, kernel
+from dask_dclbm.compiling import kernel
+from dask_dclbm.model.kernels.common import add_cells
 
 
 @kernel

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy import ndarray, uint64
 
+from dask_dclbm.compiling import kernel
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD, BLOCK, kernel
+from dask_dclbm.model.kernels.common import AHEAD, BLOCK
 from dask_dclbm.model.layout import Lanes
 
 

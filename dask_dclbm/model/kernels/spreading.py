@@ -1,11 +1,11 @@
 """From posteriors to each column's events in each cluster."""
 
-import numba
 import numpy as np
 from numpy import ndarray, uint64
 
+from dask_dclbm.compiling import inlined, kernel
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD, BLOCK, FOUR_LINES, ONE_LINE, add_cells, kernel
+from dask_dclbm.model.kernels.common import AHEAD, BLOCK, FOUR_LINES, ONE_LINE, add_cells
 from dask_dclbm.model.layout import Lanes
 
 # A posterior under this is lost in float32's rounding of the likeliest.
@@ -45,7 +45,7 @@ def scatter(
                 _add_scaled(sums, uint64(indices[cell]) * width + tile, weights[cell], value, lanes)
 
 
-@numba.njit(inline="always")
+@inlined
 def _add_scaled(sums: ndarray, at: int, weight: float, value: v.Vector, lanes: Lanes) -> None:
     v.store(sums, at, v.multiply_add(v.splat(weight, lanes), value, v.load(sums, at, lanes)))
 

@@ -1,15 +1,15 @@
 """Hashing and numbering ids, and sorting events into buckets by hash."""
 
 import numpy as np
-from numba import njit
 
-from dask_dclbm.store.kernels.memory import AHEAD, compiled, copy, request, word_at
+from dask_dclbm.compiling import inlined, lean_kernel
+from dask_dclbm.store.kernels.memory import AHEAD, copy, request, word_at
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 _MINUS, _ZERO = ord("-"), ord("0")
 
 
-@njit(inline="always")
+@inlined
 def _mix(value: np.uint64) -> np.uint64:
     """SplitMix64's output function."""
     value += np.uint64(0x9E3779B97F4A7C15)
@@ -18,7 +18,7 @@ def _mix(value: np.uint64) -> np.uint64:
     return value ^ (value >> np.uint64(31))
 
 
-@njit(inline="always")
+@inlined
 def _word(text: np.ndarray, start: int, stop: int) -> np.uint64:
     """Return up to eight bytes of `text[start:stop]`, which is not empty, as one number."""
     if start + 8 <= len(text):
@@ -30,14 +30,14 @@ def _word(text: np.ndarray, start: int, stop: int) -> np.uint64:
     return word
 
 
-@compiled
+@lean_kernel
 def hash_numbers(numbers: np.ndarray, hashes: np.ndarray) -> None:
     """Hash integers of at most 18 digits."""
     for i in range(len(hashes)):
         hashes[i] = _mix(np.uint64(np.int64(numbers[i])))
 
 
-@compiled
+@lean_kernel
 def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> None:
     """Hash strings: as the integer that they spell, if any, and otherwise eight bytes at a time."""
     for i in range(len(hashes)):
@@ -59,7 +59,7 @@ def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> Non
         hashes[i] = _mix(value)
 
 
-@compiled
+@lean_kernel
 def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, start: int) -> int:
     """Number the distinct `hashes` as they first appear, from position `start` on.
 
@@ -84,7 +84,7 @@ def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, star
     return len(hashes)
 
 
-@compiled
+@lean_kernel
 def first_places(codes: np.ndarray, code: int, places: np.ndarray) -> None:
     """Find where each code from `code` up first appears, given that they do so in rising order."""
     found = 0
@@ -94,7 +94,7 @@ def first_places(codes: np.ndarray, code: int, places: np.ndarray) -> None:
             found += 1
 
 
-@compiled
+@lean_kernel
 def texts_match(
     offsets: np.ndarray,
     text: np.ndarray,
@@ -118,7 +118,7 @@ def texts_match(
     return True
 
 
-@compiled
+@lean_kernel
 def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) -> None:
     """Give each event the next `free` place of its bucket."""
     for i in range(len(buckets)):
@@ -126,7 +126,7 @@ def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) 
         free[buckets[i]] += 1
 
 
-@compiled
+@lean_kernel
 def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Set `out[places] = values`."""
     for i in range(len(places)):
@@ -134,7 +134,7 @@ def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
         out[places[i]] = values[i]
 
 
-@compiled
+@lean_kernel
 def scatter_texts(
     offsets: np.ndarray, text: np.ndarray, buckets: np.ndarray, room: np.ndarray, out: np.ndarray
 ) -> None:

@@ -3,15 +3,11 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import njit
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 # How many steps before its use a loop asks for an item that is unlikely to be in the cache.
 AHEAD = 24
-
-# These loops allocate nothing, so they need not count references to their arrays.
-compiled = njit(cache=True, nogil=True, _nrt=False)
 
 _BYTES = ir.IntType(8).as_pointer()
 _FLAG = ir.IntType(32)

@@ -1,14 +1,14 @@
 """Summing events into cells, and cells over segments and periods."""
 
 import numpy as np
-from numba import njit
 
-from dask_dclbm.store.kernels.memory import AHEAD, compiled, copy, request
+from dask_dclbm.compiling import inlined, lean_kernel
+from dask_dclbm.store.kernels.memory import AHEAD, copy, request
 
 _ONE = np.uint64(1)
 
 
-@compiled
+@lean_kernel
 def sum_events(
     order: np.ndarray,
     events: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
@@ -44,7 +44,7 @@ def sum_events(
     return n
 
 
-@njit(inline="always")
+@inlined
 def _first_from(indices: np.ndarray, start: int, stop: int, column: int) -> int:
     """Find the first entry from `start` whose column is not below `column`, without branching."""
     count = stop - start
@@ -55,7 +55,7 @@ def _first_from(indices: np.ndarray, start: int, stop: int, column: int) -> int:
     return start + (count > 0 and indices[np.uint64(start)] < column)
 
 
-@compiled
+@lean_kernel
 def add_cells(
     large: tuple[np.ndarray, ...], small: tuple[np.ndarray, ...], out: tuple[np.ndarray, ...]
 ) -> int:
@@ -94,7 +94,7 @@ def add_cells(
     return len(indices) + inserted
 
 
-@compiled
+@lean_kernel
 def sum_periods(
     cells: tuple[np.ndarray, ...],
     oldest: int,
@@ -124,7 +124,7 @@ def sum_periods(
     return int(n)
 
 
-@compiled
+@lean_kernel
 def count_new_cells(
     indptr: np.ndarray, indices: np.ndarray, known_indptr: np.ndarray, known_indices: np.ndarray
 ) -> int:

@@ -1,0 +1,156 @@
+"""The decorators of all Numba kernels, and the cache that keeps them compiled.
+
+Numba's own cache notices a change only to the file of the cached function, cannot be read from a
+read-only folder, and fails where no folder can be written. This one names each compiled kernel by
+a digest of its module and of every module of the package that this imports, however indirectly.
+"""
+
+import ast
+import contextlib
+import functools
+import hashlib
+import inspect
+import logging
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy
+from numba.core import caching, compiler, serialize, sigutils
+from numba.misc.appdirs import AppDirs
+
+_PACKAGE = Path(__file__).parent
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+_log = logging.getLogger(__name__)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function at its first call with each set of types, and keep the result on disk.
+
+    It releases the GIL, and divides by zero as NumPy does.
+    """
+    return _cached(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """Make a `kernel` that neither allocates nor returns arrays, and is quicker to compile."""
+    return _cached(function, _nrt=False)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Make a part of kernels, which Python cannot call. It allocates no arrays."""
+    return numba.njit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def _cached(function: Callable[..., Any], **options: bool) -> Any:
+    dispatcher = numba.njit(function, **_OPTIONS, **options)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = _KernelCache(function)
+    return dispatcher
+
+
+class _KernelCache(caching.NullCache):
+    """One file for each compiled form of a kernel, so that processes can fill it side by side."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        # Taken now, since an upgrade may replace the files under a running process.
+        self._sources = _digest_sources(function.__module__, Path(inspect.getfile(function)))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        readable, writable = _cache_folders() if self._sources else ([], None)
+        for folder in readable:
+            try:
+                content = (folder / self._file_name(signature, context.codegen())).read_bytes()
+            except OSError:
+                continue
+            checksum, saved = content[:32], content[32:]
+            if checksum == hashlib.sha256(saved).digest():
+                return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
+        _announce(writable is not None)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        folder = _cache_folders()[1]
+        # Code that holds addresses of this process is of no use to another.
+        if folder is None or not self._sources or compiled.library.has_dynamic_globals:
+            return
+        saved = serialize.dumps(compiled._reduce())
+        draft = folder / f"{uuid.uuid4().hex}.tmp"
+        try:
+            draft.write_bytes(hashlib.sha256(saved).digest() + saved)
+            draft.replace(folder / self._file_name(signature, compiled.codegen))
+        except OSError:  # A full disk costs only the time to compile again.
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        types = [str(argument) for argument in sigutils.normalize_signature(signature)[0]]
+        tools = sys.implementation.cache_tag, numba.__version__, numpy.__version__
+        settings = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        key = repr((self._sources, types, tools, settings))
+        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
+
+
+@functools.cache
+def _cache_folders() -> tuple[list[Path], Path | None]:
+    """Return the folders to look in, and the last of them if it can be written."""
+    chosen = [Path(numba.config.CACHE_DIR) / _PACKAGE.name] if numba.config.CACHE_DIR else []
+    of_user = Path(AppDirs("numba", appauthor=False).user_cache_dir) / _PACKAGE.name
+    # For a user with no home, "~" stays as it is and would name a folder in the working one.
+    folders = [*chosen, _PACKAGE / "__pycache__", *[of_user] * of_user.is_absolute()]
+    for count, folder in enumerate(folders, 1):
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folders[:count], folder
+    return folders, None
+
+
+@functools.cache
+def _announce(kept: bool) -> None:
+    if kept:
+        _log.info("Compiling the kernels for this machine. This happens once; later runs skip it.")
+    else:
+        _log.info(
+            "Compiling the kernels, with no writable folder to keep them in. "
+            "Set NUMBA_CACHE_DIR to one, so that this happens only once."
+        )
+
+
+def _digest_sources(module: str, file: Path) -> str | None:
+    """Digest a module with all that it imports from the package, if its source is at hand."""
+    if not file.is_file():
+        return None
+    sources: dict[str, bytes] = {}
+    pending = [(module, file)]
+    while pending:
+        name, file = pending.pop()
+        if name not in sources and file.is_file():
+            sources[name] = file.read_bytes()
+            package = name if file.stem == "__init__" else name.rpartition(".")[0]
+            for imported in _imports(sources[name], package):
+                path = _PACKAGE.parent.joinpath(*imported.split("."))
+                pending += [(imported, path.with_suffix(".py")), (imported, path / "__init__.py")]
+    return hashlib.sha256(b"\0".join(sources[name] for name in sorted(sources))).hexdigest()
+
+
+@functools.cache
+def _imports(source: bytes, package: str) -> set[str]:
+    """Return the dotted names in the package that a module imports. Some are not modules."""
+    names: set[str] = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            origin = resolve_name("." * node.level + (node.module or ""), package)
+            names.update([origin, *(f"{origin}.{alias.name}" for alias in node.names)])
+    return {name for name in names if name.partition(".")[0] == _PACKAGE.name}

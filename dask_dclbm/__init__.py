@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, TransientError
 from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ __all__ = [
     "Run",
     "Store",
     "TimeView",
+    "TransientError",
     "__version__",
     "ingest",
     "load_result",

@@ -1,4 +1,4 @@
-"""The error that users can act on, and safe quoting of their text in messages."""
+"""The errors that users can act on, and safe quoting of their text in messages."""
 
 import unicodedata
 
@@ -9,6 +9,10 @@ _BIDI_CONTROLS = {*range(0x202A, 0x202F), *range(0x2066, 0x206A)}
 
 class InputError(ValueError):
     """Bad input or usage. The message says what was found, where, and what to do next."""
+
+
+class TransientError(OSError):
+    """A failure that may pass, such as an outage. The same call may succeed later."""
 
 
 def printable(text: object, limit: int | None = None) -> str:

@@ -1,7 +1,6 @@
 """Tables written as one CSV or Parquet file, which appears whole or not at all."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
@@ -35,7 +34,9 @@ def write_table(url: files.PathLike, schema: pa.Schema, parts: Iterable[pa.Table
     carriage return gets an apostrophe in front, so that a spreadsheet keeps it as text.
     """
     write = _write_csv if table_format(url) == "csv" else _write_parquet
-    with _replacing(url) as file:
+    if files.kind(url) == "directory":
+        raise InputError(f"{printable(files.redact(url))} is a folder. Give the name of a file.")
+    with files.replacing(url) as file:
         write(file, schema, (part.select(schema.names).cast(schema) for part in parts))
 
 
@@ -60,22 +61,3 @@ def _guard(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if column.type not in (pa.string(), pa.large_string()):
         return column
     return pc.replace_substring_regex(column, _FORMULA_START, r"'\1", max_replacements=1)
-
-
-@contextmanager
-def _replacing(url: files.PathLike) -> Iterator[IO[bytes]]:
-    filesystem, path = files.locate(url)
-    if filesystem.isdir(path):
-        raise InputError(f"{printable(files.redact(url))} is a folder. Give the name of a file.")
-    if not files.is_local(url):
-        upload = filesystem.open(path, "wb", autocommit=False)
-        try:
-            with upload:
-                yield upload
-        except BaseException:
-            upload.discard()
-            raise
-        upload.commit()
-        return
-    with files.replacing_local(path) as file:
-        yield file

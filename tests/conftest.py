@@ -1,10 +1,16 @@
+import logging
 import os
+import threading
 import uuid
 from pathlib import Path
 
 import dask
 import pytest
 from hypothesis import HealthCheck, settings
+from werkzeug import Request, Response
+from werkzeug.serving import make_server
+
+from dask_dclbm.files import failures
 
 settings.register_profile(
     "quick",
@@ -42,14 +48,78 @@ def client():
         yield connected
 
 
-@pytest.fixture(scope="session")
-def s3_endpoint():
-    from moto.server import ThreadedMotoServer
+class S3Traffic:
+    """Stands before moto, to record each request as (method, path and query) and to fail some.
 
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    yield "http://{}:{}".format(*server.get_host_and_port())
-    server.stop()
+    `fault(method, target)` answers None to serve a request, an HTTP status to refuse it, "after"
+    to serve it and then report a 500, or "cut" to end the response halfway.
+    """
+
+    def __init__(self, application):
+        self.application = application
+        self.one_at_a_time = threading.Lock()  # moto checks a condition and writes in two steps.
+        self.reset()
+
+    def reset(self):
+        self.requests, self.n_failed, self.fault = [], 0, lambda method, target: None
+
+    def __call__(self, environ, start_response):
+        request = Request(environ)
+        target = request.full_path.rstrip("?")
+        self.requests.append((request.method, target))
+        fault = self.fault(request.method, target)
+        if isinstance(fault, int):
+            request.get_data()
+        else:
+            with self.one_at_a_time:
+                response = Response.from_app(self.application, environ, buffered=True)
+        self.n_failed += fault is not None
+        if fault == "cut":
+            content = response.get_data()
+            response.response = [content[: len(content) // 2]]
+        elif fault is not None:
+            status = 500 if fault == "after" else fault
+            code = {403: "AccessDenied", 501: "NotImplemented"}.get(status, "InternalError")
+            body = f"<Error><Code>{code}</Code><Message>Injected fault</Message></Error>"
+            response = Response(body, status, mimetype="application/xml")
+        return response(environ, start_response)
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    from moto.server import DomainDispatcherApplication, create_backend_app
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    traffic = S3Traffic(DomainDispatcherApplication(create_backend_app))
+    server = make_server("127.0.0.1", 0, traffic, threaded=True)
+    thread = threading.Thread(target=server.serve_forever, daemon=True)
+    thread.start()
+    yield server
+    server.shutdown()
+    thread.join()
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint(s3_server):
+    return f"http://127.0.0.1:{s3_server.port}"
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    """Retry as often as ever, but at once."""
+    monkeypatch.setattr(failures, "PAUSES", (0,) * len(failures.PAUSES))
+
+
+@pytest.fixture
+def s3_traffic(s3_server, s3_bucket, no_pauses, monkeypatch):
+    """The `S3Traffic` of `s3_bucket`. botocore's own slow retries are off, so every fault shows."""
+    import s3fs
+
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    s3fs.S3FileSystem.clear_instance_cache()
+    s3_server.app.reset()
+    yield s3_server.app
+    s3_server.app.reset()
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from typing import Any
 import click
 
 from dask_dclbm.cli.console import Console, open_console
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, TransientError
 from dask_dclbm.progress import Note
 
 FAILED = 1
@@ -74,6 +74,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
         return _stopped(signal.SIGINT)
     if isinstance(error, InputError):
         return BAD_INPUT, str(error)
+    if isinstance(error, TransientError):
+        return FAILED, str(error)
     if isinstance(error, ChildProcessError):
         return FAILED, f"{error}."
     if isinstance(error, OSError):

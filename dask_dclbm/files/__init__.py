@@ -1,0 +1,58 @@
+"""Local paths and fsspec URLs, handled alike.
+
+Only a definite "not found" counts as absence here, and a failure that may pass is retried. The
+look-ups of fsspec and `os.path` answer "no" on any error, so the other layers use these instead.
+"""
+
+from dask_dclbm.files.conditional import ConflictError, replace_if_unchanged
+from dask_dclbm.files.failures import may_pass, retrying
+from dask_dclbm.files.paths import PathLike, absolute, is_local, join, locate, redact
+from dask_dclbm.files.reading import (
+    entries,
+    exists,
+    find,
+    info,
+    kind,
+    names,
+    read_bytes,
+    read_if_present,
+    read_with,
+)
+from dask_dclbm.files.writing import (
+    copy,
+    discard,
+    make_folder,
+    remove,
+    replacing,
+    write_atomically,
+    write_new,
+)
+
+__all__ = [
+    "ConflictError",
+    "PathLike",
+    "absolute",
+    "copy",
+    "discard",
+    "entries",
+    "exists",
+    "find",
+    "info",
+    "is_local",
+    "join",
+    "kind",
+    "locate",
+    "make_folder",
+    "may_pass",
+    "names",
+    "read_bytes",
+    "read_if_present",
+    "read_with",
+    "redact",
+    "remove",
+    "replace_if_unchanged",
+    "replacing",
+    "retrying",
+    "write_atomically",
+    "write_new",
+]

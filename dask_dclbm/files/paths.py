@@ -1,0 +1,55 @@
+"""The names of local paths and fsspec URLs, and the file systems that they are on."""
+
+import os
+import re
+from pathlib import Path
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from dask_dclbm.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_USER_INFO = re.compile(r"(?<=://)[^/\s:@]*(:[^\s@]*)?@")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
+
+
+def redact(text: object) -> str:
+    """Return `text` without the user, password and query of any URL in it."""
+    return _QUERY.sub(r"\1", _USER_INFO.sub("", str(text)))
+
+
+def absolute(url: PathLike) -> str:
+    """Return a name for `url` that means the same in a process with another working folder."""
+    name = os.fspath(url)
+    return name.rstrip("/") if "://" in name else os.path.abspath(os.path.expanduser(name))
+
+
+def join(url: PathLike, *names: str) -> str:
+    """Return the location of `names` below `url`."""
+    return "/".join([os.fspath(url).rstrip("/"), *names])
+
+
+def locate(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Return the file system of `url` and the path on it. Listings are never cached."""
+    name = os.fspath(url)
+    if "://" not in name:
+        return LocalFileSystem(), Path(absolute(name)).as_posix()
+    try:
+        filesystem, path = fsspec.core.url_to_fs(name)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot open {redact(name)}: {redact(error)}") from None
+    filesystem.dircache.use_listings_cache = False
+    filesystem.invalidate_cache()
+    return filesystem, path
+
+
+def is_local(url: PathLike) -> bool:
+    """Tell whether `url` is on this machine's file system."""
+    return isinstance(locate(url)[0], LocalFileSystem)
+
+
+def is_s3(filesystem: fsspec.AbstractFileSystem) -> bool:
+    """Tell whether `filesystem` is s3fs, which is not imported just to ask."""
+    return hasattr(filesystem, "call_s3")

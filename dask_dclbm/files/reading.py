@@ -1,0 +1,118 @@
+"""Look up, list and read files. What is not there is told from what cannot be seen."""
+
+import os
+from collections.abc import Callable
+from typing import IO, Any, TypeVar
+
+import fsspec
+
+from dask_dclbm.files.failures import http_status, retrying
+from dask_dclbm.files.paths import PathLike, is_s3, locate
+
+T = TypeVar("T")
+Details = dict[str, Any]
+
+ABSENT = (FileNotFoundError, NotADirectoryError)
+
+
+def info(url: PathLike) -> Details | None:
+    """Return fsspec's details of the file or the folder at `url`, or None if there is none."""
+    filesystem, path = locate(url)
+    try:
+        return dict(retrying(url, lambda: filesystem.info(path)))
+    except ABSENT:
+        return None
+
+
+def kind(url: PathLike) -> str | None:
+    """Return "file", "directory" or "other" for what is at `url`, or None if nothing is."""
+    details = info(url)
+    return None if details is None else str(details["type"])
+
+
+def exists(url: PathLike) -> bool:
+    """Tell whether there is a file or a folder at `url`."""
+    return info(url) is not None
+
+
+def names(folder: PathLike) -> list[str]:
+    """Return the sorted names in `folder`. There are none if it is absent, or is a file."""
+    filesystem, path = locate(folder)
+    if "://" not in os.fspath(folder):
+        try:
+            return sorted(retrying(folder, lambda: os.listdir(path)))
+        except ABSENT:
+            return []
+    listed = _listed(filesystem, path, folder)
+    return sorted({entry["name"].rstrip("/").rpartition("/")[2] for entry in listed})
+
+
+def entries(folder: PathLike) -> list[Details]:
+    """Return fsspec's details of all that is in `folder`, under the same terms as `names`."""
+    return _listed(*locate(folder), folder)
+
+
+def find(folder: PathLike) -> dict[str, Details]:
+    """Return the details of every file at any depth in `folder`, by its path on the file system.
+
+    Links to folders are listed, but not followed.
+    """
+    filesystem, path = locate(folder)
+    if is_s3(filesystem):  # One request lists a thousand objects, whatever their depth.
+        try:
+            found = retrying(folder, lambda: filesystem.find(path, detail=True))
+        except ABSENT:
+            return {}
+        return {name: found[name] for name in sorted(found) if name != path}
+    found, waiting = {}, [path]
+    while waiting:  # fsspec's own walk passes over the folders that it cannot list.
+        for entry in _listed(filesystem, waiting.pop(), folder):
+            if entry["type"] == "directory" and not entry.get("islink"):
+                waiting.append(entry["name"])
+            else:
+                found[entry["name"]] = entry
+    return dict(sorted(found.items()))
+
+
+def read_bytes(url: PathLike, start: int | None = None, stop: int | None = None) -> bytes:
+    """Return the content of the file at `url`, or its bytes `start..stop - 1`."""
+    filesystem, path = locate(url)
+    if start is None and is_s3(filesystem):
+        start = 0  # Without a range, s3fs spends a request on asking for the size.
+
+    def read() -> bytes:
+        try:
+            return bytes(filesystem.cat_file(path, start=start, end=stop))
+        except Exception as error:
+            if http_status(error) == 416:  # The file ends before the range begins.
+                return b""
+            raise
+
+    return retrying(url, read)
+
+
+def read_if_present(url: PathLike, stop: int | None = None) -> bytes | None:
+    """Return the content of the file at `url` up to `stop`, or None if there is no such file."""
+    try:
+        return read_bytes(url, None if stop is None else 0, stop)
+    except (*ABSENT, IsADirectoryError):
+        return None
+
+
+def read_with(url: PathLike, read: Callable[[IO[bytes]], T], **options: Any) -> T:
+    """Return `read(file)` of the file at `url`, which is opened again after a passing failure."""
+    filesystem, path = locate(url)
+
+    def attempt() -> T:
+        with filesystem.open(path, "rb", **options) as file:
+            return read(file)
+
+    return retrying(url, attempt)
+
+
+def _listed(filesystem: fsspec.AbstractFileSystem, path: str, url: PathLike) -> list[Details]:
+    try:
+        listed = retrying(url, lambda: filesystem.ls(path, detail=True))
+    except ABSENT:
+        return []
+    return [entry for entry in listed if entry["name"].rstrip("/") != path.rstrip("/")]

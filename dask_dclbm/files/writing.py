@@ -1,0 +1,167 @@
+"""Write, copy and delete files. Each step is safe to repeat, and is repeated if it fails."""
+
+import os
+import shutil
+import stat
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import fsspec
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.files.failures import retrying
+from dask_dclbm.files.paths import PathLike, is_local, join, locate
+from dask_dclbm.files.reading import ABSENT, find, kind
+
+_UPLOADS_AT_ONCE = 16
+# An upload waits in memory up to this size, and beyond it in a temporary file.
+_SPOOL_BYTES = 1 << 26
+
+
+def write_atomically(url: PathLike, content: bytes, *, durable: bool = True) -> None:
+    """Replace the file at `url`, so that a reader sees all of the old or all of the new.
+
+    Scratch files, which nobody reads after a power cut, need not be `durable`.
+    """
+    retrying(url, partial(write_once, url, content, durable))
+
+
+def write_once(url: PathLike, content: bytes, durable: bool = True) -> None:
+    """Make one attempt at `write_atomically`."""
+    filesystem, path = locate(url)
+    if not is_local(url):
+        filesystem.pipe_file(path, content)  # An object appears whole or not at all.
+        return
+    with _replacing_local(path, durable) as file:
+        file.write(content)
+
+
+def write_new(folder: str, contents: Mapping[str, bytes]) -> None:
+    """Write files by their relative paths, durably, into a `folder` that nobody reads yet."""
+    if is_local(folder):
+        retrying(folder, partial(_write_and_sync, locate(folder)[1], contents))
+        return
+    with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
+        urls = [join(folder, name) for name in contents]
+        list(pool.map(write_atomically, urls, contents.values()))
+
+
+@contextmanager
+def replacing(url: PathLike, *, durable: bool = True) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `url` once it is whole.
+
+    What goes to object storage is gathered first, so that a failed upload can be repeated.
+    """
+    filesystem, path = locate(url)
+    if is_local(url):
+        with _replacing_local(path, durable) as file:
+            yield file
+        return
+    with tempfile.SpooledTemporaryFile(_SPOOL_BYTES) as spool:
+        yield spool
+        retrying(url, partial(_upload, spool, filesystem, path))
+
+
+def copy(source_url: str, target_url: str) -> None:
+    """Copy a file that will not change, within one file system. A hard link serves if it can."""
+    (filesystem, source), (_, target) = locate(source_url), locate(target_url)
+    action = _link if is_local(source_url) else filesystem.cp_file
+    retrying(target_url, lambda: action(source, target))
+
+
+def make_folder(url: PathLike) -> None:
+    """Make the folder `url` and those above it. Object storage has no need of folders."""
+    if is_local(url):
+        retrying(url, lambda: os.makedirs(locate(url)[1], exist_ok=True))
+
+
+def remove(url: PathLike) -> None:
+    """Delete the file or the folder at `url`, if there is one."""
+    filesystem, path = locate(url)
+    if is_local(url):
+        retrying(url, partial(_remove_local, path))
+        return
+    # `rm` would read brackets and stars in the name as a pattern.
+    found = kind(url)
+    for name in find(url) if found == "directory" else [path] if found else []:
+        with suppress(*ABSENT):
+            retrying(url, partial(filesystem.rm_file, name))
+
+
+def discard(url: PathLike) -> None:
+    """Delete scratch files if that can be done. A failure here must not hide the outcome."""
+    with suppress(OSError, InputError):
+        remove(url)
+
+
+@contextmanager
+def _replacing_local(path: str, durable: bool) -> Iterator[IO[bytes]]:
+    target = Path(path)
+    make_folder(target.parent)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(target)
+    except BaseException:
+        with suppress(OSError):
+            draft.unlink()
+        raise
+
+
+def _write_and_sync(folder: str, contents: Mapping[str, bytes]) -> None:
+    targets = [Path(folder, name) for name in contents]
+    for target, content in zip(targets, contents.values(), strict=True):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_bytes(content)
+    # Syncing after all the writes lets the file system commit them together.
+    for target in targets:
+        with target.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def _upload(spool: IO[bytes], filesystem: fsspec.AbstractFileSystem, path: str) -> None:
+    size = spool.seek(0, os.SEEK_END)
+    spool.seek(0)
+    if size <= _SPOOL_BYTES:
+        filesystem.pipe_file(path, spool.read())
+        return
+    upload = filesystem.open(path, "wb", autocommit=False)
+    try:
+        with upload:
+            shutil.copyfileobj(spool, upload)
+        upload.commit()
+    except BaseException:
+        with suppress(Exception):
+            upload.discard()
+        raise
+
+
+def _link(source: str, target: str) -> None:
+    Path(target).parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:  # Not every file system has hard links, and a failed attempt may have made one.
+        Path(target).unlink(missing_ok=True)
+        shutil.copyfile(source, target)
+
+
+def _remove_local(path: str) -> None:
+    def unless_gone(function: object, name: str, failure: tuple) -> None:
+        if not isinstance(failure[1], FileNotFoundError):
+            raise failure[1]
+
+    with suppress(*ABSENT):
+        if stat.S_ISDIR(os.lstat(path).st_mode):
+            shutil.rmtree(path, onerror=unless_gone)
+        else:
+            os.unlink(path)

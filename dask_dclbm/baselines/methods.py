@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import scipy.sparse as sp
-from dask.system import CPU_COUNT
 
 from dask_dclbm.baselines.profile import Biclustering, maximise_profile
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
@@ -16,6 +15,7 @@ from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.fitting.prepare import prepare
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.machine import CPU_COUNT
 from dask_dclbm.runtime.plan import format_size
 
 METHODS = ("spectral", "profile-poisson", "profile-bernoulli")

@@ -119,6 +119,7 @@ def fit(
 @click.option("--rebuild", is_flag=True, help="Replace the store by one of the logs there now.")
 @click.option("--cold", is_flag=True, help="Search afresh; cluster numbers are still kept.")
 @click.option("--accept", is_flag=True, help="Publish even if more moved than the job allows.")
+@click.option("--threads", type=options.COUNT, metavar="N", help=options.THREADS_HELP)
 @with_console
 def run(console: Console, job: str, **flags: Any) -> None:
     """Ingest what is new, refit from the last result, and publish.

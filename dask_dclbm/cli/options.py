@@ -186,8 +186,9 @@ name_options = group(
     ],
 )
 
+THREADS_HELP = "Threads of this process, or of each local worker."
 cluster_options = group(
-    "Cluster (without these: all cores of this process)",
+    "Cluster (without these: this process, on as many cores as fit in memory)",
     "cluster",
     _cluster_settings,
     [
@@ -198,6 +199,7 @@ cluster_options = group(
             help="The address, or the scheduler file, of a running Dask cluster.",
         ),
         flag("--workers", type=COUNT, metavar="N", help="Start a local cluster of N processes."),
+        flag("--threads", type=COUNT, metavar="N", help=THREADS_HELP),
         flag("--memory-limit", metavar="SIZE", help="Memory for each worker, such as 4GiB."),
     ],
 )

@@ -23,7 +23,7 @@ from dask_dclbm.fitting.outcome import Fit, apply_labeller
 from dask_dclbm.fitting.prepare import prepare_for_model
 from dask_dclbm.fitting.settings import FitSettings, Size
 from dask_dclbm.model.assignment import RowAssigner, assign_columns, log_likelihood
-from dask_dclbm.runtime import Runtime, connect
+from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.store import Store
 
 
@@ -31,7 +31,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     """Co-clustering by the degree-corrected latent block model.
 
     `X` (m, n) is a SciPy sparse matrix or array, a NumPy array, a `sparse` array, a Dask array
-    of any of these, or a `Store`. An active `distributed.Client` is used; otherwise all cores.
+    of any of these, or a `Store`. An active `distributed.Client` is used; otherwise threads.
 
     Parameters
     ----------
@@ -55,6 +55,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         EM stops when the gain rises by less than this share of itself.
     random_state : int, RandomState or None
         The same integer gives the same fit, on any cluster.
+    threads : int or None
+        Threads to use without a `Client`. None is one for each core, or as many as fit in memory.
 
     Attributes
     ----------
@@ -81,6 +83,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     Attributes of row size are lazy Dask arrays after fitting a Dask array or a store.
     """
 
+    threads: int | None = None  # For an estimator that was pickled without this parameter.
+
     def __init__(
         self,
         n_row_clusters: Size = "auto",
@@ -96,6 +100,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         max_iter: int = FitSettings.max_iter,
         tol: float = FitSettings.tol,
         random_state: Any = 0,
+        threads: int | None = None,
     ) -> None:
         self.n_row_clusters = n_row_clusters
         self.n_column_clusters = n_column_clusters
@@ -109,11 +114,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.threads = threads
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Co-cluster `X` (m, n). `y` is ignored."""
-        settings = self._settings()
-        with opened(self, X, reset=True) as given, connect() as runtime:
+        settings, cluster = self._settings(), ClusterSettings(threads=self.threads)
+        with opened(self, X, reset=True) as given, connect(cluster) as runtime:
             if isinstance(X, Store):
                 runtime.require_visible(X.path)
             matrix = given.sized()
@@ -214,7 +220,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         return self._by_row(given, by_row, transform, by_row(no_rows))
 
     def _by_row(self, given: Input, function: RowFunction, transform: str, meta: np.ndarray) -> Any:
-        return given.by_row(function, transform, self.n_features_in_, meta)
+        shape = self.n_row_clusters_, self.n_features_in_
+        return given.by_row(function, transform, shape, meta, self.threads)
 
     def _keep(self, fit: Fit) -> None:
         self._model = model = fit.model

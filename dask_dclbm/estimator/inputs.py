@@ -17,8 +17,9 @@ from sklearn.utils.validation import validate_data
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
 from dask_dclbm.estimator import arrays
 from dask_dclbm.fitting.prepare import prepare_for_model
-from dask_dclbm.runtime import connect
+from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.lazy import LazyChunk, lazy_rows
+from dask_dclbm.runtime.plan import prediction_memory
 from dask_dclbm.store import Store
 
 RowFunction = Callable[[Chunk], np.ndarray]
@@ -38,14 +39,24 @@ class Input:
         return arrays.counted(self.matrix) if uncounted else self.matrix
 
     def by_row(
-        self, function: RowFunction, transform: str, n_columns: int, meta: np.ndarray
+        self,
+        function: RowFunction,
+        transform: str,
+        shape: tuple[int, int],
+        meta: np.ndarray,
+        threads: int | None,
     ) -> Any:
-        """Stack `function` of each chunk, in the fit's `n_columns` columns; lazily if `X` is."""
+        """Stack `function` of each chunk, in the fit's columns; lazily if `X` is.
+
+        `shape` is the fit's number of row clusters and its number of columns.
+        """
+        n_clusters, n_columns = shape
         matrix = prepare_for_model(self.matrix, transform)
         shared = (function, self.positions, n_columns)
         if self.lazy:
             return lazy_rows(_on_fitted_columns, matrix, shared, meta)
-        with connect() as runtime:
+        with connect(ClusterSettings(threads=threads)) as runtime:
+            runtime.limit_threads(prediction_memory(matrix, n_clusters))
             return np.concatenate(runtime.map_chunks("predict", _on_loaded, matrix, shared))
 
 

@@ -11,11 +11,10 @@ from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.spectral import SPARE_VECTORS
 from dask_dclbm.model.layout import padded_width
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, format_size, machine_memory
+from dask_dclbm.runtime.machine import machine_memory
+from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, chunk_memory, format_size
 from dask_dclbm.runtime.threads import ThreadRuntime
 
-# Bytes for each cell of a chunk as it is decoded.
-_CHUNK_CELL = 16
 # Bytes that a start takes for each cell of the sample, and for each value of a singular vector.
 _REGULARISED_START, _PAPER_START = (44, 24), (62, 36)
 _LEAST_VECTORS = 20  # Dask's SVD never carries fewer.
@@ -64,18 +63,20 @@ class MemoryPlan:
 
 def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> MemoryPlan:
     """Plan from the matrix's sizes alone. Raises InputError if the fit cannot fit."""
-    n_rows, n_columns, budget = matrix.n_rows, matrix.n_columns, runtime.budget
+    n_rows, n_columns = matrix.n_rows, matrix.n_columns
     totals = Totals(n_rows, n_columns, matrix.nnz, 0.0, n_rows, n_columns)
     shape = largest_shape(settings, totals)
     row_bytes = _row_bytes(shape, settings)
     table = n_columns * row_bytes
-    chunk = max(
-        (_CHUNK_CELL * s.nnz + (_ROW_TABLES * row_bytes + 40) * s.n_rows for s in matrix.sources),
-        default=0,
-    )
+    chunk = chunk_memory(matrix, _ROW_TABLES * row_bytes)
     # On threads, the tasks share this process with the tables that the driver holds meanwhile.
     held = _HELD_TABLES * table if isinstance(runtime, ThreadRuntime) else 0
-    room, cells = (budget.usable - held) // budget.threads, wanted_cells(totals)
+    cells = wanted_cells(totals)
+    # Threads give way before the sample does, so that more cores never mean a weaker search.
+    whole_task = max(chunk + _PASS_TABLES * table, _search_bytes(totals, cells, settings))
+    runtime.limit_threads(whole_task, held)
+    budget = runtime.budget
+    room = (budget.usable - held) // budget.threads
     while (search := _search_bytes(totals, cells, settings)) > room and cells > _LEAST_SAMPLE:
         cells = max(cells * 15 // 16, _LEAST_SAMPLE)
     task = max(chunk + _PASS_TABLES * table, search)
@@ -86,11 +87,11 @@ def plan_fit(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> 
     plan = MemoryPlan(totals, shape, len(matrix.sources), cells, task, cache, driver, budget)
     advice = "or ask for fewer clusters (-k, -l, --max-clusters) or use fewer columns"
     if budget.threads * task > budget.usable:
+        fewer = "use fewer threads (--threads, or a worker's --nthreads), " * (budget.threads > 1)
         raise InputError(
             f"This fit needs a memory limit of {format_size(budget.limit_needed(task))} for each "
             f"worker, and has {format_size(budget.limit)}: {n_columns:,} columns with up to "
-            f"{max(shape)} clusters a side. Raise --memory-limit, give workers fewer threads, "
-            f"{advice}."
+            f"{max(shape)} clusters a side. Raise --memory-limit, {fewer}{advice}."
         )
     if driver > (memory := machine_memory()):
         raise InputError(

@@ -51,9 +51,10 @@ def write_predictions(
 
     Columns are matched by id, and the result's transform is applied to the cells.
     """
-    # Both load Numba, which reading a result does not need.
+    # These load Numba and Dask, which reading a result does not need.
     from dask_dclbm.fitting.prepare import prepare_for_model
     from dask_dclbm.model.assignment import RowAssigner
+    from dask_dclbm.runtime.plan import prediction_memory
 
     table_format(out)
     target = files.absolute(out)
@@ -62,6 +63,7 @@ def write_predictions(
     positions = _positions(result, matrix.column_ids())
     parts = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
     job = _Job(RowAssigner.of(result.model), positions, result.numbering.rows, parts)
+    runtime.limit_threads(prediction_memory(matrix, len(job.numbers)))
     try:
         files.write_atomically(files.join(parts, "started"), b"")
         runtime.require_visible(files.join(parts, "started"))

@@ -31,6 +31,12 @@ class Runtime:
         self.task_memory = budget.task_memory
         self.reserve(self.task_memory)
 
+    def limit_threads(self, task_memory: int, shared_memory: int = 0) -> None:
+        """Run no more tasks at once than fit in memory, unless the user has chosen the threads.
+
+        Each task takes `task_memory` bytes, and all of them together `shared_memory` more.
+        """
+
     def reserve(self, task_memory: int) -> None:
         """Leave room for tasks of this many bytes, and let cached chunks have the rest."""
         self._cache_memory = self.budget.cache_memory(task_memory)

@@ -8,23 +8,24 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import dask
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.files import redact
 from dask_dclbm.progress import Note, Progress, silent
 from dask_dclbm.runtime.base import Runtime
+from dask_dclbm.runtime.machine import CPU_COUNT, machine_memory
 from dask_dclbm.runtime.plan import (
     OWN_SHARE,
     PAUSING_SHARE,
     SMALLEST_TASK,
+    THREAD_MEMORY,
     Budget,
     format_size,
-    machine_memory,
 )
 from dask_dclbm.runtime.threads import ThreadRuntime
 from dask_dclbm.version import __version__
@@ -60,23 +61,30 @@ _LOCAL_CONFIG = {
 class ClusterSettings:
     """Where to run: an existing cluster, a new local one, or with neither, this process.
 
-    `scheduler` is an address or a scheduler file. `memory_limit` is for each local worker.
+    `scheduler` is an address or a scheduler file. `memory_limit` and `threads` are for each local
+    worker, or without `workers` for this process. By default a worker has one thread, and this
+    process has one for each core, or as many as fit in its memory.
     """
 
     scheduler: str | None = None
     workers: int | None = None
     memory_limit: str | int | None = None
+    threads: int | None = None
 
     def __post_init__(self) -> None:
-        if self.scheduler and (self.workers is not None or self.memory_limit is not None):
+        if self.scheduler and (self.workers, self.memory_limit, self.threads) != (None,) * 3:
             raise InputError(
-                "--scheduler uses a cluster as it is; --workers and --memory-limit start a "
-                "local one. Give one or the other."
+                "--scheduler uses a cluster as it is; --workers, --threads and --memory-limit "
+                "are for this machine. Give one or the other."
             )
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers must be at least 1, not {self.workers}.")
+        if self.threads is not None and not (
+            isinstance(self.threads, Integral) and self.threads > 0
+        ):
+            raise InputError(f"--threads must be a whole number, at least 1, not {self.threads!r}.")
         if self.limit is not None:
-            _require_room(Budget(self.limit, 1, OWN_SHARE))
+            _require_room(Budget(self.limit, self.threads or 1, OWN_SHARE))
 
     @property
     def limit(self) -> int | None:
@@ -102,13 +110,13 @@ def connect(
             client = stack.enter_context(_join(settings.scheduler))
         elif settings.workers:
             limit = settings.limit or machine_memory() // settings.workers
-            _require_room(Budget(limit, 1, share))
-            client = stack.enter_context(_start(settings.workers, limit))
+            budget = Budget(limit, int(settings.threads or 1), share)
+            _require_room(budget)
+            client = stack.enter_context(_start(settings.workers, budget))
         else:
             client = active_client()
         if client is None:
-            budget = Budget(settings.limit or machine_memory(), CPU_COUNT, share)
-            yield stack.enter_context(closing(ThreadRuntime(budget, progress)))
+            yield stack.enter_context(closing(_thread_runtime(settings, share, progress)))
         else:
             share = share if settings.workers else PAUSING_SHARE
             yield stack.enter_context(closing(_cluster_runtime(client, share, progress)))
@@ -144,7 +152,7 @@ def _join(scheduler: str) -> Client:
 
 
 @contextmanager
-def _start(workers: int, limit: int) -> Iterator[Client]:
+def _start(workers: int, budget: Budget) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
     # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
@@ -155,8 +163,8 @@ def _start(workers: int, limit: int) -> Iterator[Client]:
         dask.config.set(_LOCAL_CONFIG),
         LocalCluster(
             n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=limit,
+            threads_per_worker=budget.threads,
+            memory_limit=budget.limit,
             host=loopback,
             dashboard_address=f"{loopback}:0",
             worker_dashboard_address=f"{loopback}:0",
@@ -165,6 +173,15 @@ def _start(workers: int, limit: int) -> Iterator[Client]:
         Client(cluster, set_as_default=False, direct_to_workers=True) as client,
     ):
         yield client
+
+
+def _thread_runtime(settings: ClusterSettings, share: float, progress: Progress) -> ThreadRuntime:
+    budget = Budget(settings.limit or machine_memory(), int(settings.threads or CPU_COUNT), share)
+    if settings.threads is None:
+        return ThreadRuntime(replace(budget, threads=budget.threads_for(THREAD_MEMORY)), progress)
+    if budget.threads > 1:
+        _require_room(budget)
+    return ThreadRuntime(budget, progress, fixed_threads=True)
 
 
 def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
@@ -177,7 +194,7 @@ def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
     _require_this_version(client)
     budgets = (Budget(w["memory_limit"] or machine_memory(), w["nthreads"], share) for w in workers)
     budget = min(budgets, key=lambda budget: budget.usable / budget.threads)
-    _require_room(budget)
+    _require_room(replace(budget, threads=1))
     return ClusterRuntime(client, budget, sum(w["nthreads"] for w in workers), progress)
 
 
@@ -202,9 +219,18 @@ def _require_this_version(client: Client) -> None:
 
 
 def _require_room(budget: Budget) -> None:
-    if budget.usable < SMALLEST_TASK:
-        least = replace(budget, threads=1).limit_needed(SMALLEST_TASK) + 2**20
+    if budget.usable >= budget.threads * SMALLEST_TASK:
+        return
+    limit, least = (
+        format_size(budget.limit),
+        format_size(budget.limit_needed(SMALLEST_TASK) + 2**20),
+    )
+    if budget.usable >= SMALLEST_TASK:
         raise InputError(
-            f"A memory limit of {format_size(budget.limit)} is too small: a worker needs at least "
-            f"{format_size(least)}, mostly for libraries. Raise --memory-limit."
+            f"A memory limit of {limit} is too small for {budget.threads} threads, which need at "
+            f"least {least}. Lower --threads, or raise --memory-limit."
         )
+    raise InputError(
+        f"A memory limit of {limit} is too small: a worker needs at least {least}, mostly for "
+        "libraries. Raise --memory-limit."
+    )

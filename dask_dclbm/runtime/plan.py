@@ -1,12 +1,8 @@
 """How a process's memory is shared between its libraries, its tasks and its cache."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
-import psutil
-
-from dask_dclbm.chunks import CHUNK_NNZ
+from dask_dclbm.chunks import CHUNK_NNZ, ChunkedMatrix
 
 MIB = 2**20
 # A worker that has fitted a tiny matrix, and so loaded Dask, Numba, Arrow and scikit-learn.
@@ -18,7 +14,10 @@ OWN_SHARE = 0.88
 _TASK_SHARE = 0.56
 SMALLEST_TASK, _LARGEST_TASK = 16 * MIB, 1024 * MIB
 _INGEST_BYTES_PER_NONZERO = 64
-_CONTAINER_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes")
+# A thread is worth starting if it has room for a block of a log and for a chunk of a good size.
+THREAD_MEMORY = 128 * MIB
+# Bytes for each cell and for each row of a chunk as it is decoded.
+_CHUNK_CELL, _CHUNK_ROW = 16, 40
 
 
 @dataclass(frozen=True)
@@ -44,21 +43,26 @@ class Budget:
         """Bytes left for cached chunks while every thread runs a task of `task` bytes."""
         return max(self.usable - self.threads * task, 0)
 
+    def threads_for(self, task: int, shared: int = 0) -> int:
+        """How many of the threads can run a task of `task` bytes beside `shared`; at least one."""
+        return min(max((self.usable - shared) // max(task, 1), 1), self.threads)
+
     def limit_needed(self, task: int) -> int:
         """The least memory limit under which every thread can run a task of `task` bytes."""
         return int((LIBRARIES + self.threads * task) / self.share)
 
 
-def machine_memory() -> int:
-    """Return the bytes that this machine, or this container, has.
+def chunk_memory(matrix: ChunkedMatrix, row_bytes: int) -> int:
+    """Return the bytes of the largest chunk as it is decoded, with `row_bytes` for each row."""
+    sizes = (_CHUNK_CELL * s.nnz + (_CHUNK_ROW + row_bytes) * s.n_rows for s in matrix.sources)
+    return max(sizes, default=0)
 
-    `distributed` knows them too, but a run on threads should not wait for its import.
-    """
-    limits = [psutil.virtual_memory().total]
-    for name in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)
+
+def prediction_memory(matrix: ChunkedMatrix, n_clusters: int) -> int:
+    """Return the bytes of a task that assigns a chunk's rows to `n_clusters` clusters."""
+    # It holds the chunk in its own columns and in the model's, and a score and a posterior in
+    # float64 for each row and cluster.
+    return 2 * chunk_memory(matrix, 8 * n_clusters)
 
 
 def chunk_nnz(task_memory: int) -> int:

@@ -3,25 +3,41 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 from dask.local import get_async
 
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
-from dask_dclbm.progress import Progress, Step
+from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T, fold_chunks, load_each, places
 from dask_dclbm.runtime.cache import ChunkCache
-from dask_dclbm.runtime.plan import Budget
+from dask_dclbm.runtime.plan import Budget, format_size
 
 
 class ThreadRuntime(Runtime):
-    """Runs tasks on a pool of threads. The kernels release the GIL."""
+    """Runs tasks on a pool of threads. The kernels release the GIL.
 
-    def __init__(self, budget: Budget, progress: Progress) -> None:
+    With `fixed_threads`, the budget's threads are the user's choice and are never lowered.
+    """
+
+    def __init__(self, budget: Budget, progress: Progress, fixed_threads: bool = False) -> None:
         super().__init__(budget, budget.threads, progress)
+        self._fixed_threads = fixed_threads
         self._pool = ThreadPoolExecutor(self.slots, "dclbm")
         self._cache = ChunkCache()
+
+    def limit_threads(self, task_memory: int, shared_memory: int = 0) -> None:
+        threads = self.budget.threads_for(task_memory, shared_memory)
+        if self._fixed_threads or threads == self.slots:
+            return
+        limit = format_size(self.budget.limit)
+        self.progress(Note(f"Using {threads} of {self.slots} threads, to stay within {limit}."))
+        self.budget, self.slots = replace(self.budget, threads=threads), threads
+        # Every thread that has run keeps memory of its own, so the spare ones must end.
+        self._pool.shutdown()
+        self._pool = ThreadPoolExecutor(threads, "dclbm")
 
     def map(
         self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None

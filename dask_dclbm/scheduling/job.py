@@ -58,7 +58,7 @@ _KEYS: dict[str, Table] = {
         "row_names": str,
         "column_names": str,
     },
-    "cluster": {"scheduler": str, "workers": int, "memory_limit": str | int},
+    "cluster": {"scheduler": str, "workers": int, "threads": int, "memory_limit": str | int},
 }
 _REQUIRED = {"input": "paths", "store": "path", "output": "path"}
 _TYPE_NAMES = {

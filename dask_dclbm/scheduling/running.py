@@ -47,6 +47,7 @@ def run_job(
     rebuild: bool = False,
     cold: bool = False,
     accept: bool = False,
+    threads: int | None = None,
     progress: Progress | None = None,
 ) -> Run:
     """Do what `dclbm run` does. Without a `[cluster]`, an active `distributed.Client` is used.
@@ -58,6 +59,7 @@ def run_job(
     rebuild : replace the store by one of the logs that are there now
     cold : search afresh rather than from the last result; cluster numbers are still kept
     accept : publish even if more members moved than the job allows
+    threads : threads of this process or of each local worker, in place of the job's
     progress : called with each step and note
 
     Raises
@@ -69,6 +71,8 @@ def run_job(
     if as_of is not None:
         view = replace(job.analysis.view, as_of=parse_moment(str(as_of)))
         job = replace(job, analysis=replace(job.analysis, view=view))
+    if threads is not None:
+        job = replace(job, cluster=replace(job.cluster, threads=threads))
     runs = RunFolder(job.output)
     with exclusive(job.output) as confirm_lock:
         latest = runs.latest()

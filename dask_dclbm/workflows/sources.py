@@ -13,7 +13,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources import stamp_sources
-from dask_dclbm.runtime import Runtime, connect
+from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.store import Ingested, Store, append, is_store, open_store
 from dask_dclbm.version import __version__
 
@@ -23,6 +23,7 @@ def ingest(
     store: files.PathLike,
     *,
     rebuild: bool = False,
+    threads: int | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Store:
@@ -35,6 +36,7 @@ def ingest(
     sources : a path, glob, folder or URL, a pandas, Dask or Arrow table, or a list of these
     store : the store's path or fsspec URL
     rebuild : forget what the store holds, and keep `sources` alone
+    threads : threads to use without a `Client`; by default, as many cores as fit in memory
     progress : called with each step, and with notes on the fields used and the lines skipped
     **options : the reading flags of `dclbm ingest`, such as `row="user"` or `skip_bad_lines=True`
 
@@ -43,7 +45,7 @@ def ingest(
     The store, of shape (distinct row ids, distinct column ids).
     """
     reading = ReadOptions(**options)
-    with connect(progress=progress) as runtime:
+    with connect(ClusterSettings(threads=threads), progress) as runtime:
         return add_to_store(sources, store, reading, runtime, rebuild=rebuild).store
 
 

@@ -127,11 +127,12 @@ def test_a_worker_that_stays_paused_is_an_error_and_not_an_endless_wait(client, 
         assert runtime.map("read", add, [1, 2], 1) == [2, 3]
 
 
-def test_a_local_cluster_listens_on_loopback_only():
+def test_a_local_cluster_has_the_threads_asked_for_and_listens_on_loopback_only():
     import psutil
 
     notes = []
-    with connect(ClusterSettings(workers=1), notes.append) as runtime:
+    with connect(ClusterSettings(workers=1, threads=3), notes.append) as runtime:
+        assert runtime.slots == runtime.budget.threads == 3
         (worker,) = runtime.client.cluster.workers.values()
         processes = [psutil.Process(), psutil.Process(worker.pid)]
         sockets = [
@@ -145,6 +146,9 @@ def test_a_local_cluster_listens_on_loopback_only():
     ("settings", "words"),
     [
         ({"workers": 0}, "at least 1"),
+        ({"threads": 0}, "--threads must be"),
+        ({"threads": 64, "memory_limit": "1GiB"}, "too small for 64 threads"),
+        ({"scheduler": "tcp://127.0.0.1:1", "threads": 2}, "one or the other"),
         ({"memory_limit": "lots"}, "not a size"),
         ({"workers": 2, "memory_limit": "100MB"}, "too small"),
         ({"scheduler": "tcp://127.0.0.1:1", "workers": 2}, "one or the other"),

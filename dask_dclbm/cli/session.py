@@ -32,6 +32,7 @@ _BAD_PATHS = (
     NotADirectoryError,
     PermissionError,
 )
+_BAD_PATH_NUMBERS = (errno.ELOOP, errno.ENAMETOOLONG)
 
 
 def with_console(command: Callable[..., None]) -> Callable[..., None]:
@@ -82,7 +83,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
         cause = error.strerror or f"{type(error).__name__}: {error}"
         where = f": {error.filename}" if error.filename else ""
         advice = " Free some space and run again." if error.errno == errno.ENOSPC else ""
-        return BAD_INPUT if isinstance(error, _BAD_PATHS) else FAILED, f"{cause}{where}.{advice}"
+        is_bad_path = isinstance(error, _BAD_PATHS) or error.errno in _BAD_PATH_NUMBERS
+        return BAD_INPUT if is_bad_path else FAILED, f"{cause}{where}.{advice}"
     if isinstance(error, MemoryError):
         return FAILED, "Out of memory. `dclbm fit --dry-run` shows what a fit needs."
     return FAILED, "Unexpected failure.\n" + "".join(traceback.format_exception(error)).rstrip()

@@ -23,9 +23,11 @@ from dask_dclbm.files.writing import (
     discard,
     make_folder,
     remove,
+    remove_file,
     replacing,
     write_atomically,
     write_new,
+    write_with,
 )
 
 __all__ = [
@@ -50,9 +52,11 @@ __all__ = [
     "read_with",
     "redact",
     "remove",
+    "remove_file",
     "replace_if_unchanged",
     "replacing",
     "retrying",
     "write_atomically",
     "write_new",
+    "write_with",
 ]

@@ -5,12 +5,12 @@ import shutil
 import stat
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 import fsspec
 
@@ -18,6 +18,8 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.files.failures import retrying
 from dask_dclbm.files.paths import PathLike, is_local, join, locate
 from dask_dclbm.files.reading import ABSENT, find, kind
+
+T = TypeVar("T")
 
 _UPLOADS_AT_ONCE = 16
 # An upload waits in memory up to this size, and beyond it in a temporary file.
@@ -68,6 +70,16 @@ def replacing(url: PathLike, *, durable: bool = True) -> Iterator[IO[bytes]]:
         retrying(url, partial(_upload, spool, filesystem, path))
 
 
+def write_with(url: PathLike, write: Callable[[IO[bytes]], T], *, durable: bool = True) -> T:
+    """Return `write(file)` for a file `replacing` `url`. A passing failure starts it again."""
+
+    def attempt() -> T:
+        with replacing(url, durable=durable) as file:
+            return write(file)
+
+    return retrying(url, attempt)
+
+
 def copy(source_url: str, target_url: str) -> None:
     """Copy a file that will not change, within one file system. A hard link serves if it can."""
     (filesystem, source), (_, target) = locate(source_url), locate(target_url)
@@ -86,12 +98,17 @@ def remove(url: PathLike) -> None:
     filesystem, path = locate(url)
     if is_local(url):
         retrying(url, partial(_remove_local, path))
-        return
-    # `rm` would read brackets and stars in the name as a pattern.
-    found = kind(url)
-    for name in find(url) if found == "directory" else [path] if found else []:
-        with suppress(*ABSENT):
-            retrying(url, partial(filesystem.rm_file, name))
+    elif below := find(url):
+        # `rm` would read brackets and stars in the name as a pattern.
+        for name in below:
+            _remove_file(url, filesystem, name)
+    elif kind(url) == "file":
+        _remove_file(url, filesystem, path)
+
+
+def remove_file(url: PathLike) -> None:
+    """Delete the file at `url`, if there is one, without the look-ups of `remove`."""
+    _remove_file(url, *locate(url))
 
 
 def discard(url: PathLike) -> None:
@@ -153,6 +170,11 @@ def _link(source: str, target: str) -> None:
     except OSError:  # Not every file system has hard links, and a failed attempt may have made one.
         Path(target).unlink(missing_ok=True)
         shutil.copyfile(source, target)
+
+
+def _remove_file(url: PathLike, filesystem: fsspec.AbstractFileSystem, path: str) -> None:
+    with suppress(*ABSENT):
+        retrying(url, partial(filesystem.rm_file, path))
 
 
 def _remove_local(path: str) -> None:

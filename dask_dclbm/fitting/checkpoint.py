@@ -28,8 +28,11 @@ class Checkpoint:
 
     def load(self) -> State | None:
         """Return the saved state, unless it is missing, damaged or another fit's."""
+        content = files.read_if_present(self._url)
+        if content is None:
+            return None
         try:
-            with np.load(io.BytesIO(files.read_bytes(self._url))) as saved:
+            with np.load(io.BytesIO(content)) as saved:
                 record = json.loads(saved["record"].item())
                 if record.pop("key") != self._key:
                     return None

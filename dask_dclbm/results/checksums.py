@@ -7,6 +7,7 @@ report.html may be written again at any time, so it too carries its own digest.
 import hashlib
 import json
 from collections.abc import Mapping
+from typing import IO
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
@@ -24,13 +25,15 @@ def digest_of(content: bytes) -> str:
 
 def digest_of_file(url: str) -> tuple[str, int]:
     """Return the digest and the size of a file, which is read a block at a time."""
-    filesystem, path = files.locate(url)
-    digest, size = hashlib.sha256(), 0
-    with filesystem.open(path, "rb") as file:
+
+    def read(file: IO[bytes]) -> tuple[str, int]:
+        digest, size = hashlib.sha256(), 0
         while block := file.read(1 << 22):
             digest.update(block)
             size += len(block)
-    return digest.hexdigest(), size
+        return digest.hexdigest(), size
+
+    return files.read_with(url, read)
 
 
 def seal(content: bytes) -> bytes:

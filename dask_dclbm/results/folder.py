@@ -6,7 +6,6 @@ readers use the draft and the next writer completes the move.
 """
 
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -53,13 +52,18 @@ def check_writable(path: files.PathLike, overwrite: bool, csv: bool = False) -> 
 
 def check_can_create(folder: str) -> None:
     """Refuse a folder that cannot be made or written to."""
-    filesystem, path = files.locate(folder)
     if not files.is_local(folder):
-        if filesystem.isfile(path):
+        if files.kind(folder) == "file":
             raise InputError(f"{shown(folder)} is a file, not a folder. Choose another --out.")
         return
-    nearest = next(place for place in (Path(path), *Path(path).parents) if os.path.lexists(place))
-    if not nearest.is_dir():
+    path = Path(files.locate(folder)[1])
+    try:
+        nearest = next(place for place in (path, *path.parents) if _is_taken(place))
+    except PermissionError:
+        raise InputError(
+            f"No permission to write in {shown(path)}. Choose another --out."
+        ) from None
+    if files.kind(nearest) != "directory":
         raise InputError(f"{shown(nearest)} is a file, not a folder. Choose another --out.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"No permission to write in {shown(nearest)}. Choose another --out.")
@@ -71,7 +75,7 @@ def drafting(folder: str) -> Iterator[str]:
 
     The block writes checksums.json, and summary.json last.
     """
-    existed = files.exists(folder)
+    is_new = files.is_local(folder) and not files.exists(folder)
     for abandoned in _drafts(folder):
         _discard(abandoned)
     draft = files.join(folder, _DRAFT_PREFIX + uuid.uuid4().hex[:12])
@@ -79,9 +83,9 @@ def drafting(folder: str) -> Iterator[str]:
         yield draft
         _refuse_clashes(folder, _entries(draft))
     except BaseException:
-        _discard(draft)
-        if not existed and files.is_local(folder):
-            with suppress(OSError):
+        with suppress(OSError, InputError):
+            _discard(draft)
+            if is_new:
                 os.rmdir(files.locate(folder)[1])
         raise
     _move_up(draft, folder)
@@ -89,18 +93,17 @@ def drafting(folder: str) -> Iterator[str]:
 
 def files_below(folder: str) -> list[str]:
     """Return the relative paths of all files below `folder`, except hidden ones."""
-    filesystem, path = files.locate(folder)
-    names = (name[len(path.rstrip("/")) + 1 :] for name in filesystem.find(path))
+    path = files.locate(folder)[1]
+    names = (name[len(path.rstrip("/")) + 1 :] for name in files.find(folder))
     return sorted(name for name in names if name and "/." not in "/" + name)
 
 
+def _is_taken(path: Path) -> bool:
+    return files.exists(path) or os.path.islink(path)
+
+
 def _entries(folder: str) -> set[str]:
-    filesystem, path = files.locate(folder)
-    try:
-        listed = filesystem.ls(path, detail=False) if filesystem.isdir(path) else []
-    except FileNotFoundError:
-        return set()
-    return {name.rstrip("/").rpartition("/")[2] for name in listed}
+    return set(files.names(folder))
 
 
 def _drafts(folder: str) -> list[str]:
@@ -129,32 +132,25 @@ def _move_up(draft: str, folder: str) -> None:
     # checksums.json says which files are ours, so it is the last to go and the first to come.
     old = _own_entries(folder) - {layout.SUMMARY, layout.CHECKSUMS}
     new = [name for name in files_below(draft) if name not in (layout.SUMMARY, layout.CHECKSUMS)]
-    for name in (layout.SUMMARY, *old):
+    for name in (layout.SUMMARY, *sorted(old & _entries(folder))):
         files.remove(files.join(folder, name))
     _copy_whole(draft, folder, layout.CHECKSUMS)
     # On object storage each copy is a round trip.
     with ThreadPoolExecutor(1 if files.is_local(folder) else _COPIES_AT_ONCE) as pool:
-        list(pool.map(lambda name: _link(files.join(draft, name), files.join(folder, name)), new))
+        list(
+            pool.map(
+                lambda name: files.copy(files.join(draft, name), files.join(folder, name)), new
+            )
+        )
     _copy_whole(draft, folder, layout.SUMMARY)
-    _discard(draft)
+    with suppress(OSError):  # The result is in place, and the next writer discards the draft.
+        _discard(draft)
 
 
 def _copy_whole(draft: str, folder: str, name: str) -> None:
     files.write_atomically(files.join(folder, name), files.read_bytes(files.join(draft, name)))
 
 
-def _link(source_url: str, target_url: str) -> None:
-    (filesystem, source), (_, target) = files.locate(source_url), files.locate(target_url)
-    if not files.is_local(source_url):
-        filesystem.cp_file(source, target)
-        return
-    Path(target).parent.mkdir(parents=True, exist_ok=True)
-    try:
-        os.link(source, target)
-    except OSError:  # Not every file system has hard links.
-        shutil.copyfile(source, target)
-
-
 def _discard(draft: str) -> None:
-    files.remove(files.join(draft, layout.SUMMARY))
+    files.remove_file(files.join(draft, layout.SUMMARY))
     files.remove(draft)

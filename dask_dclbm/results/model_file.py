@@ -10,6 +10,15 @@ import pyarrow as pa
 from dask_dclbm.model.parameters import Model
 
 _CHUNK_BYTES = 1 << 24
+_DIMENSIONS = {
+    "blocks": ("row_cluster", "column_cluster"),
+    "row_sizes": ("row_cluster",),
+    "column_sizes": ("column_cluster",),
+    "column_posterior": ("column", "column_cluster"),
+    "column_degrees": ("column",),
+    "column_id_offsets": ("column_boundary",),
+    "column_id_utf8": ("column_id_byte",),
+}
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,7 @@ def encode_model(saved: SavedModel) -> dict[str, bytes]:
             data=array,
             chunks=(length, *array.shape[1:]),
             compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
+            dimension_names=_DIMENSIONS[name],
         )
     return {name: buffer.to_bytes() for name, buffer in content.items()}
 

@@ -72,7 +72,7 @@ def write_predictions(
         urls = [files.join(parts, part_name(position)) for position in range(len(counts))]
         write_table(target, SCHEMA, read_parts(urls))
     finally:
-        files.remove(parts)
+        files.discard(parts)
     n_unassigned, total, unseen = map(sum, zip(*counts, strict=True))
     return Predicted(matrix.n_rows, n_unassigned, total, unseen, int((positions < 0).sum()))
 

@@ -24,6 +24,9 @@ FoldStep = Callable[[T | None, LoadedChunk, Any], T]
 class Runtime:
     """Runs tasks. A task may run twice where a worker dies, so it must be safe to repeat."""
 
+    # Whether tasks may still be running after the call that started them has raised an error.
+    tasks_outlive_failure = False
+
     def __init__(self, budget: Budget, slots: int, progress: Progress) -> None:
         self.budget = budget
         self.slots = slots

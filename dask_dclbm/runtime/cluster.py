@@ -34,6 +34,8 @@ _CACHE = ChunkCache()
 class ClusterRuntime(Runtime):
     """Sends each chunk to the same worker in every pass, where it is likely to be cached."""
 
+    tasks_outlive_failure = True
+
     def __init__(self, client: Client, budget: Budget, slots: int, progress: Progress) -> None:
         super().__init__(budget, slots, progress)
         self.client = client

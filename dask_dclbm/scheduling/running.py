@@ -65,6 +65,7 @@ def run_job(
     Raises
     ------
     InputError : for a bad job or log, or while another run of the job is under way
+    TransientError : where storage keeps failing in a way that may pass
     HeldBackError : where `max_moved_rows` or `max_moved_columns` is passed
     """
     job = load_job(path)
@@ -74,8 +75,9 @@ def run_job(
     if threads is not None:
         job = replace(job, cluster=replace(job.cluster, threads=threads))
     runs = RunFolder(job.output)
-    with exclusive(job.output) as confirm_lock:
-        latest = runs.latest()
+    with exclusive(job.output) as hold:
+        pointer = runs.latest()
+        latest = pointer.run
         with connect(job.cluster, progress) as runtime:
             store = add_to_store(
                 job.sources, job.store, job.reading, runtime, live=True, rebuild=rebuild
@@ -83,11 +85,17 @@ def run_job(
             record = {"previous": latest, "fingerprint": _fingerprint(job, store), "cold": cold}
             name = _already_fitted(runs, record) or _refit(job, store, runs, record, runtime)
         excess = None if accept or name == latest else _excess(job, runs.summary(name))
-        confirm_lock()
-        if name != latest and not excess:
-            runs.publish(name)
-        runs.prune(job.keep)
-        files.remove(files.join(job.output, workspace.CHECKPOINT))  # A late kill leaves one.
+        if name != latest:
+            # Before publishing, so that no unfinished run is ever left behind the published one.
+            runs.prune(None, latest, None, hold)
+            if not excess:
+                hold()
+                runs.publish(name, pointer)
+        published = latest if excess else name
+        runs.prune(job.keep, published, published, hold)
+        if workspace.CHECKPOINT in files.names(job.output):  # A late kill leaves one.
+            hold()
+            files.remove(files.join(job.output, workspace.CHECKPOINT))
     if excess:
         raise HeldBackError(
             f"Run {name} is held back: {excess}. latest.json still names {latest}. Look at "
@@ -106,7 +114,7 @@ def _fingerprint(job: Job, store: Store) -> str:
 
 def _already_fitted(runs: RunFolder, wanted: dict[str, Any]) -> str | None:
     """Find the published run, or one that was killed or held before publishing, of this work."""
-    for name in reversed(runs.finished()):
+    for name in reversed(runs.finished_since(wanted["previous"])):
         found = runs.summary(name)["run"]
         is_latest = name == wanted["previous"]
         if (
@@ -115,8 +123,6 @@ def _already_fitted(runs: RunFolder, wanted: dict[str, Any]) -> str | None:
             and found["cold"] >= wanted["cold"]
         ):
             return name
-        if is_latest:
-            break
     return None
 
 

@@ -10,10 +10,19 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.results.layout import SUMMARY
 from dask_dclbm.results.summary import read_summary
+from dask_dclbm.store.locking import Hold
 from dask_dclbm.workflows.times import timestamp
 
 # The count orders the runs even where clocks disagree. Other names are the user's and stay.
 _RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
+
+
+@dataclass(frozen=True)
+class Pointer:
+    """The run that `latest.json` names, and the bytes of that file. Both are None without one."""
+
+    run: str | None
+    content: bytes | None
 
 
 @dataclass(frozen=True)
@@ -30,12 +39,13 @@ class RunFolder:
         """Return the result folder of a run."""
         return files.join(self.path, "runs", name)
 
-    def latest(self) -> str | None:
-        """Return the name of the published run, if there is one."""
-        if not files.exists(self._pointer):
-            return None
+    def latest(self) -> Pointer:
+        """Return what `latest.json` says now."""
+        content = files.read_if_present(self._pointer)
+        if content is None:
+            return Pointer(None, None)
         try:
-            name = json.loads(files.read_bytes(self._pointer))["run"]
+            name = json.loads(content)["run"]
         except (ValueError, KeyError, TypeError):
             name = None
         if not (isinstance(name, str) and _RUN_NAME.fullmatch(name) and self._is_finished(name)):
@@ -43,23 +53,24 @@ class RunFolder:
                 f"{files.redact(self._pointer)} does not name a finished run. Set its "
                 '"run" to a folder of runs/, or delete it to number the clusters afresh.'
             )
-        return name
+        return Pointer(name, content)
 
     def summary(self, name: str) -> dict[str, Any]:
         """Return the summary of a finished run."""
         return read_summary(self.path_of(name))
 
-    def finished(self) -> list[str]:
-        """Return the names of the finished runs, oldest first."""
-        return [name for name in self._names() if self._is_finished(name)]
+    def finished_since(self, latest: str | None) -> list[str]:
+        """Return the names of the published run and of later finished ones, oldest first."""
+        later = _after(latest, self._names())
+        return [*([latest] if latest else []), *filter(self._is_finished, later)]
 
     def next_name(self) -> str:
         """Return a name that sorts after every run's."""
         count = max(map(_count, self._names()), default=0) + 1
         return f"{count:06d}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
 
-    def publish(self, name: str) -> None:
-        """Point `latest.json` at a finished run, in one step."""
+    def publish(self, name: str, replaced: Pointer) -> None:
+        """Point `latest.json` at a finished run, in one step, unless it is no longer `replaced`."""
         summary = self.summary(name)
         pointer = {
             "run": name,
@@ -69,26 +80,35 @@ class RunFolder:
             "n_row_clusters": summary["n_row_clusters"],
             "n_column_clusters": summary["n_column_clusters"],
         }
-        files.write_atomically(self._pointer, json.dumps(pointer, indent=2).encode() + b"\n")
+        content = json.dumps(pointer, indent=2).encode() + b"\n"
+        files.replace_if_unchanged(self._pointer, replaced.content, content)
 
-    def prune(self, keep: int | None) -> None:
-        """Delete unfinished runs, and all but the newest `keep` and the published one."""
-        finished = self.finished()
-        kept = {*(finished if keep is None else finished[-keep:]), self.latest()}
-        for name in self._names():
+    def prune(self, keep: int | None, published: str | None, since: str | None, hold: Hold) -> None:
+        """Delete unfinished runs after `since`, and all but the newest `keep` and the `published`.
+
+        Runs up to `since` were sorted out by an earlier call, so they cost no request here.
+        """
+        names = self._names()
+        unfinished = {name for name in _after(since, names) if not self._is_finished(name)}
+        finished = [name for name in names if name not in unfinished]
+        kept = {*(finished if keep is None else finished[-keep:]), published}
+        for name in names:
             if name not in kept:
+                hold()  # After the listing, which therefore has no run of a later holder.
                 # The summary goes first, so that a half-deleted run is no longer a result.
-                files.remove(files.join(self.path_of(name), SUMMARY))
+                files.remove_file(files.join(self.path_of(name), SUMMARY))
                 files.remove(self.path_of(name))
 
     def _is_finished(self, name: str) -> bool:
         return files.exists(files.join(self.path_of(name), SUMMARY))
 
     def _names(self) -> list[str]:
-        filesystem, path = files.locate(files.join(self.path, "runs"))
-        listed = filesystem.ls(path, detail=False) if filesystem.isdir(path) else []
-        names = (name.rstrip("/").rpartition("/")[2] for name in listed)
+        names = files.names(files.join(self.path, "runs"))
         return sorted(filter(_RUN_NAME.fullmatch, names), key=_count)
+
+
+def _after(run: str | None, names: list[str]) -> list[str]:
+    return names[names.index(run) + 1 :] if run in names else names
 
 
 def _count(name: str) -> int:

@@ -108,14 +108,13 @@ def _drafted(url: str) -> Iterator[str]:
     draft = files.join(folder, f".{uuid.uuid4().hex[:8]}.{name}") if local else url
     files.remove(draft)
     try:
-        if local:
-            os.makedirs(files.locate(folder or "/")[1], exist_ok=True)
+        files.make_folder(folder or "/")
         yield draft
         if local:
             files.remove(url)
             os.replace(files.locate(draft)[1], files.locate(url)[1])
     except BaseException:
-        files.remove(draft)
+        files.discard(draft)
         raise
 
 
@@ -126,9 +125,8 @@ def _write_tables(
     if not url.endswith(".csv"):
         shared = (make, sampler, url)
         return sum(runtime.map("simulate", _write_part, list(enumerate(items)), shared))
-    filesystem, path = files.locate(url)
     lines = 0
-    with filesystem.open(path, "wb") as file:
+    with files.replacing(url, durable=False) as file:
         for number, item in enumerate(items):
             table = make(sampler, item)
             if not number:
@@ -158,5 +156,5 @@ def _write_store(sampler: Sampler, url: str, runtime: Runtime) -> int:
         options = ReadOptions(row="user", column="item", time="time" if sampler.log.day else None)
         append([scratch], url, options, runtime)
     finally:
-        files.remove(scratch)
+        files.discard(scratch)
     return n_events

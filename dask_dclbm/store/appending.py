@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,9 +14,17 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store import chunking, folder
 from dask_dclbm.store.building import Site, build_chunk
 from dask_dclbm.store.columns import extend_columns, write_positions
-from dask_dclbm.store.locking import LockedError, exclusive
-from dask_dclbm.store.manifest import ChunkRecord, Manifest, is_store, read_manifest, write_manifest
+from dask_dclbm.store.locking import Hold, exclusive
+from dask_dclbm.store.manifest import (
+    PREVIOUS,
+    UNFINISHED,
+    ChunkRecord,
+    Manifest,
+    decode_manifest,
+    write_manifest,
+)
 from dask_dclbm.store.opening import Store
+from dask_dclbm.store.segments import MANIFEST
 from dask_dclbm.store.shuffle import ShufflePlan, Spill, spill_pieces
 from dask_dclbm.version import __version__
 
@@ -37,6 +45,15 @@ class Ingested:
     changed: bool
 
 
+@dataclass(frozen=True)
+class _Found:
+    """What a store's folder holds: the bytes of its manifest, and their meaning if sound."""
+
+    is_store: bool
+    stored: bytes | None
+    manifest: Manifest | None
+
+
 def append(
     sources: Any,
     path: files.PathLike,
@@ -49,54 +66,75 @@ def append(
     """Add what the store at `path` has not yet seen of `sources`, creating it if need be.
 
     With `live`, a last line that may still be being written waits for the next append. With
-    `rebuild`, the store is replaced by one of `sources` alone. After any failure it is as it was.
+    `rebuild`, the store is replaced by one of `sources` alone. A failure leaves the old or the new.
     """
     root = files.absolute(path)
     folder.check_claimable(root)
-    existed = files.exists(root)
-    with exclusive(root) as confirm_lock:
-        before = _published(root, rebuild)
-        old = Manifest() if rebuild or before is None else before
+    existed = not files.is_local(root) or files.exists(root)
+    with exclusive(root) as hold:
+        found = _find(root, rebuild)
+        old = Manifest() if rebuild or found.manifest is None else found.manifest
         try:
-            if before or not rebuild:  # What a killed append left may be filling the disk.
-                folder.clean_up(root, [before or old])
+            if not found.is_store:
+                files.write_atomically(files.join(root, UNFINISHED), b"")
+            if files.is_local(root):  # What a killed append left may be filling the disk.
+                _clear_up(root, hold, found)
             new, report = _add_sources(sources, root, old, options, runtime, live)
-            if new != before:
-                _publish(root, new, confirm_lock)
+            if new != found.manifest:
+                _publish(root, new, found, hold)
         except BaseException:
             with suppress(OSError, InputError):
-                confirm_lock()
-                _withdraw(root, existed)
+                _withdraw(root, hold, existed, runtime)
             raise
-        # The version before stays until the next append, for readers that have just opened it.
-        with suppress(OSError, LockedError):
-            confirm_lock()
-            folder.clean_up(root, [new, before or new])
+        with suppress(OSError, InputError):  # The next append clears away what this one cannot.
+            folder.clear_scratch(root, hold, published=True)
+            # Until the manifest changes, a writer whose lock was taken over could still publish.
+            if new != found.manifest or not hold.taken_over:
+                folder.clear_segments(root, hold, new)
     return Ingested(Store(root, new), report, new.n_appends > old.n_appends)
 
 
-def _published(root: str, rebuild: bool) -> Manifest | None:
+def _find(root: str, rebuild: bool) -> _Found:
+    stored = files.read_if_present(files.join(root, MANIFEST))
     try:
-        return read_manifest(root) if is_store(root) else None
+        return _Found(True, stored, decode_manifest(root, stored))
     except InputError:
-        if rebuild:
-            return None
-        raise
+        is_store = folder.check_claimable(root)
+        if is_store and not rebuild:
+            raise
+        return _Found(is_store, stored, None)
 
 
-def _publish(root: str, manifest: Manifest, confirm_lock: Callable[[], None]) -> None:
+def _publish(root: str, manifest: Manifest, found: _Found, hold: Hold) -> None:
     if manifest.n_appends == 1:
         folder.write_groups(root)
-    confirm_lock()
-    write_manifest(root, manifest)
+    hold()
+    if found.stored and found.manifest:
+        files.write_atomically(files.join(root, PREVIOUS), found.stored)
+    write_manifest(root, manifest, found.stored)
+    if not found.is_store:
+        files.remove_file(files.join(root, UNFINISHED))
 
 
-def _withdraw(root: str, existed: bool) -> None:
-    files.remove(files.join(root, folder.SCRATCH))
-    if is_store(root):
-        # Read again, as the failure may have come just after the new manifest was in place.
-        folder.clean_up(root, [read_manifest(root)])
-    else:
+def _clear_up(root: str, hold: Hold, found: _Found) -> None:
+    """Delete what was never published. A store whose manifest is damaged keeps all its segments."""
+    folder.clear_scratch(root, hold, published=found.manifest is not None)
+    if found.manifest or not found.is_store:
+        folder.clear_segments(root, hold, found.manifest or Manifest())
+
+
+def _withdraw(root: str, hold: Hold, existed: bool, runtime: Runtime) -> None:
+    """Delete what a failed append wrote, as far as it is sure never to be needed."""
+    hold()
+    # Read again, as the failure may have come just after the new manifest was in place.
+    found = _find(root, rebuild=True)
+    # A task on a cluster may yet write a segment, which must not lie there without the mark.
+    keep_mark = found.is_store or (runtime.tasks_outlive_failure and folder.segment_names(root))
+    if files.is_local(root):
+        _clear_up(root, hold, found)
+    else:  # A manifest whose upload timed out may still arrive, so its segments stay.
+        folder.clear_scratch(root, hold, published=False)
+    if not keep_mark:
         folder.abandon(root, keep_folder=existed)
 
 
@@ -107,7 +145,7 @@ def _add_sources(
     from dask_dclbm.runtime.plan import chunk_nnz
 
     options, fields, notes = _settle_fields(root, old, options, live)
-    scratch = folder.prepare(root)
+    scratch = folder.new_scratch(root)
     plan = plan_reading(sources, options, seen=old.seen, live=live, scratch=scratch)
     chunk_size = chunk_nnz(runtime.task_memory)
     n_chunks = len(old.chunks) + int(plan.estimated_events // chunk_size)

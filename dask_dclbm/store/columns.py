@@ -43,9 +43,7 @@ def write_positions(spill: tuple[Bytes, Bytes], dictionary: tuple[str, Segment |
     known, ids = read_ids(*dictionary), as_text(columns.table()["id"].chunk(0))
     positions = _positions_in(known, ids)[codes.integers()]
     url = f"{codes.url}-{uuid.uuid4().hex}"
-    filesystem, path = files.locate(url)
-    with filesystem.open(path, "wb") as file:
-        file.write(memoryview(positions).cast("B"))
+    files.write_with(url, lambda file: file.write(memoryview(positions).cast("B")), durable=False)
     return url
 
 

@@ -1,48 +1,60 @@
 """A store's folder: claiming it, leases for readers, and clearing away what nobody needs."""
 
 import json
+import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.store import locking, segments
-from dask_dclbm.store.manifest import UNFINISHED, Manifest, is_store
+from dask_dclbm.store.manifest import PREVIOUS, UNFINISHED, Manifest, is_store, read_previous
 
 SCRATCH = ".scratch"
 GROUP_FILES = ("zarr.json", f"{segments.FOLDER}/zarr.json")
 
 _LEASES = ".readers"
-_LEFT_BY_THE_SYSTEM = {"lost+found", ".DS_Store"}
+_LEFT_BY_THE_SYSTEM = re.compile(r"lost\+found|\.DS_Store|\.nfs[0-9a-f]+")
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{32}\.tmp")
 
 
-def check_claimable(root: str) -> None:
-    """Refuse a place that holds anything but a store, or what an ingest left of one."""
+def check_claimable(root: str) -> bool:
+    """Refuse a place that holds anything but a store, or what an unfinished ingest left of one.
+
+    Returns whether it is a store.
+    """
     if is_store(root):
-        return
-    filesystem, path = files.locate(root)
-    names = {name for name in _names(root) if not _DRAFT.fullmatch(name)} - _LEFT_BY_THE_SYSTEM
+        return True
+    shown = printable(files.redact(root))
+    names = {
+        name
+        for name in files.names(root)
+        if not (_DRAFT.fullmatch(name) or _LEFT_BY_THE_SYSTEM.fullmatch(name))
+    }
     ours = {locking.LOCK, SCRATCH, segments.FOLDER}
     if UNFINISHED in names:
         ours |= {UNFINISHED, "zarr.json"}
-    if filesystem.isfile(path) or names - ours:
+    elif segments.FOLDER in names and segment_names(root):
+        if is_store(root):  # A first ingest has just finished.
+            return True
         raise InputError(
-            f"{printable(files.redact(root))} exists and is not a store. "
-            "Give a new or empty folder for the store."
+            f"{shown} holds the segments of a store, but no readable {segments.MANIFEST}, so it "
+            f"is left as it is. Restore that file from a copy or from {PREVIOUS}, or give a new "
+            "folder for the store."
         )
+    if names - ours or (not names and files.kind(root) == "file"):
+        raise InputError(
+            f"{shown} exists and is not a store. Give a new or empty folder for the store."
+        )
+    return False
 
 
-def prepare(root: str) -> str:
-    """Make the folder ready for an append, and return a new scratch folder in it."""
-    if not is_store(root):
-        files.write_atomically(files.join(root, UNFINISHED), b"")
+def new_scratch(root: str) -> str:
+    """Return a new scratch folder in the store's."""
     scratch = files.join(root, SCRATCH, uuid.uuid4().hex)
-    if files.is_local(root):
-        filesystem, path = files.locate(scratch)
-        filesystem.makedirs(path)
+    files.make_folder(scratch)
     return scratch
 
 
@@ -52,73 +64,87 @@ def write_groups(root: str) -> None:
         files.write_atomically(files.join(root, name), segments.GROUP_METADATA)
 
 
+def segment_names(root: str) -> set[str]:
+    """Return the names of the segments that are in the folder, whether in use or not."""
+    names = files.names(files.join(root, segments.FOLDER))
+    return set(filter(segments.SEGMENT_NAME.fullmatch, names))
+
+
 @contextmanager
 def lease(root: str, manifest: Manifest) -> Iterator[None]:
-    """Keep the segments of `manifest` from `clean_up`, while this process lives."""
+    """Keep the segments of `manifest` from `clear_segments`, while this process lives."""
     name = files.join(root, _LEASES, uuid.uuid4().hex)
     with ExitStack() as stack:
-        # A store must be readable where it is not writable, and each driver refuses in its own way.
-        with suppress(Exception):
+        try:
             stack.callback(_end_lease, name)
             stack.enter_context(locking.holding(f"{name}.lock"))
             held = [segment.name for segment in manifest.segments]
             files.write_atomically(f"{name}.json", json.dumps(held).encode())
+        except TransientError:
+            raise
+        except Exception:
+            pass  # A store must be readable where it is not writable. Each driver refuses its way.
         yield
 
 
-def clean_up(root: str, kept: Iterable[Manifest]) -> None:
-    """Delete scratch files, and segments that are neither in `kept` nor leased to a reader.
-
-    The caller holds the store's lock.
-    """
-    needed = {segment.name for manifest in kept for segment in manifest.segments} | _leased(root)
-    for name in _names(files.join(root, segments.FOLDER)):
-        is_unused = segments.SEGMENT_NAME.fullmatch(name) and name not in needed
-        if is_unused or _DRAFT.fullmatch(name):
-            files.remove(files.join(root, segments.FOLDER, name))
-    for name in _names(root):
-        if name == SCRATCH or _DRAFT.fullmatch(name) or (name == UNFINISHED and is_store(root)):
+def clear_scratch(root: str, hold: locking.Hold, published: bool) -> None:
+    """Delete scratch files, and the mark of an unfinished ingest if the store is `published`."""
+    for name in files.names(root):
+        if name == SCRATCH or _DRAFT.fullmatch(name) or (name == UNFINISHED and published):
+            hold()
             files.remove(files.join(root, name))
 
 
+def clear_segments(root: str, hold: locking.Hold, current: Manifest) -> None:
+    """Delete the segments that neither `current`, nor the manifest before, nor a reader needs."""
+    names = files.names(files.join(root, segments.FOLDER))
+    drafts = set(filter(_DRAFT.fullmatch, names))
+    unused = set(filter(segments.SEGMENT_NAME.fullmatch, names)) - _names_in(current)
+    try:
+        unused -= _names_in(read_previous(root)) if unused else set()
+        unused -= _leased(root) if unused or files.is_local(root) else set()
+    except ValueError:
+        unused.clear()  # What a damaged manifest or lease needs is not known.
+    if unused or drafts:
+        hold()  # After the listing, which therefore has nothing of a later holder of the lock.
+    for name in sorted(unused | drafts):
+        files.remove(files.join(root, segments.FOLDER, name))
+
+
 def abandon(root: str, keep_folder: bool) -> None:
-    """Delete all that a failed first ingest wrote."""
-    clean_up(root, [])
+    """Delete the rest of a failed first ingest, unless it has left segments. The mark goes last."""
+    if segment_names(root):
+        return
     for name in (*GROUP_FILES, UNFINISHED):
-        files.remove(files.join(root, name))
+        files.remove_file(files.join(root, name))
     if files.is_local(root):
-        filesystem, path = files.locate(root)
+        path = files.locate(root)[1]
         with suppress(OSError):
-            filesystem.rmdir(f"{path}/{segments.FOLDER}")
+            os.rmdir(f"{path}/{segments.FOLDER}")
         with suppress(OSError):
-            filesystem.rm_file(f"{path}/{locking.LOCK}")
+            files.remove_file(f"{path}/{locking.LOCK}")
             if not keep_folder:
-                filesystem.rmdir(path)
+                os.rmdir(path)
+
+
+def _names_in(manifest: Manifest | None) -> set[str]:
+    return {segment.name for segment in manifest.segments} if manifest else set()
 
 
 def _leased(root: str) -> set[str]:
     leased: set[str] = set()
-    for entry in _names(files.join(root, _LEASES)):
+    for entry in files.names(files.join(root, _LEASES)):
         if not entry.endswith(".json"):
             continue
         name = files.join(root, _LEASES, entry.removesuffix(".json"))
         if not locking.is_held(f"{name}.lock"):
             _end_lease(name)
-        with suppress(FileNotFoundError):
-            leased.update(json.loads(files.read_bytes(f"{name}.json")))
+        elif (content := files.read_if_present(f"{name}.json")) is not None:
+            leased.update(json.loads(content))
     return leased
 
 
 def _end_lease(name: str) -> None:
     with suppress(Exception):
-        files.remove(f"{name}.json")
-        files.remove(f"{name}.lock")
-
-
-def _names(folder: str) -> list[str]:
-    filesystem, path = files.locate(folder)
-    try:
-        entries = [entry.rstrip("/") for entry in filesystem.ls(path, detail=False)]
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    return [entry.rpartition("/")[2] for entry in entries if entry != path]
+        files.remove_file(f"{name}.json")
+        files.remove_file(f"{name}.lock")

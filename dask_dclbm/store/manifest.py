@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import EllipsisType
 from typing import Any
 
 from dask_dclbm import files
@@ -15,6 +16,12 @@ from dask_dclbm.store.segments import FORMAT, MANIFEST, ArrayRecord, Segment, ch
 FORMAT_VERSION = 1
 # This file tells a first ingest that was killed from a store that has lost its manifest.
 UNFINISHED = ".unfinished"
+PREVIOUS = "manifest.previous.json"
+DROP_PREVIOUS = f"The current version is not affected: delete {PREVIOUS} to give up the one before."
+_GO_BACK = (
+    f"Restore it from a copy, or copy {PREVIOUS} over it to go back by one append. "
+    "--rebuild starts again from the logs that are still there."
+)
 
 # In choosing the size of chunks, so many bytes of ids count as an entry, and a row as so many.
 BYTES_PER_ENTRY = 32
@@ -101,37 +108,60 @@ def is_store(path: files.PathLike) -> bool:
 
 
 def _names_our_format(url: str) -> bool:
-    filesystem, path = files.locate(url)
-    return filesystem.isfile(path) and FORMAT.encode() in filesystem.cat_file(path, start=0, end=64)
+    return FORMAT.encode() in (files.read_if_present(url, stop=64) or b"")[:64]
 
 
-def write_manifest(root: str, manifest: Manifest) -> None:
-    """Publish a version of the store at `root`."""
-    content = json.dumps(manifest, default=vars, separators=(",", ":"))
-    files.write_atomically(files.join(root, MANIFEST), _enveloped(content))
+def write_manifest(
+    root: str, manifest: Manifest, replaced: bytes | EllipsisType | None = ...
+) -> None:
+    """Publish a version of the store at `root`, unless its manifest is no longer `replaced`.
+
+    That is None for a store without a manifest, and by default whatever is there now.
+    """
+    url, content = (
+        files.join(root, MANIFEST),
+        json.dumps(manifest, default=vars, separators=(",", ":")),
+    )
+    expected = files.read_if_present(url) if replaced is ... else replaced
+    files.replace_if_unchanged(url, expected, _enveloped(content))
 
 
 def read_manifest(root: str) -> Manifest:
     """Return the current version of the store at `root`."""
-    shown = printable(files.redact(root))
-    if not is_store(root):
+    stored = files.read_if_present(files.join(root, MANIFEST))
+    if FORMAT.encode() not in (stored or b"")[:64] and not is_store(root):
         found = f"it has no {MANIFEST} of one" if files.exists(root) else "there is nothing there"
-        raise InputError(f"{shown} is not a store: {found}. Build one with `dclbm ingest`.")
+        raise InputError(
+            f"{printable(files.redact(root))} is not a store: {found}. "
+            "Build one with `dclbm ingest`."
+        )
+    return decode_manifest(root, stored)
+
+
+def read_previous(root: str) -> Manifest | None:
+    """Return the version before the current one, if the store at `root` has kept one."""
+    stored = files.read_if_present(files.join(root, PREVIOUS))
+    return None if stored is None else decode_manifest(root, stored, PREVIOUS)
+
+
+def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Manifest:
+    """Return the version in the file `name`, which holds `stored`, or name its damage."""
+    shown = printable(files.redact(root))
+    advice = _GO_BACK if name == MANIFEST else DROP_PREVIOUS
+    if stored is None:
+        raise damaged(root, f"{name} is missing", advice)
     try:
-        stored = files.read_bytes(files.join(root, MANIFEST))
         document = json.loads(stored)
         version, content = document["format_version"], document["content"]
-    except FileNotFoundError:
-        raise damaged(root, f"{MANIFEST} is missing") from None
     except (ValueError, KeyError, TypeError):
-        raise damaged(root, f"{MANIFEST} cannot be read") from None
+        raise damaged(root, f"{name} cannot be read", advice) from None
     if version != FORMAT_VERSION:
         raise InputError(
             f"The store {shown} has format version {printable(version, 20)}, and this release "
             f"reads version {FORMAT_VERSION}. Upgrade dask-dclbm."
         )
     if stored != _enveloped(json.dumps(content, separators=(",", ":"))):
-        raise damaged(root, f"{MANIFEST} was altered (its checksum is wrong)")
+        raise damaged(root, f"{name} was altered (its checksum is wrong)", advice)
     chunks = tuple(
         ChunkRecord(**chunk | {part: _segment(chunk[part]) for part in ("base", "delta")})
         for chunk in content["chunks"]

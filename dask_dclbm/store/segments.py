@@ -5,13 +5,11 @@ Each array is a single Blosc chunk, read and written here directly. The zarr lib
 """
 
 import json
-import os
 import re
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import xxhash
@@ -28,6 +26,7 @@ GROUP_METADATA = json.dumps(
     {"attributes": {"format": FORMAT}, "zarr_format": 3, "node_type": "group"}
 ).encode()
 
+_RESTORE = "Restore it from a copy, or ingest its logs again with --rebuild."
 _LEVEL = 5
 _BLOCK_BYTES = 0
 
@@ -101,7 +100,7 @@ def write_segment(root: str, arrays: Mapping[str, np.ndarray]) -> Segment:
             contents[f"{array}/c.0"] = stored
         records[array] = ArrayRecord(values.dtype.name, len(values), checksum(stored))
         contents[f"{array}/zarr.json"] = records[array].metadata()
-    _write_durably(files.join(root, FOLDER, name), contents)
+    files.write_new(files.join(root, FOLDER, name), contents)
     return Segment(name, records)
 
 
@@ -121,16 +120,13 @@ def read_checked(root: str, name: str, expected: str) -> bytes:
     return content
 
 
-def damaged(root: str, problem: str) -> InputError:
+def damaged(root: str, problem: str, advice: str = _RESTORE) -> InputError:
     """Return the error for a store that is not as it was written."""
-    return InputError(
-        f"The store {printable(files.redact(root))} is damaged: {problem}. Restore it from a "
-        "copy, or ingest its logs again with --rebuild."
-    )
+    return InputError(f"The store {printable(files.redact(root))} is damaged: {problem}. {advice}")
 
 
 def _missing(root: str, name: str) -> InputError:
-    with suppress(OSError):
+    with suppress(FileNotFoundError, NotADirectoryError):
         manifest = files.read_bytes(files.join(root, MANIFEST))
         if any(part.encode() not in manifest for part in SEGMENT_NAME.findall(name)):
             return InputError(
@@ -139,19 +135,3 @@ def _missing(root: str, name: str) -> InputError:
                 "inside `with store.reading():`."
             )
     return damaged(root, f"{name} is missing")
-
-
-def _write_durably(folder: str, contents: Mapping[str, bytes]) -> None:
-    filesystem, path = files.locate(folder)
-    if not files.is_local(folder):
-        filesystem.pipe({f"{path}/{name}": content for name, content in contents.items()})
-        return
-    targets = [Path(path, name) for name in contents]
-    for target, content in zip(targets, contents.values(), strict=True):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_bytes(content)
-    # The manifest must not reach the disk before the data that it names. Syncing after all the
-    # writes lets the file system commit them together.
-    for target in targets:
-        with target.open("rb+") as file:
-            os.fsync(file.fileno())

@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -61,8 +61,9 @@ class Bytes:
     stop: int
 
     def read(self) -> bytes:
-        filesystem, path = files.locate(self.url)
-        content = bytes(filesystem.cat_file(path, start=self.start, end=self.stop))
+        content = (
+            files.read_bytes(self.url, self.start, self.stop) if self.stop > self.start else b""
+        )
         if len(content) != self.stop - self.start:
             raise OSError(f"The scratch file {files.redact(self.url)} was cut short.")
         return content
@@ -172,10 +173,9 @@ class _SpillWriter:
             return
         batch, edges, codes, columns = self._grouped()
         url = files.join(self.plan.folder, uuid.uuid4().hex)
-        filesystem, path = files.locate(url)
         offsets = np.zeros_like(edges)
-        with filesystem.open(path, "wb") as file:
 
+        def fill(file: IO[bytes]) -> tuple[Bytes, Bytes]:
             def write(*buffers: pa.Buffer) -> Bytes:
                 start = file.tell()
                 for buffer in buffers:
@@ -186,10 +186,11 @@ class _SpillWriter:
                 if stop > start:
                     write(batch.slice(start, stop - start).serialize())
                 offsets[bucket] = file.tell()
-            tail = (
-                write(pa.py_buffer(codes)),
-                write(columns.schema.serialize(), columns.serialize()),
+            return write(pa.py_buffer(codes)), write(
+                columns.schema.serialize(), columns.serialize()
             )
+
+        tail = files.write_with(url, fill, durable=False)
         schema, newest = batch.schema.serialize().to_pybytes(), max(self.newest_times, default=None)
         lowest = np.unique(hash_ids(batch["row"][: edges[1]]))[:_ROW_SAMPLE].copy()
         self.spills.append(Spill(url, schema, offsets, edges, *tail, newest, lowest))

@@ -16,7 +16,13 @@ from dask_dclbm import files
 from dask_dclbm.store import folder, segments
 from dask_dclbm.store.ids import ids_from_arrays, slots_of
 from dask_dclbm.store.layout import read_row_ids
-from dask_dclbm.store.manifest import ChunkRecord, read_manifest
+from dask_dclbm.store.manifest import (
+    DROP_PREVIOUS,
+    ChunkRecord,
+    Manifest,
+    read_manifest,
+    read_previous,
+)
 from dask_dclbm.store.opening import Store
 from dask_dclbm.store.segments import Segment, checksum, damaged, read_checked
 
@@ -40,7 +46,36 @@ def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
                 raise damaged(root, f"{segments.FOLDER}/{manifest.columns.name} repeats a column")
         chunks = [chunk for chunk in manifest.chunks if chunk.base]
         runtime.map("verify", _verify_chunk, chunks, (root, manifest.n_columns))
+        _verify_previous(root, manifest, runtime)
     return store
+
+
+def _verify_previous(root: str, current: Manifest, runtime: Runtime) -> None:
+    """Check the files that only the version before needs, so that going back to it will work."""
+    if previous := read_previous(root):
+        checked = {segment.name for segment in current.segments}
+        own = [segment for segment in previous.segments if segment.name not in checked]
+        if own:
+            with Store(root, previous).reading():
+                runtime.map("verify previous", _verify_kept, own, root)
+
+
+def _verify_kept(segment: Segment, root: str) -> None:
+    for name, expected in _checksums(segment).items():
+        content = files.read_if_present(files.join(root, name))
+        if content is None or checksum(content) != expected:
+            raise damaged(root, f"{name} is missing or altered", DROP_PREVIOUS)
+
+
+def _checksums(segment: Segment) -> dict[str, str]:
+    """Return the checksum of each file of a segment, by its path in the store."""
+    group = f"{segments.FOLDER}/{segment.name}"
+    expected = {f"{group}/zarr.json": checksum(segments.GROUP_METADATA)}
+    for name, record in segment.arrays.items():
+        expected[f"{group}/{name}/zarr.json"] = checksum(record.metadata())
+        if record.length:
+            expected[f"{group}/{name}/c.0"] = record.checksum
+    return expected
 
 
 def _verify_chunk(record: ChunkRecord, shared: tuple[str, int]) -> None:
@@ -77,16 +112,13 @@ def _read_with_zarr(root: str, segment: Segment) -> dict[str, np.ndarray]:
     import zarr
     from zarr.core.buffer import default_buffer_prototype
 
-    group = f"{segments.FOLDER}/{segment.name}"
-    read_checked(root, f"{group}/zarr.json", checksum(segments.GROUP_METADATA))
     as_buffer = default_buffer_prototype().buffer.from_bytes
-    arrays = {}
-    for name, record in segment.arrays.items():
-        expected = {"zarr.json": checksum(record.metadata())}
-        expected |= {"c.0": record.checksum} if record.length else {}
-        checked = {
-            key: as_buffer(read_checked(root, f"{group}/{name}/{key}", digest))
-            for key, digest in expected.items()
-        }
-        arrays[name] = np.asarray(zarr.open_array(zarr.storage.MemoryStore(checked), mode="r")[:])
-    return arrays
+    checked = {
+        name: as_buffer(read_checked(root, name, expected))
+        for name, expected in _checksums(segment).items()
+    }
+    store, group = zarr.storage.MemoryStore(checked), f"{segments.FOLDER}/{segment.name}"
+    return {
+        name: np.asarray(zarr.open_array(store, path=f"{group}/{name}", mode="r")[:])
+        for name in segment.arrays
+    }

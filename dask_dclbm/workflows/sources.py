@@ -16,6 +16,7 @@ from dask_dclbm.readers.sources import stamp_sources
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.store import Ingested, Store, append, is_store, open_store
 from dask_dclbm.version import __version__
+from dask_dclbm.workflows.workspace import SOURCE_MARKER
 
 
 def ingest(
@@ -29,7 +30,7 @@ def ingest(
 ) -> Store:
     """Build a store, or add to it the events that it has not yet seen.
 
-    An active `distributed.Client` is used. After a failure the store is as it was.
+    An active `distributed.Client` is used. A failure leaves the store as it was, or complete.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ def add_to_store(
 
 def _store_among(sources: Sequence[Any], reading: ReadOptions) -> Store | None:
     """Return the store, if that is what `sources` name."""
-    stores = [source for source in sources if _is_path(source) and is_store(source)]
+    stores = [source for source in sources if _is_path(source) and _is_store(source)]
     if not stores:
         return None
     name = files.redact(stores[0])
@@ -92,16 +93,27 @@ def as_store(sources: Sequence[Any], reading: ReadOptions, scratch: str, runtime
     if store := _store_among(sources, reading):
         runtime.require_visible(store.path)
         return store
-    path, marker = files.join(scratch, "events.zarr"), files.join(scratch, "events.source")
+    path, marker = files.join(scratch, "events.zarr"), files.join(scratch, SOURCE_MARKER)
     identity = _identity(sources, reading).encode()
-    if files.exists(marker) and files.read_bytes(marker) == identity and is_store(path):
+    if files.read_if_present(marker) == identity and is_store(path):
         runtime.progress(Note("Using the events that an unfinished run has read already."))
         runtime.require_visible(path)
         return open_store(path)
-    files.remove(marker)
-    store = add_to_store(sources, path, reading, runtime, rebuild=True).store
+    files.remove_file(marker)
+    files.remove(path)
+    store = add_to_store(sources, path, reading, runtime).store
     files.write_atomically(marker, identity)
     return store
+
+
+def _is_store(source: files.PathLike) -> bool:
+    try:
+        return is_store(source)
+    except (OSError, InputError):
+        # A server may refuse any name below that of a file, such as a signed URL.
+        if files.kind(source) != "file":
+            raise
+        return False
 
 
 def _is_path(source: Any) -> bool:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.errors import TransientError
 from dask_dclbm.fitting import checkpoint
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.settings import FitSettings
@@ -58,3 +59,10 @@ def test_a_checkpoint_of_other_data_or_settings_or_a_damaged_one_is_not_used(tmp
     content[len(content) // 2] ^= 1
     (tmp_path / "fit.npz").write_bytes(content)
     assert not fit(tmp_path, matrix=small, settings=plain)[1]
+
+
+def test_a_checkpoint_that_cannot_be_read_is_not_taken_for_absent(s3_bucket, s3_traffic):
+    assert checkpoint.Checkpoint(s3_bucket, "key").load() is None
+    s3_traffic.fault = lambda method, target: 503
+    with pytest.raises(TransientError):
+        checkpoint.Checkpoint(s3_bucket, "key").load()

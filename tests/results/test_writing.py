@@ -84,3 +84,14 @@ def test_a_path_may_hold_pattern_characters(fit, runtime, tmp_path):
     assert verify_result(folder).n_bytes == sum(
         path.stat().st_size for path in Path(written.path).rglob("*") if path.is_file()
     )
+
+
+def test_xarray_opens_the_model(result):
+    import xarray
+
+    model = xarray.open_zarr(f"{result.path}/model.zarr", consolidated=False)
+    assert model["blocks"].dims == ("row_cluster", "column_cluster")
+    assert model.sizes["column"] == len(result.column_ids)
+    for name in ("blocks", "row_sizes", "column_sizes", "column_posterior", "column_degrees"):
+        np.testing.assert_array_equal(model[name], getattr(result.model, name))
+    assert model["column_id_offsets"].to_numpy()[0] == 0

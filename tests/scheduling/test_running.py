@@ -138,7 +138,7 @@ def test_after_a_kill_at_any_step_of_publishing_the_next_run_finishes(shop, tmp_
         def copy_and_go_on(*arguments, **options):
             target = next(each for each in reversed(arguments) if isinstance(each, str))
             name = (step.__name__, "model.zarr" if "model.zarr" in target else target)
-            if "/results/" in target and files.exists(target) == (step.__name__ == "remove"):
+            if "/results/" in target and files.exists(target) == ("remove" in step.__name__):
                 if name not in states:
                     states[name] = tmp_path / f"state {len(states)}"
                     shutil.copytree(shop.results, states[name])
@@ -149,8 +149,8 @@ def test_after_a_kill_at_any_step_of_publishing_the_next_run_finishes(shop, tmp_
         return copy_and_go_on
 
     with monkeypatch.context() as patched:
-        for module, step in ((files, "write_atomically"), (files, "remove"), (os, "link")):
-            patched.setattr(module, step, copying_first(getattr(module, step)))
+        for step in ("write_atomically", "replace_if_unchanged", "copy", "remove", "remove_file"):
+            patched.setattr(files, step, copying_first(getattr(files, step)))
         new = run_job(shop.job)
     expected, seen = labels_of(new), set()
 

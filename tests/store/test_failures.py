@@ -15,7 +15,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.store import is_store, open_store, verify_store
 from dask_dclbm.store.locking import LockedError, exclusive
-from dask_dclbm.store.manifest import read_manifest
+from dask_dclbm.store.manifest import read_manifest, read_previous
 
 # The number of events already in the store, and of those to append.
 APPENDS = {"first ingest": (0, 50), "delta": (400, 10), "compaction": (400, 100)}
@@ -45,8 +45,9 @@ def before_each(action, *steps):
 
 
 def unlisted(path):
-    listed = {segment.name for segment in read_manifest(str(path)).segments} | {"zarr.json"}
-    ours = {"manifest.json", "zarr.json", "segments", ".lock", ".readers"}
+    versions = filter(None, (read_manifest(str(path)), read_previous(str(path))))
+    listed = {segment.name for version in versions for segment in version.segments} | {"zarr.json"}
+    ours = {"manifest.json", "manifest.previous.json", "zarr.json", "segments", ".lock", ".readers"}
     return (set(os.listdir(path / "segments")) - listed) | (set(os.listdir(path)) - ours)
 
 

@@ -1,4 +1,5 @@
 import re
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import open_store, verify_store
-from dask_dclbm.store.manifest import read_manifest, write_manifest
+from dask_dclbm.store.manifest import read_manifest, read_previous, write_manifest
 
 
 def flip_a_bit(file):
@@ -80,3 +81,36 @@ def test_a_later_format_asks_for_an_upgrade(store, path):
     manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
     with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
         open_store(path)
+
+
+@pytest.mark.parametrize("rebuild", [False, True])
+def test_segments_without_a_manifest_or_a_mark_are_left_alone(store, ingest, logs, path, rebuild):
+    for name in ("manifest.json", "manifest.previous.json", "zarr.json"):
+        (path / name).unlink()
+    kept = set(path.rglob("*"))
+    with pytest.raises(InputError, match=r"no readable manifest\.json, so it is left as it is"):
+        ingest(logs, path, rebuild=rebuild)
+    assert set(path.rglob("*")) == kept
+
+
+@pytest.mark.parametrize("rebuild", [False, True], ids=["compaction", "rebuild"])
+def test_copying_the_previous_manifest_goes_back_by_one_append(
+    store, ingest, cells_of, random_log, logs, path, rebuild
+):
+    before = cells_of(store)
+    random_log(300, 7).to_csv(logs / "new.csv", index=False)
+    after = cells_of(ingest(logs, path, rebuild=rebuild).store)
+    assert not ingest(logs, path).changed  # It clears up, and must spare the version before.
+    shutil.copy(path / "manifest.previous.json", path / "manifest.json")
+    assert cells_of(verify_store(path, SerialRuntime())) == before != after
+    assert cells_of(ingest(logs, path).store) == after
+
+
+def test_verify_checks_what_only_the_version_before_needs(store, ingest, random_log, path):
+    ingest(random_log(300, 7), path)
+    base = read_previous(store.path).chunks[0].base.name
+    (path / "segments" / base / "indices/c.0").unlink()
+    with pytest.raises(InputError, match=r"c\.0 is missing.*current version is not affected"):
+        verify_store(path, SerialRuntime())
+    (path / "manifest.previous.json").unlink()
+    verify_store(path, SerialRuntime())

@@ -4,6 +4,7 @@ A member with no cluster at one end has −1 there.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -57,10 +58,13 @@ def write_moves(url: str, batches: Iterable[pa.Table]) -> None:
 
 def read_moves(url: str, batches: Iterable[int] = (0,)) -> pa.Table:
     """Read some of the tables that `write_moves` wrote, as one."""
-    filesystem, path = files.locate(url)
-    with filesystem.open(path, "rb", cache_type="none") as file:
+    numbers = list(batches)
+
+    def read(file: IO[bytes]) -> pa.Table:
         reader = pa.ipc.open_file(file)
-        return pa.Table.from_batches([reader.get_batch(number) for number in batches], MOVES)
+        return pa.Table.from_batches([reader.get_batch(number) for number in numbers], MOVES)
+
+    return files.read_with(url, read, cache_type="none")
 
 
 def _ends(moves: pa.Table) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -110,10 +110,11 @@ def _labels_url(folder: str, loaded: LoadedChunk) -> str:
 
 
 def _first_id(part: str, _: None) -> str | None:
-    filesystem, path = files.locate(part)
-    with filesystem.open(path, "rb") as file:
+    def read(file: IO[bytes]) -> str | None:
         first = next(pq.ParquetFile(file).iter_batches(batch_size=1, columns=["id"]), None)
-    return None if first is None else first["id"][0].as_py()
+        return None if first is None else first["id"][0].as_py()
+
+    return files.read_with(part, read)
 
 
 def _previous_labels(part: int, job: _Job) -> tuple[pa.Array, np.ndarray]:

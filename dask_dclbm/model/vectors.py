@@ -12,6 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
+from numba.np.arrayobj import populate_array
 
 # A probability under exp(CUTOFF) of the likeliest is zero. It could not move a float32 sum, and
 # its products would be denormal, which is slow.
@@ -66,6 +67,23 @@ def _across(builder: Any, vector: Any, operation: Callable[..., Any]) -> Any:
         )
         vector = operation(builder, low, high)
     return builder.extract_element(vector, _INT(0))
+
+
+@intrinsic
+def scratch(_: Any, count: Any) -> Any:
+    """Return a short float32 array of zeros on the stack. It must not outlive the kernel."""
+    kind = types.float32[::1]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (length,), size = args, args[0].type(4)
+        start = builder.alloca(_FLOAT, length)
+        start.align = _LINE
+        cgutils.memset(builder, start, builder.mul(length, size), 0)
+        array = context.make_array(kind)(context, builder)
+        populate_array(array, start, [length], [size], size, None)
+        return array._getvalue()
+
+    return kind(types.intp), emit
 
 
 @intrinsic

@@ -8,11 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.compiling import kernel
-from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD, ONE_LINE
 from dask_dclbm.model.layout import read_only
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.results.kernels import scan_cells
 from dask_dclbm.results.members import merge_members, strongest_members
 from dask_dclbm.results.profile import (
     CERTAINTY_BINS,
@@ -154,13 +152,16 @@ class Gatherer:
         row_bins, rows = self.row_axis.place(clusters, labels, loaded.first_row)
         before = np.zeros((self.row_axis.n_before + 1, self.column_axis.n_before + 1))
         after = np.zeros(self.log_lift.shape)
-        row_evidence, column_evidence = _scan_cells(
+        row_evidence, column_evidence = np.zeros(len(row_bins)), np.zeros(len(self.column_bins))
+        scan_cells(
             (read_only(chunk.indptr), read_only(chunk.indices), read_only(chunk.weights)),
             row_bins,
             read_only(self.column_bins),
             read_only(self.log_lift),
             before,
             after,
+            row_evidence,
+            column_evidence,
         )
         row_evidence -= self.row_axis.surplus[clusters]
         members = strongest_members(labels, clusters, row_evidence, loaded.first_row)
@@ -178,35 +179,3 @@ class Gatherer:
 def _histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins: int) -> np.ndarray:
     cells = clusters * n_bins + np.clip(bins, 0, n_bins - 1)
     return np.bincount(cells, minlength=n_clusters * n_bins).reshape(n_clusters, n_bins)
-
-
-@kernel
-def _scan_cells(
-    cells: tuple[np.ndarray, np.ndarray, np.ndarray],
-    row_bins: np.ndarray,
-    column_bins: np.ndarray,
-    log_lift: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Add each cell to both binned matrices. Returns the evidence of rows and of columns."""
-    indptr, indices, weights = cells
-    row_evidence, column_evidence = np.zeros(len(row_bins)), np.zeros(len(column_bins))
-    last = np.uint64(len(indices) - 1)
-    for row in range(len(row_bins)):
-        row_before, row_after = row_bins[row, 0], row_bins[row, 1]
-        total = 0.0
-        # Unsigned indices spare the checks for counting from the end.
-        for cell in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            soon = indices[min(cell + np.uint64(AHEAD), last)]
-            v.prefetch(column_evidence, soon, ONE_LINE)
-            v.prefetch(column_bins, 2 * soon, ONE_LINE)
-            column, weight = np.uint32(indices[cell]), np.float64(weights[cell])
-            column_after = column_bins[column, 1]
-            before[row_before, column_bins[column, 0]] += weight
-            after[row_after, column_after] += weight
-            evidence = weight * log_lift[row_after, column_after]
-            column_evidence[column] += evidence
-            total += evidence
-        row_evidence[row] = total
-    return row_evidence, column_evidence

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy import ndarray, uint64
 
-from dask_dclbm.compiling import kernel
+from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.model.kernels.common import add_cells
 
 
-@kernel
+@lean_kernel
 def count_cells(
     indices: ndarray, weights: ndarray, degrees: ndarray, cells: ndarray, amounts: ndarray
 ) -> None:
@@ -25,12 +25,24 @@ def count_cells(
     amounts[127] += ones
 
 
-@kernel
 def sum_rows(
     indptr: ndarray, indices: ndarray, weights: ndarray, wanted: ndarray
 ) -> tuple[ndarray, ndarray]:
     """Return A 1 in float64, and whether each row has an event in a `wanted` column."""
     degrees, found = np.empty(len(indptr) - 1), np.zeros(len(indptr) - 1, np.bool_)
+    _sum_rows(indptr, indices, weights, wanted, degrees, found)
+    return degrees, found
+
+
+@lean_kernel
+def _sum_rows(
+    indptr: ndarray,
+    indices: ndarray,
+    weights: ndarray,
+    wanted: ndarray,
+    degrees: ndarray,
+    found: ndarray,
+) -> None:
     for row in range(len(degrees)):
         degree, start, stop = 0.0, uint64(indptr[row]), uint64(indptr[row + 1])
         for cell in range(start, stop):
@@ -40,24 +52,26 @@ def sum_rows(
             if weights[cell] > 0 and wanted[uint64(indices[cell])]:
                 found[row] = True
                 break
-    return degrees, found
 
 
-@kernel
 def shared_entropy(posterior: ndarray) -> ndarray:
     """Return, for each pair of clusters, the entropy that is lost if the two become one."""
     lost = np.zeros((posterior.shape[1], posterior.shape[1]))
-    likely = np.empty(posterior.shape[1], np.int64)
-    for shares in posterior:
+    _add_shared_entropy(posterior, np.empty(len(lost), np.uint64), lost)
+    return lost + lost.T
+
+
+@lean_kernel
+def _add_shared_entropy(posterior: ndarray, likely: ndarray, lost: ndarray) -> None:
+    """Add to the lower triangle of `lost`. `likely` is room for one number a cluster."""
+    for row in range(len(posterior)):
         count = 0
-        for cluster in range(len(shares)):
-            if shares[cluster] > 1e-4:
+        for cluster in range(len(likely)):
+            if posterior[row, cluster] > 1e-4:
                 likely[count] = cluster
                 count += 1
         for first in range(1, count):
             for second in range(first):
-                a, b = shares[likely[first]], shares[likely[second]]
+                a, b = posterior[row, likely[first]], posterior[row, likely[second]]
                 entropy = a * np.log((a + b) / a) + b * np.log((a + b) / b)
                 lost[likely[first], likely[second]] += entropy
-                lost[likely[second], likely[first]] += entropy
-    return lost

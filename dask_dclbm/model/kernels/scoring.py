@@ -3,13 +3,16 @@
 import numpy as np
 from numpy import ndarray, uint64
 
-from dask_dclbm.compiling import kernel
+from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD, BLOCK
 from dask_dclbm.model.layout import Lanes
 
+# So many scores stay in the CPU's cache between `gather` and `softmax`.
+_CACHED_SCORES = 2**17
 
-@kernel
+
+@lean_kernel
 def gather(
     indptr: ndarray,
     indices: ndarray,
@@ -35,7 +38,7 @@ def gather(
             degrees[row] = degree
 
 
-@kernel
+@lean_kernel
 def softmax(scores: ndarray, degrees: ndarray, totals: ndarray, lanes: Lanes) -> float:
     """Turn scores into posteriors in place, and return their entropy.
 
@@ -43,7 +46,7 @@ def softmax(scores: ndarray, degrees: ndarray, totals: ndarray, lanes: Lanes) ->
     becomes all zeros and counts for nothing.
     """
     width, step = scores.shape[1], len(lanes)
-    partial = np.zeros((2, width), np.float32)
+    partial = v.scratch(2 * width)
     entropy = 0.0
     for first in range(0, len(degrees), BLOCK):
         normalisers = 1.0  # Their product needs one logarithm, not one for each row.
@@ -74,12 +77,11 @@ def softmax(scores: ndarray, degrees: ndarray, totals: ndarray, lanes: Lanes) ->
         entropy += np.log(normalisers)
         for kind in range(2):
             for cluster in range(width):
-                totals[kind, cluster] += partial[kind, cluster]
-                partial[kind, cluster] = 0
+                totals[kind, cluster] += partial[kind * width + cluster]
+                partial[kind * width + cluster] = 0
     return entropy
 
 
-@kernel
 def row_posterior(
     indptr: ndarray,
     indices: ndarray,
@@ -91,31 +93,40 @@ def row_posterior(
     lanes: Lanes,
 ) -> float:
     """Set posterior = softmax(A table + bias). See `softmax`."""
-    degrees = np.empty(BLOCK, np.float32)
+    size = BLOCK * max(_CACHED_SCORES // (BLOCK * len(bias)), 1)
+    degrees = np.empty(size, np.float32)
     entropy = 0.0
-    for first in range(0, len(indptr) - 1, BLOCK):
-        rows, scores = indptr[first : first + BLOCK + 1], posterior[first : first + BLOCK]
+    for first in range(0, len(indptr) - 1, size):
+        rows, scores = indptr[first : first + size + 1], posterior[first : first + size]
         gather(rows, indices, weights, table, bias, scores, degrees, lanes)
         entropy += softmax(scores, degrees[: len(rows) - 1], totals, lanes)
     return entropy
 
 
-@kernel
 def look_up(values: ndarray, indices: ndarray) -> ndarray:
     """Return values[indices] as int32. NumPy would first widen the indices."""
     found = np.empty(len(indices), np.int32)
-    for at in range(len(indices)):
-        found[at] = values[uint64(indices[at])]
+    _look_up(values, indices, found)
     return found
 
 
-@kernel
+@lean_kernel
+def _look_up(values: ndarray, indices: ndarray, found: ndarray) -> None:
+    for at in range(len(indices)):
+        found[at] = values[uint64(indices[at])]
+
+
 def certain_clusters(posterior: ndarray) -> ndarray:
     """Return the cluster whose posterior is 1 for each row, or −1."""
     clusters = np.empty(len(posterior), np.int32)
+    _find_certain(posterior, clusters)
+    return clusters
+
+
+@lean_kernel
+def _find_certain(posterior: ndarray, clusters: ndarray) -> None:
     for row in range(len(posterior)):
         found = 0
         for cluster in range(posterior.shape[1]):
             found += (cluster + 1) * (posterior[row, cluster] == 1)
         clusters[row] = found - 1
-    return clusters

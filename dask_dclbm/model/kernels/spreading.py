@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray, uint64
 
-from dask_dclbm.compiling import inlined, kernel
+from dask_dclbm.compiling import inlined, lean_kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD, BLOCK, FOUR_LINES, ONE_LINE, add_cells
 from dask_dclbm.model.layout import Lanes
@@ -13,7 +13,7 @@ UNLIKELY = 3e-8
 _HALF = np.float32(0.5)
 
 
-@kernel
+@lean_kernel
 def scatter(
     indptr: ndarray,
     indices: ndarray,
@@ -50,7 +50,6 @@ def _add_scaled(sums: ndarray, at: int, weight: float, value: v.Vector, lanes: L
     v.store(sums, at, v.multiply_add(v.splat(weight, lanes), value, v.load(sums, at, lanes)))
 
 
-@kernel
 def scatter_by_cluster(
     indptr: ndarray,
     indices: ndarray,
@@ -63,6 +62,22 @@ def scatter_by_cluster(
     n_rows, width = posterior.shape
     sums = np.zeros(len(scales), np.float32)
     members, counts = np.empty((width, n_rows + 1), np.uint32), np.zeros(width, np.uint32)
+    _scatter_by_cluster(indptr, indices, weights, posterior, scales, shares, sums, members, counts)
+
+
+@lean_kernel
+def _scatter_by_cluster(
+    indptr: ndarray,
+    indices: ndarray,
+    weights: ndarray,
+    posterior: ndarray,
+    scales: ndarray,
+    shares: ndarray,
+    sums: ndarray,
+    members: ndarray,
+    counts: ndarray,
+) -> None:
+    n_rows, width = posterior.shape
     for row in range(n_rows):
         for cluster in range(width):
             members[cluster, counts[cluster]] = row
@@ -84,31 +99,35 @@ def scatter_by_cluster(
             sums[column] = 0
 
 
-@kernel
+@lean_kernel
 def add_to_shares(sums: ndarray, scales: ndarray, shares: ndarray) -> None:
     """Add sumsᵀ × scales to the integer shares (clusters, n)."""
     for first in range(0, len(sums), BLOCK):
-        some_sums, some_scales = sums[first : first + BLOCK], scales[first : first + BLOCK]
+        stop = min(first + BLOCK, len(sums))
         for cluster in range(len(shares)):
-            some = shares[cluster, first : first + BLOCK]
             v.prefetch(shares, cluster * len(sums) + first + BLOCK, FOUR_LINES)
-            for column in range(len(some)):
-                some[column] += np.int32(some_sums[column, cluster] * some_scales[column] + _HALF)
+            for column in range(uint64(first), uint64(stop)):
+                shares[cluster, column] += np.int32(sums[column, cluster] * scales[column] + _HALF)
 
 
-@kernel
 def share_out(shares: ndarray, first: int, degrees: ndarray) -> ndarray:
     """Divide the degrees of the columns from `first` on among the clusters, by their shares."""
     events = np.empty((len(shares), len(degrees)), np.float32)
-    wholes = np.zeros(len(degrees), np.float32)
+    _share_out(shares, first, degrees, np.zeros(len(degrees), np.float32), events)
+    return events
+
+
+@lean_kernel
+def _share_out(
+    shares: ndarray, first: int, degrees: ndarray, wholes: ndarray, events: ndarray
+) -> None:
     for cluster in range(len(shares)):
-        some, its_events = shares[cluster, first : first + len(degrees)], events[cluster]
+        some = shares[cluster, first:]
         for column in range(len(degrees)):
-            its_events[column] = some[column]
-            wholes[column] += its_events[column]
+            events[cluster, column] = some[column]
+            wholes[column] += events[cluster, column]
     for column in range(len(degrees)):
         wholes[column] = degrees[column] / max(wholes[column], np.float32(1))
-    for its_events in events:
+    for cluster in range(len(shares)):
         for column in range(len(degrees)):
-            its_events[column] *= wholes[column]
-    return events
+            events[cluster, column] *= wholes[column]

@@ -1,4 +1,4 @@
-"""The decorators of all Numba kernels, and the cache that keeps them compiled.
+"""Compiled kernels on disk.
 
 Numba's own cache notices a change only to the file of the cached function, cannot be read from a
 read-only folder, and fails where no folder can be written. This one names each compiled kernel by
@@ -25,38 +25,12 @@ import numpy
 from numba.core import caching, compiler, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
-_PACKAGE = Path(__file__).parent
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).parents[1]
 
 _log = logging.getLogger(__name__)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function at its first call with each set of types, and keep the result on disk.
-
-    It releases the GIL, and divides by zero as NumPy does.
-    """
-    return _cached(function)
-
-
-def lean_kernel(function: Callable[..., Any]) -> Any:
-    """Make a `kernel` that neither allocates nor returns arrays, and is quicker to compile."""
-    return _cached(function, _nrt=False)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Make a part of kernels, which Python cannot call. It allocates no arrays."""
-    return numba.njit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
-
-
-def _cached(function: Callable[..., Any], **options: bool) -> Any:
-    dispatcher = numba.njit(function, **_OPTIONS, **options)
-    if not numba.config.DISABLE_JIT:
-        dispatcher._cache = _KernelCache(function)
-    return dispatcher
-
-
-class _KernelCache(caching.NullCache):
+class KernelCache(caching.NullCache):
     """One file for each compiled form of a kernel, so that processes can fill it side by side."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -92,10 +66,10 @@ class _KernelCache(caching.NullCache):
             with contextlib.suppress(OSError):
                 draft.unlink()
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
+    def _file_name(self, signature: Any, generator: Any) -> str:
         types = [str(argument) for argument in sigutils.normalize_signature(signature)[0]]
         tools = sys.implementation.cache_tag, numba.__version__, numpy.__version__
-        settings = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        settings = generator.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
         key = repr((self._sources, types, tools, settings))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 

@@ -1,0 +1,42 @@
+"""Numba's compiler, without the work that makes no kernel faster."""
+
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core import codegen, compiler, config
+
+
+class QuickCompiler(compiler.Compiler):
+    """Compiles a function into one of the libraries below."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = _Library if self.state.flags.nrt else _LeanLibrary
+        self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class _Library(codegen.JITCodeLibrary):
+    """Leaves unoptimised the wrapper that unpacks Python's arguments, often the larger part."""
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions if module.name == "wrapper" else ():
+            if not function.is_declaration and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
+
+class _LeanLibrary(_Library):
+    """Optimises once. Numba's earlier rounds prune reference counts, which this code lacks."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
+        tuning.loop_vectorization = config.LOOP_VECTORIZE
+        tuning.slp_vectorization = config.SLP_VECTORIZE
+        builder = llvm.create_pass_builder(self.codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)

@@ -4,8 +4,6 @@ distributed:
   scheduler:
     # Every task can be repeated, so where machines are pre-empted, try more often than 3 times.
     allowed-failures: 10
-    # A chunk is cached on the worker that it was sent to; a stolen task would read it again.
-    work-stealing: false
   comm:
     timeouts:
       # A worker that is compiling the kernels for the first time is slow to answer.

@@ -1,6 +1,7 @@
 """The errors that users can act on, and safe quoting of their text in messages."""
 
 import unicodedata
+from collections.abc import Callable
 
 # Controls, surrogates and line separators; and the format characters that reorder a line.
 _UNSAFE_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
@@ -9,6 +10,10 @@ _BIDI_CONTROLS = {*range(0x202A, 0x202F), *range(0x2066, 0x206A)}
 
 class InputError(ValueError):
     """Bad input or usage. The message says what was found, where, and what to do next."""
+
+    # For a missing or damaged file, its URL and a function that reads and checks it. With these
+    # the driver of a cluster finds out whether the fault is the file's or one worker's.
+    reread: tuple[str, Callable[[], object]] | None = None
 
 
 class TransientError(OSError):

@@ -23,7 +23,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--walltime", default="02:00:00")
     parser.add_argument("--queue", help="the partition")
     parser.add_argument("--account")
-    parser.add_argument("--host", help="this machine's address as the nodes see it")
+    parser.add_argument("--host", help="this machine's address, in place of the site's interface")
     parser.add_argument("--print-script", action="store_true", help="submit nothing")
     parser.add_argument("fit", nargs="*", help="arguments of dclbm fit")
     arguments = parser.parse_args()
@@ -35,6 +35,8 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> int:
     arguments = parse_arguments()
     host = "127.0.0.1" if arguments.print_script else arguments.host
+    # Any host, even None, would override the `interface` of the site's jobqueue configuration.
+    listening = {"host": host} if host else {}
     with SLURMCluster(
         job_name="dclbm",
         queue=arguments.queue,
@@ -44,7 +46,7 @@ def main() -> int:
         memory=arguments.memory,
         # The kernels release the GIL, and threads share one copy of the model.
         processes=1,
-        scheduler_options={"host": host, "dashboard_address": "127.0.0.1:0"},
+        scheduler_options={**listening, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
         if arguments.print_script:
             print(cluster.job_script())

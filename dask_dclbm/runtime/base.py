@@ -1,7 +1,7 @@
 """What every runtime offers, and the plainest one."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from functools import partial
 from operator import add
@@ -130,7 +130,7 @@ def places(matrix: ChunkedMatrix) -> list[Place]:
     return list(zip(range(len(matrix.sources)), matrix.first_rows, matrix.sources, strict=True))
 
 
-def load_each(batch: Sequence[Place], cache: ChunkCache, visit: Visit) -> Iterator[LoadedChunk]:
+def load_each(batch: Iterable[Place], cache: ChunkCache, visit: Visit) -> Iterator[LoadedChunk]:
     """Load chunks one at a time."""
     for position, first_row, source in batch:
         yield LoadedChunk(position, first_row, cache.load(source, visit), source)

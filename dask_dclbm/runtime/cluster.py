@@ -1,12 +1,11 @@
 """The runtime of a `distributed` cluster."""
 
-import pickle
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial, reduce
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from operator import add
 from typing import Any
 
@@ -14,21 +13,19 @@ import cloudpickle
 import dask
 from distributed import Client, Future
 
-from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
-from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note, Progress, Step
-from dask_dclbm.runtime import base
+from dask_dclbm.runtime import base, worker
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
-from dask_dclbm.runtime.cache import ChunkCache, Visit
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
+from dask_dclbm.runtime.passes import Pass
 from dask_dclbm.runtime.plan import Budget
+from dask_dclbm.runtime.scheduler import is_connected
+from dask_dclbm.runtime.visibility import SharedPaths
 from dask_dclbm.runtime.waiting import as_finished, cancelling
 
 # Totals that one task, or the driver, adds up at once.
 FAN_IN = 4
-
-_CACHE = ChunkCache()
 
 
 class ClusterRuntime(Runtime):
@@ -40,18 +37,20 @@ class ClusterRuntime(Runtime):
         super().__init__(budget, slots, progress)
         self.client = client
         self._placed: dict[str, Future] = {}
+        self._paths = SharedPaths(client)
 
     def map(
         self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
     ) -> list[R]:
         state, threads = self._share(stage, shared), self._threads()
+        submit = partial(self._submit, stage, paths=self._paths.mounted())
         futures = [
             # Left alone, the scheduler would queue them all beside `state`.
-            self._submit(stage, partial(function, item), state, on=threads[number % len(threads)])
+            submit(partial(function, item), state, on=threads[number % len(threads)])
             for number, item in enumerate(items)
         ]
-        with cancelling(self.client, futures):
-            self._follow(stage, futures, [1] * len(futures))
+        with self._paths.checking_errors(), cancelling(self.client, futures):
+            self._follow(stage, dict.fromkeys(futures, 1))
             return list(self.client.gather(futures))
 
     def fold(
@@ -64,16 +63,22 @@ class ClusterRuntime(Runtime):
         *,
         report: bool = True,
     ) -> T:
-        totals = self._totals(stage, step, matrix, shared, report)
-        while len(totals) > FAN_IN:
-            totals = [
-                self._submit(f"{stage}-sum", partial(_combine, combine), *totals[at : at + FAN_IN])
-                for at in range(0, len(totals), FAN_IN)
-            ]
-        with cancelling(self.client, totals):
-            # One total travels while the others are still being worked out.
-            fetched = {future: future.result() for future in as_finished(self.client, totals)}
-            return reduce(combine, map(fetched.pop, totals))
+        add_up = partial(worker.add_totals, combine)
+        with self._pass(stage, step, matrix, shared) as batches:
+            if report:
+                self._follow_pass(stage, batches)
+            while True:  # Once more whenever a new worker has taken over some of the chunks.
+                totals = list(batches.totals)
+                while len(totals) > FAN_IN:
+                    groups = (totals[at : at + FAN_IN] for at in range(0, len(totals), FAN_IN))
+                    totals = [self._submit(f"{stage}-sum", add_up, *group) for group in groups]
+                with cancelling(self.client, totals):
+                    # One total travels while the others are still being worked out.
+                    finished = as_finished(self.client, totals, unless=batches.spread)
+                    fetched = {future: future.result() for future in finished}
+                if len(fetched) == len(totals):
+                    total: T = add_up(*map(fetched.pop, totals)).value
+                    return total
 
     def hold(
         self,
@@ -83,23 +88,12 @@ class ClusterRuntime(Runtime):
         matrix: ChunkedMatrix,
         shared: Any = None,
     ) -> Future:
-        answers = self._totals(stage, partial(base.collect, function), matrix, shared, True)
-        return self._submit(f"{stage}-join", partial(_finish, finish), *answers)
+        with self._pass(stage, partial(base.collect, function), matrix, shared) as batches:
+            self._follow_pass(stage, batches)
+            return self._submit(f"{stage}-join", partial(_finish, finish), *batches.totals)
 
     def require_visible(self, url: str) -> None:
-        seen = self.client.run(files.exists, files.absolute(url), on_error="return")
-        # A worker that dies as it is asked answers with a broken connection.
-        blind = [
-            worker
-            for worker, answer in seen.items()
-            if answer is False or isinstance(answer, (InputError, PermissionError))
-        ]
-        if blind:
-            raise InputError(
-                f"{len(blind)} of {len(seen)} workers, such as {blind[0]}, cannot see "
-                f"{files.redact(url)}. Use a path that all machines mount, or object storage "
-                "for which every worker has the driver and the credentials."
-            )
+        self._paths.require(url)
 
     @contextmanager
     def scheduling(self) -> Iterator[None]:
@@ -109,47 +103,53 @@ class ClusterRuntime(Runtime):
     def close(self) -> None:
         """Release what this runtime keeps on the workers."""
         self._placed.clear()
-        if self.client.status == "running":
-            with suppress(OSError):
-                self.client.run(_clear_cache, on_error="ignore")
+        if is_connected(self.client):
+            with suppress(Exception):  # The work is done, even if the scheduler stops just now.
+                self.client.run(worker.forget, on_error="ignore")
 
-    def _totals(
-        self, stage: str, step: FoldStep[T], matrix: ChunkedMatrix, shared: Any, report: bool
-    ) -> list[Future]:
-        state, visit = self._share(stage, shared), self._visit()
-        totals, sizes = [], []
-        for worker, batch, roots in self._batches(matrix):
-            task = partial(_fold_batch, step, batch, visit)
-            totals.append(self._submit(stage, task, state, *roots, on=worker))
-            sizes.append(len(batch))
-        if report:
-            with cancelling(self.client, totals):
-                self._follow(stage, totals, sizes)
-        return totals
+    @contextmanager
+    def _pass(
+        self, stage: str, step: FoldStep[T], matrix: ChunkedMatrix, shared: Any
+    ) -> Iterator[Pass]:
+        state, roots = self._share(stage, shared), self._roots(matrix)
+        submit = partial(self._submit, stage, paths=self._paths.mounted())
+        batches = Pass(self.client, submit, step, self._visit(), state, roots)
+        with self._paths.checking_errors(), closing(batches):
+            for address, places in self._deal_held(matrix, roots) if roots else self._deal(matrix):
+                batches.start(address, places)
+            yield batches
 
-    def _batches(
-        self, matrix: ChunkedMatrix
-    ) -> Iterator[tuple[str | None, list[Place], list[Future]]]:
+    def _deal(self, matrix: ChunkedMatrix) -> Iterator[tuple[str | None, list[Place]]]:
         places = base.places(matrix)
+        threads = self._threads()[: len(places)]
+        for slot, address in enumerate(threads):
+            yield address, places[slot :: len(threads)]
+
+    def _deal_held(
+        self, matrix: ChunkedMatrix, roots: Mapping[int, Future]
+    ) -> Iterator[tuple[str | None, list[Place]]]:
+        """Deal the chunks of an array to the workers that hold them."""
+        holders = self.client.who_has(list(roots.values()))
+        by_worker: dict[str, list[Place]] = defaultdict(list)
+        for position, first_row, source in base.places(matrix):
+            choices = sorted(holders.get(roots[position].key) or [""])
+            holder = min(choices, key=lambda address: len(by_worker.get(address, ())))
+            by_worker[holder].append((position, first_row, with_root(source, None)))
+        # All that a task names must be in memory at once.
+        at_once = max(1, self.task_memory // (16 * max(s.nnz + s.n_rows for s in matrix.sources)))
+        for address, held in by_worker.items():
+            count = min(len(held), max(self.budget.threads, -(-len(held) // at_once)))
+            for start in range(count):
+                yield address or None, held[start::count]
+
+    def _roots(self, matrix: ChunkedMatrix) -> dict[int, Future]:
+        """Put the chunks of an array on the cluster. Those of a store are read by the workers."""
         if not isinstance(root_of(matrix.sources[0]), (HeldChunk, LazyChunk)):
-            threads = self._threads()[: len(places)]
-            for slot, worker in enumerate(threads):
-                yield worker, places[slot :: len(threads)], []
-            return
-        # Arrays live on the cluster as futures. All that a task names must be in memory at
-        # once, so a batch is some of the chunks that one worker has.
-        roots = [self._place(root_of(source), position) for position, _, source in places]
+            return {}
+        roots = [self._place(root_of(source), at) for at, source in enumerate(matrix.sources)]
         for _ in as_finished(self.client, roots):
             pass
-        holders, by_worker = self.client.who_has(roots), defaultdict(list)
-        for (position, first_row, source), root in zip(places, roots, strict=True):
-            holder = min(holders.get(root.key) or [""])
-            by_worker[holder].append((position, first_row, with_root(source, None)))
-        at_once = max(1, self.task_memory // (16 * max(s.nnz + s.n_rows for s in matrix.sources)))
-        for worker, held in by_worker.items():
-            count = min(len(held), max(self.budget.threads, -(-len(held) // at_once)))
-            for batch in (held[start::count] for start in range(count)):
-                yield worker or None, batch, [roots[position] for position, _, _ in batch]
+        return dict(enumerate(roots))
 
     def _place(self, root: Any, position: int) -> Future:
         if root.token not in self._placed:
@@ -157,8 +157,8 @@ class ClusterRuntime(Runtime):
                 self._placed[root.token] = self.client.compute(root.held)
             else:
                 threads = self._threads()
-                worker = threads[position % len(threads)]
-                self._placed[root.token] = self._submit("chunk", partial(_same, root), on=worker)
+                address = threads[position % len(threads)]
+                self._placed[root.token] = self._submit("chunk", partial(_same, root), on=address)
         return self._placed[root.token]
 
     def _threads(self) -> list[str | None]:
@@ -166,7 +166,7 @@ class ClusterRuntime(Runtime):
         counts = sorted(self.client.nthreads().items())
         if not counts:
             self.progress(Note("The cluster has no workers. Waiting for one to join."))
-        return [worker for worker, count in counts for _ in range(count)] or [None]
+        return [address for address, count in counts for _ in range(count)] or [None]
 
     def _share(self, stage: str, shared: Any) -> Future:
         # As a task, not scattered: the scheduler can then make it again when its worker dies.
@@ -175,24 +175,40 @@ class ClusterRuntime(Runtime):
         return self._submit(f"{stage}-state", partial(_same, shared))
 
     def _submit(
-        self, stage: str, task: Callable[..., Any], *inputs: Future, on: str | None = None
+        self,
+        stage: str,
+        task: Callable[..., Any],
+        *inputs: Future,
+        on: str | None = None,
+        paths: tuple[str, ...] = (),
     ) -> Future:
         with _large_graphs():
             return self.client.submit(
-                _call,
+                worker.call,
                 cloudpickle.dumps(task),  # The scheduler passes bytes on without decoding them.
+                paths,
                 *inputs,
                 key=f"{stage.replace(' ', '_')}-{uuid.uuid4().hex}",
                 workers=on,
                 allow_other_workers=on is not None,
             )
 
-    def _follow(self, stage: str, futures: list[Future], sizes: list[int]) -> None:
-        size_of, done = dict(zip(futures, sizes, strict=True)), 0
-        self.progress(Step(stage, done, sum(sizes)))
-        for future in as_finished(self.client, futures):
-            done += size_of[future]
-            self.progress(Step(stage, done, sum(sizes)))
+    def _follow_pass(self, stage: str, batches: Pass) -> None:
+        finished = False
+        while not finished:
+            with cancelling(self.client, list(batches.totals)):
+                finished = self._follow(stage, batches.totals, batches.spread)
+
+    def _follow(
+        self, stage: str, sizes: Mapping[Future, int], unless: Callable[[], bool] | None = None
+    ) -> bool:
+        """Report on futures as they finish. Tell whether all did before `unless` was true."""
+        total, done = sum(sizes.values()), 0
+        self.progress(Step(stage, done, total))
+        for future in as_finished(self.client, list(sizes), unless):
+            done += sizes[future]
+            self.progress(Step(stage, done, total))
+        return done == total
 
 
 @contextmanager
@@ -203,28 +219,9 @@ def _large_graphs() -> Iterator[None]:
         yield
 
 
-def _call(task: bytes, *inputs: Any) -> Any:
-    return pickle.loads(task)(*inputs)
-
-
 def _same(value: T) -> T:
     return value
 
 
-def _fold_batch(step: FoldStep[T], batch: list[Place], visit: Visit, shared: Any, *roots: Any) -> T:
-    if roots:
-        pairs = zip(batch, roots, strict=True)
-        batch = [(at, row, with_root(changes, root)) for (at, row, changes), root in pairs]
-    return base.fold_chunks(step, base.load_each(batch, _CACHE, visit), shared)
-
-
-def _combine(combine: Callable[[T, T], T], *totals: T) -> T:
-    return reduce(combine, totals)
-
-
-def _finish(finish: Callable[[list[R]], Any], *answers: list[tuple[int, R]]) -> Any:
-    return finish(base.in_order(reduce(add, answers)))
-
-
-def _clear_cache() -> None:
-    _CACHE.clear()
+def _finish(finish: Callable[[list[R]], Any], *answers: worker.Total) -> Any:
+    return finish(base.in_order(worker.add_totals(add, *answers).value))

@@ -105,9 +105,12 @@ def connect(
     settings, progress = settings or ClusterSettings(), progress or silent
     # Without a limit, the machine's memory is also other programs'.
     share = OWN_SHARE if settings.limit else PAUSING_SHARE
+    client: Client | None
     with ExitStack() as stack:
         if settings.scheduler:
-            client = stack.enter_context(_join(settings.scheduler))
+            from dask_dclbm.runtime.scheduler import joined
+
+            client = stack.enter_context(joined(settings.scheduler, CONNECT_SECONDS))
         elif settings.workers:
             limit = settings.limit or machine_memory() // settings.workers
             budget = Budget(limit, int(settings.threads or 1), share)
@@ -118,6 +121,9 @@ def connect(
         if client is None:
             yield stack.enter_context(closing(_thread_runtime(settings, share, progress)))
         else:
+            from dask_dclbm.runtime.scheduler import explaining_loss
+
+            stack.enter_context(explaining_loss(client))
             share = share if settings.workers else PAUSING_SHARE
             yield stack.enter_context(closing(_cluster_runtime(client, share, progress)))
 
@@ -133,22 +139,6 @@ def active_client() -> Client | None:
         return None if hasattr(thread_state, "execution_state") else Client.current()
     except ValueError:
         return None
-
-
-def _join(scheduler: str) -> Client:
-    from distributed import Client
-
-    is_file = "://" not in scheduler and (scheduler.endswith(".json") or os.path.exists(scheduler))
-    if is_file and not os.path.isfile(scheduler):
-        raise InputError(f"There is no scheduler file {scheduler}. Start the scheduler first.")
-    where: dict[str, Any] = {"scheduler_file" if is_file else "address": scheduler}
-    try:
-        return Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot reach the Dask scheduler at {redact(scheduler)} ({redact(error)}). Check the "
-            "address, that the scheduler runs, and for tls:// Dask's TLS settings."
-        ) from None
 
 
 @contextmanager

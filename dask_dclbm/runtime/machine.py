@@ -38,7 +38,7 @@ def machine_cores() -> int:
 
 def _control_groups(controller: str) -> Iterator[Path]:
     """Yield the folders of this process's group and of those above it, in cgroup v2 and v1."""
-    paths = {}
+    paths: dict[str, str] = {}
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

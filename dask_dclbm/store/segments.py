@@ -5,11 +5,12 @@ Each array is a single Blosc chunk, read and written here directly. The zarr lib
 """
 
 import json
+import platform
 import re
 import uuid
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xxhash
@@ -112,6 +113,14 @@ def checksum(content: bytes) -> str:
 def read_checked(root: str, name: str, expected: str) -> bytes:
     """Return the file `name` of the store at `root`, if its checksum is as `expected`."""
     try:
+        return _read_checked(root, name, expected)
+    except InputError as error:
+        error.reread = files.join(root, name), partial(read_checked, root, name, expected)
+        raise
+
+
+def _read_checked(root: str, name: str, expected: str) -> bytes:
+    try:
         content = files.read_bytes(files.join(root, name))
     except (FileNotFoundError, NotADirectoryError):
         raise _missing(root, name) from None
@@ -126,12 +135,16 @@ def damaged(root: str, problem: str, advice: str = _RESTORE) -> InputError:
 
 
 def _missing(root: str, name: str) -> InputError:
-    with suppress(FileNotFoundError, NotADirectoryError):
-        manifest = files.read_bytes(files.join(root, MANIFEST))
-        if any(part.encode() not in manifest for part in SEGMENT_NAME.findall(name)):
-            return InputError(
-                f"The store {printable(files.redact(root))} has been appended to since it was "
-                f"opened, and {name} is cleared away. Open it again; to hold one version, work "
-                "inside `with store.reading():`."
-            )
+    manifest = files.read_if_present(files.join(root, MANIFEST))
+    if manifest is None:
+        return InputError(
+            f"The machine {platform.node()} sees neither {name} nor {MANIFEST} in the store "
+            f"{printable(files.redact(root))}. Check that it is mounted there, and was not moved."
+        )
+    if any(part.encode() not in manifest for part in SEGMENT_NAME.findall(name)):
+        return InputError(
+            f"The store {printable(files.redact(root))} has been appended to since it was "
+            f"opened, and {name} is cleared away. Open it again; to hold one version, work "
+            "inside `with store.reading():`."
+        )
     return damaged(root, f"{name} is missing")

@@ -57,6 +57,7 @@ def test_a_bad_log_is_refused_and_leaves_nothing(dclbm, command, content, words)
         ("fit log.csv --out out --column-names absent.csv", ["absent.csv"]),
         ("fit log.csv --out out --memory-limit plenty", ["plenty"]),
         ("fit log.csv --out out --scheduler absent.json", ["absent.json"]),
+        ("fit log.csv --out out --scheduler log.csv", ["log.csv", "no address"]),
         ("predict absent log.csv --out out.csv", ["no result"]),
         ("predict {result} log.csv --out deep/out.txt", [".csv or .parquet"]),
         ("predict {result} log.csv --out log.csv", ["also an input"]),
@@ -90,12 +91,12 @@ def test_a_store_is_not_taken_for_something_else(dclbm, line, words):
     assert_refused(dclbm(line, status=2), words, ["log.csv", "s.zarr"])
 
 
-def test_an_unreachable_scheduler_is_refused(dclbm, log, monkeypatch):
+def test_an_unreachable_scheduler_is_a_failure_that_may_pass(dclbm, log, monkeypatch):
     monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        outcome = dclbm(f"fit {log} --out out --scheduler {address}", status=2)
+        outcome = dclbm(f"fit {log} --out out --scheduler {address}", status=1)
     assert_refused(outcome, ["scheduler", address], [])
 
 

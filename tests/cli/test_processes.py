@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -10,8 +11,10 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
+from distributed import SpecCluster, Status
 
 from dask_dclbm import files
 from dask_dclbm.results import writing
@@ -147,6 +150,25 @@ def test_the_slurm_example_generates_a_job_script(dclbm):
     script = run_script(sys.executable, ROOT / "jobs/fit_on_slurm.py", *flags).stdout
     for words in ("#SBATCH -p short", "--cpus-per-task=4", "--mem=8G", "--nthreads 4"):
         assert words in script
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"), [([], {"interface": "lo"}), (["--host", "::1"], {"host": "::1"})]
+)
+def test_the_slurm_scheduler_listens_on_the_sites_interface_unless_given_a_host(
+    monkeypatch, flags, expected
+):
+    pytest.importorskip("dask_jobqueue")
+
+    def stop_before_starting(cluster, scheduler, **others):
+        cluster.status, options = Status.closed, scheduler["options"]
+        raise SystemExit({key: options[key] for key in options.keys() & {"host", "interface"}})
+
+    monkeypatch.setattr(SpecCluster, "__init__", stop_before_starting)
+    monkeypatch.setattr(sys, "argv", ["fit_on_slurm.py", *flags, "--", "log.csv"])
+    with dask.config.set({"jobqueue.slurm.interface": "lo"}), pytest.raises(SystemExit) as stop:
+        runpy.run_path(str(ROOT / "jobs/fit_on_slurm.py"), run_name="__main__")
+    assert stop.value.code == expected
 
 
 def test_logs_store_and_result_live_on_s3_and_hold_no_credential(

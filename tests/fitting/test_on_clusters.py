@@ -2,6 +2,8 @@
 
 import os
 import signal
+import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 from dask_dclbm.store import append
+from dask_dclbm.store.layout import StoredChunk
 
 SETTINGS = {"none": FitSettings(3, 4, search="none"), "auto": FitSettings(max_clusters=4)}
 
@@ -58,6 +61,24 @@ def test_any_number_of_workers_gives_the_answer_of_threads(matrix, own_client, n
     own_client.wait_for_workers(n_workers)
     for settings in SETTINGS.values():
         assert answer(matrix, settings, own_client) == answer(matrix, settings)
+
+
+def test_a_cluster_that_grows_during_a_pass_gives_the_answer_of_threads(matrix, monkeypatch):
+    def slow_until_shared(source):
+        readers.add(threading.get_ident())
+        time.sleep(1 if len(readers) == 1 else 0)
+        return load(source)
+
+    expected, readers, load = answer(matrix, SETTINGS["auto"]), set(), StoredChunk.load
+    monkeypatch.setattr(StoredChunk, "load", slow_until_shared)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=1, maximum=3, interval="100ms", target_duration="500ms")
+        assert answer(matrix, SETTINGS["auto"], client) == expected
+    assert len(readers) > 1
 
 
 class KillOnceInEachStage(SchedulerPlugin):

@@ -1,0 +1,128 @@
+"""Join a running scheduler, and end with one message if it dies or falls silent."""
+
+import asyncio
+import concurrent.futures
+import json
+import logging
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client
+from distributed.comm.core import FatalCommClosedError
+from distributed.utils import silence_logging_cmgr
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, TransientError
+from dask_dclbm.files import redact
+
+_WATCH_SECONDS = 1.0
+# A scheduler is given up after this many of Dask's TCP time-outs without an answer.
+SILENT_TIMEOUTS = 2.0
+# Seconds in which a scheduler must answer, to be cleared of having caused an error.
+_ANSWER_SECONDS = 10
+_CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
+# Certificates that are refused, or that cannot be read.
+_LASTING = (FatalCommClosedError, ssl.SSLError, FileNotFoundError, PermissionError)
+
+
+@contextmanager
+def joined(scheduler: str, timeout: float) -> Iterator[Client]:
+    """Yield a client of the scheduler at an address, or in a file. It closes if that is lost."""
+    # Dask logs a traceback for each call that a lost scheduler cuts off.
+    with silence_logging_cmgr(logging.CRITICAL), _open(_address(scheduler), timeout) as client:
+        watch = asyncio.run_coroutine_threadsafe(_close_when_lost(client), client.loop.asyncio_loop)
+        try:
+            yield client
+        finally:
+            watch.cancel()
+
+
+def is_connected(client: Client) -> bool:
+    """Tell whether the client still gets the scheduler's reports."""
+    stream = client.scheduler_comm
+    return client.status == "running" and stream is not None and not stream.closed()
+
+
+@contextmanager
+def explaining_loss(client: Client) -> Iterator[None]:
+    """Replace the error of a block by a `TransientError` if the scheduler is its cause.
+
+    Dask raises errors of many kinds once it has lost its scheduler, depending on the moment.
+    """
+    where = f" at {redact(client.scheduler.address)}" if client.scheduler else ""
+    try:
+        yield
+    except (InputError, TransientError):
+        raise
+    except (Exception, asyncio.CancelledError) as error:
+        if not _answers(client):
+            what = "has stopped, or cannot be reached any more"
+        elif isinstance(error, _CANCELLED):
+            what = "was restarted, or has cancelled this run's tasks"
+        else:
+            raise
+        raise TransientError(
+            f"The Dask scheduler{where} {what}. Run the same command again once it is back."
+        ) from error
+
+
+def _address(scheduler: str) -> str:
+    if "://" in scheduler or not (scheduler.endswith(".json") or files.exists(scheduler)):
+        return scheduler
+    try:
+        return str(json.loads(files.read_bytes(scheduler))["address"])
+    except (FileNotFoundError, IsADirectoryError):
+        problem = f"There is no scheduler file {scheduler}"
+    except (ValueError, KeyError, TypeError):
+        problem = f"The scheduler file {scheduler} holds no address"
+    raise InputError(f"{problem}. Start the scheduler first.")
+
+
+def _open(address: str, timeout: float) -> Client:
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        may_pass = isinstance(error, OSError) and not isinstance(error, _LASTING)
+        raise (TransientError if may_pass else InputError)(
+            f"Cannot reach the Dask scheduler at {redact(address)} "
+            f"({redact(error) or 'no answer'}). Check the address, that the scheduler runs, and "
+            "for tls:// Dask's TLS settings."
+        ) from None
+
+
+async def _close_when_lost(client: Client) -> None:
+    """Close the client, which ends every call that waits for it, once the scheduler is gone.
+
+    Left alone, it would wait for ever for a scheduler that is frozen but still connected.
+    """
+    patience = SILENT_TIMEOUTS * parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+    # Counted in steps, so that time for which this process was suspended does not count.
+    silence, question = 0.0, asyncio.ensure_future(_ask(client))
+    try:
+        while is_connected(client) and silence <= patience:
+            await asyncio.sleep(_WATCH_SECONDS)
+            silence += _WATCH_SECONDS
+            if question.done():
+                silence = 0 if question.result() else silence
+                question = asyncio.ensure_future(_ask(client))
+    finally:
+        question.cancel()
+    with suppress(Exception):
+        await client.close()
+
+
+def _answers(client: Client) -> bool:
+    with suppress(TimeoutError):
+        return is_connected(client) and client.sync(_ask, client, callback_timeout=_ANSWER_SECONDS)
+    return False
+
+
+async def _ask(client: Client) -> bool:
+    try:
+        await client.scheduler.identity(n_workers=0)
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,287 @@
+"""Workers that join late, clusters that grow, and schedulers that die, all on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from operator import add
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from distributed import Client, LocalCluster, get_worker
+
+from dask_dclbm import InputError, TransientError, ingest
+from dask_dclbm.chunks import Chunk, from_scipy
+from dask_dclbm.runtime import ClusterSettings, connect, waiting
+from dask_dclbm.runtime.worker import forget
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+CELLS = sp.csr_matrix(np.ones((60, 2)))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    """One worker. Workers are threads of this process, so more of them start at once."""
+    monkeypatch.setattr(waiting, "POLL_SECONDS", 0.05)
+    options = {"processes": False, "protocol": "tcp", "threads_per_worker": 1, "memory_limit": None}
+    with LocalCluster(n_workers=1, **options, **LOOPBACK) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def runtime(cluster):
+    with connect(ClusterSettings(cluster.scheduler_address)) as opened:
+        yield opened
+
+
+@dataclass(frozen=True)
+class Source:
+    token: str
+    n_rows = nnz = 1
+
+    def load(self):
+        return Chunk.of(CELLS[:1])
+
+
+@pytest.fixture(params=["store", "array"])
+def matrix(request):
+    held = from_scipy(CELLS, chunk_nnz=2)
+    stored = replace(held, sources=tuple(Source(str(n)) for n in range(60)))
+    return held if request.param == "array" else stored
+
+
+def slow_until(flag):
+    """Return a step that lists (chunk, worker), and takes its time until the file `flag` exists."""
+
+    def step(total, loaded, shared):
+        if not os.path.exists(flag):
+            time.sleep(0.5)
+        Path(f"{flag}-{get_worker().name}").touch()
+        return [*(total or []), (loaded.position, get_worker().name)]
+
+    return step
+
+
+@contextmanager
+def meanwhile(action):
+    thread = threading.Thread(target=action)
+    thread.start()
+    yield
+    thread.join()
+
+
+@pytest.mark.parametrize("report", [True, False])
+def test_an_adaptive_cluster_grows_within_one_pass_and_the_new_workers_share_it(
+    cluster, runtime, matrix, tmp_path, report
+):
+    def hurry_once_three_work():
+        wait_until(lambda: len(list(tmp_path.iterdir())) >= 3)
+        (tmp_path / "go").touch()
+
+    cluster.adapt(minimum=1, maximum=3, interval="50ms", target_duration="500ms", wait_count=1000)
+    with meanwhile(hurry_once_three_work):
+        done = runtime.fold("pass", slow_until(tmp_path / "go"), add, matrix, report=report)
+    assert sorted(position for position, _ in done) == list(range(60))
+    assert len({worker for _, worker in done}) == 3
+    wait_until(lambda: not cluster.scheduler.unrunnable)
+
+
+def test_a_long_pass_on_a_fixed_cluster_keeps_one_total_a_thread(runtime, matrix):
+    def step(total, loaded, shared):
+        time.sleep(0.01)
+        return [(total or [0])[0] + 1]
+
+    assert runtime.fold("pass", step, add, matrix) == [60]
+
+
+def test_a_shortened_batch_that_is_run_again_counts_each_chunk_once(
+    cluster, runtime, matrix, tmp_path
+):
+    def add_a_worker():
+        wait_until((tmp_path / "go-0").exists)
+        cluster.scale(2)
+        wait_until((tmp_path / "go-1").exists)
+        (tmp_path / "go").touch()
+
+    step = slow_until(tmp_path / "go")
+    with meanwhile(add_a_worker):
+        held = runtime.hold("pass", lambda c, _: step(None, c, _)[0], list, matrix)
+    assert {worker for _, worker in held.result()} == {0, 1}
+    cluster.scale(3)
+    runtime.client.wait_for_workers(3)
+    for name in (0, 1):
+        cluster.sync(cluster.workers[name].close)
+    (again,) = runtime.map("use", lambda _, shared: shared, [0], held)
+    assert again == [(position, 2) for position in range(60)]
+
+
+def test_workers_that_join_share_the_tasks_of_a_map(cluster, runtime):
+    def name(item, _):
+        time.sleep(0.1)
+        return get_worker().name
+
+    cluster.adapt(minimum=1, maximum=2, interval="50ms", target_duration="500ms", wait_count=1000)
+    assert len(Counter(runtime.map("read", name, range(40)))) == 2
+
+
+@pytest.fixture
+def store(tmp_path):
+    log = pd.DataFrame({"user": np.arange(200) % 40, "item": np.arange(200) % 7})
+    (tmp_path / "mount").mkdir()
+    return ingest(log, tmp_path / "mount" / "store")
+
+
+@contextmanager
+def process(*command):
+    with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as started:
+        try:
+            yield started
+        finally:
+            started.kill()
+
+
+def dask_command(name, *flags):
+    listening = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    return sys.executable, "-m", f"distributed.cli.dask_{name}", *flags, *listening
+
+
+@contextmanager
+def late_worker_without(folder, cluster, runtime):
+    """Replace the cluster's worker by a process to which `folder` looks empty."""
+    hiding = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', str(folder)]
+    if sys.platform != "linux" or subprocess.run([*hiding, "true"]).returncode:
+        pytest.skip("this system does not let a process have mounts of its own")
+    flags = cluster.scheduler_address, "--no-nanny", "--nthreads", 1, "--name", "late"
+    with process(*hiding, *dask_command("worker", *flags)):
+        runtime.client.wait_for_workers(2, timeout=120)
+        cluster.sync(cluster.workers[0].close)
+        wait_until(lambda: len(runtime.client.nthreads()) == 1)
+        yield next(iter(runtime.client.nthreads()))
+
+
+def test_a_late_worker_without_the_mount_is_named_and_runs_nothing(
+    cluster, runtime, store, tmp_path
+):
+    ran = tmp_path / "ran"
+    runtime.require_visible(store.path)
+    with late_worker_without(tmp_path / "mount", cluster, runtime) as late:
+        for work in (
+            lambda: runtime.map_chunks("pass", lambda *_: ran.touch(), store.matrix()),
+            lambda: runtime.map("write", lambda *_: ran.touch(), [0]),
+        ):
+            with pytest.raises(InputError, match=f"worker {late} cannot see {store.path}"):
+                work()
+        assert not ran.exists()
+        # Dask computes a lazy array by itself, so only the worker can speak.
+        with pytest.raises(InputError, match="Check that it is mounted") as refusal:
+            runtime.client.compute(store.to_dask_array()).result()
+        assert "--rebuild" not in str(refusal.value)
+
+
+def test_a_store_is_called_damaged_only_if_the_driver_finds_it_so(cluster, runtime, store):
+    def read():
+        return runtime.map_chunks("pass", lambda loaded, _: loaded.chunk.nnz, store.matrix())
+
+    segments = Path(store.path, "segments")
+    runtime.require_visible(store.path)
+    with late_worker_without(segments, cluster, runtime) as late:
+        with pytest.raises(TransientError, match=f"worker {late} cannot read.*sound") as refusal:
+            read()
+        assert "--rebuild" not in str(refusal.value)
+        for path in segments.glob("*/*/c.0"):
+            path.unlink()
+        with pytest.raises(InputError, match=r"damaged.*c\.0 is missing"):
+            read()
+
+
+def test_a_path_that_is_no_longer_in_use_is_not_held_against_a_worker(runtime, tmp_path):
+    (tmp_path / "draft").touch()
+    runtime.require_visible(str(tmp_path / "draft"))
+    (tmp_path / "draft").unlink()
+    runtime.client.run(forget)
+    assert runtime.map("read", add, [1], 1) == [2]
+
+
+# The command, which sends a signal to the scheduler as it reports the first step of a stage.
+SIGNALLING = """
+import os, sys
+from dask_dclbm.cli import console, main
+from dask_dclbm.runtime import scheduler
+
+scheduler.SILENT_TIMEOUTS = 0.1
+pid, number, stage = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+report = console.Console.__call__
+
+def signalling(self, event):
+    if getattr(event, "stage", None) == stage or stage in getattr(event, "text", ""):
+        os.kill(pid, number)
+    report(self, event)
+
+console.Console.__call__ = signalling
+main(sys.argv[4:])
+"""
+
+
+@contextmanager
+def scheduler_process(file):
+    with process(*dask_command("scheduler", "--port", 0, "--scheduler-file", file)) as scheduler:
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        yield scheduler
+
+
+@pytest.mark.parametrize(
+    ("number", "stage"),
+    [(signal.SIGKILL, "dashboard"), (signal.SIGTERM, "read"), (signal.SIGSTOP, "store")],
+    ids=["killed at the start", "stopped in a read", "frozen in a write"],
+)
+def test_a_scheduler_that_is_lost_gives_one_message_and_status_1(store, tmp_path, number, stage):
+    file, log = tmp_path / "scheduler.json", tmp_path / "log.csv"
+    log.write_text("user,item\na,b\n")
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(scheduler_process(file))
+        address = json.loads(file.read_text())["address"]
+        stack.enter_context(process(*dask_command("worker", address, "--no-nanny")))
+        line = ["ingest", log, "--store", store.path, "--scheduler", file, "--quiet"]
+        done = subprocess.run(
+            list(
+                map(str, [sys.executable, "-c", SIGNALLING, scheduler.pid, +number, stage, *line])
+            ),
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+    assert done.returncode == 1, done.stderr
+    assert done.stderr.count("\n") == 1, done.stderr
+    assert f"scheduler at {address} has stopped" in done.stderr
+    assert ingest(log, store.path).total_weight == store.total_weight + 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_python_gets_a_transient_error_when_its_own_client_loses_the_scheduler(tmp_path, number):
+    def end_scheduler(event):
+        if "Waiting" in event.text:
+            threading.Timer(0.3, scheduler.send_signal, [number]).start()
+
+    with (
+        scheduler_process(tmp_path / "scheduler.json") as scheduler,
+        Client(scheduler_file=tmp_path / "scheduler.json", timeout=2),
+        pytest.raises(TransientError, match="has stopped"),
+        connect(progress=end_scheduler),
+    ):
+        pass

@@ -73,10 +73,10 @@ def _stopped(number: int) -> tuple[int, str]:
 def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
         return _stopped(signal.SIGINT)
-    if isinstance(error, InputError):
-        return BAD_INPUT, str(error)
     if isinstance(error, TransientError):
         return FAILED, str(error)
+    if isinstance(error, InputError):
+        return BAD_INPUT, str(error)
     if isinstance(error, ChildProcessError):
         return FAILED, f"{error}."
     if isinstance(error, OSError):

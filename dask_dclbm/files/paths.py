@@ -11,6 +11,7 @@ from dask_dclbm.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_EXTRAS = {"http": "http", "https": "http", "s3": "s3", "s3a": "s3"}
 _USER_INFO = re.compile(r"(?<=://)[^/\s:@]*(:[^\s@]*)?@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 
@@ -39,7 +40,10 @@ def locate(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
     try:
         filesystem, path = fsspec.core.url_to_fs(name)
     except (ImportError, ValueError) as error:
-        raise InputError(f"Cannot open {redact(name)}: {redact(error)}") from None
+        cause = redact(error)
+        if isinstance(error, ImportError) and (extra := _EXTRAS.get(name.partition("://")[0])):
+            cause = f'it needs the extra "{extra}". Add it with: pip install "dask-dclbm[{extra}]"'
+        raise InputError(f"Cannot open {redact(name)}: {cause}") from None
     filesystem.dircache.use_listings_cache = False
     filesystem.invalidate_cache()
     return filesystem, path

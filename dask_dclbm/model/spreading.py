@@ -19,8 +19,8 @@ def add_shares(shares: np.ndarray, chunk: Chunk, posterior: np.ndarray, scales: 
     """
     scales, width = read_only(scales), posterior.shape[1]
     if _by_cluster_is_cheaper(chunk, posterior):
-        arrays = map(read_only, (chunk.indptr, chunk.indices, chunk.weights))
-        kernels.scatter_by_cluster(*arrays, posterior, scales, shares)
+        indptr, indices, weights = map(read_only, (chunk.indptr, chunk.indices, chunk.weights))
+        kernels.scatter_by_cluster(indptr, indices, weights, posterior, scales, shares)
         return
     sums = new_table(chunk.n_columns, width)
     for rows, cells in slices(chunk):

@@ -1,4 +1,4 @@
-"""The bytes of an input file, whatever holds or compresses them, and their fingerprint."""
+"""The bytes of an input file, whatever holds or compresses them."""
 
 import io
 import lzma
@@ -7,26 +7,20 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import IO
+from typing import IO, cast
 
 import pyarrow as pa
-import xxhash
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers import limits
+from dask_dclbm.readers.digests import WHOLE_BYTES, Digest, Fingerprint
+from dask_dclbm.readers.fetching import ChangedError, StoredFile, entity_tag
 
 BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**17
-EDGE_BYTES = 1024
-
-# A digest covers the start of a file whole and a sample of the rest, so that recognising a
-# huge log that has grown costs a small share of reading it. Stores keep these digests.
-_PAGE_BYTES = 2**18
-_WHOLE_BYTES = 2**26
-_SAMPLE_EVERY = 2**24
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -47,6 +41,10 @@ _DAMAGE = (
 )
 
 
+class DamagedError(InputError):
+    """A file was read, and its bytes make no sense."""
+
+
 @dataclass(frozen=True)
 class InputFile:
     """A file to read, as it was when it was listed."""
@@ -58,6 +56,7 @@ class InputFile:
     modified: float = 0.0
     partition: tuple[tuple[str, str], ...] = ()  # From folders named key=value.
     scope: str = ""  # Equal content in two different scopes is not the same data.
+    digest: Digest | None = field(default=None, compare=False)  # Fed by the next pass, if any.
 
     @property
     def label(self) -> str:
@@ -65,29 +64,41 @@ class InputFile:
         return printable(self.name)
 
     @contextmanager
-    def open(self) -> Iterator[tuple[IO[bytes], bool]]:
-        """Yield the unpacked content, and whether it was compressed and so cannot seek."""
-        filesystem, path = files.locate(self.url)
-        try:
-            with ExitStack() as stack:
-                raw = stack.enter_context(filesystem.open(path, "rb", cache_type="none"))
-                stream = _unpacked(raw, stack)
-                yield stream, stream is not raw
-        except (FileNotFoundError, PermissionError) as error:
-            cause = "it is gone" if isinstance(error, FileNotFoundError) else "permission denied"
-            raise InputError(f"Cannot read {self.label}: {cause}.") from None
-        except _DAMAGE as error:
-            raise self.damaged(error) from None
+    def open(self, end: int | None = None) -> Iterator[tuple[IO[bytes], bool]]:
+        """Yield the unpacked content, and whether it was compressed and so cannot seek.
+
+        `end` tells how far the caller means to read.
+        """
+        with StoredFile(self.url) as stored:
+            try:
+                with ExitStack() as stack:
+                    raw = cast(IO[bytes], stored)
+                    stream = _unpacked(raw, stack)
+                    stored.stop = end if stream is raw else None
+                    yield stream, stream is not raw
+            except Exception as error:
+                if stored.failure is None:
+                    if isinstance(error, _DAMAGE) and not isinstance(error, TransientError):
+                        raise self.damaged(error) from None
+                    raise
+            if isinstance(stored.failure, FileNotFoundError):
+                raise InputError(f"Cannot read {self.label}: it is gone.")
+            if isinstance(stored.failure, PermissionError):
+                raise InputError(f"Cannot read {self.label}: permission denied.")
+            if stored.failure:
+                raise stored.failure
 
     @contextmanager
     def open_seekable(self) -> Iterator[IO[bytes]]:
         """Yield the content for a format that is not read from start to end."""
+        # Where the digest needs every byte of a remote file, one download serves both.
+        at_once = self.digest and self.size <= WHOLE_BYTES and not files.is_local(self.url)
         with self.open() as (stream, compressed):
-            if not compressed:
+            if not (compressed or at_once):
                 yield stream
                 return
             copy = io.BytesIO()
-            while block := stream.read(BLOCK_BYTES):
+            while block := self._read(stream, BLOCK_BYTES):
                 copy.write(block)
                 limits.check_unpacked(self.label, copy.tell())
             copy.seek(0)
@@ -95,33 +106,47 @@ class InputFile:
 
     def blocks(self, start: int, end: int | None) -> Iterator[bytes]:
         """Yield the content from `start` to `end`, or to its end."""
-        with self.open() as (stream, compressed):
-            position = _skip(stream, compressed, start)
+        with self.open(end) as (stream, compressed):
+            if self.digest:
+                self.digest.advance(stream, not compressed, start)
+            position = self.digest.length if self.digest else _skip(stream, compressed, start)
             while end is None or position < end:
                 wanted = BLOCK_BYTES if end is None else min(BLOCK_BYTES, end - position)
-                block = stream.read(wanted)
+                block = self._read(stream, wanted)
                 if not block:
+                    if end is not None and not compressed and position < self.size:
+                        raise ChangedError.of(self.name)
                     return
                 position += len(block)
                 yield block
 
-    def damaged(self, error: Exception) -> InputError:
+    def complete(self, digest: Digest, length: int | None) -> Fingerprint:
+        """Return the fingerprint of the first `length` bytes, reading what `digest` still lacks."""
+        if not digest.is_at_end and digest.length != length:
+            with self.open(length) as (stream, compressed):
+                _skip(stream, compressed, digest.length)
+                digest.advance(stream, not compressed, length)
+                if compressed and not stream.read(1):  # Spares a pass just to learn the length.
+                    digest.update(b"")
+        return digest.fingerprint()
+
+    def is_as_listed(self) -> bool:
+        """Tell whether the storage vouches that the file has not changed since it was listed."""
+        return entity_tag(files.info(self.url) or {}) in self.stamp.split()
+
+    def _read(self, stream: IO[bytes], count: int) -> bytes:
+        block = stream.read(count)
+        if self.digest:
+            self.digest.update(block)
+        return block
+
+    def damaged(self, error: Exception) -> DamagedError:
         """Return the error for a file that a library could not read."""
         cause = printable(files.redact(error), 200).rstrip(".")
-        return InputError(
+        return DamagedError(
             f"Cannot read {self.label}: it is damaged or cut short ({cause}). "
             "Copy or export it again; if it is still being written, wait until it is whole."
         )
-
-
-@dataclass(frozen=True)
-class Fingerprint:
-    """What identifies the first `length` bytes of some content."""
-
-    length: int
-    digest: str
-    tail: str  # Digest of the last bytes alone.
-    ends_line: bool
 
 
 class Content:
@@ -146,11 +171,6 @@ class Content:
         """The length, where that is known without unpacking."""
         return None if self.compressed else self.file.size
 
-    @property
-    def length(self) -> int:
-        """The length, which for a compressed file takes a pass over it."""
-        return self.fingerprint(self.end).length if self.compressed else self.file.size
-
     def read(self, start: int, end: int) -> bytes:
         """Return the bytes from `start` to `end`, or as many as there are."""
         if end <= HEAD_BYTES or len(self.head) < HEAD_BYTES:
@@ -159,14 +179,26 @@ class Content:
 
     def fingerprint(self, length: int | None) -> Fingerprint:
         """Return the fingerprint of the first `length` bytes, or of all where there are fewer."""
+        digest = Digest()
         if length is not None and length <= HEAD_BYTES:
-            return _fingerprint(io.BytesIO(self.head), False, length)
+            digest.update(self.head[:length])
+            return digest.fingerprint()
         if length not in self._fingerprints:
-            with self.file.open() as (stream, compressed):
-                wanted = length if compressed else min(length or self.file.size, self.file.size)
-                found = _fingerprint(stream, compressed, wanted)
+            wanted = length if self.compressed else min(length or self.file.size, self.file.size)
+            found = self.file.complete(digest, wanted)
             self._fingerprints[length] = self._fingerprints[found.length] = found
+            if digest.is_at_end:
+                self._fingerprints[None] = found
         return self._fingerprints[length]
+
+    def ends_at(self, length: int) -> bool:
+        """Tell whether the content has just this length, unpacking no more of it than that."""
+        if self.end is not None:
+            return self.end == length
+        if length <= HEAD_BYTES:
+            return len(self.read(0, length + 1)) == length
+        found = self.fingerprint(length)
+        return found.length == length and found == self._fingerprints.get(None)
 
     def starts_with(self, known: Fingerprint) -> bool:
         """Tell whether this content begins with the bytes that `known` was taken from."""
@@ -177,7 +209,7 @@ class Content:
 
 @lru_cache(maxsize=4)  # Thousands of files may be listed: keep the heads of only the last few.
 def _opening(content: Content) -> tuple[bytes, bool]:
-    with content.file.open() as (stream, compressed):
+    with content.file.open(HEAD_BYTES) as (stream, compressed):
         wanted = HEAD_BYTES if compressed else min(HEAD_BYTES, content.file.size)
         return stream.read(wanted), compressed
 
@@ -211,22 +243,3 @@ def _skip(stream: IO[bytes], compressed: bool, count: int) -> int:
     while done < count and (block := stream.read(min(BLOCK_BYTES, count - done))):
         done += len(block)
     return done
-
-
-def _fingerprint(stream: IO[bytes], compressed: bool, length: int | None) -> Fingerprint:
-    digest, position, tail = xxhash.xxh3_128(), 0, b""
-    while length is None or position < length:
-        wanted = _PAGE_BYTES if length is None else min(_PAGE_BYTES, length - position)
-        sampled = position < _WHOLE_BYTES or position % _SAMPLE_EVERY == 0
-        if not (sampled or compressed or length is None or length - position <= 2 * _PAGE_BYTES):
-            position += _skip(stream, False, wanted)
-            continue
-        page = stream.read(wanted)
-        if not page:
-            break
-        if sampled:
-            digest.update(page)
-        position += len(page)
-        tail = (tail + page[-EDGE_BYTES:])[-EDGE_BYTES:]
-    ends_line = tail.rstrip(b"\0").endswith((b"\n", b"\r"))
-    return Fingerprint(position, digest.hexdigest(), xxhash.xxh3_64_hexdigest(tail), ends_line)

@@ -9,7 +9,7 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.content import InputFile
 from dask_dclbm.readers.events import BATCH_EVENTS
-from dask_dclbm.readers.sources import Spool
+from dask_dclbm.readers.spool import Spool
 
 
 def spool_table(table: Any, spool: Spool) -> list[InputFile]:
@@ -29,12 +29,12 @@ def spool_table(table: Any, spool: Spool) -> list[InputFile]:
 
 
 def _write(table: Any, url: str) -> int:
-    filesystem, path = files.locate(url)
     reader = _batches(table)
-    with filesystem.open(path, "wb") as file, pq.ParquetWriter(file, reader.schema) as writer:
-        for batch in reader:
-            writer.write_batch(batch, row_group_size=BATCH_EVENTS)
-    return int(filesystem.size(path))
+    with files.replacing(url, durable=False) as file:
+        with pq.ParquetWriter(file, reader.schema) as writer:
+            for batch in reader:
+                writer.write_batch(batch, row_group_size=BATCH_EVENTS)
+        return file.tell()
 
 
 def _batches(table: Any) -> pa.RecordBatchReader:

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.content import EDGE_BYTES, Content, Fingerprint, InputFile
+from dask_dclbm.readers.content import Content, InputFile
+from dask_dclbm.readers.digests import EDGE_BYTES, Fingerprint
 from dask_dclbm.readers.fields import Precedent
 from dask_dclbm.readers.reader import Reader
+from dask_dclbm.readers.sources import Listing
 
 _REBUILD = (
     "Its old events are in the store and cannot be taken out. Put the file back as it was, or "
@@ -66,13 +67,17 @@ class Ledger:
         """Return the entries as JSON."""
         return [asdict(entry) for entry in self.entries]
 
-    def survey(self, contents: list[Content]) -> list[Content]:
+    def survey(self, listing: Listing) -> list[Content]:
         """Note which known files are gone, renamed or rewritten. Return those to look into."""
+        contents = [Content(file) for file in listing.files]
         listed = {content.file.name: content for content in contents if content.file.stamp}
+        has_news = not all(self._is_unchanged(file) for file in listing.files)
         for name, entry in list(self.at_path.items()):
             content = listed.get(name)
             if content is None:
-                if "://" in name or not files.exists(name):
+                # With nothing new, no request is spent on files outside the sources.
+                worth_asking = has_news or "://" not in name
+                if listing.shows_gone(name) or (worth_asking and listing.finds_gone(name)):
                     self._lose(entry)
             elif entry.stamp == content.file.stamp or content.starts_with(self._taken(entry)):
                 self._holders[entry] = (content, None)
@@ -216,8 +221,8 @@ class Ledger:
                 continue
             taken = self._taken(entry)
             may_grow = entry.is_text and (entry is own or entry.is_long or entry in self._lost)
-            if (may_grow or content.length == taken.length) and content.starts_with(taken):
-                matches.append(Match(entry, taken.length, content.length == taken.length))
+            if (may_grow or content.ends_at(taken.length)) and content.starts_with(taken):
+                matches.append(Match(entry, taken.length, content.ends_at(taken.length)))
         return max(
             matches, key=lambda m: (m.length, m.entry is own, m.entry in self._lost), default=None
         )

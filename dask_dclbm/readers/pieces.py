@@ -1,11 +1,13 @@
 """The unit of reading that a worker is given."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.content import Content, Fingerprint, InputFile
+from dask_dclbm.readers.content import Content, InputFile
+from dask_dclbm.readers.digests import Digest, Fingerprint
 from dask_dclbm.readers.events import Events, Fault, Tally
+from dask_dclbm.readers.fetching import ChangedError
 from dask_dclbm.readers.reader import Reader, Span
 
 _PIECE_EVENTS = 10**6
@@ -14,7 +16,7 @@ _PIECE_FILES = 200
 
 @dataclass(frozen=True)
 class PartReport:
-    """What was met in one part, and the file's fingerprint if the part is its last."""
+    """What was met in one part, and the file's fingerprint if the part is its first."""
 
     tally: Tally
     taken: Fingerprint | None
@@ -29,20 +31,21 @@ class Part:
     span: Span
     opening: Fingerprint
     end: int | None  # Of all that is taken from the file.
-    is_last: bool
+    is_first: bool
     skip_bad_lines: bool
 
     def read(self, sink: Callable[[Events], None]) -> PartReport:
         """Give the events to `sink`, batch by batch."""
-        tally = Tally()
-        for events in self._events(tally):
+        tally, digest = Tally(), Digest() if self.is_first else None
+        for events in self._events(replace(self.file, digest=digest), tally):
             if len(events):
                 sink(events)
-        content = Content(self.file)
-        taken = content.fingerprint(self.end) if self.is_last else None
-        shrunk = taken is not None and self.end not in (None, taken.length)
-        if shrunk or not Content(self.file).starts_with(self.opening):
-            raise InputError(f"{self.file.label} changed while it was being read. Run this again.")
+        taken = self.file.complete(digest, self.end) if digest else None
+        resized = taken is not None and self.end not in (None, taken.length)
+        if resized or not (
+            self.file.is_as_listed() or Content(self.file).starts_with(self.opening)
+        ):
+            raise ChangedError.of(self.file.name)
         return PartReport(tally, taken)
 
     def describe(self, fault: Fault) -> str:
@@ -50,9 +53,9 @@ class Part:
         place = self.reader.locate(self.file, self.span, fault.position)
         return f"{self.file.label}, {place}: {fault.problem}"
 
-    def _events(self, tally: Tally) -> Iterator[Events]:
+    def _events(self, file: InputFile, tally: Tally) -> Iterator[Events]:
         try:
-            for events in self.reader.read(self.file, self.span, tally):
+            for events in self.reader.read(file, self.span, tally):
                 self._check(tally)
                 yield events
         except Fault as fault:

@@ -6,15 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.content import Content, InputFile
+from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.readers.content import Content, DamagedError, InputFile
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields import Precedent, Request
 from dask_dclbm.readers.formats import inspect
 from dask_dclbm.readers.ledger import Entry, Ledger, Match
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import Part, PartReport, Piece, PieceReport, gather
-from dask_dclbm.readers.sources import Spool, list_inputs, list_rotations
+from dask_dclbm.readers.sources import Listing, list_rotations
+from dask_dclbm.readers.spool import Spool
 
 # A buffered writer can rest in the middle of a line for hours.
 STILL_SECONDS = 24 * 3600
@@ -86,11 +87,10 @@ class ReadPlan:
     def _add_sources(self, sources: Any) -> None:
         ledger = self._ledger
         known = {entry.name for entry in ledger.entries}
-        listed, self._general_notes = list_inputs(
-            sources, self._spool, known, may_be_empty=not self._must_have_events
-        )
-        changed = ledger.survey([Content(file) for file in listed])
-        if n_known := len(listed) - len(changed):
+        listing = Listing(sources, self._spool, known, may_be_empty=not self._must_have_events)
+        self._general_notes = listing.notes
+        changed = ledger.survey(listing)
+        if n_known := len(listing.files) - len(changed):
             self._general_notes.append(f"Nothing new in {counted(n_known, 'file')} read before.")
         unknown = []
         for content in changed:
@@ -109,17 +109,25 @@ class ReadPlan:
     def _find_rotated(self, file: InputFile) -> None:
         """Look outside the sources for the log that was at this path: it may have grown since."""
         old = self._ledger.displaced[file.name]
-        for other in list_rotations(file) if self._ledger.is_lost(old) else []:
+        refused: list[str] = []
+        for other in list_rotations(file, refused) if self._ledger.is_lost(old) else []:
             content = Content(other)
             try:
                 found = self._ledger.continues(content, old)
-            except InputError:  # Not one of the sources, so its damage is no concern here.
+            except DamagedError:  # Not one of the sources, so its damage is no concern here.
+                continue
+            except TransientError:
+                raise
+            except InputError:
+                refused.append(other.label)
                 continue
             if found:
                 if other.name not in self._ledger.at_path:
                     self._add_file(content, self._ledger.match(content))
                 self._ledger.note_found(old)
                 return
+        if refused:
+            self._note(file, f"Could not look for its old log in {_files(refused)}.")
 
     def _add_file(self, content: Content, match: Match | None) -> bool:
         """Plan to read what is new in a file. Return whether it holds any events."""
@@ -154,7 +162,7 @@ class ReadPlan:
         entry = self._ledger.note_read(content, match, reader, end)
         skip = self._options.skip_bad_lines
         for span in spans:
-            part = Part(file, reader, span, entry.opening, end, span is spans[-1], skip)
+            part = Part(file, reader, span, entry.opening, end, span is spans[0], skip)
             self._parts.append((part, entry))
         return True
 

@@ -1,86 +1,143 @@
 """From what the user names (paths, globs, folders, URLs, streams, tables) to a list of files."""
 
+import errno
 import glob
 import os
 import re
 import shutil
 import sys
-import tempfile
-import uuid
-import weakref
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from datetime import datetime
-from typing import IO, Any
+from functools import partial
+from typing import Any
 from urllib.parse import unquote
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.files.paths import is_s3
 from dask_dclbm.readers.content import BLOCK_BYTES, InputFile
 from dask_dclbm.readers.events import counted
+from dask_dclbm.readers.fetching import download
+from dask_dclbm.readers.searching import Details, Search, list_folder, may_be_log
+from dask_dclbm.readers.spool import Spool
 
-# Found beside logs, in folders and by globs. A file that is named outright is always read.
-_NOT_A_LOG = re.compile(
-    r"(^|/)[._]|(^|/)~\$|\.zarr/|_\$folder\$$|~$"
-    r"|(^|/)(readme|license|licence)(\.\w+)?$|(^|/)(success|thumbs\.db|desktop\.ini)$"
-    r"|\.(crc|md5|sha\d+|done|lock|tmp|temp|part|partial|crdownload|inprogress|swp|bak|orig"
-    r"|md|rst|toml|ya?ml|html|pdf|png|jpe?g|py|ipynb|sh)$",
-    re.IGNORECASE,
-)
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_WEB = ("http://", "https://")  # Read as streams, since not every server can send a range.
 
 
-class Spool:
-    """A folder for copies of what can be read only once. It goes when the plan does."""
+class Listing:
+    """The `files` of some sources, each once, and `notes` on them.
 
-    def __init__(self, scratch: str | None) -> None:
-        parent = files.absolute(scratch or tempfile.gettempdir())
-        self._folder = files.join(parent, f"dclbm-input-{uuid.uuid4().hex}")
-        self._remove: weakref.finalize | None = None
+    A source whose name is among the `known` ones may be missing.
+    """
 
-    def new_url(self) -> str:
-        """Return where one more copy can be written."""
-        if self._remove is None:
-            self._remove = weakref.finalize(self, files.remove, self._folder)
-            if files.is_local(self._folder):
-                os.makedirs(files.locate(self._folder)[1], exist_ok=True)
-        return files.join(self._folder, uuid.uuid4().hex)
+    def __init__(
+        self, sources: Any, spool: Spool, known: Collection[str] = (), may_be_empty: bool = False
+    ) -> None:
+        self.notes: list[str] = []
+        self._spool, self._known = spool, known
+        self._searches: list[Search] = []
+        self._missing: set[str] = set()
+        self._logins: dict[str, str] = {}  # Each remote host or bucket, as the sources spell it.
+        self._names: dict[str, set[str]] = {}  # In each remote folder that was looked into.
+        found: dict[str, InputFile] = {}
+        for source in sources if isinstance(sources, list | tuple) else [sources]:
+            found.update((file.url, file) for file in self._list_source(source, may_be_empty))
+        self.files = list(found.values())
 
-    def copy(self, stream: IO[bytes], name: str) -> InputFile:
-        """Return a file that holds the rest of `stream`."""
-        url = self.new_url()
-        filesystem, path = files.locate(url)
-        with filesystem.open(path, "wb") as copy:
-            shutil.copyfileobj(stream, copy, BLOCK_BYTES)
-        return InputFile(url, name, filesystem.size(path))
+    def shows_gone(self, name: str) -> bool:
+        """Tell whether the file `name`, if it is not among `files`, is known not to exist."""
+        for search in self._searches:
+            folder = files.join(files.redact(search.folder), "")
+            if name.startswith(folder) and search.takes(name[len(folder) :]):
+                return True
+        return name in self._missing
 
-    def clear(self) -> None:
-        """Delete the copies."""
-        if self._remove is not None:
-            self._remove()
+    def finds_gone(self, name: str) -> bool:
+        """Tell the same by asking the storage. A file that may not be asked about is not gone."""
+        with suppress(PermissionError):
+            if "://" not in name:
+                return not files.exists(name)
+            if (host := _host(name)) in self._logins:
+                folder, _, last = (self._logins[host] + name[len(host) :]).rpartition("/")
+                if folder not in self._names:
+                    self._names[folder] = set(files.names(folder))
+                return last not in self._names[folder]
+        return False
 
-
-def list_inputs(
-    sources: Any, spool: Spool, known: Collection[str], may_be_empty: bool
-) -> tuple[list[InputFile], list[str]]:
-    """Return the files of `sources`, each once, and notes. Paths in `known` may be missing."""
-    found: dict[str, InputFile] = {}
-    notes: list[str] = []
-    for source in sources if isinstance(sources, list | tuple) else [sources]:
+    def _list_source(self, source: Any, may_be_empty: bool) -> list[InputFile]:
         if not isinstance(source, str | os.PathLike):
             from dask_dclbm.readers.frames import spool_table
 
-            listed = spool_table(source, spool)
-        elif source == "-":
-            listed = [spool.copy(sys.stdin.buffer, "standard input")]
-        else:
-            listed = _list_path(files.absolute(source), spool, known, notes)
-            if not listed:
-                name = printable(files.redact(source))
-                if not may_be_empty:
-                    raise InputError(f"No file to read at {name}. Check the path or the pattern.")
-                notes.append(f"No file to read at {name}.")
-        found.update((file.url, file) for file in listed)
-    return list(found.values()), notes
+            return spool_table(source, self._spool)
+        if source == "-":
+            copy = partial(shutil.copyfileobj, sys.stdin.buffer, length=BLOCK_BYTES)
+            return [self._spool.copy(copy, "standard input")]
+        url = files.absolute(source)
+        name = printable(files.redact(url))
+        try:
+            listed = self._list_url(url)
+        except FileNotFoundError:
+            raise InputError(f"No such file or folder: {name}. Check the path.") from None
+        except (InputError, TransientError):
+            raise
+        except Exception as error:  # Each remote file system has errors of its own.
+            is_here = files.is_local(url) or getattr(error, "errno", None) == errno.ENOSPC
+            if is_here and not isinstance(error, PermissionError):
+                raise
+            cause = printable(files.redact(error), 200) or type(error).__name__
+            raise InputError(f"Cannot read {name}: {cause}") from None
+        if not listed:
+            nothing = f"No file to read at {printable(files.redact(source))}."
+            if not may_be_empty:
+                raise InputError(f"{nothing} Check the path or the pattern.")
+            self.notes.append(nothing)
+        return listed
+
+    def _list_url(self, url: str) -> list[InputFile]:
+        name = files.redact(url)
+        if url.startswith(_WEB):
+            return [self._spool.copy(partial(download, url), name)]
+        filesystem, path = files.locate(url)
+        if _is_stream(url):
+            with open(path, "rb") as stream:
+                copy = partial(shutil.copyfileobj, stream, length=BLOCK_BYTES)
+                return [self._spool.copy(copy, name)]
+        if "://" in url:
+            self._logins[_host(name)] = _host(url)
+        if is_s3(filesystem):  # Try the likelier reading first, which saves two requests.
+            if "*" in path and "[" not in path:
+                return self._search(Search.by_glob(url))
+            if not re.search(r"[*?\[]|\.[^/]*$", path):
+                with suppress(PermissionError):
+                    if found := self._search(Search(url)):
+                        return found
+        if details := files.info(url):
+            if details["type"] == "directory":
+                return self._search(Search(url))
+            return [_describe(url, _followed(url, details))]
+        if glob.has_magic(path):
+            return self._search(Search.by_glob(url))
+        if name not in self._known:
+            raise FileNotFoundError(path)
+        self._missing.add(name)
+        return []
+
+    def _search(self, search: Search) -> list[InputFile]:
+        kept, passed_over = [], []
+        for path, listed in sorted(search.run(), key=lambda found: found[0]):
+            url = files.join(search.folder, path)
+            if may_be_log(path) and (details := _followed(url, listed))["type"] == "file":
+                kept.append(_describe(url, details))
+            else:
+                passed_over.append(path)
+        if passed_over:
+            names = printable(", ".join(passed_over[:5]), 200) + ", …" * (len(passed_over) > 5)
+            note = f"Passed over {counted(len(passed_over), 'file')} by name: {names}."
+            self.notes += [note] * (note not in self.notes)
+        self._searches.append(search)
+        return kept
 
 
 def stamp_sources(sources: Sequence[files.PathLike]) -> list[tuple[str, str]] | None:
@@ -91,111 +148,58 @@ def stamp_sources(sources: Sequence[files.PathLike]) -> list[tuple[str, str]] | 
     urls = [files.absolute(source) for source in sources]
     if "-" in sources or any(map(_is_stream, urls)):
         return None
-    return [(file.name, file.stamp) for file in list_inputs(urls, Spool(None), (), False)[0]]
+    return [(file.name, file.stamp) for file in Listing(urls, Spool(None)).files]
 
 
-def list_rotations(file: InputFile) -> list[InputFile]:
-    """Return the files beside `file`, or one folder down, that rotation may have made of it."""
-    filesystem, path = files.locate(file.url)
-    folder, _, name = path.rpartition("/")
-    stem = name.split(".")[0]
-    return [
-        _describe(_url_of(file.url, folder, other), details)
-        for other, details in sorted(filesystem.find(folder, maxdepth=2, detail=True).items())
-        if other != path
-        and other.rpartition("/")[2].startswith(stem)
-        and details["type"] == "file"
-        and not _NOT_A_LOG.search(other[len(folder) :])
-    ]
+def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
+    """Yield the files beside `file`, then one folder down, that rotation may have made of it.
 
-
-def _list_path(url: str, spool: Spool, known: Collection[str], notes: list[str]) -> list[InputFile]:
-    filesystem, path = files.locate(url)
-    name = files.redact(url)
-    try:
-        if _is_stream(url):
-            local = files.is_local(url)
-            with open(path, "rb") if local else filesystem.open(path, block_size=0) as stream:
-                return [spool.copy(stream, name)]
-        if not filesystem.exists(path):
-            if glob.has_magic(path) or name in known:
-                return _list_pattern(url, notes) if glob.has_magic(path) else []
-            raise FileNotFoundError(path)
-        if filesystem.isdir(path):
-            return _keep_logs(url, path, filesystem.find(path, detail=True), notes)
-        return [_describe(url, _details(url, filesystem.info(path)))]
-    except FileNotFoundError:
-        raise InputError(f"No such file or folder: {printable(name)}. Check the path.") from None
-    except InputError:
-        raise
-    except Exception as error:  # Each remote file system has errors of its own.
-        if files.is_local(url) and not isinstance(error, PermissionError):
-            raise
-        cause = printable(files.redact(error), 200)
-        raise InputError(f"Cannot read {printable(name)}: {cause}") from None
+    The folders that may not be listed are added to `refused`.
+    """
+    folder, _, name = file.url.rpartition("/")
+    stem, subfolders = name.split(".")[0], [""]
+    for subfolder in subfolders:
+        url = files.join(folder, subfolder)
+        try:
+            listed = list_folder(url, subfolder)
+        except PermissionError:
+            refused.append(printable(files.redact(url)))
+            continue
+        for path in filter(may_be_log, sorted(listed)):
+            is_alike = path != name and path[len(subfolder) :].startswith(stem)
+            if path.endswith("/"):
+                subfolders += [] if subfolder else [path]
+            elif is_alike and listed[path]["type"] == "file":
+                yield _describe(files.join(folder, path), listed[path])
 
 
 def _is_stream(url: str) -> bool:
     if "://" in url:
-        return url.startswith(("http://", "https://"))  # Not every server can send a range.
-    special = os.path.exists(url) and not (os.path.isfile(url) or os.path.isdir(url))
-    return special or url.startswith(("/dev/fd/", "/dev/stdin"))
+        return url.startswith(_WEB)
+    return url.startswith(("/dev/fd/", "/dev/stdin")) or files.kind(url) == "other"
 
 
-def _list_pattern(url: str, notes: list[str]) -> list[InputFile]:
-    filesystem, pattern = files.locate(url)
-    root = re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
-    found: dict[str, Any] = {}
-    for path, details in filesystem.glob(pattern, detail=True).items():
-        found.update(filesystem.find(path, detail=True) if _is_folder(details) else {path: details})
-    return _keep_logs(url, root, found, notes)
+def _host(url: str) -> str:
+    """Return a URL up to the end of its host or bucket."""
+    protocol, _, rest = url.rpartition("://")
+    return f"{protocol}://{rest.partition('/')[0]}"
 
 
-def _keep_logs(url: str, root: str, found: dict[str, Any], notes: list[str]) -> list[InputFile]:
-    kept, passed_over = [], []
-    for path, listed in sorted(found.items()):
-        member = _url_of(url, root, path)
-        details = _details(member, listed)
-        # Partition folders may begin with an underscore.
-        below = re.sub(r"/[^/]*=[^/]*(?=/)", "", path[len(root) :])
-        if details["type"] == "file" and not _NOT_A_LOG.search(below):
-            kept.append(_describe(member, details))
-        elif not path.endswith("/"):
-            passed_over.append(below.lstrip("/"))
-    if passed_over:
-        names = printable(", ".join(passed_over[:5]), 200) + ", …" * (len(passed_over) > 5)
-        notes.append(f"Passed over {counted(len(passed_over), 'file')} by name: {names}.")
-    return kept
-
-
-def _is_folder(details: dict[str, Any]) -> bool:
-    return bool(details["type"] == "directory")
-
-
-def _details(url: str, listed: dict[str, Any]) -> dict[str, Any]:
-    """Return the details of a file, or of the file that it links to."""
-    filesystem, path = files.locate(url) if listed.get("islink") else (None, "")
-    if filesystem is None or not os.path.exists(path):
+def _followed(url: str, listed: Details) -> Details:
+    """Return the details of a file, or of the file that it links to if there is one."""
+    if not (listed.get("islink") and files.is_local(url)):
         return listed
-    if os.path.isdir(path):
+    path = files.locate(url)[1]
+    details = files.info(os.path.realpath(path)) or listed
+    if details["type"] == "directory":
         raise InputError(
             f"{printable(path)} is a link to a folder, which is not followed. "
             "Name it as a source of its own."
         )
-    return dict(filesystem.info(os.path.realpath(path)))
+    return details
 
 
-def _url_of(url: str, root: str, path: str) -> str:
-    """Return the URL of `path`, with the protocol and login by which `url` reaches `root`."""
-    if "://" not in url:
-        return path
-    protocol, _, rest = url.rpartition("://")
-    if root and root in rest:
-        return f"{protocol}://{rest[: rest.index(root)]}{path}"
-    return str(files.locate(url)[0].unstrip_protocol(path))
-
-
-def _describe(url: str, details: dict[str, Any]) -> InputFile:
+def _describe(url: str, details: Details) -> InputFile:
     keys = ("mtime", "LastModified", "last_modified", "updated", "created")
     moment = next((details[key] for key in keys if details.get(key)), 0.0)
     if isinstance(moment, str):

@@ -9,9 +9,11 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers import limits
 from dask_dclbm.readers.content import HEAD_BYTES, Content, InputFile
+from dask_dclbm.readers.digests import WHOLE_BYTES
 from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.fields import Request
 from dask_dclbm.readers.reader import Reader, Span, even_cuts
@@ -147,6 +149,9 @@ class TextReader(Reader):
             size = max(content.file.size * _TYPICAL_COMPRESSION - start, 0)
             return [Span(start, None, int(size / self.event_bytes) + 1)]
         cuts = even_cuts(start, end, SPAN_BYTES) if self.codec == "utf-8" else []
+        if not files.is_local(content.file.url):
+            # The first span also takes the digest, and would fetch these bytes in any case.
+            cuts = [cut for cut in cuts if cut >= WHOLE_BYTES]
         inner = {cut for point in cuts if (cut := self._cut_after(content, point, end))}
         bounds = sorted({start, *inner, max(start, end)})
         return [Span(a, b, int((b - a) / self.event_bytes) + 1) for a, b in pairwise(bounds)]

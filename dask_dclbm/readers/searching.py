@@ -1,0 +1,113 @@
+"""Find the logs in a folder or by a pattern.
+
+fsspec's own searches pass over the folders that they cannot list. Here that is an error.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from dask_dclbm import files
+from dask_dclbm.files.paths import is_s3
+
+Details = dict[str, Any]
+
+# Found beside logs, in folders and by globs. A file that is named outright is always read.
+_NOT_A_LOG = re.compile(
+    r"(^|/)[._]|(^|/)~\$|\.zarr/|(^|/)lost\+found/|_\$folder\$$|~$"
+    r"|(^|/)(readme|license|licence)(\.\w+)?$|(^|/)(success|thumbs\.db|desktop\.ini)$"
+    r"|\.(crc|md5|sha\d+|done|lock|tmp|temp|part|partial|crdownload|inprogress|swp|bak|orig"
+    r"|md|rst|toml|ya?ml|html|pdf|png|jpe?g|py|ipynb|sh)$",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Search:
+    """The files below `folder` whose path, or that of a folder of theirs, fits a pattern.
+
+    Paths count from `folder`, and those of folders end in a slash.
+    """
+
+    folder: str
+    pattern: tuple[str, ...] = ()  # One part for each level. `**` stands for any number of them.
+
+    @classmethod
+    def by_glob(cls, url: str) -> "Search":
+        """Return the search for a URL with wildcards."""
+        path = files.locate(url)[1]
+        url, parts = url if "://" in url else path, path.split("/")
+        fixed = next(at for at, part in enumerate(parts) if re.search(r"[*?\[]", part))
+        return cls(url.rsplit("/", len(parts) - fixed)[0] or "/", tuple(parts[fixed:]))
+
+    def takes(self, path: str) -> bool:
+        """Tell whether a file at `path` would be taken for a log."""
+        return self._fits(path) and may_be_log(path)
+
+    def run(self, path: str = "") -> Iterator[tuple[str, Details]]:
+        """Yield what fits below `path`. A folder that cannot hold logs is yielded unopened."""
+        url = files.join(self.folder, path)
+        filesystem, root = files.locate(url)
+        if is_s3(filesystem) and self.pattern[:1] in ((), ("**",)) and "/" in root:
+            yield from self._at_any_depth(path, "")
+            return
+        listed = list_folder(url, path)
+        wanted = [name for name in listed if name.endswith("/") and self._fits(name)]
+        opened = set(filter(may_be_log, wanted))
+        for name, details in listed.items():
+            if name not in opened and self._fits(name):
+                yield name, details
+        shared = os.path.commonprefix(list(opened))  # noqa: RUF071 (a prefix of keys)
+        # Object storage lists many folders in one request, but with all that is named alike.
+        n_alike = sum(name.endswith("/") and name.startswith(shared) for name in listed)
+        if is_s3(filesystem) and len(opened) > max(n_alike / 2, 1):
+            for name, details in self._at_any_depth(path, shared[len(path) :]):
+                if name[: name.find("/", len(path)) + 1] in opened:
+                    yield name, details
+        else:
+            for name in sorted(opened):
+                yield from self.run(name)
+
+    def _at_any_depth(self, path: str, prefix: str) -> Iterator[tuple[str, Details]]:
+        url = files.join(self.folder, path)
+        filesystem, root = files.locate(url)
+        try:
+            found = files.retrying(url, lambda: filesystem.find(root, prefix=prefix, detail=True))
+        except FileNotFoundError:
+            return
+        for full, details in found.items():
+            name = path + full[len(root) + 1 :]
+            # Some tools mark a folder by an empty object whose name ends in a slash.
+            if name != path and not name.endswith("/") and self._fits(name):
+                yield name, details
+
+    def _fits(self, path: str) -> bool:
+        return _fits(path.rstrip("/").split("/"), self.pattern, path.endswith("/"))
+
+
+def list_folder(url: str, prefix: str = "") -> dict[str, Details]:
+    """Return what is in a folder by name, after `prefix`. A slash ends those of folders."""
+    listed = {}
+    for details in files.entries(url):
+        is_folder = details["type"] == "directory" and not details.get("islink")
+        name = details["name"].rstrip("/").rpartition("/")[2]
+        listed[prefix + name + "/" * is_folder] = details
+    return listed
+
+
+def may_be_log(path: str) -> bool:
+    """Tell whether a path may be a log's, or lead to one."""
+    # Partition folders may begin with an underscore.
+    return not _NOT_A_LOG.search(re.sub(r"/[^/]*=[^/]*(?=/)", "", "/" + path))
+
+
+def _fits(parts: Sequence[str], pattern: Sequence[str], is_folder: bool) -> bool:
+    """Tell whether a path fits a pattern or, for a folder, whether something in it could."""
+    if not pattern or not parts:
+        return not pattern or is_folder
+    if pattern[0] == "**":
+        return _fits(parts, pattern[1:], is_folder) or _fits(parts[1:], pattern, is_folder)
+    return fnmatchcase(parts[0], pattern[0]) and _fits(parts[1:], pattern[1:], is_folder)

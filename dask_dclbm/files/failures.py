@@ -5,6 +5,7 @@ import random
 import sys
 import time
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import TypeVar
 
 from dask_dclbm.errors import InputError, TransientError, printable
@@ -121,14 +122,16 @@ def may_pass(error: BaseException) -> bool:
 
 def http_status(error: BaseException) -> int | None:
     """Return the status of the HTTP response that led to `error`, if one did."""
+    if "PayloadEncodingError" in _class_names(error):
+        return None  # aiohttp gives the code 400 to a response that was cut short.
     for cause in _causes(error):
         response = getattr(cause, "response", None)
         if isinstance(response, dict):
             found = [response.get("ResponseMetadata", {}).get("HTTPStatusCode")]
         else:
             found = [getattr(response, "status_code", None)]
-        found += (getattr(cause, name, None) for name in ("status", "status_code", "code"))
-        for status in found:
+        named = (getattr(cause, name, None) for name in ("status", "status_code", "code"))
+        for status in chain(found, named):
             if isinstance(status, int) and 300 <= status < 600:
                 return status
     return None

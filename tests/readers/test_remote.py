@@ -190,7 +190,10 @@ def web(no_pauses):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             step = server.script.pop(0) if server.script else 200
-            self.send_response(step if isinstance(step, int) else 200)
+            if isinstance(step, int) and step != 200:
+                self.send_error(step)
+                return
+            self.send_response(200)
             self.send_header("Content-Length", str(len(LOG)))
             self.end_headers()
             for byte in LOG[: 14 if step in ("cut", "silent") else None]:

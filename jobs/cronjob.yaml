@@ -1,5 +1,5 @@
-# `kubectl apply -f cronjob.yaml`. It needs an image with dask-dclbm installed, and a volume
-# claim that holds job.toml, the logs, the store and the results.
+# `kubectl apply -f cronjob.yaml`. It needs the image of the Dockerfile in your registry, and a
+# volume claim that holds job.toml, the logs, the store and the results.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -20,18 +20,29 @@ spec:
       template:
         spec:
           restartPolicy: Never
+          securityContext:
+            runAsNonRoot: true
+            fsGroup: 10001  # The image's group, which must be able to write to the volume.
+            fsGroupChangePolicy: OnRootMismatch
           containers:
             - name: dclbm
-              image: your-image-with-dask-dclbm
-              command: [dclbm, run, /data/job.toml, --log-format, json]
+              image: your-registry/dask-dclbm
+              args: [run, /data/job.toml, --log-format, json]
               env:
-                # Without this every pod would compile the kernels again.
-                - {name: NUMBA_CACHE_DIR, value: /data/.numba}
+                # A kernel that the image lacks is compiled once, and kept here. NUMBA_CACHE_DIR
+                # would hide those of the image.
+                - {name: XDG_CACHE_HOME, value: /data/.cache}
+              securityContext:
+                readOnlyRootFilesystem: true
+                allowPrivilegeEscalation: false
+                capabilities: {drop: [ALL]}
               resources:
                 requests: {cpu: "4", memory: 8Gi}
                 limits: {memory: 8Gi}
               volumeMounts:
                 - {name: data, mountPath: /data}
+                - {name: tmp, mountPath: /tmp}
           volumes:
+            - {name: tmp, emptyDir: {}}
             - name: data
               persistentVolumeClaim: {claimName: dclbm-data}

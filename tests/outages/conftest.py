@@ -1,0 +1,185 @@
+"""Three kinds of storage that can fail at any operation, and be put back as they were."""
+
+import builtins
+import errno
+import io
+import os
+import shutil
+import threading
+from contextlib import contextmanager
+
+import fsspec
+import pytest
+from click.testing import CliRunner
+from fsspec.implementations.memory import MemoryFileSystem
+
+from dask_dclbm import files
+from dask_dclbm.cli import main
+from dask_dclbm.runtime import connection
+
+
+class Outage:
+    """Records operations, and fails from the one numbered `point`.
+
+    `extent` is "once", "file" for all later operations on that path, or "all". With
+    `after_writing`, a failing write takes effect first.
+    """
+
+    def __init__(self, point=None, extent="once", after_writing=False):
+        self.point, self.extent, self.after_writing = point, extent, after_writing
+        self.operations, self.struck, self.lock = [], None, threading.Lock()
+
+    def __str__(self):
+        return f"{self.extent} from {self.point}: {self.struck}, {self.after_writing=}"
+
+    def decide(self, path, writes):
+        """Return None, or whether to fail "before" or "after" the operation."""
+        with self.lock:
+            self.operations.append((path, writes))
+            if len(self.operations) - 1 == self.point:
+                self.struck = path
+                return "after" if writes and self.after_writing else "before"
+            if self.struck and (
+                self.extent == "all" or (self.extent, path) == ("file", self.struck)
+            ):
+                return "before"
+            return None
+
+
+def guarded(storage, path, writes, operation, error):
+    verdict = storage.outage and storage.outage.decide(path, writes)
+    answer = None if verdict == "before" else operation()
+    if verdict:
+        raise error
+    return answer
+
+
+class Storage:
+    outage = None
+
+    @contextmanager
+    def during(self, outage):
+        self.outage = outage
+        try:
+            yield outage
+        finally:
+            self.outage = None
+
+
+class Wrapped(Storage):
+    """An fsspec file system around one in memory. fsspec builds all other calls on these few."""
+
+    root = "failing://bucket"
+
+    def __init__(self):
+        storage, memory = self, MemoryFileSystem(skip_instance_cache=True)
+        memory.store, memory.pseudo_dirs = {}, [""]
+        self.memory = memory
+
+        def forward(name, writes):
+            def call(self, path, *arguments, **keywords):
+                def operation():
+                    return getattr(memory, name)(path, *arguments, **keywords)
+
+                path = self._strip_protocol(path)
+                return guarded(storage, path, writes, operation, ConnectionResetError("dropped"))
+
+            return call
+
+        class Failing(fsspec.AbstractFileSystem):
+            protocol, cachable = "failing", False
+            info, ls, cat_file, _open = (
+                forward(name, False) for name in ("info", "ls", "cat_file", "_open")
+            )
+            pipe_file, cp_file, rm_file = (
+                forward(name, True) for name in ("pipe_file", "cp_file", "rm_file")
+            )
+
+            @classmethod
+            def _strip_protocol(cls, path):
+                return "/" + path.removeprefix("failing://").strip("/")
+
+        fsspec.register_implementation("failing", Failing, clobber=True)
+
+    def save(self):
+        return {name: file.getvalue() for name, file in self.memory.store.items()}
+
+    def restore(self, saved):
+        self.memory.store.clear()
+        self.memory.pipe(saved)
+
+
+class Moto(Storage):
+    """moto's server, which answers with real 500s."""
+
+    def __init__(self, bucket, traffic):
+        def fault(method, target):
+            verdict = self.outage and self.outage.decide(target, method in ("PUT", "DELETE"))
+            return 500 if verdict == "before" else verdict
+
+        self.root, traffic.fault = bucket, fault
+        self.filesystem, self.path = files.locate(bucket)
+
+    def save(self):
+        return {name: files.read_bytes(f"s3://{name}") for name in files.find(self.root)}
+
+    def restore(self, saved):
+        self.filesystem.rm(list(files.find(self.root)))
+        self.filesystem.pipe(saved)
+
+
+class Disk(Storage):
+    """A local folder whose system calls fail as those of a network file system do."""
+
+    def __init__(self, folder, monkeypatch):
+        self.root, self.copy = str(folder / "disk"), folder / "saved"
+
+        def failing(function, writes):
+            def call(*arguments, **keywords):
+                path = str(arguments[0]) if arguments else ""
+                if not (path.startswith(self.root) or keywords.get("dir_fd")):
+                    return function(*arguments, **keywords)
+                number = errno.EIO if writes else errno.ESTALE
+                error = OSError(number, os.strerror(number), path)
+                return guarded(self, path, writes, lambda: function(*arguments, **keywords), error)
+
+            return call
+
+        for name in ("stat", "lstat", "listdir", "scandir", "open"):
+            monkeypatch.setattr(os, name, failing(getattr(os, name), False))
+        for name in ("mkdir", "link", "replace", "unlink", "remove", "rmdir"):
+            monkeypatch.setattr(os, name, failing(getattr(os, name), True))
+        for module in (builtins, io):
+            monkeypatch.setattr(module, "open", failing(module.open, False))
+        monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+    def save(self):
+        return shutil.copytree(self.root, self.copy)
+
+    def restore(self, saved):
+        shutil.rmtree(self.root)
+        shutil.copytree(saved, self.root)
+
+
+@pytest.fixture
+def storage(request, tmp_path, monkeypatch, no_pauses):
+    monkeypatch.setattr(connection, "CPU_COUNT", 1)  # Operations then come in one order.
+    if request.param == "moto":
+        return Moto(*map(request.getfixturevalue, ("s3_bucket", "s3_traffic")))
+    return Wrapped() if request.param == "wrapper" else Disk(tmp_path, monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def outage_of():
+    return Outage
+
+
+@pytest.fixture(scope="session")
+def dclbm():
+    """Run a command in this process, and return its exit status and its standard error."""
+
+    def run(*words):
+        outcome = CliRunner().invoke(main, [*map(str, words), "--quiet"], catch_exceptions=False)
+        return outcome.exit_code, outcome.stderr
+
+    return run

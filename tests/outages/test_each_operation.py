@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 from collections import Counter
 
 import pytest
@@ -14,6 +15,7 @@ from dask_dclbm.store.opening import Store
 
 # How many outages are drawn for each command. On the wrapper, all are tried.
 SAMPLES = {"wrapper": None, "moto": 4, "disk": 25}
+RANDOM = re.compile("[0-9a-f]{12,}")
 
 
 def cells_of(store):
@@ -22,7 +24,7 @@ def cells_of(store):
     for source in matrix.sources:
         rows, block = source.row_ids().to_pylist(), source.load().to_scipy().tocoo()
         for row, column, weight in zip(block.row, block.col, block.data, strict=True):
-            cells[rows[row], columns[column]] += weight
+            cells[rows[row], columns[column]] += int(weight)
     return cells
 
 
@@ -159,10 +161,14 @@ def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
     outages = [
         outage_of(point, extent, after_writing)
         for point, (_, writes) in enumerate(calm.operations)
-        for extent in ("once", "file", "all")
+        for extent in ("once", "all")
         for after_writing in (False, True)[: 1 + writes]
     ]
-    outcomes = Counter()
+    # One file that cannot be seen, while all else works, is what most resembles absence.
+    outages += [
+        outage_of(point, "file") for point, (_, writes) in enumerate(calm.operations) if not writes
+    ]
+    outcomes, recovered = set(), set()
     for outage in random.Random(name).sample(outages, n_samples) if n_samples else outages:
         storage.restore(saved)
         with storage.during(outage):
@@ -173,9 +179,13 @@ def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
         assert status in ((0,) if outage.extent == "once" else (0, 1)), case
         assert state == work.new or status == 1, case
         assert len(said.splitlines()) == status, case
-        outcomes[status, state == work.new] += 1
-        assert dclbm(*work.command) == (0, ""), case
-        assert work.state() == work.new, case
-        work.check_finished()
-    print(len(calm.operations), len(outages), outcomes)
-    assert n_samples or set(outcomes) == {(0, True), (1, False), (1, True)}
+        outcomes.add((status, state == work.new))
+        # Many outages leave the same files behind, but for the random parts of their names.
+        left = (state == work.new, *sorted(RANDOM.sub("", at) for at in files.find(storage.root)))
+        if left not in recovered:
+            recovered.add(left)
+            assert dclbm(*work.command) == (0, ""), case
+            assert work.state() == work.new, case
+            work.check_finished()
+    print(len(calm.operations), len(outages), len(recovered))
+    assert n_samples or outcomes == {(0, True), (1, False), (1, True)}

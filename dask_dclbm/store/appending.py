@@ -78,7 +78,8 @@ def append(
             if not found.is_store:
                 files.write_atomically(files.join(root, UNFINISHED), b"")
             if files.is_local(root):  # What a killed append left may be filling the disk.
-                _clear_up(root, hold, found)
+                with suppress(OSError):
+                    _clear_up(root, hold, found)
             new, report = _add_sources(sources, root, old, options, runtime, live)
             if new != found.manifest:
                 _publish(root, new, found, hold)

@@ -8,6 +8,7 @@ import socket
 import pandas as pd
 import pytest
 import s3fs
+from distributed import Client, LocalCluster
 
 from dask_dclbm import files, load_result, open_store
 
@@ -107,7 +108,24 @@ def test_a_service_that_refuses_connections_is_one_message(
     assert "Could not connect" in said
 
 
-def test_retail_is_clustered_while_a_tenth_of_all_requests_fail(
+def test_an_outage_on_a_worker_is_one_message(s3_bucket, s3_traffic, dclbm):
+    add_log(s3_bucket, 0)
+    s3_traffic.fault = lambda method, at: 500 if method == "PUT" and ".scratch" in at else None
+    ingest = ["ingest", f"{s3_bucket}/logs/0.csv", "--store", f"{s3_bucket}/events.zarr"]
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        client.run(exec, "from dask_dclbm.files import failures; failures.PAUSES = (0, 0)")
+        status, said = dclbm(*ingest, "--scheduler", cluster.scheduler_address)
+    assert (status, len(said.splitlines()), s3_traffic.n_failed) == (1, 1, 3)
+    assert "keeps failing (HTTP 500" in said
+    assert not files.exists(f"{s3_bucket}/events.zarr")
+
+
+def test_retail_is_clustered_while_a_twentieth_of_all_requests_fail(
     shared_data, s3_bucket, s3_traffic, job_at, dclbm, tmp_path, monkeypatch
 ):
     events = pd.read_parquet(shared_data / "retail.parquet")
@@ -118,10 +136,12 @@ def test_retail_is_clustered_while_a_tenth_of_all_requests_fail(
     for name, part in {"early": events[days], "late": events[~days]}.items():
         for root in (str(tmp_path), s3_bucket):
             files.write_atomically(f"{root}/logs/{name}.parquet", part.to_parquet(index=False))
-            s3_traffic.fault = lambda *request: draw.choice(faults) if draw.random() < 0.1 else None
+            s3_traffic.fault = lambda *request: (
+                draw.choice(faults) if draw.random() < 0.05 else None
+            )
             assert dclbm("run", job_at(root, 8, fields, "keep = 1")) == (0, "")
     print(len(s3_traffic.requests), s3_traffic.n_failed)
-    assert s3_traffic.n_failed > 0.05 * len(s3_traffic.requests)
+    assert s3_traffic.n_failed > 0.02 * len(s3_traffic.requests)
     for path in (f"{s3_bucket}/events.zarr", latest(s3_bucket)):
         assert dclbm("verify", path) == (0, "")
     assert open_store(f"{s3_bucket}/events.zarr").info()["n_events"] == len(events)

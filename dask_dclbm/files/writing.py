@@ -90,7 +90,7 @@ def copy(source_url: str, target_url: str) -> None:
 def make_folder(url: PathLike) -> None:
     """Make the folder `url` and those above it. Object storage has no need of folders."""
     if is_local(url):
-        retrying(url, lambda: os.makedirs(locate(url)[1], exist_ok=True))
+        retrying(url, partial(_make_local_folder, locate(url)[1]))
 
 
 def remove(url: PathLike) -> None:
@@ -133,6 +133,15 @@ def _replacing_local(path: str, durable: bool) -> Iterator[IO[bytes]]:
         with suppress(OSError):
             draft.unlink()
         raise
+
+
+def _make_local_folder(path: str) -> None:
+    try:
+        os.makedirs(path)
+    except FileExistsError:
+        # `exist_ok` would report a folder that cannot be looked up as a file in the way.
+        if not stat.S_ISDIR(os.stat(path).st_mode):
+            raise
 
 
 def _write_and_sync(folder: str, contents: Mapping[str, bytes]) -> None:

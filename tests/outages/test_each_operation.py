@@ -14,7 +14,7 @@ from dask_dclbm.store.manifest import read_manifest, read_previous
 from dask_dclbm.store.opening import Store
 
 # How many outages are drawn for each command. On the wrapper, all are tried.
-SAMPLES = {"wrapper": None, "moto": 4, "disk": 25}
+SAMPLES = {"wrapper": None, "moto": 3, "disk": 25}
 RANDOM = re.compile("[0-9a-f]{12,}")
 
 

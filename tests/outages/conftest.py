@@ -15,7 +15,9 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 from dask_dclbm import files
 from dask_dclbm.cli import main
+from dask_dclbm.fitting import checkpoint
 from dask_dclbm.runtime import connection
+from dask_dclbm.store import object_locks
 
 
 class Outage:
@@ -163,7 +165,10 @@ class Disk(Storage):
 
 @pytest.fixture
 def storage(request, tmp_path, monkeypatch, no_pauses):
-    monkeypatch.setattr(connection, "CPU_COUNT", 1)  # Operations then come in one order.
+    # With one thread and nothing that goes by the clock, every run makes the same operations.
+    monkeypatch.setattr(connection, "CPU_COUNT", 1)
+    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 3600)
+    monkeypatch.setattr(object_locks, "RENEWAL_SECONDS", 3600)
     if request.param == "moto":
         return Moto(*map(request.getfixturevalue, ("s3_bucket", "s3_traffic")))
     return Wrapped() if request.param == "wrapper" else Disk(tmp_path, monkeypatch)

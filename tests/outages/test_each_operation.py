@@ -156,6 +156,7 @@ def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
 ):
     work = WORK[name](storage.root, dclbm)
     saved = storage.save()
+    storage.restore(saved)  # It gives the logs new times, so the calm run must come after it too.
     with storage.during(outage_of()) as calm:
         work.succeed(*work.command)
     outages = [
@@ -187,5 +188,4 @@ def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
             assert dclbm(*work.command) == (0, ""), case
             assert work.state() == work.new, case
             work.check_finished()
-    print(len(calm.operations), len(outages), len(recovered))
     assert n_samples or outcomes == {(0, True), (1, False), (1, True)}

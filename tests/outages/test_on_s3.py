@@ -58,9 +58,7 @@ def test_a_run_with_nothing_new_takes_at_most_30_requests(s3_bucket, s3_traffic,
         s3_traffic.reset()
         assert dclbm("run", job) == (0, "")
         counts.append(len(s3_traffic.requests))
-        print(*s3_traffic.requests, sep="\n") if day == 2 else None
         assert latest(s3_bucket) == published
-    print(counts)
     assert max(counts) <= 30
 
 
@@ -140,7 +138,6 @@ def test_retail_is_clustered_while_a_twentieth_of_all_requests_fail(
                 draw.choice(faults) if draw.random() < 0.05 else None
             )
             assert dclbm("run", job_at(root, 8, fields, "keep = 1")) == (0, "")
-    print(len(s3_traffic.requests), s3_traffic.n_failed)
     assert s3_traffic.n_failed > 0.02 * len(s3_traffic.requests)
     for path in (f"{s3_bucket}/events.zarr", latest(s3_bucket)):
         assert dclbm("verify", path) == (0, "")

@@ -30,14 +30,14 @@ class ThreadRuntime(Runtime):
 
     def limit_threads(self, task_memory: int, shared_memory: int = 0) -> None:
         threads = self.budget.threads_for(task_memory, shared_memory)
-        if self._fixed_threads or threads == self.slots:
-            return
-        limit = format_size(self.budget.limit)
-        self.progress(Note(f"Using {threads} of {self.slots} threads, to stay within {limit}."))
-        self.budget, self.slots = replace(self.budget, threads=threads), threads
-        # Every thread that has run keeps memory of its own, so the spare ones must end.
-        self._pool.shutdown()
-        self._pool = ThreadPoolExecutor(threads, "dclbm")
+        if threads < self.slots and not self._fixed_threads:
+            limit = format_size(self.budget.limit)
+            self.progress(Note(f"Using {threads} of {self.slots} threads, to stay within {limit}."))
+            self.budget, self.slots = replace(self.budget, threads=threads), threads
+            # Every thread that has run keeps memory of its own, so the spare ones must end.
+            self._pool.shutdown()
+            self._pool = ThreadPoolExecutor(threads, "dclbm")
+        self.reserve(task_memory + shared_memory // self.slots)
 
     def map(
         self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None

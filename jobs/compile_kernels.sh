@@ -28,7 +28,8 @@ done
 awk -F, -v OFS=, 'NR == 1 {print "user,item,weight"; next} {print "u" $1, "i" $2, NR % 999}' \
     logs/1.csv >weighted.csv
 sed '2,$s/$/.1/' weighted.csv >fractions.csv
-for log in weighted.csv fractions.csv weighted.csv; do
+sed '2,$s/$/000/' weighted.csv >thousands.csv
+for log in weighted.csv thousands.csv fractions.csv; do
     dclbm ingest "$log" --quiet --store weighted.zarr
     dclbm fit weighted.zarr --quiet -k 3 -l 3 --overwrite --out result
     dclbm predict result "$log" --quiet --out rows.parquet
@@ -39,5 +40,7 @@ simulate --rows 5000 --columns 40000 --events 600000 -k 12 -l 12 --noise 0.1 --o
 for transform in none log1p; do
     dclbm fit wide.parquet --quiet -k 32 -l 32 --max-iter 5 --transform "$transform" --out "$transform"
 done
-dclbm fit events.zarr --quiet --half-life 1d -k 12 -l 12 --max-iter 5 --out decayed
+for size in 12 32; do
+    dclbm fit events.zarr --quiet --half-life 1d -k "$size" -l "$size" --max-iter 5 --out "$size"
+done
 dclbm verify events.zarr --quiet

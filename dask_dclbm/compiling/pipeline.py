@@ -6,6 +6,18 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core import codegen, compiler, config
 
+# Numba's passes for closures, `with` blocks, array expressions, literal arguments and reports.
+_NEEDLESS_IF_LEAN = {
+    "AnnotateTypes",
+    "FindLiterallyCalls",
+    "InlineClosureLikes",
+    "LiteralPropagationSubPipelinePass",
+    "LiteralUnroll",
+    "MakeFunctionToJitFunction",
+    "NopythonRewrites",
+    "WithLifting",
+}
+
 
 class QuickCompiler(compiler.Compiler):
     """Compiles a function into one of the libraries below."""
@@ -15,6 +27,14 @@ class QuickCompiler(compiler.Compiler):
         self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+    def define_pipelines(self) -> list[Any]:
+        pipelines: list[Any] = super().define_pipelines()
+        for pipeline in pipelines if not self.state.flags.nrt else ():
+            pipeline.passes = [
+                step for step in pipeline.passes if step[0].__name__ not in _NEEDLESS_IF_LEAN
+            ]
+        return pipelines
 
 
 class _Library(codegen.JITCodeLibrary):

@@ -47,6 +47,11 @@ def _all(like: Any, value: float) -> Any:
     return like.type([value] * like.type.count)
 
 
+def _filled(builder: Any, value: Any, count: int) -> Any:
+    one = builder.insert_element(ir.VectorType(_FLOAT, count)(None), value, _INT(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INT, count)(None))
+
+
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
@@ -112,6 +117,20 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def add_scaled(_: Any, array: Any, offset: Any, factor: Any, vector: Any) -> Any:
+    """Add factor × vector at a flat position of a contiguous float32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = _pointer(context, builder, signature, args, args[3].type)
+        factors, before = _filled(builder, args[2], vector.lanes), builder.load(place, align=4)
+        builder.store(_multiply_add(builder, factors, args[3], before), place, align=4)
+
+    if array.dtype == types.float32 and array.layout == "C":
+        return types.void(array, offset, types.float32, vector), emit
+    return None
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """Start bringing the vector at a flat position into the cache."""
 
@@ -130,8 +149,7 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
     """Fill a vector with one number."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = builder.insert_element(ir.VectorType(_FLOAT, len(lanes))(None), args[0], _INT(0))
-        return builder.shuffle_vector(one, one, ir.VectorType(_INT, len(lanes))(None))
+        return _filled(builder, args[0], len(lanes))
 
     return Vector(len(lanes))(types.float32, lanes), emit
 

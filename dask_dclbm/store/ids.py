@@ -12,6 +12,7 @@ from dask_dclbm.readers.arrays import from_numpy, single, to_numpy
 SLOT_BITS = 32
 N_SLOTS = 2**SLOT_BITS
 
+_FEW_IDS = 2**14
 _IDS_AT_ONCE = 2**16
 
 
@@ -138,7 +139,8 @@ def _doubled(table: np.ndarray) -> np.ndarray:
 def _match(distinct: pa.Array, ids: pa.Array, codes: np.ndarray) -> bool:
     from dask_dclbm.store.kernels import hashing
 
-    if pa.types.is_integer(ids.type):
+    # Among few ids nothing waits for memory, so Arrow is as quick, and needs no compiling.
+    if pa.types.is_integer(ids.type) or len(distinct) <= _FEW_IDS:
         return bool(distinct.take(from_numpy(codes)).equals(ids))
     return bool(hashing.texts_match(*text_buffers(ids), codes, *text_buffers(distinct)))
 

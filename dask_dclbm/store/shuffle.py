@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.model.layout import read_only
 from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import narrowed
 from dask_dclbm.store.ids import (
@@ -228,7 +229,7 @@ def _moved(parts: Sequence[np.ndarray], places: Sequence[np.ndarray]) -> np.ndar
 
     moved = np.empty(sum(map(len, parts)), np.result_type(*parts))
     for values, some_places in zip(parts, places, strict=True):
-        hashing.scatter(values, some_places, moved)
+        hashing.scatter(read_only(values), some_places, moved)
     return moved
 
 

@@ -41,7 +41,9 @@ def test_an_integer_hashes_as_its_text(numbers):
     assert ids.hash_ids(pa.array(numbers, pa.int64())).tolist() == expected
 
 
-def test_ids_whose_hashes_collide_stay_apart(monkeypatch):
+@pytest.mark.parametrize("few", [0, 100])
+def test_ids_whose_hashes_collide_stay_apart(monkeypatch, few):
+    monkeypatch.setattr("dask_dclbm.store.ids._FEW_IDS", few)
     monkeypatch.setattr(ids, "hash_ids", lambda texts: np.zeros(len(texts), np.uint64))
     distinct, places = ids.rank_ids(pa.array(["b", "a", "b", "c", "a"], pa.large_string()))
     assert distinct.to_pylist() == ["a", "b", "c"]

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray, uint64
 
-from dask_dclbm.compiling import inlined, lean_kernel
+from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD, BLOCK, FOUR_LINES, ONE_LINE, add_cells
 from dask_dclbm.model.layout import Lanes
@@ -35,19 +35,14 @@ def scatter(
                 pair = weights[cell], weights[cell + one]
                 v.prefetch(sums, later[0] * width + tile, lanes)
                 v.prefetch(sums, later[1] * width + tile, lanes)
-                _add_scaled(sums, places[0] * width + tile, pair[0], value, lanes)
-                _add_scaled(sums, places[1] * width + tile, pair[1], value, lanes)
+                v.add_scaled(sums, places[0] * width + tile, pair[0], value)
+                v.add_scaled(sums, places[1] * width + tile, pair[1], value)
                 cell += uint64(2)
             if cell < stop:
                 v.prefetch(
                     sums, uint64(indices[min(cell + uint64(AHEAD), last)]) * width + tile, lanes
                 )
-                _add_scaled(sums, uint64(indices[cell]) * width + tile, weights[cell], value, lanes)
-
-
-@inlined
-def _add_scaled(sums: ndarray, at: int, weight: float, value: v.Vector, lanes: Lanes) -> None:
-    v.store(sums, at, v.multiply_add(v.splat(weight, lanes), value, v.load(sums, at, lanes)))
+                v.add_scaled(sums, uint64(indices[cell]) * width + tile, weights[cell], value)
 
 
 def scatter_by_cluster(

@@ -25,12 +25,15 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
-    """Make a `kernel` that neither allocates nor returns arrays, and is quicker to compile."""
+    """Make a `kernel` that neither allocates nor returns arrays, and is quicker to compile.
+
+    It is plain loops: no inner functions, `with` blocks or `literal_unroll`.
+    """
     return _cached(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Make a part of kernels, which Python cannot call. It allocates no arrays."""
+    """Make a part of kernels, which Python cannot call. It has a `lean_kernel`'s limits."""
     return numba.njit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 

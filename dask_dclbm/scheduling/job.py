@@ -203,7 +203,7 @@ def _limits(output: Table) -> dict[str, float]:
 
 
 def _is_scheduler_file(scheduler: str, folder: str) -> bool:
-    return scheduler.endswith(".json") or Path(folder, scheduler).is_file()
+    return scheduler.endswith(".json") or files.kind(Path(folder, scheduler)) == "file"
 
 
 def _resolve(path: str, folder: str) -> str:

@@ -5,7 +5,7 @@ look-ups of fsspec and `os.path` answer "no" on any error, so the other layers u
 """
 
 from dask_dclbm.files.conditional import ConflictError, replace_if_unchanged
-from dask_dclbm.files.failures import may_pass, retrying
+from dask_dclbm.files.failures import retrying
 from dask_dclbm.files.paths import PathLike, absolute, is_local, join, locate, redact
 from dask_dclbm.files.reading import (
     entries,
@@ -45,7 +45,6 @@ __all__ = [
     "kind",
     "locate",
     "make_folder",
-    "may_pass",
     "names",
     "read_bytes",
     "read_if_present",

@@ -137,11 +137,8 @@ def _move_up(draft: str, folder: str) -> None:
     _copy_whole(draft, folder, layout.CHECKSUMS)
     # On object storage each copy is a round trip.
     with ThreadPoolExecutor(1 if files.is_local(folder) else _COPIES_AT_ONCE) as pool:
-        list(
-            pool.map(
-                lambda name: files.copy(files.join(draft, name), files.join(folder, name)), new
-            )
-        )
+        sources, targets = ([files.join(place, name) for name in new] for place in (draft, folder))
+        list(pool.map(files.copy, sources, targets))
     _copy_whole(draft, folder, layout.SUMMARY)
     with suppress(OSError):  # The result is in place, and the next writer discards the draft.
         _discard(draft)

@@ -118,10 +118,8 @@ def write_manifest(
 
     That is None for a store without a manifest, and by default whatever is there now.
     """
-    url, content = (
-        files.join(root, MANIFEST),
-        json.dumps(manifest, default=vars, separators=(",", ":")),
-    )
+    url = files.join(root, MANIFEST)
+    content = json.dumps(manifest, default=vars, separators=(",", ":"))
     expected = files.read_if_present(url) if replaced is ... else replaced
     files.replace_if_unchanged(url, expected, _enveloped(content))
 

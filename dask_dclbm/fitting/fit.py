@@ -9,16 +9,16 @@ import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, token_of
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.checkpoint import Checkpoint
+from dask_dclbm.fitting.diagnostics import warnings_of
 from dask_dclbm.fitting.em import Problem, given_labels
-from dask_dclbm.fitting.findings import warnings_of
-from dask_dclbm.fitting.goal import largest_shape
 from dask_dclbm.fitting.memory import plan_fit
 from dask_dclbm.fitting.outcome import Fit, apply_labeller, label_as_given, label_by_model
 from dask_dclbm.fitting.prepare import Prepared, prepare
-from dask_dclbm.fitting.search import Search, Start
+from dask_dclbm.fitting.search.checkpoint import Checkpoint
+from dask_dclbm.fitting.search.goal import largest_shape
+from dask_dclbm.fitting.search.loop import Search, Start
+from dask_dclbm.fitting.search.state import Stage, State
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.state import Stage, State
 from dask_dclbm.model.assignment import RowAssigner
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Note

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.goal import largest_shape
 from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.sample import Sampling, wanted_cells
+from dask_dclbm.fitting.search.goal import largest_shape
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.spectral import SPARE_VECTORS
+from dask_dclbm.fitting.starts.spectral import SPARE_VECTORS
 from dask_dclbm.model.layout import padded_width
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.machine import machine_memory

@@ -92,7 +92,7 @@ def _fit(
     runtime: Runtime,
 ) -> Fit:
     if analysis.directed or analysis.tie_labels:
-        from dask_dclbm.fitting.directed import as_network
+        from dask_dclbm.fitting.network.directed import as_network
 
         network = as_network(matrix, runtime)
         matrix = network.matrix
@@ -102,7 +102,7 @@ def _fit(
         return fit_baseline(analysis.method, matrix, analysis.settings, runtime, analysis.starts)
     start = _start(matrix, previous.result, runtime) if previous and previous.warm else None
     if analysis.tie_labels:
-        from dask_dclbm.fitting.tied import fit_tied
+        from dask_dclbm.fitting.network.tied import fit_tied
 
         return fit_tied(network, analysis.settings, runtime, start=start, checkpoint=checkpoint)
     return fit_matrix(matrix, analysis.settings, runtime, start=start, checkpoint=checkpoint)

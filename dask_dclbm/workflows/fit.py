@@ -54,8 +54,8 @@ def fit_to_folder(
 
 def describe_plan(request: FitRequest, out: str | None, progress: Progress) -> str:
     """Return the memory plan of `request`. Logs are read for their sizes, and nothing is kept."""
-    from dask_dclbm.fitting.directed import as_network
     from dask_dclbm.fitting.fit import plan_fit
+    from dask_dclbm.fitting.network.directed import as_network
 
     parent = tempfile.gettempdir() if out is None else files.absolute(out)
     with connect(request.cluster, progress) as runtime, workspace.temporary(parent) as scratch:

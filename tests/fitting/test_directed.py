@@ -9,11 +9,11 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import InputError
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.directed import as_network
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.network.directed import as_network
+from dask_dclbm.fitting.network.tied import fit_tied
+from dask_dclbm.fitting.network.tied_em import TiedProblem
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.tied import fit_tied
-from dask_dclbm.fitting.tied_em import TiedProblem
 from dask_dclbm.model.tied import expected, maximised
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.simulation import draw_block_model

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from dask_dclbm.fitting import spectral
 from dask_dclbm.fitting.em import Ascent, Problem, climb
-from dask_dclbm.fitting.goal import Goal
 from dask_dclbm.fitting.outcome import SizeTried
 from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.fitting.search.goal import Goal
+from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.model import splitting
 from dask_dclbm.model.assignment import assign_rows, row_profiles
 from dask_dclbm.model.merging import COLUMNS, ROWS, Merger, overlap

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.fitting import candidates, screening, spectral
-from dask_dclbm.fitting.candidates import Candidate, Move
 from dask_dclbm.fitting.em import Ascent, Problem, RowLabels, climb, given_labels
-from dask_dclbm.fitting.goal import Goal
 from dask_dclbm.fitting.outcome import SizeTried
 from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.sample import Sample, Sampling
+from dask_dclbm.fitting.search import candidates, screening
+from dask_dclbm.fitting.search.candidates import Candidate, Move
+from dask_dclbm.fitting.search.goal import Goal
+from dask_dclbm.fitting.search.state import Stage, State, best_of_each
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.state import Stage, State, best_of_each
-from dask_dclbm.fitting.streamed_start import streamed_start
+from dask_dclbm.fitting.starts import spectral
+from dask_dclbm.fitting.starts.streamed import streamed_start
 from dask_dclbm.model.merging import COLUMNS, ROWS, Merger
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Step

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_dclbm.fitting import candidates
-from dask_dclbm.fitting.candidates import Move
 from dask_dclbm.fitting.em import Ascent, Problem, climb
-from dask_dclbm.fitting.goal import Goal
 from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.fitting.search import candidates
+from dask_dclbm.fitting.search.candidates import Move
+from dask_dclbm.fitting.search.goal import Goal
 from dask_dclbm.model import splitting, steps
 from dask_dclbm.model.merging import COLUMNS, ROWS
 from dask_dclbm.model.parameters import Model

@@ -11,7 +11,7 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.outcome import SizeTried
-from dask_dclbm.fitting.state import Stage, State
+from dask_dclbm.fitting.search.state import Stage, State
 from dask_dclbm.model.parameters import Model
 
 # Saving takes at most a twentieth of the time, and is not worth it for a second's work.

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dask_dclbm.fitting import spectral
+from dask_dclbm.fitting.network.tied_em import TiedProblem
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.tied_em import TiedProblem
+from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.model.parameters import Model
 
 # Iterations that each start gets before the best is chosen.

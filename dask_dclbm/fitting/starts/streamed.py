@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import Chunk, LoadedChunk
-from dask_dclbm.fitting import spectral
 from dask_dclbm.fitting.em import Problem, RowLabels
 from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.model import kernels
 from dask_dclbm.model.assignment import product
 from dask_dclbm.model.layout import lanes_for, new_table, padded, padded_width, slices

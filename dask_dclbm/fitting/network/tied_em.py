@@ -8,8 +8,8 @@ from operator import add
 import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.fitting.directed import Network
 from dask_dclbm.fitting.em import given_labels
+from dask_dclbm.fitting.network.directed import Network
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model import kernels
 from dask_dclbm.model.assignment import product

@@ -13,14 +13,14 @@ import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.directed import Network
+from dask_dclbm.fitting.diagnostics import warnings_of
 from dask_dclbm.fitting.em import given_labels
-from dask_dclbm.fitting.findings import warnings_of
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.network.directed import Network
+from dask_dclbm.fitting.network.tied_em import TiedAscent, TiedProblem
+from dask_dclbm.fitting.network.tied_starts import Starts
 from dask_dclbm.fitting.outcome import Fit, Labeller, SizeTried
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.fitting.tied_em import TiedAscent, TiedProblem
-from dask_dclbm.fitting.tied_starts import Starts
 from dask_dclbm.model.assignment import Assignment
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.tied import TiedModel

@@ -1,0 +1,1 @@
+"""Directed networks, whose rows and columns are the same nodes."""

@@ -1,0 +1,1 @@
+"""The search for the best clusters, and for their number."""

@@ -1,0 +1,1 @@
+"""Where a fit begins: spectral clustering on Dask's randomized SVD."""

@@ -138,7 +138,12 @@ model_options = group(
             kind=_Size(),
             help="Clusters of columns.",
         ),
-        _setting("--max-clusters", kind=COUNT, help="The most that auto may choose on a side."),
+        _setting(
+            "--max-clusters",
+            kind=_Size(),
+            help="The most clusters that may be chosen on a side. auto takes as many as predict "
+            "held-out events best.",
+        ),
         _setting(
             "--search",
             kind=click.Choice(SEARCHES),

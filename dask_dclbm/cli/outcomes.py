@@ -30,6 +30,7 @@ def show_result(
     changes = "changes" in summary and _changes(summary["changes"])
     paragraphs = [headline, terminal_summary(result, members), changes, "\n".join(where)]
     figures = {"path": files.redact(result.path), **{key: summary[key] for key in _FACTS}}
+    figures["held_out_score"] = summary.get("held_out", {}).get("score")
     text = "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
     console.answer(text, (facts or {}) | figures, brief=headline or where[0])
 

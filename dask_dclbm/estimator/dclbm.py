@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -43,8 +43,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         False gives the classical latent block model.
     init : "spectral" or pair of arrays (m,), (n,)
         Row and column labels to start from, each from 0, or −1 where it is not known.
-    max_clusters : int
-        The largest size that "auto" may choose.
+    max_clusters : int or "auto"
+        The most clusters that may be chosen on a side. "auto" takes as many as predict held-out
+        events best, up to 1,024 and as far as memory allows.
     weight_transform : {"none", "binary", "log1p"}
         Applied to each cell, also in `predict` and `score`.
     min_row_degree, min_column_degree : float
@@ -73,6 +74,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         The variational bound at the end, and after each iteration of the run that was kept.
     gain_ : float
         The bound above that of one cluster a side.
+    held_out_score_ : float or None
+        The nats that the clusters save on an event that the search did not see, against
+        popularity alone. None with `search="none"`, with `init`, and for a tiny matrix.
     converged_ : bool, n_iter_ : int
     n_row_clusters_, n_column_clusters_ : int
     sizes_tried_ : list of dict
@@ -93,7 +97,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         search: str = "quick",
         degree_corrected: bool = True,
         init: Any = "spectral",
-        max_clusters: int = FitSettings.max_clusters,
+        max_clusters: Size = FitSettings.max_clusters,
         weight_transform: str = "none",
         min_row_degree: float = 0,
         min_column_degree: float = 0,
@@ -173,6 +177,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             by_row = partial(log_likelihood, model=self._model)
             return float(self._by_row(given, by_row, self._transform, np.empty(0)).mean())
 
+    @cached_property
+    def row_posterior_(self) -> Any:
+        """(m, K). Its chunks are joined at first use, which for a fine fit takes seconds."""
+        posterior = np.concatenate(self._row_posteriors)
+        del self._row_posteriors
+        return posterior
+
     @property
     def rows_(self) -> Any:
         """(K × L, m) whether each row is in each bicluster. Block (k, l) is number k × L + l."""
@@ -232,16 +243,21 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.lambda_ = model.lambda_(model.column_degrees)
         self.lower_bound_, self.lower_bounds_ = fit.lower_bound, np.array(fit.lower_bounds)
         self.gain_, self.converged_, self.n_iter_ = fit.gain, fit.converged, fit.n_iter
+        self.held_out_score_ = fit.held_out.score
         self.sizes_tried_ = [vars(size).copy() for size in fit.sizes]
 
     def _keep_rows(self, fit: Fit, lazy: bool, runtime: Runtime) -> None:
-        fields = ("labels", "posterior", "degrees")
+        self.__dict__.pop("row_posterior_", None)
         if lazy:
-            values = [self._field(Input(fit.matrix, True), field, "none") for field in fields]
+            self.row_labels_, self.row_posterior_, degrees = (
+                self._field(Input(fit.matrix, True), field, "none")
+                for field in ("labels", "posterior", "degrees")
+            )
         else:
             parts = runtime.map_chunks("labels", apply_labeller, fit.matrix, fit.labeller)
-            values = [np.concatenate([getattr(part, field) for part in parts]) for field in fields]
-        self.row_labels_, self.row_posterior_, degrees = values
+            self.row_labels_ = np.concatenate([part.labels for part in parts])
+            self._row_posteriors = [part.posterior for part in parts]
+            degrees = np.concatenate([part.degrees for part in parts])
         self.theta_ = fit.model.theta(degrees)
 
 

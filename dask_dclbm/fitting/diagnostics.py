@@ -1,36 +1,79 @@
 """What a user should be told about a finished fit."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+
 import numpy as np
 
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.search.sizes import SizeRule
+from dask_dclbm.fitting.settings import HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.model.identifiability import identifiability_warnings
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.progress import Note, Progress
+
+_SIDES = ("row", "column")
 
 
-def warnings_of(model: Model, settings: FitSettings, converged: bool) -> tuple[str, ...]:
-    """List what limits the trust that a fit deserves."""
-    warnings = []
-    if not converged:
-        warnings.append(
-            f"The fit had not converged after {settings.max_iter} iterations. Raise --max-iter."
-        )
-    if (settings.chooses_sizes or max(model.shape) > 1) and model.criterion <= 1e-3:
-        warnings.append(
-            "The data shows no structure: one cluster a side explains it as well as any "
-            "clusters that were found."
-        )
-        return tuple(warnings)
-    sides = zip(
-        ("row", "column"), settings.sizes, (model.row_sizes, model.column_sizes), strict=True
-    )
-    for side, asked, sizes in sides:
-        if asked == "auto" and len(sizes) == settings.max_clusters:
+@dataclass(frozen=True)
+class Findings:
+    """Warnings limit the trust that a fit deserves. Notes are about what is usual."""
+
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        settings: FitSettings,
+        rule: SizeRule,
+        converged: bool,
+        held_out: HeldOutScore,
+    ) -> Findings:
+        warnings = []
+        if not converged:
             warnings.append(
-                f"The choice of {len(sizes)} {side} clusters sits on --max-clusters: the data "
-                "may support more. Raise it, or give the number that you want."
+                f"The fit had not converged after {settings.max_iter} iterations. Raise --max-iter."
             )
-        if empty := np.count_nonzero(sizes < 0.5):
+        # The criterion charges a fine fit more than it gains, however well that predicts.
+        has_structure = model.criterion > 1e-3 or held_out.exceeds(3)
+        could_have = settings.chooses_sizes or max(model.shape) > 1
+        if could_have and not has_structure and not rule.is_fine(model.shape):
             warnings.append(
-                f"{empty} of the {len(sizes)} {side} clusters are empty. Ask for fewer."
+                "The data shows no structure: one cluster a side explains it as well as any "
+                "clusters that were found."
             )
-    return (*warnings, *identifiability_warnings(model))
+            return cls(tuple(warnings))
+        for side, sizes in zip(_SIDES, (model.row_sizes, model.column_sizes), strict=True):
+            if empty := np.count_nonzero(sizes < 0.5):
+                warnings.append(
+                    f"{empty} of the {len(sizes)} {side} clusters are empty. Ask for fewer."
+                )
+        return cls((*warnings, *identifiability_warnings(model)), _cap_note(model, settings, rule))
+
+    @property
+    def sentences(self) -> tuple[str, ...]:
+        return self.warnings + self.notes
+
+    def report(self, progress: Progress) -> None:
+        for sentence in self.sentences:
+            progress(Note(sentence, warning=sentence in self.warnings))
+
+
+def _cap_note(model: Model, settings: FitSettings, rule: SizeRule) -> tuple[str, ...]:
+    members = model.row_sizes.sum(), model.column_sizes.sum()
+    capped = [at for at in rule.free_sides if rule.ceiling[at] == model.shape[at] < members[at] - 1]
+    if not capped:
+        return ()
+    cap = rule.ceiling[capped[0]]
+    reached = f"The fit has {cap:,} {' and '.join(_SIDES[side] for side in capped)} clusters"
+    if settings.max_clusters != "auto":
+        return (
+            f"{reached}, which is the cap. That is usual for a real log; --max-clusters auto "
+            "finds as many as the data supports.",
+        )
+    if cap < HIGHEST_AUTO_CAP:
+        return (f"{reached}, the most that --max-clusters auto has room for in this memory.",)
+    return (f"{reached}, the most that --max-clusters auto tries.",)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import add
+from typing import Any
 
 import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.model import steps
+from dask_dclbm.model.compact import CompactRowStep
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.scorers import Scorer, row_scorer
 from dask_dclbm.model.steps import RowSums
@@ -19,16 +21,25 @@ RowLabels = Callable[[LoadedChunk], np.ndarray]
 
 # Float32 sums leave this much noise in the gain, for each nat of entropy.
 _ROUNDING = 1e-8
-# A run is not expected to add more than this many times its last rise.
-_HOPE = 12
+# The row step is a compact one where there are more clusters, and a larger table, than this.
+_COMPACT_CLUSTERS, _COMPACT_TABLE = 64, 2**24
 
 
 class Problem:
-    """A matrix to fit, and where its passes run. Counts the passes."""
+    """A matrix to fit, and where its passes run. Counts the passes.
+
+    Unless it is `exact`, a large model's rows each keep only their few likeliest clusters.
+    """
 
     def __init__(
-        self, matrix: ChunkedMatrix, column_degrees: np.ndarray, corrected: bool, runtime: Runtime
+        self,
+        matrix: ChunkedMatrix,
+        column_degrees: np.ndarray,
+        corrected: bool,
+        runtime: Runtime,
+        exact: bool = True,
     ) -> None:
+        self._exact = exact
         self.matrix = matrix
         self.column_degrees = column_degrees
         self.degree_corrected = corrected
@@ -38,11 +49,16 @@ class Problem:
 
     def row_step(self, model: Model) -> RowSums:
         """Take the row step on all rows, in one pass."""
+        count = model.shape[0]
+        is_large = count > _COMPACT_CLUSTERS and 4 * count * self.matrix.n_columns > _COMPACT_TABLE
+        if is_large and not self._exact:
+            return self._pass("iterate", _add_compact, (CompactRowStep.of(model), self._scales))
         return self._pass("iterate", _add_row_step, (row_scorer(model), self._scales))
 
     def iterate(self, model: Model) -> Model:
         """Take the row step, the column step and the M step."""
-        return steps.column_step(model, self.row_step(model), self.column_degrees)
+        rows = self.row_step(model)
+        return steps.column_step(model, rows, self.column_degrees, self.runtime.map_in_driver)
 
     def from_labels(self, rows: RowLabels, columns: np.ndarray, shape: tuple[int, int]) -> Model:
         """Take the M step for certain labels, in one pass."""
@@ -50,6 +66,16 @@ class Problem:
         return steps.first_model(
             sums, columns, shape[1], self.column_degrees, self.degree_corrected
         )
+
+    def hold(self, pick: Callable[..., Any], join: Callable[[list], Any], shared: Any) -> Any:
+        """Leave the joined picks of all chunks on the workers, in one pass; see `Runtime.hold`."""
+        self.n_passes += 1
+        return self.runtime.hold("sample", pick, join, self.matrix, shared)
+
+    def take_pass_count(self) -> int:
+        """Return the passes since this was last asked."""
+        count, self.n_passes = self.n_passes, 0
+        return count
 
     def _pass(self, stage: str, step: Callable[..., RowSums], shared: object) -> RowSums:
         self.n_passes += 1
@@ -64,6 +90,12 @@ class Ascent:
     gains: tuple[float, ...] = ()
     converged: bool = False
 
+    def resumed(self, tol: float) -> Ascent:
+        """Return the run as not converged, unless its last rise has met `tol` already."""
+        last = self.gains[-2:]
+        met = self.converged and last[-1] - last[0] <= tol * abs(last[-1])
+        return replace(self, converged=met)
+
     def advanced(self, problem: Problem, tol: float) -> Ascent:
         """Return the run one iteration on. It has converged when the gain rises by under `tol`."""
         model = problem.iterate(self.model)
@@ -77,15 +109,10 @@ class Ascent:
         return Ascent(model, (*self.gains, model.gain), rise <= tol * abs(model.gain) + noise)
 
 
-def climb(
-    problem: Problem, ascent: Ascent, tol: float, max_iter: int, to_beat: float = -np.inf
-) -> Ascent:
-    """Iterate to convergence or `max_iter` iterations, or until the gain `to_beat` is hopeless."""
+def climb(problem: Problem, ascent: Ascent, tol: float, max_iter: int) -> Ascent:
+    """Iterate to convergence or `max_iter` iterations."""
     while not ascent.converged and len(ascent.gains) < max_iter:
         ascent = ascent.advanced(problem, tol)
-        *earlier, gain = ascent.gains
-        if earlier and gain + _HOPE * (gain - earlier[-1]) < to_beat:
-            break
     return ascent
 
 
@@ -98,6 +125,13 @@ def _add_row_step(
     total: RowSums | None, loaded: LoadedChunk, shared: tuple[Scorer, np.ndarray]
 ) -> RowSums:
     return steps.add_row_step(total, loaded.chunk, *shared)
+
+
+def _add_compact(
+    total: RowSums | None, loaded: LoadedChunk, shared: tuple[CompactRowStep, np.ndarray]
+) -> RowSums:
+    step, scales = shared
+    return step.added_to(total, loaded.chunk, scales)
 
 
 def _add_row_labels(

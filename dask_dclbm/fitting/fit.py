@@ -1,7 +1,6 @@
 """Fit a matrix from beginning to end."""
 
 import time
-from collections import defaultdict
 from dataclasses import fields
 from functools import partial
 
@@ -9,16 +8,17 @@ import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, token_of
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.diagnostics import warnings_of
+from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.memory import plan_fit
 from dask_dclbm.fitting.outcome import Fit, apply_labeller, label_as_given, label_by_model
 from dask_dclbm.fitting.prepare import Prepared, prepare
 from dask_dclbm.fitting.search.checkpoint import Checkpoint
-from dask_dclbm.fitting.search.goal import largest_shape
-from dask_dclbm.fitting.search.loop import Search, Start
-from dask_dclbm.fitting.search.state import Stage, State
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.search.courses import Planner, Start
+from dask_dclbm.fitting.search.loop import Context
+from dask_dclbm.fitting.search.sizes import SizeRule
+from dask_dclbm.fitting.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.model.assignment import RowAssigner
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Note
@@ -36,6 +36,7 @@ def fit_matrix(
     *,
     start: Start = None,
     checkpoint: str | None = None,
+    tell_findings: bool = True,
 ) -> Fit:
     """Fit the model, from a start of its own, from labels, or from a model with these columns.
 
@@ -43,17 +44,19 @@ def fit_matrix(
     """
     began = time.perf_counter()
     with one_thread():
-        prepared, search = _set_up(matrix, settings, runtime, start)
-        timings = defaultdict(float, count=time.perf_counter() - began)
-        saved = Checkpoint(checkpoint, _key(matrix, search)) if checkpoint else None
-        state = _run(search, saved, timings)
+        prepared, planner = _set_up(matrix, settings, runtime, start)
+        timings = {"count": time.perf_counter() - began}
+        saved = Checkpoint(checkpoint, _key(matrix, planner, start)) if checkpoint else None
+        state = planner.course(start).run(planner.context.problem, saved, timings)
     model = state.best.model
     # Labels that were given keep their numbers, as in Algorithm 1.
     if start is None or settings.search != "none":
         model = model.in_order()
-    warnings = warnings_of(model, settings, state.best.converged)
-    for warning in warnings:
-        runtime.progress(Note(warning, warning=True))
+    findings = Findings.of(
+        model, settings, planner.context.rule, state.best.converged, state.held_out
+    )
+    if tell_findings:
+        findings.report(runtime.progress)
     return Fit(
         model,
         settings,
@@ -64,8 +67,10 @@ def fit_matrix(
         bool(state.best.converged),
         prepared.n_passes + state.n_passes,
         state.sizes if settings.chooses_sizes else (),
-        prepared.warnings + warnings,
-        dict(timings),
+        prepared.warnings,
+        findings,
+        timings,
+        state.held_out,
     )
 
 
@@ -79,7 +84,7 @@ def fit_from_labels(
     """Describe labels that another method found, by the M step alone."""
     prepared = prepare(matrix, settings, runtime)
     problem = Problem(prepared.matrix, prepared.column_degrees, settings.degree_corrected, runtime)
-    shape = largest_shape(settings, prepared.totals)
+    shape = SizeRule.of(settings, prepared.totals).most
     model = problem.from_labels(partial(given_labels, row_labels), column_labels, shape)
     return Fit(
         model,
@@ -92,7 +97,9 @@ def fit_from_labels(
         prepared.n_passes + 1,
         (),
         prepared.warnings,
+        Findings(()),
         {},
+        HeldOutScore(reason="The labels come from another method, which saw all events."),
     )
 
 
@@ -101,16 +108,17 @@ def paper_labels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the row (m,) and column (n,) labels of the paper's spectral start; −1 if no events."""
     with one_thread():
-        prepared, search = _set_up(matrix, settings, runtime, None)
-        rows, columns = search.first_labels()
+        prepared, planner = _set_up(matrix, settings, runtime, None)
+        rows, columns = planner.paper_start().labels()
         parts = runtime.map_chunks("labels", apply_labeller, prepared.matrix, rows)
     return np.concatenate(parts), columns
 
 
 def _set_up(
     matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, start: Start
-) -> tuple[Prepared, Search]:
-    plan = plan_fit(matrix, settings, runtime)
+) -> tuple[Prepared, Planner]:
+    earlier = start.shape if isinstance(start, Model) else ()
+    plan = plan_fit(matrix, settings, runtime, max([DEFAULT_CAP, *earlier]))
     runtime.reserve(plan.task)
     prepared = prepare(matrix, settings, runtime)
     totals = prepared.totals
@@ -121,8 +129,10 @@ def _set_up(
         runtime.progress(Note(f"Left out {left_out} under the least degree; they get cluster -1."))
     if isinstance(start, Model):
         _check_warm_start(start, prepared, settings)
-    problem = Problem(prepared.matrix, prepared.column_degrees, settings.degree_corrected, runtime)
-    return prepared, Search(problem, totals, settings, plan.sample_cells, start)
+    corrected, exact = settings.degree_corrected, settings.search == "none"
+    problem = Problem(prepared.matrix, prepared.column_degrees, corrected, runtime, exact)
+    context = Context(problem, totals, settings, SizeRule.of(settings, totals, plan.auto_cap))
+    return prepared, Planner(context, plan)
 
 
 def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -> None:
@@ -142,23 +152,10 @@ def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -
         )
 
 
-def _key(matrix: ChunkedMatrix, search: Search) -> str:
-    start = search.start
+def _key(matrix: ChunkedMatrix, planner: Planner, start: Start) -> str:
     if isinstance(start, Model):
         given = [getattr(start, field.name) for field in fields(Model)]
     else:
         given = list(start or ())
-    return token_of(__version__, matrix.token, search.settings, search.sampling, *given)
-
-
-def _run(search: Search, saved: Checkpoint | None, timings: dict[str, float]) -> State:
-    state = saved.load() if saved else None
-    if state is not None:
-        search.runtime.progress(Note("Resuming from the checkpoint of an unfinished fit."))
-    while state is None or state.stage != Stage.DONE:
-        began, stage = time.perf_counter(), Stage.START if state is None else state.stage
-        state = search.begin() if state is None else search.advance(state)
-        if saved:
-            saved.offer(state)
-        timings[stage.name.lower()] += time.perf_counter() - began
-    return state
+    plan = planner.context.settings, planner.context.rule, planner.first, planner.large
+    return token_of(__version__, matrix.token, *plan, *given)

@@ -7,29 +7,17 @@ from typing import TypeVar
 import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
+from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.em import given_labels
+from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.assignment import Assignment, RowAssigner
 from dask_dclbm.model.parameters import Model
 
 T = TypeVar("T")
 Labeller = Callable[[LoadedChunk], Assignment]
-
-
-@dataclass(frozen=True)
-class SizeTried:
-    """The best that `auto` found at one size. `sampled` figures are those of the row sample."""
-
-    n_row_clusters: int
-    n_column_clusters: int
-    criterion: float
-    icl: float
-    sampled: bool = False
-
-    @classmethod
-    def of(cls, model: Model) -> "SizeTried":
-        return cls(*model.shape, model.criterion, model.icl)
 
 
 @dataclass(frozen=True)
@@ -45,8 +33,15 @@ class Fit:
     converged: bool
     n_passes: int
     sizes: tuple[SizeTried, ...]
-    warnings: tuple[str, ...]
+    data_warnings: tuple[str, ...]
+    findings: Findings
     timings: Mapping[str, float]
+    held_out: HeldOutScore
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """All that the user was told about the data and about the model."""
+        return self.data_warnings + self.findings.sentences
 
     @property
     def lower_bound(self) -> float:

@@ -1,9 +1,9 @@
-"""A sample of the rows, small enough for one task to search. A small matrix is its own sample."""
+"""A sample of the rows, small enough for one worker to hold. A small matrix is its own sample."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,18 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
-from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.model.assignment import RowAssigner, row_profiles
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.runtime import SerialRuntime
 
-# The sample has to leave each column enough events to be placed.
-CELLS_PER_COLUMN = 20
-LEAST_CELLS = 2_000_000
 # A matrix of few, long rows gives up columns rather than go under this.
 _ROWS_PER_CLUSTER = 100
-# The part of a check's sample that goes to the rows that the model explains worst.
+# The part of a stratified sample that goes to the rows that the model explains worst.
 _MISFIT_SHARE = 0.05
 _PROFILE_VALUES = 2**21
 
@@ -35,30 +32,13 @@ class Sample:
     column_degrees: np.ndarray
     degree_corrected: bool
 
-    def problem(self) -> Problem:
+    def problem(self, exact: bool = False) -> Problem:
         """Return the sample as a matrix whose passes run in the calling task."""
         chunk = self.chunk
         source = HeldChunk(chunk, "sample", ids_between(None, 0, chunk.n_rows))
         column_ids = ids_between(None, 0, chunk.n_columns)
         matrix = ChunkedMatrix((source,), chunk.n_columns, "sample", column_ids)
-        return Problem(matrix, self.column_degrees, self.degree_corrected, SerialRuntime())
-
-    def model_of(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Model:
-        """Take the M step for these labels."""
-        return self.problem().from_labels(partial(given_labels, rows), columns, shape)
-
-    @cached_property
-    def narrowed(self) -> tuple[Sample, np.ndarray] | None:
-        """The sample without its empty columns, and each column's place in that or −1.
-
-        None unless most are empty, as in a sample of a very wide matrix.
-        """
-        used = self.column_degrees > 0
-        if 2 * np.count_nonzero(used) >= len(used):
-            return None
-        places = np.where(used, np.cumsum(used, dtype=np.int32) - 1, np.int32(-1))
-        chunk = self.chunk.renumbered(places, int(used.sum()))
-        return Sample(chunk, self.column_degrees[used], self.degree_corrected), places
+        return Problem(matrix, self.column_degrees, self.degree_corrected, SerialRuntime(), exact)
 
     @cached_property
     def by_row(self) -> sp.csr_matrix:
@@ -67,13 +47,6 @@ class Sample:
     @cached_property
     def by_column(self) -> sp.csr_matrix:
         return self.by_row.T.tocsr()
-
-
-def wanted_cells(totals: Totals) -> int:
-    """Return the size of the sample, counting a row as one cell more, before any memory limit."""
-    whole = totals.nnz + totals.n_rows
-    wanted = max(LEAST_CELLS, CELLS_PER_COLUMN * totals.n_active_columns)
-    return whole if whole <= 1.5 * wanted else wanted
 
 
 @dataclass(frozen=True)
@@ -87,68 +60,88 @@ class Sampling:
 
     @classmethod
     def of(cls, totals: Totals, cells: int, n_row_clusters: int, seed: int) -> Sampling:
-        rate = min(cells / (totals.nnz + totals.n_rows), 1.0)
+        """A row counts as one cell more."""
+        whole = totals.nnz + totals.n_rows
+        rate = min(cells / whole, 1.0)
         row_rate = min(max(rate, _ROWS_PER_CLUSTER * n_row_clusters / totals.n_active_rows), 1.0)
-        return cls(cells, row_rate, rate / row_rate, seed)
+        return cls(min(cells, whole), row_rate, rate / row_rate, seed)
 
     @property
     def whole(self) -> bool:
         """Whether the sample is the matrix itself."""
         return self.row_rate == self.column_rate == 1
 
-    def draw(self, problem: Problem) -> Any:
-        """Leave a uniform sample on the workers, in one pass, and return its handle."""
-        return _hold(problem, _uniform, self)
 
-    def draw_for_check(self, problem: Problem, model: Model, turn: int) -> Any:
-        """Like `draw`, with as many rows of a small cluster as of a large one, and the misfits."""
-        sampling = replace(self, seed=self.seed + turn + 1)
-        return _hold(problem, _stratified, (sampling, RowAssigner.of(model), model))
+@dataclass(frozen=True)
+class RowChoice:
+    """Chooses rows uniformly, or where it has a model, evenly from that model's clusters."""
 
-    def lots(self, loaded: LoadedChunk) -> np.ndarray:
-        """Return a uniform number for each row, that does not depend on how rows are chunked."""
-        bits = np.random.PCG64(self.seed).advance(loaded.first_row)
-        return np.random.Generator(bits).random(loaded.chunk.n_rows)
+    sampling: Sampling
+    strata: tuple[RowAssigner, Model] | None = None
 
-    def take(self, chunk: Chunk, chosen: np.ndarray) -> Chunk:
-        """Return the chosen rows that have events."""
-        if self.column_rate < 1:
-            columns = np.random.default_rng([self.seed, 1]).random(chunk.n_columns, np.float32)
-            chunk = chunk.keeping((columns < self.column_rate)[chunk.indices])
+    @classmethod
+    def stratified(cls, sampling: Sampling, model: Model) -> RowChoice:
+        """Choose as many rows of a small cluster as of a large one, and the misfits."""
+        return cls(sampling, (RowAssigner.of(model), model))
+
+    def take(self, loaded: LoadedChunk) -> tuple[Chunk, np.ndarray]:
+        """Return a chunk's part of the sample, and the positions of its rows in the chunk."""
+        chunk, sampling = loaded.chunk, self.sampling
+        if sampling.whole or not chunk.n_rows:
+            return chunk, np.arange(chunk.n_rows)
+        chosen = self._chosen(loaded)
+        if sampling.column_rate < 1:
+            columns = np.random.default_rng([sampling.seed, 1]).random(chunk.n_columns, np.float32)
+            chunk = chunk.keeping((columns < sampling.column_rate)[chunk.indices])
         lengths = np.diff(chunk.indptr)
         chosen = np.flatnonzero(chosen & (lengths > 0))
         # One giant row would make the sample's size a lottery, so it is thinned.
-        stride = -(-lengths[chosen] // max(self.cells // 8, 1))
+        stride = -(-lengths[chosen] // max(sampling.cells // 8, 1))
+        if stride.max(initial=1) == 1:
+            return Chunk.of(chunk.to_scipy()[chosen]), chosen
         kept = -(-lengths[chosen] // stride)
         indptr = np.concatenate([[0], np.cumsum(kept)])
         within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
         at = np.repeat(chunk.indptr[chosen], kept) + within * np.repeat(stride, kept)
-        return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns)
+        return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns), chosen
+
+    def _chosen(self, loaded: LoadedChunk) -> np.ndarray:
+        chunk, rate = loaded.chunk, self.sampling.row_rate
+        # A row's random number does not depend on how the rows are chunked.
+        bits = np.random.PCG64(self.sampling.seed).advance(loaded.first_row)
+        uniform = np.random.Generator(bits).random(chunk.n_rows)
+        if self.strata is None:
+            return uniform < rate
+        assigner, model = self.strata
+        size, count = _PROFILE_VALUES // max(model.shape), chunk.n_rows
+        parts = (chunk.rows(at, min(at + size, count)) for at in range(0, count, size))
+        judged = [_misfit(part, assigner, model) for part in parts]
+        labels, misfit = (np.concatenate(values) for values in zip(*judged, strict=True))
+        evenly = uniform * model.pi[labels] * len(model.pi) < rate
+        return evenly | (misfit > np.quantile(misfit, 1 - rate * _MISFIT_SHARE))
 
 
-def _hold(problem: Problem, pick: Callable[[LoadedChunk, Any], Chunk], shared: Any) -> Any:
-    problem.n_passes += 1
-    join = partial(_join, problem.degree_corrected)
-    return problem.runtime.hold("sample", pick, join, problem.matrix, shared)
+def hold_sample(problem: Problem, sampling: Sampling) -> Any:
+    """Leave a uniform sample on the workers, in one pass, and return its handle."""
+    return problem.hold(_pick, partial(_join, problem.degree_corrected), RowChoice(sampling))
 
 
-def _uniform(loaded: LoadedChunk, sampling: Sampling) -> Chunk:
-    if sampling.whole:
-        return loaded.chunk
-    return sampling.take(loaded.chunk, sampling.lots(loaded) < sampling.row_rate)
+def joined(parts: Sequence[Chunk]) -> Chunk:
+    """Return the rows of some chunks as one chunk, with float32 weights."""
+    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+    indices = np.concatenate([part.indices for part in parts])
+    weights = np.concatenate([part.weights for part in parts], dtype=np.float32, casting="unsafe")
+    return Chunk(np.cumsum(lengths), indices, weights, parts[0].n_columns)
 
 
-def _stratified(loaded: LoadedChunk, shared: tuple[Sampling, RowAssigner, Model]) -> Chunk:
-    sampling, assigner, model = shared
-    chunk, size = loaded.chunk, _PROFILE_VALUES // max(model.shape)
-    parts = (chunk.rows(at, min(at + size, chunk.n_rows)) for at in range(0, chunk.n_rows, size))
-    judged = [_misfit(part, assigner, model) for part in parts]
-    if not judged:
-        return chunk
-    labels, misfit = (np.concatenate(values) for values in zip(*judged, strict=True))
-    chosen = sampling.lots(loaded) * model.pi[labels] * len(model.pi) < sampling.row_rate
-    chosen |= misfit > np.quantile(misfit, 1 - sampling.row_rate * _MISFIT_SHARE)
-    return sampling.take(chunk, chosen)
+def _pick(loaded: LoadedChunk, choice: RowChoice) -> Chunk:
+    return choice.take(loaded)[0]
+
+
+def _join(degree_corrected: bool, parts: list[Chunk]) -> Sample:
+    chunk = joined(parts)
+    degrees = np.bincount(chunk.indices, chunk.weights, chunk.n_columns)
+    return Sample(chunk, degrees, degree_corrected)
 
 
 def _misfit(chunk: Chunk, assigner: RowAssigner, model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -158,11 +151,3 @@ def _misfit(chunk: Chunk, assigner: RowAssigner, model: Model) -> tuple[np.ndarr
     degrees = profiles.sum(1, keepdims=True)
     expected = usual[labels] * degrees
     return labels, ((profiles - expected) / np.sqrt(expected + degrees / 20 + 1e-30)).max(1)
-
-
-def _join(degree_corrected: bool, parts: list[Chunk]) -> Sample:
-    lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
-    indices = np.concatenate([part.indices for part in parts])
-    weights = np.concatenate([part.weights for part in parts], dtype=np.float32, casting="unsafe")
-    chunk = Chunk(np.cumsum(lengths), indices, weights, parts[0].n_columns)
-    return Sample(chunk, np.bincount(indices, weights, chunk.n_columns), degree_corrected)

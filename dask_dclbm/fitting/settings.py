@@ -10,6 +10,8 @@ from dask_dclbm.errors import InputError
 SEARCHES = ("none", "quick", "thorough")
 TRANSFORMS = ("none", "binary", "log1p")
 Size = int | Literal["auto"]
+# The most clusters a side that `auto` may choose by default, and with `max_clusters="auto"`.
+DEFAULT_CAP, HIGHEST_AUTO_CAP = 32, 1024
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class FitSettings:
 
     n_row_clusters: Size = "auto"
     n_column_clusters: Size = "auto"
-    max_clusters: int = 32
+    max_clusters: Size = DEFAULT_CAP
     search: str = "quick"
     seed: int = 0
     degree_corrected: bool = True
@@ -64,7 +66,7 @@ _AMOUNT = (_at_least(0, Real), "a number from 0")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "n_row_clusters": _SIZE,
     "n_column_clusters": _SIZE,
-    "max_clusters": _COUNT,
+    "max_clusters": _SIZE,
     "search": (lambda value: value in SEARCHES, f"one of {', '.join(SEARCHES)}"),
     "seed": (_at_least(0), "a whole number from 0"),
     "degree_corrected": (lambda value: value in (True, False), "true or false"),

@@ -59,6 +59,11 @@ def product(chunk: Chunk, table: np.ndarray) -> np.ndarray:
     return _scores(chunk, Scorer(table, np.zeros(width, np.float32), width))
 
 
+def row_scores(chunk: Chunk, model: Model) -> np.ndarray:
+    """Return the log of each row's posterior (rows, K), but for a term that is the row's own."""
+    return _scores(chunk, row_scorer(model))[:, : model.shape[0]]
+
+
 def _scores(chunk: Chunk, scorer: Scorer) -> np.ndarray:
     table, bias, width = aligned(scorer.table), np.array(scorer.bias), len(scorer.bias)
     values, degrees = np.empty((chunk.n_rows, width), np.float32), np.empty(chunk.n_rows, "f4")

@@ -11,6 +11,9 @@ from dask_dclbm.chunks import Chunk
 Lanes = tuple[int, ...]
 Cells = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+# The kernels that work on labels score so many clusters at a time.
+TILE = 32
+
 _LINE_FLOATS = 16
 _SLICE_WORK = 131_072
 
@@ -42,6 +45,14 @@ def padded(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
     return wide
 
 
+def tiled(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    """Like `padded`, for the kernels that work on labels. The result starts on a cache line."""
+    count = values.shape[-1]
+    wide = new_table(values.size // count, -(-count // TILE) * TILE, zeroed=False)
+    wide[:, :count], wide[:, count:] = values, fill
+    return wide.reshape(*values.shape[:-1], -1)
+
+
 def aligned(table: np.ndarray) -> np.ndarray:
     """Return a table that starts on a cache line, which one that was unpickled may not."""
     if table.__array_interface__["data"][0] % (4 * _LINE_FLOATS) == 0 and table.flags.writeable:
@@ -57,14 +68,15 @@ def slices(chunk: Chunk) -> Iterator[tuple[slice, Cells]]:
     Chunks keep their exact, and mostly smaller, weights. A slice's copy stays in the CPU's cache.
     """
     if chunk.weights.dtype == np.float32:
-        yield slice(0, chunk.n_rows), _cells(chunk)
+        yield slice(0, chunk.n_rows), float_cells(chunk)
         return
     cuts = np.searchsorted(chunk.indptr, np.arange(_SLICE_WORK, chunk.nnz, _SLICE_WORK))
     for start, stop in pairwise(sorted({0, *cuts.tolist(), chunk.n_rows})):
-        yield slice(start, stop), _cells(chunk.rows(start, stop))
+        yield slice(start, stop), float_cells(chunk.rows(start, stop))
 
 
-def _cells(chunk: Chunk) -> Cells:
+def float_cells(chunk: Chunk) -> Cells:
+    """Return a chunk's arrays as the kernels take them, with float32 weights."""
     return (
         read_only(chunk.indptr),
         read_only(chunk.indices),

@@ -2,103 +2,148 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import xlogy
 
 from dask_dclbm.model import kernels
-from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.parameters import Model, penalty
+from dask_dclbm.model.partition import COLUMNS, ROWS, facing
 
-ROWS, COLUMNS = 0, 1
-_OVERLAP_MEMBERS = 4_000
+# So many members settle an overlap.
+OVERLAP_MEMBERS = 3_000
+# Costs are worked out for about this many blocks at a time, which stay in the CPU's cache.
+_BLOCKS_AT_ONCE = 2**15
 
 
 def overlap(posterior: np.ndarray) -> np.ndarray:
     """Return how far each two clusters are one: 0 if no member is in doubt, 1 if all are 50:50.
 
     Merging two clusters saves the cost of telling them apart, but gives up the entropy of their
-    members' doubt. This is the ratio of the two, which a few thousand members settle.
+    members' doubt. This is the ratio of the two.
     """
-    some = np.ascontiguousarray(posterior[:: -(-len(posterior) // _OVERLAP_MEMBERS)])
-    sizes = some.sum(0, dtype=np.float64)
+    sizes = posterior.sum(0, dtype=np.float64)
     saved = _telling_apart(sizes[:, None], sizes)
-    return np.minimum(kernels.shared_entropy(some) / np.maximum(saved, 1e-30), 1)
-
-
-def _telling_apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b)
+    return np.minimum(kernels.shared_entropy(posterior) / np.maximum(saved, 1e-30), 1)
 
 
 @dataclass
 class Merger:
-    """Merges the clusters of a model step by step. Sides are numbered ROWS and COLUMNS."""
+    """Merges clusters step by step. The lists have an entry for ROWS and one for COLUMNS.
 
-    model: Model
+    `groups` gives the present number of each of the first clusters.
+    """
+
     blocks: np.ndarray
     sizes: list[np.ndarray]
     overlaps: list[np.ndarray]
-    groups: list[np.ndarray]
+    degree_corrected: bool
+    groups: list[np.ndarray] = field(init=False)
+    _known_costs: dict[int, np.ndarray] = field(init=False, default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.groups = [np.arange(count) for count in self.blocks.shape]
 
     @classmethod
-    def of(cls, model: Model, row_overlap: np.ndarray) -> Merger:
-        columns = overlap(model.column_posterior[np.flatnonzero(model.column_degrees)])
+    def of(cls, model: Model, row_overlap: np.ndarray | None = None) -> Merger:
+        """Begin with a model's clusters. With no `row_overlap`, rows count as certain."""
+        rows = np.zeros((model.shape[ROWS],) * 2) if row_overlap is None else row_overlap
+        seen = np.flatnonzero(model.column_degrees)
+        columns = overlap(model.column_posterior[seen[:: -(-len(seen) // OVERLAP_MEMBERS)]])
         sizes = [model.row_sizes, model.column_sizes]
-        groups = [np.eye(count) for count in model.shape]
-        return cls(model, model.blocks, sizes, [row_overlap, columns], groups)
+        return cls(model.blocks, sizes, [rows, columns], model.degree_corrected)
 
     def saving(self, side: int) -> float:
         """Return the penalty that one cluster fewer on this side saves."""
+        counts = self.sizes[ROWS].sum(), self.sizes[COLUMNS].sum(), self.blocks.sum()
         rows, columns = self.blocks.shape
-        fewer = self.model.penalty(rows - (side == ROWS), columns - (side == COLUMNS))
-        return self.model.penalty(rows, columns) - fewer
+        fewer = rows - (side == ROWS), columns - (side == COLUMNS)
+        return penalty(*counts, (rows, columns)) - penalty(*counts, fewer)
 
     def cheapest(self, side: int) -> float:
         """Return the least gain that a merge on this side loses, before any iteration."""
-        return float(self._all_costs(side).min())
+        return float(self._costs(side).min())
 
     def merge(self, side: int, most: int, share_of_saving: float | None = None) -> None:
         """Merge down to `most` clusters, and on while a merge costs under a share of its saving."""
-        costs = self._all_costs(side)
-        while len(costs) > 1:
-            pays = share_of_saving is not None and costs.min() < share_of_saving * self.saving(side)
-            if len(costs) <= most and not pays:
-                return
+        count = len(self.sizes[side])
+        if count <= most and share_of_saving is None:
+            return
+        worth = -np.inf if share_of_saving is None else share_of_saving * self.saving(side)
+        costs, pairs = self._costs(side), self._pairs(side)
+        survivors, left = np.arange(count), np.ones(count, bool)
+        while count > 1 and (count > most or costs.min() < worth):
             kept, gone = sorted(divmod(int(costs.argmin()), len(costs)))
-            self._join(side, kept, gone)
-            costs = np.delete(np.delete(costs, gone, 0), gone, 1)
-            costs[kept] = costs[:, kept] = self._costs(side, kept)
+            pairs.join(kept, gone)
+            survivors[survivors == gone], left[gone], count = kept, False, count - 1
+            costs[kept] = costs[:, kept] = np.where(left, pairs.costs(kept, kept + 1)[0], np.inf)
+            costs[gone] = costs[:, gone] = costs[kept, kept] = np.inf
+        if not left.all():
+            among = np.ix_(left, left)
+            self.blocks = facing(pairs.blocks[left], side)
+            self.sizes[side], self.overlaps[side] = pairs.sizes[left], pairs.overlaps[among]
+            self.groups[side] = (np.cumsum(left) - 1)[survivors][self.groups[side]]
+            self._known_costs = {side: costs[among]}
 
-    def merged(self) -> Model:
-        """Return the merged model, as a start for EM."""
-        return self.model.regrouped(*self.groups)
+    def merged(self, model: Model) -> Model:
+        """Return `model` with the merges made, as a start for EM."""
+        return model.regrouped(*(np.eye(groups.max() + 1)[groups] for groups in self.groups))
 
-    def _join(self, side: int, kept: int, gone: int) -> None:
-        sizes = self.sizes[side]
-        step = np.delete(np.eye(len(sizes)), gone, 1)
-        step[gone, kept] = 1
-        lost = step.T @ (self.overlaps[side] * _telling_apart(sizes[:, None], sizes)) @ step
-        self.sizes[side] = sizes = sizes @ step
-        saved = np.maximum(_telling_apart(sizes[:, None], sizes), 1e-30)
-        self.overlaps[side] = np.clip(lost / saved, 0, 1)
-        self.groups[side] = self.groups[side] @ step
-        self.blocks = step.T @ self.blocks if side == ROWS else self.blocks @ step
+    def _pairs(self, side: int) -> _Pairs:
+        blocks = np.array(facing(self.blocks, side), order="C")
+        sizes, overlaps = self.sizes[side].copy(), self.overlaps[side].copy()
+        return _Pairs(blocks, sizes, overlaps, self.degree_corrected)
 
-    def _all_costs(self, side: int) -> np.ndarray:
-        return np.array([self._costs(side, cluster) for cluster in range(len(self.sizes[side]))])
+    def _costs(self, side: int) -> np.ndarray:
+        if side not in self._known_costs:
+            pairs, count = self._pairs(side), len(self.sizes[side])
+            costs, step = np.full((count, count), np.inf), -(-_BLOCKS_AT_ONCE // self.blocks.size)
+            for start in range(0, count, step):
+                costs[start : start + step, start:] = pairs.costs(start, start + step, start)
+            np.fill_diagonal(costs, np.inf)
+            self._known_costs[side] = np.minimum(costs, costs.T)
+        return self._known_costs[side]
 
-    def _costs(self, side: int, cluster: int) -> np.ndarray:
-        """Return the gain lost by merging `cluster` with each other one."""
-        blocks, sizes = self.blocks if side == ROWS else self.blocks.T, self.sizes[side]
-        apart = self._fit(blocks, sizes)
-        together = self._fit(blocks + blocks[cluster], sizes + sizes[cluster])
-        saved = _telling_apart(sizes, sizes[cluster]) * (1 - self.overlaps[side][cluster])
-        costs = apart + apart[cluster] - together - saved
-        costs[cluster] = np.inf
-        return costs
+
+class _Pairs:
+    """One side's clusters while they merge. A cluster that has gone keeps its place."""
+
+    def __init__(
+        self, blocks: np.ndarray, sizes: np.ndarray, overlaps: np.ndarray, degree_corrected: bool
+    ) -> None:
+        self.blocks, self.sizes, self.overlaps = blocks, sizes, overlaps
+        self._degree_corrected = degree_corrected
+        self._fits = self._fit(blocks, sizes)
+
+    def costs(self, start: int, stop: int, first_other: int = 0) -> np.ndarray:
+        """Return the gain lost by merging each of some clusters with each from `first_other` on."""
+        some, others = slice(start, stop), slice(first_other, None)
+        sizes = self.sizes[some, None], self.sizes[others]
+        together = self._fit(self.blocks[some, None] + self.blocks[others], sizes[0] + sizes[1])
+        saved = _telling_apart(*sizes) * (1 - self.overlaps[some, others])
+        return self._fits[some, None] + self._fits[others] - together - saved
+
+    def join(self, kept: int, gone: int) -> None:
+        both = [kept, gone]
+        lost = (self.overlaps[both] * _telling_apart(self.sizes[both, None], self.sizes)).sum(0)
+        self.blocks[kept] += self.blocks[gone]
+        self.sizes[kept] += self.sizes[gone]
+        saved = np.maximum(_telling_apart(self.sizes[kept], self.sizes), 1e-30)
+        self.overlaps[kept] = self.overlaps[:, kept] = np.minimum(lost / saved, 1)
+        self._fits[kept] = self._fit(self.blocks[kept], self.sizes[kept])
 
     def _fit(self, blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        events = blocks.sum(1)
-        exposure = events if self.model.degree_corrected else sizes
-        logs = np.log(np.maximum(blocks, 1e-300))
-        return (blocks * logs).sum(1) - events * np.log(np.maximum(exposure, 1e-300))
+        """Return each cluster's log-likelihood, but for a term that no merge changes."""
+        events = blocks.sum(-1)
+        exposure = events if self._degree_corrected else sizes
+        return np.vecdot(blocks, _log(blocks)) - events * _log(exposure)
+
+
+def _telling_apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the nats that say which members of two clusters of these sizes are in which."""
+    return (a + b) * _log(a + b) - a * _log(a) - b * _log(b)
+
+
+def _log(values: np.ndarray) -> np.ndarray:
+    """Return logarithms that are finite, to be multiplied by the values."""
+    return np.log(values + 1e-300)

@@ -12,6 +12,14 @@ from scipy.special import kl_div, xlogy
 SMALLEST_LIFT = 1e-30
 
 
+def penalty(n_rows: float, n_columns: float, total_weight: float, shape: tuple[int, int]) -> float:
+    """Return what the choice of sizes charges for the parameters of a model of this shape."""
+    rows, columns = shape[0] - 1, shape[1] - 1
+    # Tiny weights must not turn the charge into a reward.
+    counts = np.maximum([n_rows, n_columns, total_weight], 2)
+    return float(np.log(counts) @ [rows, columns, rows * columns] / 2)
+
+
 @dataclass(frozen=True)
 class Model:
     """All that a fit knows. The parameters are the M step's closed forms of these sums.
@@ -113,11 +121,9 @@ class Model:
         return self.total_weight * (log_mu - 1)
 
     def penalty(self, n_row_clusters: int, n_column_clusters: int) -> float:
-        """Return what the choice of sizes charges for the parameters of a model of this size."""
-        rows, columns = n_row_clusters - 1, n_column_clusters - 1
-        counts = [self.row_sizes.sum(), self.column_sizes.sum(), self.total_weight]
-        # Tiny weights must not turn the charge into a reward.
-        return float(np.log(np.maximum(counts, 2)) @ [rows, columns, rows * columns] / 2)
+        """Return the penalty of a model of this size for the same matrix."""
+        counts = self.row_sizes.sum(), self.column_sizes.sum(), self.total_weight
+        return penalty(*counts, (n_row_clusters, n_column_clusters))
 
     @property
     def criterion(self) -> float:

@@ -37,10 +37,15 @@ class Scorer:
             yield rows, (indptr, indices, weights)
 
 
+def cluster_scorer(model: Model) -> Scorer:
+    """Return the row step for events that are already counted by column cluster."""
+    n_others = model.column_sizes.sum()
+    return _scorer(model, model.lift.T, model.column_exposure, n_others, model.pi)
+
+
 def row_scorer(model: Model) -> Scorer:
     """Return the row step. Events in columns that the model has not seen count for nothing."""
-    n_others = model.column_sizes.sum()
-    by_cluster = _scorer(model, model.lift.T, model.column_exposure, n_others, model.pi)
+    by_cluster = cluster_scorer(model)
     posterior, degrees = model.column_posterior, model.column_degrees
     unseen, entries = np.flatnonzero(degrees == 0), None
     if 4 * len(degrees) * len(by_cluster.bias) > CACHED_TABLE and (shared := _shared_rows(model)):

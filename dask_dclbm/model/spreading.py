@@ -1,5 +1,7 @@
 """Spread a chunk's events over the row clusters: qᵀA, as integer shares of each column's degree."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from dask_dclbm.chunks import Chunk
@@ -19,13 +21,33 @@ def add_shares(shares: np.ndarray, chunk: Chunk, posterior: np.ndarray, scales: 
     """
     scales, width = read_only(scales), posterior.shape[1]
     if _by_cluster_is_cheaper(chunk, posterior):
-        indptr, indices, weights = map(read_only, (chunk.indptr, chunk.indices, chunk.weights))
-        kernels.scatter_by_cluster(indptr, indices, weights, posterior, scales, shares)
+        add_shares_by_cluster(shares, chunk, _likely_rows(posterior), scales)
         return
     sums = new_table(chunk.n_columns, width)
     for rows, cells in slices(chunk):
         kernels.scatter(*cells, posterior[rows], sums, lanes_for(width))
     kernels.add_to_shares(sums, scales, shares)
+
+
+def add_shares_by_cluster(
+    shares: np.ndarray,
+    chunk: Chunk,
+    likely: Iterable[tuple[np.ndarray, np.ndarray]],
+    scales: np.ndarray,
+) -> None:
+    """Like `add_shares`, from each cluster's likely rows (int32) and their posteriors."""
+    cells = read_only(chunk.indptr), read_only(chunk.indices), read_only(chunk.weights)
+    scales, sums = read_only(scales), np.zeros(chunk.n_columns, np.float32)
+    for its_shares, (rows, posterior) in zip(shares, likely, strict=False):
+        kernels.scatter_cluster(*cells, rows, posterior, scales, sums, its_shares)
+
+
+def _likely_rows(posterior: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    shape = posterior.shape[1], len(posterior) + 1
+    rows, shares = np.empty(shape, np.int32), np.empty(shape, np.float32)
+    counts = np.zeros(len(rows), np.uint32)
+    kernels.list_likely(posterior, rows, shares, counts)
+    return [(rows[at, :count], shares[at, :count]) for at, count in enumerate(counts)]
 
 
 def _by_cluster_is_cheaper(chunk: Chunk, posterior: np.ndarray) -> bool:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +22,8 @@ from dask_dclbm.model.sums import ExactSum
 WHOLE = 2.0**30
 # Values in a block of the column step, which stays in the CPU's cache.
 _BLOCK_VALUES = 32_768
+# The column step is cut into at most so many runs of columns, each of at least so many values.
+_MOST_RUNS, _RUN_VALUES = 16, 2**19
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,15 @@ class RowSums:
 
     shares: np.ndarray
     totals: ExactSum
+
+    @classmethod
+    def extended(
+        cls, total: RowSums | None, n_clusters: int, n_columns: int, totals: np.ndarray
+    ) -> RowSums:
+        """Return `total` with a chunk's `totals` added, and its own shares ready to be added to."""
+        if total is None:
+            return cls(np.zeros((n_clusters, n_columns), np.int32), ExactSum(totals))
+        return cls(total.shares, ExactSum(totals) + total.totals)
 
     def __add__(self, other: RowSums) -> RowSums:
         return RowSums(self.shares + other.shares, self.totals + other.totals)
@@ -52,11 +66,14 @@ class RowSums:
     def entropy(self) -> float:
         return float(self.totals.value[2, 0])
 
-    def column_events(self, degrees: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Yield blocks of columns: where they are, their float32 degrees, and their Aᵀq."""
+    def column_events(
+        self, degrees: np.ndarray, columns: range | None = None
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Yield blocks of the columns: where they are, their float32 degrees, and their Aᵀq."""
+        columns = range(len(degrees)) if columns is None else columns
         size = max(_BLOCK_VALUES // self.n_clusters, 256)
-        for start in range(0, len(degrees), size):
-            here = slice(start, start + size)
+        for start in columns[::size]:
+            here = slice(start, min(start + size, columns.stop))
             part = degrees[here].astype(np.float32)
             yield here, part, kernels.share_out(read_only(self.shares), start, part).T
 
@@ -103,23 +120,36 @@ def _added(
     scales: np.ndarray,
     count: int,
 ) -> RowSums:
-    shares = total.shares if total else np.zeros((count, chunk.n_columns), np.int32)
-    add_shares(shares, chunk, posterior, scales)
-    return RowSums(shares, ExactSum(totals) + total.totals if total else ExactSum(totals))
+    sums = RowSums.extended(total, count, chunk.n_columns, totals)
+    add_shares(sums.shares, chunk, posterior, scales)
+    return sums
 
 
-def column_step(model: Model, rows: RowSums, degrees: np.ndarray) -> Model:
-    """Take the column step with the parameters of `model` and the new rows; then the M step."""
+def column_step(
+    model: Model, rows: RowSums, degrees: np.ndarray, map_runs: Callable[..., Iterable[Any]] = map
+) -> Model:
+    """Take the column step with the parameters of `model` and the new rows; then the M step.
+
+    `map_runs` may take runs of columns side by side. They depend on the sizes alone.
+    """
     scorer = column_scorer(model, rows.sizes, rows.events)
     count, width = scorer.n_clusters, len(scorer.bias)
     posterior = np.empty((len(degrees), count), np.float32)
-    blocks, totals, entropy = np.zeros((rows.n_clusters, width)), np.zeros((2, width)), 0.0
-    for here, part, events in rows.column_events(degrees):
-        scores = events @ scorer.table
-        scores += scorer.bias
-        entropy += kernels.softmax(scores, part, totals, lanes_for(width))
-        blocks += events.T @ scores
-        posterior[here] = scores[:, :count]
+
+    def step(columns: range) -> tuple[np.ndarray, np.ndarray, float]:
+        blocks, totals, entropy = np.zeros((rows.n_clusters, width)), np.zeros((2, width)), 0.0
+        for here, part, events in rows.column_events(degrees, columns):
+            scores = events @ scorer.table
+            scores += scorer.bias
+            entropy += kernels.softmax(scores, part, totals, lanes_for(width))
+            blocks += events.T @ scores
+            posterior[here] = scores[:, :count]
+        return blocks, totals, entropy
+
+    n_runs = min(max(rows.shares.size // _RUN_VALUES, 1), _MOST_RUNS)
+    cuts = [len(degrees) * run // n_runs for run in range(n_runs + 1)]
+    parts = (map_runs if n_runs > 1 else map)(step, map(range, cuts, cuts[1:]))
+    blocks, totals, entropy = (reduce(add, terms) for terms in zip(*parts, strict=True))
     sizes = totals[0, :count]
     posterior[np.flatnonzero(degrees == 0)] = sizes / sizes.sum()
     return Model(

@@ -20,6 +20,7 @@ CUTOFF = -30.0
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _LINE = 64
+_ROOT_OF_A_HALF = 0x3F3504F3  # Its bits as a float32.
 
 
 class Vector(types.Type):
@@ -204,3 +205,54 @@ def exp(_: Any, a: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", given, _all(x, CUTOFF)), value, _all(x, 0))
 
     return a(a), emit
+
+
+@intrinsic
+def log(_: Any, a: Any) -> Any:
+    """Take the logarithm of positive numbers, to float32 precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (x,), whole = args, ir.VectorType(_INT, a.lanes)
+        # x = 2^n m, with m between √½ and √2, and log m = 2 artanh((m − 1) / (m + 1)).
+        bits, shift = builder.bitcast(x, whole), whole([23] * a.lanes)
+        n = builder.ashr(builder.sub(bits, whole([_ROOT_OF_A_HALF] * a.lanes)), shift)
+        m = builder.bitcast(builder.sub(bits, builder.shl(n, shift)), x.type)
+        t = builder.fdiv(builder.fsub(m, _all(x, 1)), builder.fadd(m, _all(x, 1)))
+        square, series = builder.fmul(t, t), _all(x, 2 / 7)
+        for power in (5, 3, 1):
+            series = _multiply_add(builder, series, square, _all(x, 2 / power))
+        octaves = builder.fmul(builder.sitofp(n, x.type), _all(x, math.log(2)))
+        return _multiply_add(builder, series, t, octaves)
+
+    return a(a), emit
+
+
+@intrinsic
+def where_greater(_: Any, a: Any, b: Any, if_so: Any, if_not: Any) -> Any:
+    """Take `if_so` in the lanes where a > b, and `if_not` in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args[:2]), *args[2:])
+
+    return a(a, b, if_so, if_not), emit
+
+
+@intrinsic
+def lanes_reaching(_: Any, a: Any, value: Any) -> Any:
+    """Return a bit for each lane, which is set where the lane is at least `value`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        reach = builder.fcmp_ordered(">=", args[0], _filled(builder, args[1], a.lanes))
+        return builder.zext(builder.bitcast(reach, ir.IntType(a.lanes)), ir.IntType(64))
+
+    return types.uint64(a, types.float32), emit
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """Return the lowest lane whose bit is set, or 0 if there is none."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.and_(builder.cttz(args[0], ir.IntType(1)(0)), args[0].type(63))
+
+    return types.uint64(types.uint64), emit

@@ -32,6 +32,19 @@ def findings(overview: Overview, column_cards: Sequence[Card]) -> list[str]:
     return list(filter(None, [*sentences, _certainty(overview), _movement(overview)]))
 
 
+def held_out(overview: Overview) -> str:
+    """Return how well the clusters predict events that they were not fitted to."""
+    record = overview.summary.get("held_out") or {"reason": "This result does not record one."}
+    if record.get("score") is None:
+        return f"No held-out score. {record['reason']}"
+    score, error = record["score"], record["standard_error"]
+    figure = f"Held-out score {round(score, 3) + 0.0:.3f} ± {error:.3f} nats"
+    unseen = f"{overview.events_noun} that the search did not see"
+    if score <= 2 * error:
+        return f"{figure}: the clusters predict {unseen} no better than popularity alone."
+    return f"{figure}: {unseen} are {times(np.exp(score))} as likely as by popularity alone."
+
+
 def cautions(overview: Overview) -> list[str]:
     """Return the fit's warnings, and what the pictures leave out."""
     summary = overview.summary

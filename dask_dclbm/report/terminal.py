@@ -5,7 +5,7 @@ import textwrap
 
 from dask_dclbm.errors import printable
 from dask_dclbm.report.cards import Card, cards_of
-from dask_dclbm.report.findings import headline
+from dask_dclbm.report.findings import headline, held_out
 from dask_dclbm.report.overview import Clusters, Overview
 from dask_dclbm.report.wording import amount, counted, percent, times
 from dask_dclbm.results import Result
@@ -25,6 +25,7 @@ def terminal_summary(result: Result, members: int = 3) -> str:
         f"{counted(summary['total_weight'], overview.events_noun)} in "
         f"{counted(summary['nnz'], 'cells')}; gain {amount(round(summary['gain'], 3) + 0.0)}, "
         f"{state}, {summary['n_passes']:,} passes over the data.",
+        *textwrap.wrap(held_out(overview), _width()),
     ]
     for clusters in (overview.rows, overview.columns):
         cards = cards_of(result, overview, clusters.side, members)
@@ -56,7 +57,11 @@ def _table(clusters: Clusters, cards: list[Card], events_noun: str) -> list[str]
             f"  {cell:{align}{width}}"
             for cell, align, width in zip(line, "<>><", widths, strict=True)
         )
-        room = max(shutil.get_terminal_size((100, 24)).columns - len(start) - 2, 30)
+        room = max(_width() - len(start) - 2, 30)
         first, *rest = textwrap.wrap(text, room, break_on_hyphens=False) or [""]
         lines += [f"{start}  {first}".rstrip(), *(f"{' ' * len(start)}  {more}" for more in rest)]
     return lines
+
+
+def _width() -> int:
+    return shutil.get_terminal_size((100, 24)).columns

@@ -51,6 +51,7 @@ def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any
         "rho": model.rho,
         "lower_bound": fit.lower_bound,
         "gain": fit.gain,
+        "held_out": asdict(fit.held_out),
         "lower_bounds": fit.lower_bounds,
         "converged": fit.converged,
         "n_iter": fit.n_iter,

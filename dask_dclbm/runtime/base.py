@@ -34,6 +34,11 @@ class Runtime:
         self.task_memory = budget.task_memory
         self.reserve(self.task_memory)
 
+    @property
+    def fewest_threads(self) -> int:
+        """The threads of a worker that `limit_threads` cannot take away."""
+        return self.budget.threads
+
     def limit_threads(self, task_memory: int, shared_memory: int = 0) -> None:
         """Run no more tasks at once than fit in memory, unless the user has chosen the threads.
 
@@ -45,7 +50,13 @@ class Runtime:
         self._cache_memory = self.budget.cache_memory(task_memory)
 
     def map(
-        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        items: Iterable[T],
+        shared: Any = None,
+        *,
+        report: bool = True,
     ) -> list[R]:
         """Return `function(item, shared)` for each item. `shared` travels once to each worker."""
         raise NotImplementedError
@@ -67,6 +78,10 @@ class Runtime:
         the cluster.
         """
         raise NotImplementedError
+
+    def map_in_driver(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Return `function(item)` for each item, worked out by this process's threads."""
+        return list(map(function, items))
 
     def map_chunks(
         self,
@@ -107,7 +122,13 @@ class SerialRuntime(Runtime):
         super().__init__(Budget(2**40, 1), 1, silent)
 
     def map(
-        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        items: Iterable[T],
+        shared: Any = None,
+        *,
+        report: bool = True,
     ) -> list[R]:
         return [function(item, shared) for item in items]
 

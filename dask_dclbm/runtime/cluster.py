@@ -4,6 +4,7 @@ import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from operator import add
@@ -18,6 +19,7 @@ from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.runtime import base, worker
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
+from dask_dclbm.runtime.machine import CPU_COUNT
 from dask_dclbm.runtime.passes import Pass
 from dask_dclbm.runtime.plan import Budget
 from dask_dclbm.runtime.scheduler import is_connected
@@ -26,6 +28,7 @@ from dask_dclbm.runtime.waiting import as_finished, cancelling
 
 # Totals that one task, or the driver, adds up at once.
 FAN_IN = 4
+_DRIVER_THREADS = 4
 
 
 class ClusterRuntime(Runtime):
@@ -40,7 +43,13 @@ class ClusterRuntime(Runtime):
         self._paths = SharedPaths(client)
 
     def map(
-        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        items: Iterable[T],
+        shared: Any = None,
+        *,
+        report: bool = True,
     ) -> list[R]:
         state, threads = self._share(stage, shared), self._threads()
         submit = partial(self._submit, stage, paths=self._paths.mounted())
@@ -50,8 +59,16 @@ class ClusterRuntime(Runtime):
             for number, item in enumerate(items)
         ]
         with self._paths.checking_errors(), cancelling(self.client, futures):
-            self._follow(stage, dict.fromkeys(futures, 1))
-            return list(self.client.gather(futures))
+            if report:
+                self._follow(stage, dict.fromkeys(futures, 1))
+            # One answer travels while the others are still being worked out.
+            fetched = {future: future.result() for future in as_finished(self.client, futures)}
+            return [fetched[future] for future in futures]
+
+    def map_in_driver(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        # The driver may be on a login node, which it must not fill.
+        with ThreadPoolExecutor(min(CPU_COUNT, self.slots, _DRIVER_THREADS)) as pool:
+            return list(pool.map(function, items))
 
     def fold(
         self,

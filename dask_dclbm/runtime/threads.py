@@ -28,6 +28,10 @@ class ThreadRuntime(Runtime):
         self._pool = ThreadPoolExecutor(self.slots, "dclbm")
         self._cache = ChunkCache()
 
+    @property
+    def fewest_threads(self) -> int:
+        return self.slots if self._fixed_threads else 1
+
     def limit_threads(self, task_memory: int, shared_memory: int = 0) -> None:
         threads = self.budget.threads_for(task_memory, shared_memory)
         if threads < self.slots and not self._fixed_threads:
@@ -40,10 +44,16 @@ class ThreadRuntime(Runtime):
         self.reserve(task_memory + shared_memory // self.slots)
 
     def map(
-        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any = None
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        items: Iterable[T],
+        shared: Any = None,
+        *,
+        report: bool = True,
     ) -> list[R]:
         listed = list(items)
-        tick = self._ticker(stage, len(listed))
+        tick = self._ticker(stage, len(listed)) if report else lambda: None
 
         def run(item: T) -> R:
             answer = function(item, shared)
@@ -75,6 +85,9 @@ class ThreadRuntime(Runtime):
         batches = [chunks[slot :: self.slots] for slot in range(min(self.slots, len(chunks)))]
         tasks = [partial(fold_chunks, step, load(batch), shared) for batch in batches]
         return reduce(combine, self._run(stage, tasks, failed))
+
+    def map_in_driver(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        return list(self._pool.map(function, items))
 
     def close(self) -> None:
         """End the threads and free the cache."""

@@ -35,7 +35,7 @@ _KEYS: dict[str, Table] = {
     "model": {
         "row_clusters": int | str,
         "column_clusters": int | str,
-        "max_clusters": int,
+        "max_clusters": int | str,
         "search": str,
         "seed": int,
         "degree_corrected": bool,

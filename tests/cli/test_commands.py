@@ -50,6 +50,16 @@ def test_fit_passes_its_flags_on_and_keeps_the_streams_apart(dclbm, log):
     assert "thing " in Path("out/report.html").read_text()
 
 
+def test_fit_takes_no_cap_and_gives_its_held_out_score(dclbm, log):
+    outcome = dclbm(f"fit {log} --max-clusters auto --out out")
+    summary = summary_of("out")
+    assert summary["settings"]["max_clusters"] == "auto"
+    assert (summary["n_row_clusters"], summary["n_column_clusters"]) == (3, 3)
+    figure = f"Held-out score {summary['held_out']['score']:.3f}"
+    assert figure in outcome.stdout
+    assert figure in Path("out/report.html").read_text()
+
+
 def test_a_store_and_standard_input_give_the_labels_of_the_log(dclbm, log, result, labels_of):
     assert "Added" in dclbm(f"ingest {log} --store s.zarr").stdout
     assert "Nothing new" in dclbm(f"ingest {log} --store s.zarr").stdout

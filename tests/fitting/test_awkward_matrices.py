@@ -113,7 +113,7 @@ def test_a_fit_that_cannot_fit_is_refused_with_the_figure_before_any_pass():
 @pytest.mark.parametrize(("m", "n"), [(300, 150_000), (150_000, 300), (2_000, 2_000)])
 def test_no_task_takes_more_memory_than_the_plan_says(m, n, search):
     class Measuring(SerialRuntime):
-        def map(self, stage, function, items, shared=None):
+        def map(self, stage, function, items, shared=None, report=True):
             tracemalloc.start()
             answers = super().map(stage, function, items, shared)
             peaks.append(tracemalloc.get_traced_memory()[1])

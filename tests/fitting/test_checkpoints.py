@@ -21,13 +21,13 @@ def every_stage_is_saved(monkeypatch, small_samples):
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
 
 
-def fit(folder, stop_at=None, matrix=MATRIX, settings=SETTINGS):
+def fit(folder, stop_at=None, matrix=MATRIX, settings=SETTINGS, after=0):
     notes = []
 
     def listen(event):
         if isinstance(event, Note):
             notes.append(event.text)
-        if isinstance(event, Step) and event.stage == stop_at:
+        if isinstance(event, Step) and event.stage == stop_at and event.done >= after:
             raise KeyboardInterrupt
 
     with connect(progress=listen) as runtime:
@@ -37,13 +37,27 @@ def fit(folder, stop_at=None, matrix=MATRIX, settings=SETTINGS):
 
 def test_a_fit_stopped_in_every_stage_in_turn_ends_as_an_undisturbed_one(tmp_path):
     undisturbed, _ = fit(tmp_path / "calm")
-    for stage in ("search", "refine", "check", "iterate"):
+    for stage in ("search", "grow", "refine", "check", "iterate"):
         with pytest.raises(KeyboardInterrupt):
             fit(tmp_path, stage)
     found, resumed = fit(tmp_path)
     assert resumed
     assert (found.lower_bounds, found.sizes) == (undisturbed.lower_bounds, undisturbed.sizes)
+    assert found.held_out == undisturbed.held_out
     np.testing.assert_array_equal(found.model.column_posterior, undisturbed.model.column_posterior)
+
+
+def test_a_fit_stopped_as_it_grows_past_the_default_cap_ends_as_an_undisturbed_one(
+    tmp_path, niches
+):
+    options = {"matrix": from_scipy(niches), "settings": FitSettings(max_clusters="auto")}
+    undisturbed, _ = fit(tmp_path / "calm", **options)
+    with pytest.raises(KeyboardInterrupt):
+        fit(tmp_path, "grow", after=1, **options)
+    found, resumed = fit(tmp_path, **options)
+    assert resumed
+    assert min(found.model.shape) > 32
+    assert (found.lower_bounds, found.held_out) == (undisturbed.lower_bounds, undisturbed.held_out)
 
 
 def test_a_checkpoint_of_other_data_or_settings_or_a_damaged_one_is_not_used(tmp_path):

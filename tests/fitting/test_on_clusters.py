@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
+from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
 from dask_dclbm.fitting.settings import FitSettings
@@ -81,6 +83,15 @@ def test_a_cluster_that_grows_during_a_pass_gives_the_answer_of_threads(matrix, 
     assert len(readers) > 1
 
 
+def test_hundreds_of_clusters_are_the_same_on_workers_as_on_threads(niches, client, monkeypatch):
+    monkeypatch.setattr(em, "_COMPACT_TABLE", 0)
+    weighted = niches.multiply(np.random.default_rng(0).uniform(0.9, 1.1, niches.shape[1])).tocsr()
+    matrix, settings = from_scipy(weighted, chunk_nnz=20_000), FitSettings(max_clusters="auto")
+    bounds, rows, columns = answer(matrix, settings, client)
+    assert len(rows) > 4 * 64 * matrix.n_rows
+    assert (bounds, rows, columns) == answer(matrix, settings)
+
+
 class KillOnceInEachStage(SchedulerPlugin):
     """Runs in this process, and kills only the workers that it started."""
 
@@ -102,7 +113,7 @@ def test_a_worker_killed_in_each_stage_changes_nothing(matrix, own_client):
     cluster = own_client.cluster
     cluster.scale(2)
     own_client.wait_for_workers(2)
-    stages = {"count", "sample", "spectral_start", "split_and_merge", "iterate", "labels"}
+    stages = {"count", "sample", "spectral_start", "split_and_merge", "sweep", "iterate", "labels"}
 
     def pids():
         return {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}

@@ -6,6 +6,7 @@ from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.progress import Note
 from dask_dclbm.runtime import connect
 from dask_dclbm.simulation import PlantedLog, draw_block_model, paper_mu
 
@@ -99,10 +100,31 @@ def test_auto_says_when_there_is_no_structure():
     assert any("no structure" in warning for warning in fit.warnings)
 
 
-def test_auto_says_when_it_sits_on_the_cap():
-    fit = auto(PlantedLog(2_000, 400, 6, 6, 60_000), max_clusters=3)
+def test_reaching_the_cap_is_one_calm_note_that_names_the_way_beyond():
+    events = []
+    matrix = from_scipy(PlantedLog(2_000, 400, 6, 6, 60_000).draw().matrix)
+    with connect(progress=events.append) as runtime:
+        fit = fit_matrix(matrix, FitSettings(max_clusters=3), runtime)
+    (note,) = (event for event in events if isinstance(event, Note))
     assert fit.model.shape == (3, 3)
-    assert any("--max-clusters" in warning for warning in fit.warnings)
+    assert "--max-clusters auto" in note.text
+    assert not note.warning
+    assert fit.warnings == (note.text,)
+
+
+def test_more_clusters_than_the_data_supports_are_all_given_members(niches):
+    model = DCLBM(150, 120).fit(niches)
+    assert len(set(model.row_labels_)) > 140
+    assert len(set(model.column_labels_)) > 110
+
+
+def test_without_degree_correction_the_search_tells_rows_apart_by_their_activity():
+    rows, columns = np.arange(900) % 3, np.arange(300) % 2
+    rates = np.array([[0.1, 0.2], [0.3, 0.6], [0.6, 0.1]])
+    cells = np.random.default_rng(0).poisson(rates[rows][:, columns])
+    model = DCLBM(degree_corrected=False).fit(cells)
+    assert model.mu_.shape == (3, 2)
+    assert adjusted_rand_score(rows, model.row_labels_) > 0.99
 
 
 def test_a_warm_start_is_brought_to_the_size_asked_for():

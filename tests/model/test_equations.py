@@ -15,7 +15,10 @@ from dask_dclbm.chunks import Chunk, from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.model import scorers, spreading
 from dask_dclbm.model.assignment import assign_rows
-from dask_dclbm.model.merging import COLUMNS, ROWS, Merger, overlap
+from dask_dclbm.model.compact import CompactRowStep
+from dask_dclbm.model.merging import Merger, overlap
+from dask_dclbm.model.partition import COLUMNS, ROWS
+from dask_dclbm.model.steps import column_step, share_scales
 from dask_dclbm.runtime import SerialRuntime
 
 
@@ -183,6 +186,42 @@ def test_the_cheapest_merge_costs_what_the_bound_loses(side, corrected):
     cost = merger.cheapest(side)
     merger.merge(side, model.shape[side] - 1)
     dense = Dense(A, z, w, 4, 5, corrected)
-    dense.q, dense.r = q @ merger.groups[ROWS], model.column_posterior @ merger.groups[COLUMNS]
+    rows, columns = (np.eye(groups.max() + 1)[groups] for groups in merger.groups)
+    dense.q, dense.r = q @ rows, model.column_posterior @ columns
     dense.m_step()
     assert model.gain + model.null_bound - dense.bound() == pytest.approx(cost, abs=0.05)
+
+
+@pytest.mark.parametrize("side", [ROWS, COLUMNS])
+def test_many_merges_at_once_are_those_made_one_at_a_time(side):
+    A, z, w = example(12, 14)
+    _, model = started(A, z, w, (12, 14))
+    at_once, stepwise = Merger.of(model), model
+    at_once.merge(side, 3)
+    while stepwise.shape[side] > 3:
+        merger = Merger.of(stepwise)
+        merger.merge(side, stepwise.shape[side] - 1)
+        stepwise = merger.merged(stepwise)
+    np.testing.assert_allclose(at_once.merged(model).blocks, stepwise.blocks)
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+@pytest.mark.parametrize("shape", [(5, 7), (70, 40), (130, 9)])
+def test_a_compact_step_gives_the_true_bound_of_nearly_the_exact_posterior(shape, corrected):
+    A, z, w = example(*shape)
+    A[z[:, None] % shape[1] == w] *= 3
+    problem, model = started(A, z, w, shape, corrected)
+    model, degrees = problem.iterate(model), A.sum(0)
+    step, chunk = CompactRowStep.of(model), Chunk.of(sp.csr_matrix(A))
+    rows = [
+        step.added_to(None, chunk.rows(at, at + 1), share_scales(degrees)) for at in range(len(A))
+    ]
+    after = column_step(model, step.added_to(None, chunk, share_scales(degrees)), degrees)
+    dense = Dense(A, z, w, *shape, corrected)
+    dense.q, dense.r = np.array([row.sizes for row in rows]), after.column_posterior
+    assert (dense.q > 0).sum(1).max() <= 32
+    np.testing.assert_allclose(dense.q.sum(1), 1, atol=1e-5)
+    dense.m_step()
+    assert after.gain + after.null_bound == pytest.approx(dense.bound(), rel=1e-6)
+    exact = problem.iterate(model).gain
+    assert exact - 0.05 * len(A) < after.gain < exact + 0.01 * len(A)

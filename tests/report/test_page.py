@@ -123,7 +123,7 @@ def test_the_page_stays_under_3_mb_with_hundreds_of_clusters_and_long_names(writ
 
 
 def test_warnings_and_what_is_left_out_come_first(fit, write, write_labelled):
-    result = write(replace(fit, warnings=("Mind <this>.",), converged=False))
+    result = write(replace(fit, data_warnings=("Mind <this>.",), converged=False))
     header = Path(result.report_path).read_text().split("</header>")[0]
     assert "Mind &lt;this&gt;." in header
     assert "before it converged" in header

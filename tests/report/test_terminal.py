@@ -1,3 +1,7 @@
+from dataclasses import replace
+
+import pytest
+
 from dask_dclbm.report import terminal_summary
 
 
@@ -14,3 +18,20 @@ def test_lines_fit_the_terminal_and_hold_no_control_character(result, monkeypatc
     text = terminal_summary(result, members=6)
     assert "\\x1b[2J" in text
     assert all(line.isprintable() and len(line) <= 80 for line in text.split("\n"))
+
+
+@pytest.mark.parametrize(
+    ("record", "words"),
+    [
+        ({"score": 0.7, "standard_error": 0.01}, "0.700 ± 0.010 nats: events that the search did "
+         "not see are 2.0× as likely"),
+        ({"score": 0.01, "standard_error": 0.01}, "no better than popularity"),
+        ({"score": None, "reason": "It is tiny."}, "No held-out score. It is tiny."),
+        (None, "No held-out score. This result does not record one."),
+    ],
+)  # fmt: skip
+def test_the_held_out_score_is_put_in_words(result, monkeypatch, record, words):
+    monkeypatch.setenv("COLUMNS", "400")
+    summary = {key: value for key, value in result.summary.items() if key != "held_out"}
+    shown = replace(result, summary=summary | ({"held_out": record} if record else {}))
+    assert words in terminal_summary(shown)

@@ -90,6 +90,14 @@ def test_a_result_that_moves_too_many_waits_until_it_is_accepted(shop):
     assert "Nothing new" in CliRunner().invoke(main, ["run", str(shop.job)]).stdout
 
 
+def test_a_job_can_have_no_cap(shop):
+    shop.configure('max_clusters = "auto"')
+    first = run_job(shop.job)
+    shop.welcome([0])
+    assert summary_of(first)["settings"]["max_clusters"] == "auto"
+    assert summary_of(run_job(shop.job))["changes"]["rows"]["moved"] == 0
+
+
 def test_pruning_keeps_the_newest_runs_and_what_is_not_a_run(shop):
     shop.configure(output="keep = 2\nreport = false")
     (shop.results / "runs/my notes").mkdir(parents=True)

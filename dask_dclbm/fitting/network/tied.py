@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -13,18 +11,19 @@ import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.diagnostics import warnings_of
+from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.em import given_labels
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.network.directed import Network
-from dask_dclbm.fitting.network.tied_em import TiedAscent, TiedProblem
+from dask_dclbm.fitting.network.tied_em import TiedProblem
 from dask_dclbm.fitting.network.tied_starts import Starts
-from dask_dclbm.fitting.outcome import Fit, Labeller, SizeTried
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.outcome import Fit, Labeller
+from dask_dclbm.fitting.search.sizes import SizeRule, SizeTried
+from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.model.assignment import Assignment
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.tied import TiedModel
-from dask_dclbm.progress import Note, Step
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
 
@@ -42,8 +41,14 @@ def fit_tied(
     `start` and `checkpoint` are as for `fit_matrix`; the checkpoint covers the untied fit.
     """
     settings = _one_size(settings)
-    with _warnings_held_back(runtime):
-        untied = fit_matrix(network.matrix, settings, runtime, start=start, checkpoint=checkpoint)
+    # Held-out events choose no tied size, so `auto` goes on from the default cap by the criterion.
+    is_auto = settings.max_clusters == "auto"
+    capped = replace(settings, max_clusters=DEFAULT_CAP) if is_auto else settings
+    untied = fit_matrix(
+        network.matrix, capped, runtime, start=start, checkpoint=checkpoint, tell_findings=False
+    )
+    rule = SizeRule.of(settings, untied.totals, HIGHEST_AUTO_CAP).up_to_ceiling()
+    cap = HIGHEST_AUTO_CAP if settings.max_clusters == "auto" else settings.max_clusters
     began = time.perf_counter()
     with one_thread():
         prepared = replace(network, matrix=untied.matrix)
@@ -51,12 +56,12 @@ def fit_tied(
         senders = runtime.map_chunks("tie", _posterior, untied.matrix, untied.labeller)
         sides = [problem.by_node(np.concatenate(senders)), untied.model.column_posterior]
         starts = Starts(problem, sides, start, settings)
-        best, sizes = _choose_size(starts, max(untied.model.shape), settings)
+        best, sizes = _choose_size(starts, max(untied.model.shape), cap, settings)
         ascent = problem.climb(best.column_posterior, settings.max_iter)
     model = _in_order(ascent.model)
-    warnings = _warnings(untied, replace(ascent, model=model))
-    for warning in warnings:
-        runtime.progress(Note(warning, warning=True))
+    score = HeldOutScore(reason="Tied labels are fitted to all events.")
+    findings = Findings.of(model, settings, rule, ascent.converged, score)
+    findings.report(runtime.progress)
     return replace(
         untied,
         model=model,
@@ -65,7 +70,9 @@ def fit_tied(
         converged=ascent.converged,
         n_passes=untied.n_passes + 1 + problem.n_passes,
         sizes=sizes,
-        warnings=warnings,
+        settings=settings,
+        findings=findings,
+        held_out=score,
         timings={**untied.timings, "tie": time.perf_counter() - began},
     )
 
@@ -82,7 +89,7 @@ def _one_size(settings: FitSettings) -> FitSettings:
 
 
 def _choose_size(
-    starts: Starts, first: int, settings: FitSettings
+    starts: Starts, first: int, cap: int, settings: FitSettings
 ) -> tuple[Model, tuple[SizeTried, ...]]:
     """Return the best start of the size `first`. For `auto`, change the size while it pays."""
     best = starts.best(first)
@@ -90,7 +97,7 @@ def _choose_size(
         return best, ()
     tried = [SizeTried.of(best)]
     for sizes in (
-        range(first + 1, min(settings.max_clusters, starts.n_linked) + 1),
+        range(first + 1, min(cap, starts.n_linked) + 1),
         range(first - 1, 0, -1),
     ):
         for size in sizes:
@@ -100,28 +107,6 @@ def _choose_size(
                 break
             best = model
     return best, tuple(sorted(tried, key=lambda size: size.n_row_clusters))
-
-
-def _warnings(untied: Fit, ascent: TiedAscent) -> tuple[str, ...]:
-    """Keep the untied fit's warnings about the data, and replace those about its model."""
-    stale = warnings_of(untied.model, untied.settings, untied.converged)
-    about_data = (warning for warning in untied.warnings if warning not in stale)
-    return (*about_data, *warnings_of(ascent.model, untied.settings, ascent.converged))
-
-
-@contextmanager
-def _warnings_held_back(runtime: Runtime) -> Iterator[None]:
-    progress = runtime.progress
-
-    def all_but_warnings(event: Step | Note) -> None:
-        if not (isinstance(event, Note) and event.warning):
-            progress(event)
-
-    runtime.progress = all_but_warnings
-    try:
-        yield
-    finally:
-        runtime.progress = progress
 
 
 def _in_order(model: TiedModel) -> TiedModel:

@@ -4,15 +4,21 @@ import io
 import json
 import time
 import zipfile
+from collections.abc import Mapping
 from dataclasses import asdict, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.fitting.em import Ascent
-from dask_dclbm.fitting.outcome import SizeTried
-from dask_dclbm.fitting.search.state import Stage, State
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.search.sizes import SizeTried
+from dask_dclbm.fitting.search.state import State
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import Partition
+
+T = TypeVar("T", Model, Partition)
 
 # Saving takes at most a twentieth of the time, and is not worth it for a second's work.
 _WORK_PER_SAVE = 20
@@ -36,13 +42,17 @@ class Checkpoint:
                 record = json.loads(saved["record"].item())
                 if record.pop("key") != self._key:
                     return None
-                values = (saved[field.name] for field in fields(Model))
-                model = Model(*(value if value.ndim else value.item() for value in values))
+                model = _restored(Model, saved)
+                partition = _restored(Partition, saved) if record.pop("has_partition") else None
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None
-        best = Ascent(model, tuple(record.pop("gains")), record.pop("converged"))
-        sizes = tuple(SizeTried(**size) for size in record.pop("sizes"))
-        return State(Stage(record.pop("stage")), best, sizes=sizes, **record)
+        return State(
+            Ascent(model, tuple(record.pop("gains")), record.pop("converged")),
+            HeldOutScore(**record.pop("held_out")),
+            partition=partition,
+            sizes=tuple(SizeTried(**size) for size in record.pop("sizes")),
+            **record,
+        )
 
     def offer(self, state: State) -> None:
         """Save `state` if enough work has been done since the last save."""
@@ -51,17 +61,29 @@ class Checkpoint:
             return
         record = {
             "key": self._key,
-            "stage": int(state.stage),
+            "stage": state.stage,
             "round": state.round,
             "idle": state.idle,
             "n_passes": state.n_passes,
             "gains": state.best.gains,
             "converged": bool(state.best.converged),
+            "held_out": asdict(state.held_out),
             "sizes": [asdict(size) for size in state.sizes],
+            "has_partition": state.partition is not None,
         }
-        model = {field.name: getattr(state.best.model, field.name) for field in fields(Model)}
+        arrays = _arrays(state.best.model) | (_arrays(state.partition) if state.partition else {})
         content = io.BytesIO()
-        np.savez(content, record=json.dumps(record), **model)
+        np.savez(content, record=json.dumps(record), **arrays)
         files.write_atomically(self._url, content.getvalue())
         ended = time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, _WORK_PER_SAVE * (ended - started))
+
+
+def _arrays(part: Model | Partition) -> dict[str, Any]:
+    kind = type(part).__name__
+    return {f"{kind}.{field.name}": getattr(part, field.name) for field in fields(part)}
+
+
+def _restored(kind: type[T], saved: Mapping[str, Any]) -> T:
+    values = (saved[f"{kind.__name__}.{field.name}"] for field in fields(kind))
+    return kind(*(value if value.ndim else value.item() for value in values))

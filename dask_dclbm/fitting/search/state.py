@@ -1,38 +1,43 @@
 """Where a fit stands: all that is needed to go on, in this process or after a kill."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, replace
 
 from dask_dclbm.fitting.em import Ascent
-from dask_dclbm.fitting.outcome import SizeTried
-
-
-class Stage(IntEnum):
-    """A matrix that is its own sample needs no CHECK. `--search none` has only START and FINISH."""
-
-    START = 0
-    SEARCH = 1  # Rounds of split and merge on the sample.
-    REFINE = 2  # Iterations on everything.
-    CHECK = 3  # Rounds of split and merge on everything.
-    FINISH = 4  # Iterations on everything, to the user's tolerance.
-    DONE = 5
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.search.sizes import SizeTried
+from dask_dclbm.model.partition import Partition
 
 
 @dataclass(frozen=True)
 class State:
-    """`round` counts the rounds of this stage, and `idle` the latest of them that did not pay."""
+    """The best fit so far, and the place in the fit's list of stages.
 
-    stage: Stage
+    Attributes
+    ----------
+    round, idle : the rounds of this stage, and the latest of them that did not pay
+    partition : while held-out events judge the search, its best labels of the large sample
+    """
+
     best: Ascent
+    held_out: HeldOutScore
+    stage: int = 0
     round: int = 0
     idle: int = 0
+    partition: Partition | None = None
     sizes: tuple[SizeTried, ...] = ()
     n_passes: int = 0
 
+    def at_next_stage(self) -> State:
+        return replace(self, stage=self.stage + 1, round=0, idle=0)
 
-def best_of_each(sizes: Iterable[SizeTried]) -> tuple[SizeTried, ...]:
-    """Keep the best figures for each size, those from all rows before those from the sample."""
-    ranked = sorted(sizes, key=lambda size: (not size.sampled, size.criterion))
-    best = {(size.n_row_clusters, size.n_column_clusters): size for size in ranked}
-    return tuple(best[shape] for shape in sorted(best))
+    def after_round(self, paid: bool) -> State:
+        return replace(self, round=self.round + 1, idle=0 if paid else self.idle + 1)
+
+    def having_tried(self, sizes: Iterable[SizeTried]) -> State:
+        """Keep the best figures for each size, those from all events before those of a sample."""
+        ranked = sorted([*self.sizes, *sizes], key=lambda size: (not size.sampled, size.criterion))
+        best = {(size.n_row_clusters, size.n_column_clusters): size for size in ranked}
+        return replace(self, sizes=tuple(best[shape] for shape in sorted(best)))

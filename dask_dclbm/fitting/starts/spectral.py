@@ -155,11 +155,6 @@ def paper_side(matrix: sp.csr_matrix, n_clusters: int, seed: int) -> np.ndarray:
     return cluster(vectors, active, n_clusters, seed)
 
 
-def paper_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labels:
-    """Label a sample's rows and columns as the paper's Algorithm 1 does at its start."""
-    return paper_side(sample.by_row, shape[0], seed), paper_side(sample.by_column, shape[1], seed)
-
-
 def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labels:
     """Label both sides from one SVD of diag(d + mean d)^(−1/2) A diag(e + mean e)^(−1/2)."""
     rows, columns = sample.chunk.row_degrees(), sample.column_degrees
@@ -168,8 +163,8 @@ def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labe
     scaled = _scaled(sample.by_row, *scales).astype(np.float32)
     left, right = singular_vectors(scaled, max(*shape, 2), seed)
     return (
-        cluster(left, rows > 0, shape[0], seed, n_init=2),
-        cluster(right, columns > 0, shape[1], seed, n_init=2),
+        cluster(left, rows > 0, shape[0], seed, n_init=1),
+        cluster(right, columns > 0, shape[1], seed, n_init=1),
     )
 
 

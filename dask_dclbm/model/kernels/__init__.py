@@ -15,8 +15,9 @@ from dask_dclbm.model.kernels.scoring import (
 from dask_dclbm.model.kernels.spreading import (
     UNLIKELY,
     add_to_shares,
+    list_likely,
     scatter,
-    scatter_by_cluster,
+    scatter_cluster,
     share_out,
 )
 
@@ -26,10 +27,11 @@ __all__ = [
     "certain_clusters",
     "count_cells",
     "gather",
+    "list_likely",
     "look_up",
     "row_posterior",
     "scatter",
-    "scatter_by_cluster",
+    "scatter_cluster",
     "share_out",
     "shared_entropy",
     "softmax",

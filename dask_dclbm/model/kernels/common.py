@@ -3,6 +3,7 @@
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import inlined
+from dask_dclbm.model.layout import TILE
 
 # Rows go through each stage in blocks, so that the CPU overlaps the work of neighbouring rows
 # and float32 never adds up more than a block of them.
@@ -11,6 +12,7 @@ BLOCK = 64
 AHEAD = 24
 # So much is asked for at once.
 ONE_LINE, FOUR_LINES = (0,) * 16, (0,) * 64
+TILE_LANES = (0,) * TILE
 
 
 @inlined

@@ -4,7 +4,9 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import lean_kernel
-from dask_dclbm.model.kernels.common import add_cells
+from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels.common import TILE_LANES, add_cells
+from dask_dclbm.model.layout import tiled
 
 
 @lean_kernel
@@ -56,22 +58,22 @@ def _sum_rows(
 
 def shared_entropy(posterior: ndarray) -> ndarray:
     """Return, for each pair of clusters, the entropy that is lost if the two become one."""
-    lost = np.zeros((posterior.shape[1], posterior.shape[1]))
-    _add_shared_entropy(posterior, np.empty(len(lost), np.uint64), lost)
-    return lost + lost.T
+    wide, count = tiled(posterior), posterior.shape[1]
+    lost = np.zeros((count, wide.shape[1]), np.float32)
+    _add_shared_entropy(wide, lost)
+    return np.add(lost[:, :count], lost[:, :count].T, dtype=np.float64)
 
 
 @lean_kernel
-def _add_shared_entropy(posterior: ndarray, likely: ndarray, lost: ndarray) -> None:
-    """Add to the lower triangle of `lost`. `likely` is room for one number a cluster."""
+def _add_shared_entropy(posterior: ndarray, lost: ndarray) -> None:
+    """Add a log((a + b) / a) to lost[first, second], for each row's posteriors a and b of those."""
+    width = posterior.shape[1]
     for row in range(len(posterior)):
-        count = 0
-        for cluster in range(len(likely)):
-            if posterior[row, cluster] > 1e-4:
-                likely[count] = cluster
-                count += 1
-        for first in range(1, count):
-            for second in range(first):
-                a, b = posterior[row, likely[first]], posterior[row, likely[second]]
-                entropy = a * np.log((a + b) / a) + b * np.log((a + b) / b)
-                lost[likely[first], likely[second]] += entropy
+        for first in range(len(lost)):
+            share = posterior[row, first]
+            if share > 1e-5:
+                inverse, one = v.splat(1 / share, TILE_LANES), v.splat(1, TILE_LANES)
+                for tile in range(0, width, len(TILE_LANES)):
+                    others = v.load(posterior, row * width + tile, TILE_LANES)
+                    logs = v.log(v.multiply_add(others, inverse, one))
+                    v.add_scaled(lost, first * width + tile, share, logs)

@@ -45,53 +45,41 @@ def scatter(
                 v.add_scaled(sums, uint64(indices[cell]) * width + tile, weights[cell], value)
 
 
-def scatter_by_cluster(
-    indptr: ndarray,
-    indices: ndarray,
-    weights: ndarray,
-    posterior: ndarray,
-    scales: ndarray,
-    shares: ndarray,
-) -> None:
-    """Add posteriorᵀ A × scales to the integer shares, from each cluster's likely rows in turn."""
-    n_rows, width = posterior.shape
-    sums = np.zeros(len(scales), np.float32)
-    members, counts = np.empty((width, n_rows + 1), np.uint32), np.zeros(width, np.uint32)
-    _scatter_by_cluster(indptr, indices, weights, posterior, scales, shares, sums, members, counts)
+@lean_kernel
+def list_likely(posterior: ndarray, rows: ndarray, shares: ndarray, counts: ndarray) -> None:
+    """List the likely rows of each cluster with their posteriors, in tables (width, rows + 1)."""
+    for row in range(len(posterior)):
+        for cluster in range(posterior.shape[1]):
+            at, share = counts[cluster], posterior[row, cluster]
+            rows[cluster, at], shares[cluster, at] = row, share
+            counts[cluster] += share > UNLIKELY
 
 
 @lean_kernel
-def _scatter_by_cluster(
+def scatter_cluster(
     indptr: ndarray,
     indices: ndarray,
     weights: ndarray,
+    rows: ndarray,
     posterior: ndarray,
     scales: ndarray,
-    shares: ndarray,
     sums: ndarray,
-    members: ndarray,
-    counts: ndarray,
+    shares: ndarray,
 ) -> None:
-    n_rows, width = posterior.shape
-    for row in range(n_rows):
-        for cluster in range(width):
-            members[cluster, counts[cluster]] = row
-            counts[cluster] += posterior[row, cluster] > UNLIKELY
-    for cluster in range(len(shares)):
-        rows, its_shares = members[cluster, : counts[cluster]], shares[cluster]
-        for at in range(len(rows)):
-            later = rows[min(at + 6, len(rows) - 1)]
-            v.prefetch(indptr, later, ONE_LINE)
-            v.prefetch(posterior, later * width + cluster, ONE_LINE)
-            soon = indptr[rows[min(at + 3, len(rows) - 1)]]
-            v.prefetch(indices, soon, FOUR_LINES)
-            v.prefetch(weights, soon, FOUR_LINES)
-            row = rows[at]
-            share = posterior[row, cluster]
-            add_cells(sums, indices, weights, indptr[row], indptr[row + 1], share)
-        for column in range(len(sums)):
-            its_shares[column] += np.int32(sums[column] * scales[column] + _HALF)
-            sums[column] = 0
+    """Add posteriorᵀ A[rows] × scales to one cluster's integer shares (n,).
+
+    `sums` (n,) is room to work in, and is all zeros before and after.
+    """
+    for at in range(len(rows)):
+        v.prefetch(indptr, rows[min(at + 6, len(rows) - 1)], ONE_LINE)
+        soon = indptr[rows[min(at + 3, len(rows) - 1)]]
+        v.prefetch(indices, soon, FOUR_LINES)
+        v.prefetch(weights, soon, FOUR_LINES)
+        row = rows[at]
+        add_cells(sums, indices, weights, indptr[row], indptr[row + 1], posterior[at])
+    for column in range(len(sums)):
+        shares[column] += np.int32(sums[column] * scales[column] + _HALF)
+        sums[column] = 0
 
 
 @lean_kernel

@@ -1,0 +1,131 @@
+"""Which stages a fit has, by how it starts and by whether the matrix is its own sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from dask_dclbm.fitting.em import Ascent, given_labels
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.memory import MemoryPlan
+from dask_dclbm.fitting.sample import RowChoice, Sampling
+from dask_dclbm.fitting.search.growth import Enter, Grow, LargeSample, Leave
+from dask_dclbm.fitting.search.iterations import Algorithm1, Finish, Refine
+from dask_dclbm.fitting.search.loop import Context, Course, Stage
+from dask_dclbm.fitting.search.rounds import Rounds, SampledCheck, is_in_doubt
+from dask_dclbm.fitting.search.state import State
+from dask_dclbm.fitting.search.sweeps import Sweeper
+from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.search.working_set import hold_working_set
+from dask_dclbm.fitting.starts.paper import PaperStart
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import ROWS
+
+Start = Model | tuple[np.ndarray, np.ndarray] | None
+
+
+class Planner:
+    """Puts together the course of one fit."""
+
+    def __init__(self, context: Context, plan: MemoryPlan) -> None:
+        self.context = context
+        totals, rows, seed = context.totals, context.rule.most[ROWS], context.settings.seed
+        self.first = Sampling.of(totals, plan.sample_cells, rows, seed)
+        self.large = Sampling.of(totals, plan.large_sample_cells, rows, seed)
+
+    def course(self, start: Start) -> Course:
+        context = self.context
+        finish = Finish(context)
+        if context.settings.search == "none":
+            reason = "Without a search, the fit is Algorithm 1 on all events."
+            return Course(partial(self._begin, start, reason), [finish])
+        if start is not None:
+            reason = "The fit began from earlier clusters, which have seen the events."
+            return Course(partial(self._begin, start, reason), [*self._after(start), finish])
+        if context.rule.most == (1, 1):
+            reason = "With one cluster a side there is nothing to score."
+            return Course(partial(self._begin, start, reason), [finish])
+        search = Rounds(
+            context,
+            "search",
+            self.first,
+            self._training_set(self.first),
+            leaves_at_cap=self.large.cells > self.first.cells,
+        )
+        growth = self._growth(search.working, self._may_improve, scores=True)
+        # Where the matrix is its own sample, rounds are better spent on all events, in the check.
+        rounds = [] if self.first.whole else [search]
+        stages = [*rounds, *growth, Refine(context), *self._rival(), self._check(False), finish]
+        return Course(search.first_state, stages)
+
+    def paper_start(self) -> PaperStart:
+        context = self.context
+        return PaperStart(context.problem, self.first, context.rule.most)
+
+    def _after(self, start: Start) -> list[Stage]:
+        context, warm = self.context, isinstance(start, Model)
+        stages: list[Stage] = [Refine(context, warm), self._check(warm)]
+        if context.rule.ceiling != context.rule.most:
+            growth = self._growth(self._training_set(self.first), self._sits_on_cap, scores=False)
+            stages += growth
+        return stages
+
+    def _begin(self, start: Start, why_no_score: str) -> State:
+        problem, rule = self.context.problem, self.context.rule
+        if isinstance(start, Model):
+            model = start.softened()
+        elif start is None:
+            model = problem.from_labels(*self.paper_start().labels(), rule.most)
+        else:
+            rows, columns = (
+                int(labels.max()) + 1 if free else most
+                for labels, free, most in zip(start, rule.free, rule.most, strict=True)
+            )
+            model = problem.from_labels(partial(given_labels, start[0]), start[1], (rows, columns))
+        return State(Ascent(model), HeldOutScore(reason=why_no_score))
+
+    def _training_set(self, sampling: Sampling) -> Callable[[], Any]:
+        cells = min(sampling.cells, self.context.totals.nnz)
+        share = min(TUNING.held_out_share, TUNING.most_held_out / cells)
+        share *= share * cells >= TUNING.least_held_out
+        return cache(partial(hold_working_set, self.context.problem, RowChoice(sampling), share))
+
+    def _growth(
+        self, first_sample: Callable[[], Any], wanted: Callable[[Model], bool], scores: bool
+    ) -> list[Stage]:
+        context, runtime = self.context, self.context.problem.runtime
+        small = self.large.cells <= self.first.cells
+        working = first_sample if small else self._training_set(self.large)
+        sweeper = cache(lambda: Sweeper(runtime, working()))
+        sample = LargeSample(working, sweeper, self.large.whole, small)
+        scored_in = first_sample if scores else None
+        return [
+            Enter(context, sample, wanted),
+            Grow(context, sample),
+            Leave(context, sample, scored_in),
+        ]
+
+    def _may_improve(self, model: Model) -> bool:
+        context = self.context
+        if context.rule.ceiling != context.rule.most:
+            return True
+        return self.large.cells > self.first.cells and is_in_doubt(context, model)
+
+    def _sits_on_cap(self, model: Model) -> bool:
+        return self.context.rule.sits_on_cap(model.shape)
+
+    def _rival(self) -> list[Stage]:
+        rule = self.context.rule
+        if self.first.whole and not any(rule.free) and max(rule.most) <= TUNING.algorithm_1_size:
+            return [Algorithm1(self.context, self.paper_start())]
+        return []
+
+    def _check(self, warm: bool) -> Stage:
+        context = self.context
+        if not self.first.whole:
+            return SampledCheck(context, self.first, warm)
+        working = cache(partial(hold_working_set, context.problem, RowChoice(self.first)))
+        return Rounds(context, "check", self.first, working, warm)

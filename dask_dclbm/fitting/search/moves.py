@@ -1,0 +1,137 @@
+"""One move of the search: split clusters in two, let the labels settle, and merge back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from dask_dclbm.fitting.search.sizes import Shape, SizeRule
+from dask_dclbm.fitting.search.sweeps import Sweeper
+from dask_dclbm.fitting.search.tuning import TUNING, Sweeps
+from dask_dclbm.model.merging import Merger
+from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
+from dask_dclbm.model.splitting import Direction, members_of
+
+
+class Cut(Enum):
+    """How one side's clusters are halved."""
+
+    BY_CELLS = "along the main singular vector of each cluster's own cells"
+    BY_PROFILE = "along that of its members' events in the other side's clusters"
+
+
+@dataclass(frozen=True)
+class Move:
+    """How a move splits the rows' and the columns' clusters, and how long the labels settle.
+
+    `share` of the clusters are split, `repeats` times over. Unless `counts_doubt`, merges take
+    every label for certain, which favours clusters that are easy to tell apart.
+    """
+
+    seed: tuple[int, ...]
+    cuts: tuple[Cut, Cut] = (Cut.BY_CELLS, Cut.BY_CELLS)
+    share: float = 1.0
+    counts_doubt: bool = True
+    repeats: int = 1
+    sweeps: Sweeps = TUNING.quick.sweeps
+
+
+class Mover:
+    """Makes one move on a working set, within a rule of sizes."""
+
+    def __init__(self, sweeper: Sweeper, rule: SizeRule, move: Move) -> None:
+        self.sweeper, self._rule, self._move = sweeper, rule, move
+        self.random = np.random.default_rng(move.seed)
+
+    def moved(self, partition: Partition) -> Partition:
+        """Split and merge. A time that brings a side much nearer to its limit is not counted."""
+        repeats = self._move.repeats
+        while repeats:
+            before, partition = (
+                partition.shape,
+                self.merged(self.split(partition), partition.shape == self._rule.most),
+            )
+            repeats -= not any(self._keeps_growing(side, before, partition.shape) for side in SIDES)
+            partition = self.settled(partition)
+        return self.filled(partition)
+
+    def split(self, partition: Partition) -> Partition:
+        """Split the move's share of the clusters, and let the labels settle."""
+        partition, rule, wanted = partition.without_empty_clusters(), self._rule, []
+        for size, most, free in zip(partition.shape, rule.most, rule.free, strict=True):
+            share = 1 if size < most and not free else self._move.share
+            more = max(round(share * size), 1) if most > 1 else 0
+            wanted.append(min(size + more, most + TUNING.overshoot))
+        partition = self._halved(partition, wanted, self._move.cuts)
+        return self.sweeper.swept(partition, self._move.sweeps.after_split, self.random)
+
+    def merged(self, partition: Partition, was_at_limit: bool = False) -> Partition:
+        """Merge clusters as the rule says."""
+        # Taking labels for certain merges too much, so it must not choose a size below the limit.
+        counts_doubt = self._move.counts_doubt or (any(self._rule.free) and not was_at_limit)
+        return self._merged(partition, counts_doubt, self._rule.merge)
+
+    def within_limits(self, partition: Partition) -> Partition:
+        """Merge only as far as the rule's limits demand."""
+        return self._merged(partition, False, self._rule.merge_to_limits)
+
+    def settled(self, partition: Partition) -> Partition:
+        return self.sweeper.swept(partition, self._move.sweeps.after_merge, self.random)
+
+    def likeliest(self, partition: Partition) -> Partition:
+        """Stop drawing, and take each member's likeliest label."""
+        return self.sweeper.swept(partition, self._move.sweeps.greedy, None)
+
+    def filled(self, partition: Partition) -> Partition:
+        """Split clusters until each side whose size is given has it, though the draws would not."""
+        sides = zip(partition.shape, self._rule.most, self._rule.free, strict=True)
+        rows, columns = (size if free else most for size, most, free in sides)
+        while partition.shape != (rows, columns):
+            before = partition.shape
+            partition = self._halved(partition, [rows, columns], (Cut.BY_CELLS, Cut.BY_CELLS))
+            if partition.shape == before:  # The set has too few members.
+                return self.sweeper.counted(*partition.labels, (rows, columns))
+        return partition
+
+    def _merged(
+        self, partition: Partition, counts_doubt: bool, merge: Callable[[Merger], None]
+    ) -> Partition:
+        overlaps = [np.zeros((size, size)) for size in partition.shape]
+        if counts_doubt:
+            overlaps = self.sweeper.overlaps(partition)
+        corrected = self.sweeper.outline.degree_corrected
+        merger = Merger(partition.blocks, list(partition.sizes), overlaps, corrected)
+        merge(merger)
+        for side in SIDES:
+            if merger.blocks.shape[side] < partition.shape[side]:
+                partition = partition.regrouped(side, merger.groups[side])
+        return partition
+
+    def _keeps_growing(self, side: int, before: Shape, after: Shape) -> bool:
+        factor = TUNING.keeps_growing if self._rule.free[side] else 1.1
+        return factor * before[side] <= after[side] < self._rule.most[side]
+
+    def _halved(self, partition: Partition, wanted: list[int], cuts: tuple[Cut, Cut]) -> Partition:
+        """Halve clusters, mostly the heaviest, until there are `wanted` or each is halved."""
+        labels, shape = list(partition.labels), list(partition.shape)
+        for side in SIDES:
+            weights = facing(partition.blocks, side).sum(1) * self.random.random(shape[side])
+            order = np.argsort(-weights, kind="stable")
+            chosen = order[partition.sizes[side][order] > 1][: max(wanted[side] - shape[side], 0)]
+            if not len(chosen):
+                continue
+            features = labels[1 - side] if cuts[side] is Cut.BY_PROFILE else None
+            direction = Direction(
+                TUNING.power_iterations, int(self.random.integers(2**62)), features
+            )
+            halves = self.sweeper.halves(side, members_of(labels[side], chosen), direction)
+            # The two halves get neighbouring numbers: see `kernels.labelling.likely_clusters`.
+            is_chosen = np.bincount(chosen, minlength=shape[side])
+            firsts = np.arange(shape[side]) + np.cumsum(is_chosen) - is_chosen
+            labels[side] = firsts.astype(np.uint16)[labels[side]]
+            labels[side][np.concatenate(halves)] += 1
+            shape[side] += len(chosen)
+        return self.sweeper.counted(labels[ROWS], labels[COLUMNS], (shape[ROWS], shape[COLUMNS]))

@@ -1,0 +1,207 @@
+"""Passes over a working set that keep one label a member, shared among all of a runtime's threads.
+
+A member's random numbers depend only on the seed and its own number, and blocks are summed as
+integers. So the answer is the same however many threads share the work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dask_dclbm.chunks import Chunk
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.search.working_set import Outline, WorkingSet
+from dask_dclbm.model.drawing import Draw, count_blocks
+from dask_dclbm.model.merging import OVERLAP_MEMBERS, overlap
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
+from dask_dclbm.model.splitting import Direction, upper_halves
+from dask_dclbm.runtime import Runtime
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Handling a member takes about as long as so many of its cells.
+_CELLS_PER_MEMBER = 16
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Some consecutive members of one side."""
+
+    side: int
+    start: int
+    stop: int
+
+    def cells(self, working: WorkingSet) -> Chunk:
+        return working.sides[self.side].rows(self.start, self.stop)
+
+
+@dataclass(frozen=True)
+class _DrawTask:
+    run: _Run
+    draw: Draw
+    present: np.ndarray | None
+    seed: int | None
+    scale: float
+
+
+@dataclass(frozen=True)
+class _CountTask:
+    run: _Run
+    labels: tuple[np.ndarray, np.ndarray]
+    shape: tuple[int, int]
+    scale: float
+
+
+@dataclass(frozen=True)
+class _SplitTask:
+    side: int
+    clusters: Sequence[np.ndarray]
+    direction: Direction
+
+
+class Sweeper:
+    """Runs the passes on the working set `handle`, and counts them."""
+
+    def __init__(self, runtime: Runtime, handle: Any) -> None:
+        self._runtime, self._handle = runtime, handle
+        self.n_passes = 0
+        ((self.outline, self._runs),) = self._map(_outline, [runtime.slots])
+
+    @cached_property
+    def smoothing(self) -> float:
+        """The events that are added to each block."""
+        return TUNING.smoothing * self.outline.column_degrees.sum() / self.outline.nnz
+
+    def partition_of(self, model: Model, random: np.random.Generator) -> Partition:
+        """Draw labels from a model of the matrix, which need not know all of the set's columns."""
+        model = self.outline.narrowed(model)
+        # Unknown columns are one more cluster, which all rows like equally.
+        blocks = np.column_stack([model.blocks, model.blocks.sum(1) / self.outline.nnz])
+        columns = (model.column_labels % blocks.shape[COLUMNS]).astype(np.uint16)
+        rows, blocks = self._draw(ROWS, blocks, model.row_sizes, columns, None, random)
+        known = blocks[:, :-1].T
+        columns, blocks = self._draw(COLUMNS, known, model.column_sizes, rows, None, random)
+        self.n_passes += 1
+        return Partition(rows, columns, blocks.T)
+
+    def counted(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Partition:
+        """Return the partition with these labels."""
+        rows, columns = rows.astype(np.uint16), columns.astype(np.uint16)
+        tasks = [
+            _CountTask(run, (rows[run.start : run.stop], columns), shape, self._scale)
+            for run in self._runs[ROWS]
+        ]
+        return Partition(rows, columns, np.sum(self._map(_count, tasks), 0) / self._scale)
+
+    def swept(
+        self, partition: Partition, count: int, random: np.random.Generator | None
+    ) -> Partition:
+        """Draw all labels `count` times. With no generator, take the likeliest ones."""
+        for side in (COLUMNS, ROWS) * count:
+            own, others = partition.labels[side], partition.labels[1 - side]
+            blocks, sizes = facing(partition.blocks, side), partition.sizes_of(side)
+            drawn = self._draw(side, blocks, sizes, others, own, random)
+            partition = partition.with_labels(side, *drawn)
+        self.n_passes += count
+        return partition.without_empty_clusters()
+
+    def halves(
+        self, side: int, clusters: Sequence[np.ndarray], direction: Direction
+    ) -> list[np.ndarray]:
+        """Return the members that leave each of some clusters."""
+        count = min(self._runtime.slots, len(clusters))
+        tasks = [_SplitTask(side, clusters[at::count], direction) for at in range(count)]
+        answers = self._map(_split, tasks)
+        return [answers[at % count][at // count] for at in range(len(clusters))]
+
+    def overlaps(self, partition: Partition) -> list[np.ndarray]:
+        """Return, for each side, how far each two of its clusters are one."""
+        draws = (
+            self._prepared(facing(partition.blocks, side), sizes, partition.labels[1 - side])
+            for side, sizes in enumerate(partition.sizes)
+        )
+        return self._map(_overlap, list(enumerate(draws)))
+
+    def log_lifts(self, partition: Partition) -> np.ndarray:
+        """Return what the labels save on each held-out cell."""
+        return self.outline.held_out.log_lifts(partition, self.smoothing)
+
+    def score(self, partition: Partition) -> HeldOutScore:
+        return self.outline.held_out.mean(self.log_lifts(partition))
+
+    @cached_property
+    def _scale(self) -> float:
+        """The largest power of two by which all events still fit in an int64 and a float32."""
+        return 2.0 ** min(61 - np.frexp(self.outline.column_degrees.sum())[1], 126)
+
+    def _prepared(self, blocks: np.ndarray, sizes: np.ndarray, others: np.ndarray) -> Draw:
+        return Draw.of(blocks, sizes, others, self.smoothing, self.outline.degree_corrected)
+
+    def _draw(
+        self,
+        side: int,
+        blocks: np.ndarray,
+        sizes: np.ndarray,
+        others: np.ndarray,
+        present: np.ndarray | None,
+        random: np.random.Generator | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        draw = self._prepared(blocks, sizes, others)
+        seed = None if random is None else int(random.integers(2**62))
+        tasks = [
+            _DrawTask(
+                run,
+                draw,
+                None if present is None else present[run.start : run.stop],
+                None if seed is None else seed + run.start,
+                self._scale,
+            )
+            for run in self._runs[side]
+        ]
+        labels, sums = zip(*self._map(_draw, tasks), strict=True)
+        return np.concatenate(labels), np.sum(sums, 0) / self._scale
+
+    def _map(self, function: Callable[[T, WorkingSet], R], tasks: Sequence[T]) -> list[R]:
+        return self._runtime.map("sweep", function, tasks, self._handle, report=False)
+
+
+def _outline(n_runs: int, working: WorkingSet) -> tuple[Outline, list[list[_Run]]]:
+    """Return the outline, and each side cut into runs of even work."""
+    runs = []
+    for side in SIDES:
+        indptr = working.sides[side].indptr
+        work = indptr + _CELLS_PER_MEMBER * np.arange(len(indptr))
+        cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], n_runs + 1))).tolist()
+        runs.append([_Run(side, *ends) for ends in pairwise(cuts)])
+    return working.outline, runs
+
+
+def _draw(task: _DrawTask, working: WorkingSet) -> tuple[np.ndarray, np.ndarray]:
+    return task.draw.labels(task.run.cells(working), task.present, task.seed, task.scale)
+
+
+def _count(task: _CountTask, working: WorkingSet) -> np.ndarray:
+    return count_blocks(task.run.cells(working), task.labels, task.shape, task.scale)
+
+
+def _split(task: _SplitTask, working: WorkingSet) -> list[np.ndarray]:
+    return upper_halves(working.sides[task.side], task.clusters, task.direction)
+
+
+def _overlap(task: tuple[int, Draw], working: WorkingSet) -> np.ndarray:
+    side, draw = task
+    return overlap(draw.posterior(some_rows(working.sides[side])))
+
+
+def some_rows(chunk: Chunk) -> Chunk:
+    """Return evenly spaced rows, enough to settle the overlap of their clusters."""
+    return Chunk.of(chunk.to_scipy()[:: -(-chunk.n_rows // OVERLAP_MEMBERS)])

@@ -1,0 +1,125 @@
+"""The constants that steer the search. Effort follows from sizes, never a clock, so fits repeat."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """How often all labels are drawn in a move, and how often the likeliest are then taken."""
+
+    after_split: int
+    after_merge: int
+    greedy: int = 3
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long rounds of split and merge go on.
+
+    Attributes
+    ----------
+    side_by_side : candidates in a round, on a sample that is small enough for one task
+    patience : rounds in a row that may fail to pay
+    most_rounds : of one stage
+    allowance : the work (see `Tuning.member_work`) that may go into pinning down the optimum
+    large_rise : the share of the gain that a round must add beyond the allowance
+    fine_rise : the share of the held-out score that a round of growth must add on a small matrix
+    """
+
+    side_by_side: int
+    patience: int
+    most_rounds: int
+    allowance: float
+    large_rise: float
+    fine_rise: float
+    sweeps: Sweeps
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Each value was chosen on the logs of docs/benchmarks.md."""
+
+    quick: Effort = Effort(
+        2,
+        patience=3,
+        most_rounds=12,
+        allowance=8e6,
+        large_rise=0.03,
+        fine_rise=5e-3,
+        sweeps=Sweeps(after_split=5, after_merge=2),
+    )
+    thorough: Effort = Effort(
+        4,
+        patience=6,
+        most_rounds=40,
+        allowance=4e8,
+        large_rise=1e-3,
+        fine_rise=1e-3,
+        sweeps=Sweeps(after_split=30, after_merge=60),
+    )
+
+    # The first sample has at least this many cells, and enough to place each column.
+    sample_cells: int = 2_000_000
+    sample_cells_per_column: int = 20
+    # The large sample is so many times the first. Hundreds of clusters need more events.
+    large_sample: int = 4
+    large_sample_if_fine: int = 16
+    # A cluster with fewer rows than this in the first sample may have been missed.
+    rows_to_notice: int = 100
+
+    # The share of a sample's cells that is held out. So many cells are enough, and so few too few.
+    held_out_share: float = 0.1
+    most_held_out: int = 200_000
+    least_held_out: int = 200
+    # A held-out score is better if it is higher by so many standard errors of the difference.
+    standard_errors: float = 2.0
+
+    # The spectral start makes at most so many clusters a side. Splits find the rest sooner.
+    start_size: int = 16
+    # Up to this size, Algorithm 1 may find an optimum that the search misses, so it is run too.
+    algorithm_1_size: int = 16
+
+    # This share of a mean cell is added to each block, or an empty one would stay empty for ever.
+    smoothing: float = 0.5
+    # Fine clusters of few events settle slowly, and those of the large sample soon.
+    fine_sweeps: Sweeps = Sweeps(after_split=12, after_merge=2)
+    large_sweeps: Sweeps = Sweeps(after_split=3, after_merge=1, greedy=1)
+    # A split needs only to lean the right way; the sweeps do the rest.
+    power_iterations: int = 4
+    # Merging takes the square of the clusters in time, so a side overshoots by at most so many.
+    overshoot: int = 128
+    # A side that has grown by this factor in a move is split again at once.
+    keeps_growing: float = 1.5
+    # Beyond the allowance, a candidate makes so many moves before EM, which costs more, judges it.
+    moves_in_a_round: int = 2
+    # A round's work is K + L times its cells, where a member counts as so many cells.
+    member_work: int = 4
+
+    # Whoever gives a size expects that many true groups, whose optimum deserves more work.
+    allowance_for_given_size: int = 12
+
+    # EM judges a candidate to this tolerance, or beyond the allowance to the rough one.
+    judging_tol: float = 5e-5
+    rough_tol: float = 2e-3
+    judging_iterations: int = 30
+    # Where held-out events have chosen hundreds of clusters, EM creeps on for long and predicts no
+    # better for it. Its tolerance is so many times the user's.
+    fine_tol_factor: float = 1000.0
+    # A merge that looks this many times too dear may still pay once EM has moved the members.
+    merge_slack: float = 4.0
+    # Within its allowance, a round pays if it adds this share of the gain.
+    small_rise: float = 1e-4
+    # A change to a warm start, or one found in a sample, must add this share of the gain and these
+    # nats, so that chance alone changes nothing.
+    clear_rise: float = 4e-4
+    clear_nats: float = 10.0
+    # A change to a warm start must also add this for each column that it parts from its fellows.
+    nats_to_move_a_column: float = 1.0
+    # A fit is in doubt if some merge costs under this share of a cluster's mean gain.
+    doubtful_merge: float = 0.25
+
+    def effort(self, search: str) -> Effort:
+        return self.thorough if search == "thorough" else self.quick
+
+
+TUNING = Tuning()

@@ -1,0 +1,67 @@
+"""One label for each row and each column, as the search holds them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+ROWS, COLUMNS = 0, 1
+SIDES = (ROWS, COLUMNS)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The uint16 labels of the rows (m,) and the columns (n,), and each block's events (K, L)."""
+
+    row_labels: np.ndarray
+    column_labels: np.ndarray
+    blocks: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(K, L)."""
+        return self.blocks.shape[ROWS], self.blocks.shape[COLUMNS]
+
+    @property
+    def labels(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.row_labels, self.column_labels
+
+    @cached_property
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The members of each row cluster (K,) and of each column cluster (L,)."""
+        return self.sizes_of(ROWS), self.sizes_of(COLUMNS)
+
+    def sizes_of(self, side: int) -> np.ndarray:
+        return np.bincount(self.labels[side], minlength=self.shape[side]).astype(np.float64)
+
+    def with_labels(self, side: int, labels: np.ndarray, blocks: np.ndarray) -> Partition:
+        """Return the partition with other labels on one side, whose clusters are `blocks`' rows."""
+        if side == ROWS:
+            return replace(self, row_labels=labels, blocks=blocks)
+        return replace(self, column_labels=labels, blocks=blocks.T)
+
+    def regrouped(self, side: int, groups: np.ndarray) -> Partition:
+        """Return the partition with cluster k of one side renamed `groups[k]`."""
+        blocks = sum_by_group(facing(self.blocks, side), groups)
+        return self.with_labels(side, groups.astype(np.uint16)[self.labels[side]], blocks)
+
+    def without_empty_clusters(self) -> Partition:
+        partition = self
+        for side, sizes in enumerate(self.sizes):
+            if not sizes.all():
+                partition = partition.regrouped(side, np.maximum(np.cumsum(sizes > 0) - 1, 0))
+        return partition
+
+
+def facing(blocks: np.ndarray, side: int) -> np.ndarray:
+    """Return a table (K, L) with one side's clusters as its rows."""
+    return blocks if side == ROWS else blocks.T
+
+
+def sum_by_group(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Add up the rows of `values` that are in the same group."""
+    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(sums, groups, values)
+    return sums

@@ -1,0 +1,73 @@
+"""`max_clusters="auto"`: as many clusters as predict held-out events best."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from dask_dclbm import DCLBM
+from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting import em, memory
+from dask_dclbm.fitting.fit import fit_matrix, plan_fit
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.runtime import SerialRuntime
+from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget
+from dask_dclbm.simulation import PlantedLog
+
+AUTO = FitSettings(max_clusters="auto")
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_niches_beyond_the_default_cap_are_found_and_predict_better(
+    niches, large, request, monkeypatch
+):
+    if large:
+        request.getfixturevalue("small_samples")
+        monkeypatch.setattr(em, "_COMPACT_TABLE", 0)
+    capped, fine = DCLBM().fit(niches), DCLBM(max_clusters="auto").fit(niches)
+    assert max(capped.mu_.shape) == 32
+    assert all(90 <= size <= (140 if large else 100) for size in fine.mu_.shape)
+    assert adjusted_rand_score(np.arange(niches.shape[1]) // 20, fine.column_labels_) > 0.85
+    assert fine.held_out_score_ > 1.15 * capped.held_out_score_
+    assert fine.converged_
+    assert np.all(np.diff(fine.lower_bounds_) >= 0)
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        PlantedLog(6_000, 1_000, 8, 10, 200_000),
+        PlantedLog(8_000, 2_000, 45, 45, 400_000),
+        PlantedLog(3_000, 600, 1, 1, 60_000, pattern="none"),
+    ],
+)
+def test_planted_sizes_are_chosen_and_no_more(log):
+    model = DCLBM(max_clusters="auto").fit(log.draw().matrix)
+    assert model.mu_.shape == (log.n_row_clusters, log.n_column_clusters)
+
+
+def test_a_side_whose_size_is_given_keeps_it(niches):
+    rows, columns = DCLBM(48, max_clusters="auto").fit(niches).mu_.shape
+    assert rows == 48
+    assert columns > 32
+
+
+def test_memory_bounds_the_growth_and_the_user_is_told(niches, monkeypatch):
+    monkeypatch.setattr(memory, "_PASS_TABLES", 100)
+    matrix, runtime = from_scipy(niches), SerialRuntime()
+    assert plan_fit(matrix, AUTO, runtime).shape == (1024, 1024)
+    runtime.budget = Budget(LIBRARIES + 70 * MIB, 1, share=1)
+    assert plan_fit(matrix, AUTO, runtime).shape == (64, 64)
+    fit = fit_matrix(matrix, AUTO, runtime)
+    assert max(fit.model.shape) == 64
+    assert "has room for in this memory" in fit.warnings[-1]
+
+
+def test_a_warm_start_keeps_its_fine_clusters_and_one_on_the_default_cap_grows(niches):
+    matrix, runtime = from_scipy(niches), SerialRuntime()
+    fine = fit_matrix(matrix, AUTO, runtime)
+    again = fit_matrix(matrix, AUTO, runtime, start=fine.model)
+    assert again.model.shape == fine.model.shape
+    assert adjusted_rand_score(fine.model.column_labels, again.model.column_labels) > 0.99
+    assert not fine.warnings
+    capped = fit_matrix(matrix, FitSettings(), runtime).model
+    assert min(fit_matrix(matrix, AUTO, runtime, start=capped).model.shape) > 80

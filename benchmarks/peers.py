@@ -23,6 +23,7 @@ from dask_dclbm.simulation import PlantedLog
 PLANTED = {
     "diagonal 4 × 5, 0.3M": PlantedLog(10_000, 2_000, 4, 5, 300_000),
     "diagonal 16 × 16, 20M": PlantedLog(1_000_000, 100_000, 16, 16, 21_000_000),
+    "overlapping 16 × 16, 20M": PlantedLog(1_000_000, 100_000, 16, 16, 21_000_000, "overlapping"),
 }
 # Past this, sparsebm takes many minutes.
 SPARSEBM_NONZEROS = 500_000

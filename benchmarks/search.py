@@ -1,8 +1,9 @@
 """How near the default search comes to the best fit, and how well `auto` chooses.
 
     python benchmarks/search.py real --data FOLDER
+    python benchmarks/search.py classes --data FOLDER
     python benchmarks/search.py planted
-    python benchmarks/search.py auto
+    python benchmarks/search.py auto [--max-clusters auto]
 
 Figures are medians over --seeds seeds.
 """
@@ -67,6 +68,19 @@ def real(arguments):
         )
 
 
+def classes(arguments):
+    print("| data | K | L chosen | row ARI | with `--max-clusters auto` |\n|" + "---|" * 5)
+    figures = []
+    for name in ("cora", "citeseer", "blogcatalog", "tr41", "hitech", "reviews", "cstr"):
+        matrix, known = labelled.load(arguments.data, name)
+        shape = len(set(known)), "auto"
+        found = [fits(matrix, shape, arguments.seeds, max_clusters=cap)[0] for cap in (32, "auto")]
+        figures.append([agreement(models, known) for models in found])
+        chosen = ", ".join(f"{np.median([m.n_column_clusters_ for m in ms]):.0f}" for ms in found)
+        print(f"| {name} | {shape[0]} | {chosen} | {figures[-1][0]:.3f} | {figures[-1][1]:.3f} |")
+    print("| mean | | | {:.3f} | {:.3f} |".format(*np.mean(figures, axis=0)))
+
+
 def planted(arguments):
     print(
         "| log | gain ÷ truth-started: median, least | row ARI, truth-started | s |\n|" + "---|" * 4
@@ -98,10 +112,8 @@ def auto(arguments):
     }
     groups |= {name: [log.draw().matrix] for name, log in CHOICES.items()}
     for name, matrices in groups.items():
-        runs = [
-            fits(matrix, ("auto", "auto"), 1 if matrices[1:] else arguments.seeds)
-            for matrix in matrices
-        ]
+        seeds, cap = 1 if matrices[1:] else arguments.seeds, arguments.max_clusters
+        runs = [fits(matrix, ("auto", "auto"), seeds, max_clusters=cap) for matrix in matrices]
         shapes, counts = np.unique(
             [model.mu_.shape for models, _ in runs for model in models], axis=0, return_counts=True
         )
@@ -114,11 +126,12 @@ def auto(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, planted, auto)}
+    parts = {part.__name__: part for part in (real, classes, planted, auto)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", type=Path, help="the folder of the labelled data sets")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--max-clusters", choices=["auto"], default=32)
     parser.add_argument("--draws", type=int, default=20)
     arguments = parser.parse_args()
     DCLBM(2, 2).fit(np.eye(4))  # Imports.

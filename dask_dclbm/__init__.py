@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dask_dclbm.errors import InputError, TransientError
+from dask_dclbm.errors import DCLBMWarning, FitWarning, InputError, InputWarning, TransientError
 from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:
@@ -11,18 +11,23 @@ if TYPE_CHECKING:
     from dask_dclbm.results import Result, load_result
     from dask_dclbm.scheduling import HeldBackError, Run, run_job
     from dask_dclbm.store import Store, TimeView, open_store
-    from dask_dclbm.workflows import ingest
+    from dask_dclbm.workflows.fit import fit
+    from dask_dclbm.workflows.ingesting import ingest
 
 __all__ = [
     "DCLBM",
+    "DCLBMWarning",
+    "FitWarning",
     "HeldBackError",
     "InputError",
+    "InputWarning",
     "Result",
     "Run",
     "Store",
     "TimeView",
     "TransientError",
     "__version__",
+    "fit",
     "ingest",
     "load_result",
     "open_store",
@@ -37,7 +42,8 @@ _HOMES = {
     "Run": "scheduling",
     "Store": "store",
     "TimeView": "store",
-    "ingest": "workflows",
+    "fit": "workflows.fit",
+    "ingest": "workflows.ingesting",
     "load_result": "results",
     "open_store": "store",
     "run_job": "scheduling",

@@ -1,4 +1,4 @@
-"""The errors that users can act on, and safe quoting of their text in messages."""
+"""The errors and warnings that users can act on, and safe quoting of their text in messages."""
 
 import unicodedata
 from collections.abc import Callable
@@ -18,6 +18,18 @@ class InputError(ValueError):
 
 class TransientError(OSError):
     """A failure that may pass, such as an outage. The same call may succeed later."""
+
+
+class DCLBMWarning(UserWarning):
+    """The base of this package's warnings, so that one filter can take them all."""
+
+
+class InputWarning(DCLBMWarning):
+    """Something about the data: lines were skipped, a guess was weak, or weights are extreme."""
+
+
+class FitWarning(DCLBMWarning):
+    """Something about the clusters: there is no structure, or some are empty or alike."""
 
 
 def printable(text: object, limit: int | None = None) -> str:

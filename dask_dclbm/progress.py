@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,11 @@ class Step:
 
 @dataclass(frozen=True)
 class Note:
-    """One line for the user."""
+    """One line for the user. In Python, what a warning is `about` decides its category."""
 
     text: str
     warning: bool = False
+    about: Literal["input", "fit", "convergence"] = "input"
 
 
 Progress = Callable[[Step | Note], None]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, BiclusterMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 
 from dask_dclbm.baselines.methods import profile_in_memory, spectral_labels
+from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.estimator.inputs import opened
 from dask_dclbm.fitting.settings import FitSettings
@@ -32,16 +32,12 @@ class _Baseline(BiclusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Co-cluster `X` (m, n). `y` is ignored."""
-        seed = self.random_state
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        settings = FitSettings(
-            self.n_row_clusters,
-            self.n_column_clusters,
-            transform=self.weight_transform,
-            seed=seed,
-        )
-        with opened(self, X, reset=True) as given, connect() as runtime:
+        with (
+            public_call() as progress,
+            opened(self, X, progress, reset=True) as given,
+            connect(progress=progress) as runtime,
+        ):
+            settings = FitSettings.of(self.get_params())
             self.row_labels_, self.column_labels_ = self._label(given.sized(), settings, runtime)
         return self
 

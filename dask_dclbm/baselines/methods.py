@@ -69,10 +69,7 @@ def profile_in_memory(
 def _fixed_sizes(settings: FitSettings) -> tuple[int, int]:
     rows, columns = settings.sizes
     if rows == "auto" or columns == "auto":
-        raise InputError(
-            "The baselines cannot choose the number of clusters. Give -k and -l "
-            "(n_row_clusters and n_column_clusters)."
-        )
+        raise InputError("The baselines cannot choose the number of clusters. Give -k and -l.")
     return rows, columns
 
 

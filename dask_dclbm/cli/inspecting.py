@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dask_dclbm.cli import options
-from dask_dclbm.cli.console import Console
 from dask_dclbm.cli.options import PATH, command
 from dask_dclbm.cli.outcomes import describe_store, show_result
 from dask_dclbm.cli.session import with_console
+from dask_dclbm.console import Console
 from dask_dclbm.errors import InputError
 
 if TYPE_CHECKING:
     from dask_dclbm.results import Result
-    from dask_dclbm.runtime import ClusterSettings
     from dask_dclbm.store import Store
 
 
@@ -45,18 +44,18 @@ def info(console: Console, path: str, as_json: bool) -> None:
 @click.argument("path", type=PATH)
 @with_console
 @options.cluster_options
-def verify(console: Console, path: str, cluster: ClusterSettings) -> None:
+def verify(console: Console, path: str, cluster: dict[str, Any]) -> None:
     """Check every byte of a store or a result.
 
     Damage ends the command with exit status 2 and a message that names the file.
     """
     from dask_dclbm.results import verify_result
-    from dask_dclbm.runtime import connect
+    from dask_dclbm.runtime import ClusterSettings, connect
     from dask_dclbm.store import Store, verify_store
 
     found = _open(path)
     if isinstance(found, Store):
-        with connect(cluster, console) as runtime:
+        with connect(ClusterSettings(**cluster), console) as runtime:
             store = verify_store(found.path, runtime)
         console.answer(f"OK: the store {path} is intact, with {describe_store(store)}.")
     else:

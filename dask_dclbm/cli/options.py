@@ -1,4 +1,4 @@
-"""Groups of flags that several commands share. Each group reaches its command as one argument."""
+"""Groups of flags that several commands share. Each flag has the name of its Python keyword."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -47,10 +47,8 @@ def flag(*names: str, **details: Any) -> Flag:
     return Flag(names, **details)
 
 
-def group(
-    heading: str, argument: str, build: Callable[..., Any], flags: Sequence[Flag]
-) -> Decorator:
-    """Add `flags` to a command, which gets `build(**their values)` as `argument`."""
+def group(heading: str, argument: str, flags: Sequence[Flag]) -> Decorator:
+    """Add `flags` to a command, which gets a dictionary of their values as `argument`."""
     for each in flags:
         each.heading = heading
 
@@ -58,7 +56,7 @@ def group(
         @functools.wraps(function)
         def gathered(*arguments: Any, **values: Any) -> None:
             own = {str(each.name): values.pop(str(each.name)) for each in flags}
-            function(*arguments, **values, **{argument: build(**own)})
+            function(*arguments, **values, **{argument: own})
 
         declared = getattr(function, "__click_params__", [])
         gathered.__click_params__ = [*declared, *reversed(flags)]  # type: ignore[attr-defined]
@@ -96,39 +94,20 @@ def _reading_flag(option: Field[Any]) -> Flag:
 
 
 def _setting(*names: str, kind: Any, help: str) -> Flag:
-    default = getattr(FitSettings, names[-1].lstrip("-").replace("-", "_"))
+    default = FitSettings().keywords()[names[-1].lstrip("-").replace("-", "_")]
     metavar = "N" if isinstance(kind, click.IntRange | click.FloatRange) else None
     return flag(*names, type=kind, default=default, show_default=True, metavar=metavar, help=help)
-
-
-def _cluster_settings(**values: Any) -> Any:
-    from dask_dclbm.runtime import ClusterSettings
-
-    return ClusterSettings(**values)
-
-
-def _time_view(**values: Any) -> Any:
-    from dask_dclbm.workflows.times import parse_view
-
-    return parse_view(**values)
-
-
-def _names(**tables: str | None) -> dict[str, Any]:
-    from dask_dclbm.results import open_names
-
-    return {side: open_names(path) for side, path in tables.items() if path is not None}
 
 
 COUNT, AMOUNT = click.IntRange(min=1), click.FloatRange(min=0)
 
 reading_options = group(
-    "Reading", "reading", ReadOptions, [_reading_flag(option) for option in fields(ReadOptions)]
+    "Reading", "reading", [_reading_flag(option) for option in fields(ReadOptions)]
 )
 
 model_options = group(
     "Model",
     "model",
-    dict,
     [
         _setting("-k", "--row-clusters", "n_row_clusters", kind=_Size(), help="Clusters of rows."),
         _setting(
@@ -149,8 +128,18 @@ model_options = group(
             kind=click.Choice(SEARCHES),
             help="How hard to look for the best fit. none is the paper's Algorithm 1.",
         ),
-        _setting("--seed", kind=click.IntRange(min=0), help="The same seed gives the same answer."),
-        _setting("--transform", kind=click.Choice(TRANSFORMS), help="Applied to the summed cells."),
+        _setting(
+            "--seed",
+            "random_state",
+            kind=click.IntRange(min=0),
+            help="The same seed gives the same answer.",
+        ),
+        _setting(
+            "--transform",
+            "weight_transform",
+            kind=click.Choice(TRANSFORMS),
+            help="Applied to the summed cells.",
+        ),
         flag(
             "--no-degree-correction",
             "degree_corrected",
@@ -171,7 +160,6 @@ AS_OF_HELP = "Measure ages from this ISO 8601 date or time, not from the newest 
 time_options = group(
     "Time (needs a --time field)",
     "view",
-    _time_view,
     [
         flag("--window", metavar="SPAN", help="Drop events older than this, such as 90d."),
         flag(
@@ -184,7 +172,6 @@ time_options = group(
 name_options = group(
     "Names",
     "names",
-    _names,
     [
         flag(f"--{side}-names", type=PATH, help=f"A table of {side} id and the name to show.")
         for side in ("row", "column")
@@ -195,7 +182,6 @@ THREADS_HELP = "Threads of this process, or of each local worker."
 cluster_options = group(
     "Cluster (without these: this process, on as many cores as fit in memory)",
     "cluster",
-    _cluster_settings,
     [
         flag(
             "--scheduler",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from dask_dclbm.cli.console import Console
+from dask_dclbm.console import Console
 
 if TYPE_CHECKING:
     from dask_dclbm.results import Result

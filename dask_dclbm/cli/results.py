@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dask_dclbm.cli import options
-from dask_dclbm.cli.console import Console
 from dask_dclbm.cli.options import PATH, command
 from dask_dclbm.cli.session import with_console
-
-if TYPE_CHECKING:
-    from dask_dclbm.readers.options import ReadOptions
-    from dask_dclbm.runtime import ClusterSettings
-    from dask_dclbm.store import TimeView
+from dask_dclbm.console import Console
 
 
 @command(
@@ -35,9 +30,9 @@ def predict(
     result: str,
     sources: tuple[str, ...],
     out: str,
-    reading: ReadOptions,
-    view: TimeView,
-    cluster: ClusterSettings,
+    reading: dict[str, Any],
+    view: dict[str, Any],
+    cluster: dict[str, Any],
 ) -> None:
     """Assign rows that the fit has not seen.
 
@@ -45,13 +40,8 @@ def predict(
     matched by id; a row with no column that the fit knows gets cluster -1.
     """
     from dask_dclbm.results import load_result
-    from dask_dclbm.runtime import connect
-    from dask_dclbm.workflows.predict import check_table_target, predict_to_file
 
-    fitted = load_result(result)
-    check_table_target(out, sources)
-    with connect(cluster, console) as runtime:
-        counts = predict_to_file(fitted, sources, reading, view, out, runtime)
+    counts = load_result(result).predict(sources, out, progress=console, **reading | view | cluster)
     text = f"Wrote the clusters of {counts.n_rows:,} rows to {out}."
     if counts.n_unassigned:
         text += f" {counts.n_unassigned:,} have no known column, and so cluster -1."

@@ -16,9 +16,11 @@ from typing import Any
 
 import click
 
-from dask_dclbm.cli.console import Console, open_console
+from dask_dclbm.calls import warnings_as_notes_only
+from dask_dclbm.console import Console, open_console
 from dask_dclbm.errors import InputError, TransientError
 from dask_dclbm.progress import Note
+from dask_dclbm.spelling import as_flag, spelling_with
 
 FAILED = 1
 BAD_INPUT = 2
@@ -50,7 +52,12 @@ def with_console(command: Callable[..., None]) -> Callable[..., None]:
         console = open_console(log_format, quiet)
         received: list[int] = []
         try:
-            with _signals_as_interrupts(received), _messages_as_notes(console):
+            with (
+                _signals_as_interrupts(received),
+                _messages_as_notes(console),
+                warnings_as_notes_only(),
+                spelling_with(as_flag),
+            ):
                 command(console, **flags)
         except (click.ClickException, BrokenPipeError):
             raise

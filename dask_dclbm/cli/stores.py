@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dask_dclbm.cli import options
-from dask_dclbm.cli.console import Console
 from dask_dclbm.cli.options import COUNT, PATH, command, flag
 from dask_dclbm.cli.outcomes import describe_store
 from dask_dclbm.cli.session import with_console
-
-if TYPE_CHECKING:
-    from dask_dclbm.readers.options import ReadOptions
-    from dask_dclbm.runtime import ClusterSettings
-    from dask_dclbm.simulation import PlantedLog
-    from dask_dclbm.store import TimeView
+from dask_dclbm.console import Console
 
 
 @command(
@@ -39,18 +32,17 @@ def ingest(
     store: str,
     rebuild: bool,
     live: bool,
-    reading: ReadOptions,
-    cluster: ClusterSettings,
+    reading: dict[str, Any],
+    cluster: dict[str, Any],
 ) -> None:
     """Build a store, or add what it has not yet seen.
 
     Each event counts once, even if its file has since been renamed, compressed or added to.
     """
-    from dask_dclbm.runtime import connect
-    from dask_dclbm.workflows.sources import add_to_store
+    from dask_dclbm.workflows.ingesting import ingest_and_count
 
-    with connect(cluster, console) as runtime:
-        ingested = add_to_store(sources, store, reading, runtime, live=live, rebuild=rebuild)
+    keywords: Any = reading | cluster | {"rebuild": rebuild, "live": live}
+    ingested = ingest_and_count(sources, store, keywords, console)
     added = f"Added {ingested.report.n_events:,} events." if ingested.changed else "Nothing new."
     text = f"{added} {store} holds {describe_store(ingested.store)}."
     console.answer(text, {"added": ingested.report.n_events, **ingested.store.info()})
@@ -64,23 +56,18 @@ def ingest(
 @options.table_option
 @with_console
 @options.time_options
-def export(console: Console, store: str, out: str, view: TimeView) -> None:
+def export(console: Console, store: str, out: str, view: dict[str, Any]) -> None:
     """Write a store's cells as row, column, weight."""
     from dask_dclbm.runtime import connect
     from dask_dclbm.store import export_cells, open_store
     from dask_dclbm.workflows.predict import check_table_target
+    from dask_dclbm.workflows.times import parse_view
 
-    opened = open_store(store)
+    ages, opened = parse_view(**view), open_store(store)
     check_table_target(out, [store])
     with connect(progress=console) as runtime:
-        count = export_cells(opened, out, runtime, view)
+        count = export_cells(opened, out, runtime, ages)
     console.answer(f"Wrote {count:,} cells to {out}.", {"nnz": count})
-
-
-def _planted_log(day: datetime | None, **values: Any) -> PlantedLog:
-    from dask_dclbm.simulation import PlantedLog
-
-    return PlantedLog(day=day and day.date(), **values)
 
 
 def _count(*names: str, default: int, help: str) -> options.Flag:
@@ -90,7 +77,6 @@ def _count(*names: str, default: int, help: str) -> options.Flag:
 _log_options = options.group(
     "The log",
     "log",
-    _planted_log,
     [
         _count("--rows", "n_rows", default=10_000, help="Users."),
         _count("--columns", "n_columns", default=2_000, help="Items."),
@@ -156,23 +142,24 @@ def simulate(
     labels: str | None,
     no_labels: bool,
     overwrite: bool,
-    log: PlantedLog,
-    cluster: ClusterSettings,
+    log: dict[str, Any],
+    cluster: dict[str, Any],
 ) -> None:
     """Write a planted log or store, and its true labels."""
     from dask_dclbm import files
     from dask_dclbm.errors import InputError
-    from dask_dclbm.runtime import connect
-    from dask_dclbm.simulation import write_labels, write_log
+    from dask_dclbm.runtime import ClusterSettings, connect
+    from dask_dclbm.simulation import PlantedLog, write_labels, write_log
 
+    planted = PlantedLog(**log | {"day": log["day"] and log["day"].date()})
     stem, _, suffix = out.rstrip("/").rpartition(".")
     labels = labels or f"{stem}_labels"
-    with connect(cluster, console) as runtime:
-        count = write_log(log, out, runtime, overwrite)
+    with connect(ClusterSettings(**cluster), console) as runtime:
+        count = write_log(planted, out, runtime, overwrite)
         text = f"Wrote {count:,} events to {out}"
         if not no_labels:
             try:
-                write_labels(log, labels, runtime, suffix == "csv", overwrite)
+                write_labels(planted, labels, runtime, suffix == "csv", overwrite)
             except InputError:
                 files.remove(out)  # Labels of another log must not lie beside this one.
                 raise

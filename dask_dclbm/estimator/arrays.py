@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, ids_between
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, from_scipy, ids_between
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime.lazy import LazyChunk, lazy_chunks
 
@@ -58,6 +58,15 @@ def _check_weights(weights: np.ndarray) -> None:
             f"Negative values in data, such as {least}: the model takes counts or other "
             "non-negative weights."
         )
+
+
+def from_array(array: Any) -> ChunkedMatrix:
+    """Return any array as row chunks of known sizes, whose ids are their positions."""
+    if array.ndim != 2:
+        raise InputError(f"An array must have rows and columns, not the shape {array.shape}.")
+    if not dask.is_dask_collection(array):
+        return from_scipy(to_csr(array))
+    return counted(from_dask(array.copy().compute_chunk_sizes() if np.isnan(array.size) else array))
 
 
 def from_dask(array: Any) -> ChunkedMatrix:

@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
-from numbers import Integral
 from typing import Any, Self
 
 import dask
 import numpy as np
 from sklearn.base import BaseEstimator, BiclusterMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, from_scipy
+from dask_dclbm.calls import public_call
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
 from dask_dclbm.errors import InputError
 from dask_dclbm.estimator import arrays
-from dask_dclbm.estimator.inputs import Input, RowFunction, opened
+from dask_dclbm.estimator.inputs import Input, RowFunction, column_ids, opened, with_ids
+from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
+from dask_dclbm.estimator.saving import fit_of, save_fit, saved_rows
+from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.outcome import Fit, apply_labeller
 from dask_dclbm.fitting.prepare import prepare_for_model
 from dask_dclbm.fitting.settings import FitSettings, Size
 from dask_dclbm.model.assignment import RowAssigner, assign_columns, log_likelihood
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.progress import Progress
+from dask_dclbm.results import Numbering, Result, check_writable, load_result
+from dask_dclbm.results.names import NameSource
+from dask_dclbm.results.summary import course_of
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
+from dask_dclbm.runtime.lazy import lazy_row_arrays
 from dask_dclbm.store import Store
+
+_LABELS, _POSTERIOR = 0, 1
+_NO_ROWS = Chunk(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 0)
 
 
 class DCLBM(BiclusterMixin, BaseEstimator):
@@ -59,6 +70,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     threads : int or None
         Threads to use without a `Client`. None is one for each core, or as many as fit in memory.
 
+    verbose : bool
+        Show the progress of `fit`, as a bar in a terminal or a notebook.
+    warm_start : bool
+        Let `fit` begin from the last fit, and keep its cluster numbers. Columns are matched by
+        id after a store, by name after a DataFrame, and otherwise by position.
+
     Attributes
     ----------
     row_labels_ : (m,), column_labels_ : (n,)
@@ -79,6 +96,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         popularity alone. None with `search="none"`, with `init`, and for a tiny matrix.
     converged_ : bool, n_iter_ : int
     n_row_clusters_, n_column_clusters_ : int
+    row_cluster_numbers_ : (K,), column_cluster_numbers_ : (L,)
+        The label of each row and column of `mu_`, in rising order. They run from 0, unless a warm
+        start has ended some clusters.
     sizes_tried_ : list of dict
         With "auto", each size that was tried, with its criterion and ICL.
     column_ids_ : (n,)
@@ -87,7 +107,10 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     Attributes of row size are lazy Dask arrays after fitting a Dask array or a store.
     """
 
-    threads: int | None = None  # For an estimator that was pickled without this parameter.
+    # For an estimator that was pickled without these.
+    threads: int | None = None
+    verbose = warm_start = False
+    _kept_numbering: Numbering | None = None
 
     def __init__(
         self,
@@ -105,6 +128,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         tol: float = FitSettings.tol,
         random_state: Any = 0,
         threads: int | None = None,
+        verbose: bool = False,
+        warm_start: bool = False,
     ) -> None:
         self.n_row_clusters = n_row_clusters
         self.n_column_clusters = n_column_clusters
@@ -119,21 +144,86 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.tol = tol
         self.random_state = random_state
         self.threads = threads
+        self.verbose = verbose
+        self.warm_start = warm_start
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Co-cluster `X` (m, n). `y` is ignored."""
-        settings, cluster = self._settings(), ClusterSettings(threads=self.threads)
-        with opened(self, X, reset=True) as given, connect(cluster) as runtime:
-            if isinstance(X, Store):
-                runtime.require_visible(X.path)
-            matrix = given.sized()
-            fit = fit_matrix(matrix, settings, runtime, start=_start(self.init, matrix, settings))
-            self._keep(fit)
-            self._keep_rows(fit, given.lazy, runtime)
-        if not fit.converged:
-            message = f"The fit had not converged after {self.max_iter} iterations. Raise max_iter."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        with public_call(verbose=bool(self.verbose)) as progress:
+            settings, cluster = FitSettings.of(self.get_params()), self._cluster()
+            earlier = column_ids(self) if self.warm_start and hasattr(self, "_model") else None
+            with (
+                opened(self, X, progress, reset=True) as given,
+                connect(cluster, progress) as runtime,
+            ):
+                if isinstance(X, Store):
+                    runtime.require_visible(X.path)
+                matrix = given.sized()
+                if earlier is None:
+                    fit = fit_matrix(
+                        matrix, settings, runtime, start=_start(self.init, matrix, settings)
+                    )
+                    numbering = Numbering.default(*fit.model.shape)
+                else:
+                    start = self._model.reindexed(earlier.get_indexer(column_ids(self)))
+                    fit = fit_matrix(matrix, settings, runtime, start=start)
+                    numbering = inherited(fit.model, start, self._numbering)
+                self._keep(fit.model, numbering, course_of(fit))
+                self._keep_rows(fit.matrix, given.lazy, runtime)
         return self
+
+    def save(
+        self,
+        path: PathLike,
+        X: Any,
+        *,
+        overwrite: bool = False,
+        report: bool = True,
+        row_names: NameSource | None = None,
+        column_names: NameSource | None = None,
+    ) -> Result:
+        """Write the fit of `X`, the data that `fit` was given, as a result folder like any other.
+
+        The ids are a store's own, a DataFrame's index and column names, or else positions.
+        `row_names` and `column_names` give the names to show for them.
+        """
+        check_is_fitted(self)
+        if not hasattr(self, "_course"):
+            raise InputError("This estimator was pickled before it could be saved. Fit it again.")
+        with (
+            public_call(verbose=bool(self.verbose)) as progress,
+            opened(self, X, progress, reset=False) as given,
+            connect(self._cluster(), progress) as runtime,
+        ):
+            check_writable(path, overwrite)
+            matrix = arrays.from_array(X) if dask.is_dask_collection(X) else given.matrix
+            if not isinstance(X, Store):
+                matrix = with_ids(matrix, self, X)
+            fit = fit_of(matrix, self._model, self._course, runtime)
+            extra = {"feature_names": hasattr(self, "feature_names_in_")}
+            names = {"row_names": row_names, "column_names": column_names}
+            return save_fit(
+                fit, self._numbering, path, runtime, extra, report, overwrite=overwrite, **names
+            )
+
+    @classmethod
+    def from_result(cls, path: Result | PathLike) -> Self:
+        """Return the fitted estimator of a result, whether `save`, `fit` or a job wrote it.
+
+        Its labels are the result's cluster numbers, and its rows and columns are in the order of
+        the result's tables. An array to predict must have its columns in that of `column_ids_`.
+        A result keeps no `row_posterior_`; `predict_proba` gives it.
+        """
+        result = path if isinstance(path, Result) else load_result(path)
+        estimator = cls(**FitSettings(**result.summary["settings"]).keywords())
+        ids = result.column_ids.to_numpy(zero_copy_only=False)
+        estimator.n_features_in_, estimator.column_ids_ = len(ids), ids
+        if result.summary.get("feature_names"):
+            estimator.feature_names_in_ = ids
+        estimator._keep(result.model, result.numbering, result.summary)
+        estimator.row_labels_, degrees = saved_rows(result)
+        estimator.theta_ = result.model.theta(degrees)
+        return estimator
 
     def fit_predict(self, X: Any, y: Any = None) -> Any:
         """Fit, and return `row_labels_` (m,)."""
@@ -145,11 +235,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         A store's columns are matched by id. Those that the fit never saw are counted in a
         warning, and ignored. A row with no other events gets −1.
         """
-        return self._assigned(X, "labels")
+        with public_call() as progress:
+            return self._assigned(X, _LABELS, progress)
 
     def predict_proba(self, X: Any) -> Any:
         """Return the posterior (rows, K) of each row of `X` (rows, n); lazily if `X` is lazy."""
-        return self._assigned(X, "posterior")
+        with public_call() as progress:
+            return self._assigned(X, _POSTERIOR, progress)
 
     def predict_columns(self, X: Any) -> np.ndarray:
         """Return the cluster (columns,) of new columns, from their events `X` (m, columns).
@@ -163,9 +255,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if X.shape[0] != len(self.row_labels_):
             raise InputError(f"X has {X.shape[0]} rows, but the fit had {len(self.row_labels_)}.")
         matrix = arrays.from_dask(X) if dask.is_dask_collection(X) else from_scipy(arrays.to_csr(X))
-        known = self.row_posterior_ * (self.row_labels_ >= 0)[:, None]
+        if hasattr(self, "row_posterior_"):
+            known = self.row_posterior_ * (self.row_labels_ >= 0)[:, None]
+        else:
+            known = self.row_labels_[:, None] == self.row_cluster_numbers_
         events = arrays.transposed_product(prepare_for_model(matrix, self._transform), known)
-        return assign_columns(events, self._model).labels
+        return as_numbers(assign_columns(events, self._model).labels, self.column_cluster_numbers_)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-probability of the rows of `X` (rows, n). Higher is better.
@@ -173,16 +268,28 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         The clusters are summed out, so scores of held-out rows compare across K and L.
         """
         check_is_fitted(self)
-        with opened(self, X, reset=False) as given:
+        with public_call() as progress, opened(self, X, progress, reset=False) as given:
             by_row = partial(log_likelihood, model=self._model)
-            return float(self._by_row(given, by_row, self._transform, np.empty(0)).mean())
+            return float(self._by_row(given, by_row, np.empty(0)).mean())
 
     @cached_property
     def row_posterior_(self) -> Any:
         """(m, K). Its chunks are joined at first use, which for a fine fit takes seconds."""
+        if not hasattr(self, "_row_posteriors"):
+            raise AttributeError("row_posterior_ is kept only by `fit`. Use `predict_proba`.")
         posterior = np.concatenate(self._row_posteriors)
         del self._row_posteriors
         return posterior
+
+    @property
+    def row_cluster_numbers_(self) -> np.ndarray:
+        """(K,) the label of each row of `mu_`."""
+        return np.array(self._numbering.rows)
+
+    @property
+    def column_cluster_numbers_(self) -> np.ndarray:
+        """(L,) the label of each column of `mu_`."""
+        return np.array(self._numbering.columns)
 
     @property
     def rows_(self) -> Any:
@@ -207,62 +314,81 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 
     def _block_clusters(self) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
-        return np.divmod(np.arange(self.mu_.size), self.n_column_clusters_)
+        rows, columns = np.divmod(np.arange(self.mu_.size), self.n_column_clusters_)
+        return self.row_cluster_numbers_[rows], self.column_cluster_numbers_[columns]
 
-    def _settings(self) -> FitSettings:
-        seed = self.random_state
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        shared = self.get_params().keys() & vars(FitSettings(1, 1)).keys()
-        return FitSettings(
-            **{name: getattr(self, name) for name in shared},
-            seed=seed,
-            transform=self.weight_transform,
-        )
+    @property
+    def _numbering(self) -> Numbering:
+        return self._kept_numbering or Numbering.default(*self.mu_.shape)
 
-    def _assigned(self, X: Any, field: str) -> Any:
+    def _cluster(self) -> ClusterSettings:
+        return ClusterSettings(threads=self.threads)
+
+    def _assigner(self) -> _NumberingAssigner:
+        return _NumberingAssigner(RowAssigner.of(self._model), self.row_cluster_numbers_)
+
+    def _assigned(self, X: Any, part: int, progress: Progress) -> Any:
         check_is_fitted(self)
-        with opened(self, X, reset=False) as given:
-            return self._field(given, field, self._transform)
+        with opened(self, X, progress, reset=False) as given:
+            by_row = partial(_part_of, part, self._assigner())
+            return self._by_row(given, by_row, by_row(_NO_ROWS))
 
-    def _field(self, given: Input, field: str, transform: str) -> Any:
-        by_row = partial(_field_of, field, RowAssigner.of(self._model))
-        no_rows = Chunk(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 0)
-        return self._by_row(given, by_row, transform, by_row(no_rows))
-
-    def _by_row(self, given: Input, function: RowFunction, transform: str, meta: np.ndarray) -> Any:
+    def _by_row(self, given: Input, function: RowFunction, meta: np.ndarray) -> Any:
         shape = self.n_row_clusters_, self.n_features_in_
-        return given.by_row(function, transform, shape, meta, self.threads)
+        return given.by_row(function, self._transform, shape, meta, self.threads)
 
-    def _keep(self, fit: Fit) -> None:
-        self._model = model = fit.model
-        self._transform = fit.settings.transform
+    def _keep(self, model: Model, numbering: Numbering, course: Mapping[str, Any]) -> None:
+        """Set all attributes but those of the rows. `course` has the keys of a summary."""
+        model, self._kept_numbering = in_order_of_numbers(model, numbering)
+        self._model, self._course = model, course
+        self._transform = course["settings"]["transform"]
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho
-        self.column_labels_, self.column_posterior_ = model.column_labels, model.column_posterior
+        self.column_labels_ = as_numbers(model.column_labels, self.column_cluster_numbers_)
+        self.column_posterior_ = model.column_posterior
         self.lambda_ = model.lambda_(model.column_degrees)
-        self.lower_bound_, self.lower_bounds_ = fit.lower_bound, np.array(fit.lower_bounds)
-        self.gain_, self.converged_, self.n_iter_ = fit.gain, fit.converged, fit.n_iter
-        self.held_out_score_ = fit.held_out.score
-        self.sizes_tried_ = [vars(size).copy() for size in fit.sizes]
+        self.lower_bound_, self.gain_ = course["lower_bound"], course["gain"]
+        self.lower_bounds_ = np.array(course["lower_bounds"])
+        self.converged_, self.n_iter_ = course["converged"], course["n_iter"]
+        self.held_out_score_ = course.get("held_out", {}).get("score")
+        self.sizes_tried_ = [dict(size) for size in course["sizes_tried"]]
 
-    def _keep_rows(self, fit: Fit, lazy: bool, runtime: Runtime) -> None:
+    def _keep_rows(self, matrix: ChunkedMatrix, lazy: bool, runtime: Runtime) -> None:
         self.__dict__.pop("row_posterior_", None)
+        self.__dict__.pop("_row_posteriors", None)
+        assigner = self._assigner()
         if lazy:
-            self.row_labels_, self.row_posterior_, degrees = (
-                self._field(Input(fit.matrix, True), field, "none")
-                for field in ("labels", "posterior", "degrees")
-            )
+            lazily = lazy_row_arrays(_assign, matrix, assigner, assigner(_NO_ROWS))
+            self.row_labels_, self.row_posterior_, degrees = lazily
         else:
-            parts = runtime.map_chunks("labels", apply_labeller, fit.matrix, fit.labeller)
-            self.row_labels_ = np.concatenate([part.labels for part in parts])
-            self._row_posteriors = [part.posterior for part in parts]
-            degrees = np.concatenate([part.degrees for part in parts])
-        self.theta_ = fit.model.theta(degrees)
+            parts = runtime.map_chunks("labels", _assign_loaded, matrix, assigner)
+            labels, self._row_posteriors, by_chunk = zip(*parts, strict=True)
+            self.row_labels_, degrees = np.concatenate(labels), np.concatenate(by_chunk)
+        self.theta_ = self._model.theta(degrees)
 
 
-def _field_of(field: str, assigner: RowAssigner, chunk: Chunk) -> np.ndarray:
-    return getattr(assigner(chunk), field)
+@dataclass(frozen=True)
+class _NumberingAssigner:
+    """Gives a chunk's rows their cluster numbers, their posteriors and their degrees."""
+
+    assigner: RowAssigner
+    numbers: np.ndarray
+
+    def __call__(self, chunk: Chunk) -> tuple[np.ndarray, ...]:
+        rows = self.assigner(chunk)
+        return as_numbers(rows.labels, self.numbers), rows.posterior, rows.degrees
+
+
+def _assign(chunk: Chunk, assigner: _NumberingAssigner) -> tuple[np.ndarray, ...]:
+    return assigner(chunk)
+
+
+def _assign_loaded(loaded: LoadedChunk, assigner: _NumberingAssigner) -> tuple[np.ndarray, ...]:
+    return assigner(loaded.chunk)
+
+
+def _part_of(part: int, assigner: _NumberingAssigner, chunk: Chunk) -> np.ndarray:
+    return assigner(chunk)[part]
 
 
 def _start(init: Any, matrix: ChunkedMatrix, settings: FitSettings) -> Any:

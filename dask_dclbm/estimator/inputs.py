@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, ids_between
+from dask_dclbm.errors import InputError
 from dask_dclbm.estimator import arrays
 from dask_dclbm.fitting.prepare import prepare_for_model
+from dask_dclbm.progress import Note, Progress
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.lazy import LazyChunk, lazy_rows
 from dask_dclbm.runtime.plan import prediction_memory
@@ -61,7 +63,7 @@ class Input:
 
 
 @contextmanager
-def opened(estimator: BaseEstimator, X: Any, *, reset: bool) -> Iterator[Input]:
+def opened(estimator: BaseEstimator, X: Any, progress: Progress, *, reset: bool) -> Iterator[Input]:
     """Check `X`, and with `reset` record its columns on the estimator; else compare them."""
     if reset:
         vars(estimator).pop("column_ids_", None)
@@ -70,7 +72,7 @@ def opened(estimator: BaseEstimator, X: Any, *, reset: bool) -> Iterator[Input]:
             if reset:
                 vars(estimator).pop("feature_names_in_", None)
                 estimator.n_features_in_, estimator.column_ids_ = X.n_columns, X.column_ids()
-            yield Input(X.matrix(), True, None if reset else _positions(estimator, X))
+            yield Input(X.matrix(), True, None if reset else _positions(estimator, X, progress))
     elif dask.is_dask_collection(X):
         matrix = arrays.from_dask(X)
         validate_data(estimator, X, reset=reset, skip_check_array=True)
@@ -82,13 +84,29 @@ def opened(estimator: BaseEstimator, X: Any, *, reset: bool) -> Iterator[Input]:
         yield Input(from_scipy(arrays.to_csr(X)), False)
 
 
-def _positions(estimator: BaseEstimator, store: Store) -> np.ndarray:
+def column_ids(estimator: BaseEstimator) -> pd.Index:
+    """Return the ids of the fitted columns: a store's, a table's names, or else their positions."""
     numbers = np.arange(estimator.n_features_in_).astype(str)
-    known = getattr(estimator, "column_ids_", getattr(estimator, "feature_names_in_", numbers))
-    positions = pd.Index(known).get_indexer(store.column_ids()).astype(np.int32)
+    names = getattr(estimator, "feature_names_in_", numbers)
+    return pd.Index(getattr(estimator, "column_ids_", names))
+
+
+def with_ids(matrix: ChunkedMatrix, estimator: BaseEstimator, X: Any) -> ChunkedMatrix:
+    """Return the matrix of `X` with the fitted columns' ids, and a DataFrame's index as row ids."""
+    ids = pa.array(column_ids(estimator), pa.large_string())
+    if not isinstance(X, pd.DataFrame):
+        return replace(matrix, column_ids=ids_between(ids, 0, len(ids)))
+    rows = X.index.map(str)
+    if not rows.is_unique:
+        raise InputError("The index of X repeats a value, so it cannot give the rows their ids.")
+    return from_scipy(arrays.to_csr(X.to_numpy(float)), pa.array(rows, pa.large_string()), ids)
+
+
+def _positions(estimator: BaseEstimator, store: Store, progress: Progress) -> np.ndarray:
+    positions = column_ids(estimator).get_indexer(store.column_ids()).astype(np.int32)
     if unseen := np.count_nonzero(positions < 0):
-        message = f"{unseen:,} of {len(positions):,} columns were not in the fit, and are ignored."
-        warnings.warn(message, stacklevel=6)
+        text = f"{unseen:,} of {len(positions):,} columns were not in the fit, and are ignored."
+        progress(Note(text, warning=True))
     return positions
 
 

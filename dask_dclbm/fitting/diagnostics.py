@@ -14,6 +14,7 @@ from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Note, Progress
 
 _SIDES = ("row", "column")
+_NOT_CONVERGED = "The fit had not converged"
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Findings:
         warnings = []
         if not converged:
             warnings.append(
-                f"The fit had not converged after {settings.max_iter} iterations. Raise --max-iter."
+                f"{_NOT_CONVERGED} after {settings.max_iter} iterations. Raise --max-iter."
             )
         # The criterion charges a fine fit more than it gains, however well that predicts.
         has_structure = model.criterion > 1e-3 or held_out.exceeds(3)
@@ -59,7 +60,8 @@ class Findings:
 
     def report(self, progress: Progress) -> None:
         for sentence in self.sentences:
-            progress(Note(sentence, warning=sentence in self.warnings))
+            is_warning, unfinished = sentence in self.warnings, sentence.startswith(_NOT_CONVERGED)
+            progress(Note(sentence, is_warning, "convergence" if unfinished else "fit"))
 
 
 def _cap_note(model: Model, settings: FitSettings, rule: SizeRule) -> tuple[str, ...]:

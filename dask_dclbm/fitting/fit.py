@@ -1,7 +1,6 @@
 """Fit a matrix from beginning to end."""
 
 import time
-from dataclasses import fields
 from functools import partial
 
 import numpy as np
@@ -21,6 +20,7 @@ from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.model.assignment import RowAssigner
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.serialising import to_arrays
 from dask_dclbm.progress import Note
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
@@ -142,8 +142,8 @@ def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -
         )
     if start.degree_corrected != settings.degree_corrected:
         raise InputError(
-            "The warm start and this fit differ in degree correction. Use the same "
-            "--no-degree-correction setting, or fit without a warm start."
+            "The warm start and this fit differ in degree correction. Give "
+            "--no-degree-correction to both or to neither, or fit without a warm start."
         )
     if settings.search == "none" and start.shape != settings.sizes:
         raise InputError(
@@ -153,9 +153,6 @@ def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -
 
 
 def _key(matrix: ChunkedMatrix, planner: Planner, start: Start) -> str:
-    if isinstance(start, Model):
-        given = [getattr(start, field.name) for field in fields(Model)]
-    else:
-        given = list(start or ())
+    given = to_arrays(Model, start).values() if isinstance(start, Model) else start or ()
     plan = planner.context.settings, planner.context.rule, planner.first, planner.large
     return token_of(__version__, matrix.token, *plan, *given)

@@ -120,7 +120,9 @@ def plan_fit(
     cache = min(budget.cache_memory(task), share)
     advice = "or ask for fewer clusters (-k, -l, --max-clusters) or use fewer columns"
     if budget.threads * task > budget.usable:
-        fewer = "use fewer threads (--threads, or a worker's --nthreads), " * (budget.threads > 1)
+        fewer = "use fewer threads (--threads, or `dask worker --nthreads`), " * (
+            budget.threads > 1
+        )
         raise InputError(
             f"This fit needs a memory limit of {format_size(budget.limit_needed(task))} for each "
             f"worker, and has {format_size(budget.limit)}: {n_columns:,} columns with up to "

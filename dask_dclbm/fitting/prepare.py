@@ -143,8 +143,7 @@ def _check(totals: Totals, settings: FitSettings) -> None:
         if asked != "auto" and asked > found:
             raise InputError(
                 f"There cannot be more clusters than {side}s: {asked} {side} clusters were asked "
-                f"for, and the {side}s with events are {found} {unit}(s). Lower {flag} "
-                f"(n_{side}_clusters)."
+                f"for, and the {side}s with events are {found} {unit}(s). Lower {flag}."
             )
 
 

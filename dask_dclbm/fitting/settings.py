@@ -1,6 +1,6 @@
 """What a user can ask of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -34,14 +34,31 @@ class FitSettings:
         for name, (allowed, wanted) in _RULES.items():
             value = getattr(self, name)
             if not allowed(value):
-                raise InputError(f"{name} must be {wanted}, not {value!r}.")
+                raise InputError(
+                    f"{_FLAGS.get(name) or _flag(name)} must be {wanted}, not {value!r}."
+                )
             if hasattr(value, "item"):  # NumPy scalars are not JSON.
                 object.__setattr__(self, name, value.item())
         if self.search == "none" and self.chooses_sizes:
             raise InputError(
-                "--search none cannot choose the number of clusters. Give -k and -l "
-                "(n_row_clusters and n_column_clusters), or use --search quick."
+                "--search none cannot choose the number of clusters. Give -k and -l, "
+                "or use --search quick."
             )
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "FitSettings":
+        """Take the settings among the estimator's parameters. With no whole seed, one is drawn."""
+        named = {_FIELDS_OF_KEYWORDS.get(name, name): value for name, value in keywords.items()}
+        if named.get("seed", 0) is None or hasattr(named.get("seed"), "randint"):
+            from sklearn.utils import check_random_state
+
+            named["seed"] = check_random_state(named["seed"]).randint(2**31 - 1)
+        return cls(**{name: value for name, value in named.items() if name in _RULES})
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the settings under the names of the estimator's parameters."""
+        names = {field: keyword for keyword, field in _FIELDS_OF_KEYWORDS.items()}
+        return {names.get(name, name): value for name, value in vars(self).items()}
 
     @property
     def sizes(self) -> tuple[Size, Size]:
@@ -52,6 +69,10 @@ class FitSettings:
         return "auto" in self.sizes
 
 
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def _at_least(least: int, kind: type = Integral) -> Callable[[Any], bool]:
     def allowed(value: Any) -> bool:
         is_number = isinstance(value, kind) and not isinstance(value, bool)
@@ -60,6 +81,8 @@ def _at_least(least: int, kind: type = Integral) -> Callable[[Any], bool]:
     return allowed
 
 
+_FIELDS_OF_KEYWORDS = {"random_state": "seed", "weight_transform": "transform"}
+_FLAGS = {"n_row_clusters": "-k", "n_column_clusters": "-l", "degree_corrected": "degree_corrected"}
 _SIZE = (lambda value: value == "auto" or _at_least(1)(value), "a whole number from 1, or 'auto'")
 _COUNT = (_at_least(1), "a whole number from 1")
 _AMOUNT = (_at_least(0, Real), "a number from 0")

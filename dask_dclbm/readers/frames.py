@@ -13,7 +13,7 @@ from dask_dclbm.readers.spool import Spool
 
 
 def spool_table(table: Any, spool: Spool) -> list[InputFile]:
-    """Return files that hold a pandas, Dask or Arrow table. A Dask table is never gathered."""
+    """Return files that hold a table of events. A Dask table is never gathered."""
     if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
         url = spool.new_url()
         return [InputFile(url, "the table", _write(table, url))]
@@ -30,11 +30,20 @@ def spool_table(table: Any, spool: Spool) -> list[InputFile]:
 
 def _write(table: Any, url: str) -> int:
     reader = _batches(table)
+    schema = pa.schema([field.with_type(_without_views(field.type)) for field in reader.schema])
     with files.replacing(url, durable=False) as file:
-        with pq.ParquetWriter(file, reader.schema) as writer:
+        with pq.ParquetWriter(file, schema) as writer:
             for batch in reader:
-                writer.write_batch(batch, row_group_size=BATCH_EVENTS)
+                writer.write_batch(batch.cast(schema), row_group_size=BATCH_EVENTS)
         return file.tell()
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """Return the plain type for one of the views in which Polars keeps text."""
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type))
+    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return plain.get(kind, kind)
 
 
 def _batches(table: Any) -> pa.RecordBatchReader:
@@ -43,9 +52,12 @@ def _batches(table: Any) -> pa.RecordBatchReader:
         frame = table.reset_index(named) if named else table
         columns = [_from_series(series) for _, series in frame.items()]
         table = pa.table(columns, names=[str(name) for name in frame.columns])
+    elif hasattr(table, "collect_schema") and hasattr(table, "collect"):  # A lazy Polars table.
+        table = table.collect()
     if not hasattr(table, "__arrow_c_stream__") or hasattr(table, "iloc"):
         raise InputError(
-            f"Cannot read a {type(table).__name__}. Give paths, or a pandas, Dask or Arrow table."
+            f"Cannot read a {type(table).__name__}. Give paths, or a pandas, Polars, Dask "
+            "or Arrow table."
         )
     return pa.RecordBatchReader.from_stream(table)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.content import Content, DamagedError, InputFile
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields import Precedent, Request
@@ -29,8 +30,14 @@ class ReadReport:
 
     seen: list[dict[str, Any]]  # For the next `plan_reading`; it replaces the earlier list.
     notes: list[str]  # Safe to print.
+    warnings: list[str]  # Those of the notes that are about skipped lines or weak guesses.
     n_events: int
     n_skipped: int  # Lines that were bad or had an empty id.
+
+    def tell(self, progress: Progress) -> None:
+        """Pass on each note."""
+        for note in self.notes:
+            progress(Note(note, warning=note in self.warnings))
 
 
 class ReadPlan:
@@ -80,9 +87,10 @@ class ReadPlan:
             labels = {label: None for labels in self._notes.values() for label in labels}
             found = f"Found no events in {_files(list(labels)) if labels else 'the input'}."
             raise InputError(" ".join([found, *skips, "Check that it is the right input."]))
-        notes = [*self._general_notes, *self._file_notes(), *remarks.values(), *skips]
+        warnings = [*remarks.values(), *skips]
+        notes = [*self._general_notes, *self._file_notes(), *warnings]
         n_skipped = skipped[EMPTY_ID] + sum(report.tally.n_bad for report in reports)
-        return ReadReport(self._ledger.records(), notes, n_events, n_skipped)
+        return ReadReport(self._ledger.records(), notes, warnings, n_events, n_skipped)
 
     def _add_sources(self, sources: Any) -> None:
         ledger = self._ledger

@@ -1,13 +1,14 @@
 """model.zarr: all that a prediction or a warm start needs."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.serialising import from_arrays, to_arrays
 
 _CHUNK_BYTES = 1 << 24
 _DIMENSIONS = {
@@ -58,10 +59,10 @@ def encode_model(saved: SavedModel) -> dict[str, bytes]:
     import zarr
     from zarr.codecs import BloscCodec
 
-    values = {field.name: getattr(saved.model, field.name) for field in fields(Model)}
-    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    values = to_arrays(Model, saved.model)
+    arrays = {name: value for name, value in values.items() if value.ndim}
     attributes = {
-        "scalars": {name: np.asarray(values[name]).item() for name in values if name not in arrays},
+        "scalars": {name: values[name].item() for name in values if name not in arrays},
         "transform": saved.transform,
         "numbering": asdict(saved.numbering),
     }
@@ -92,7 +93,7 @@ def decode_model(content: Mapping[str, bytes]) -> SavedModel:
     ids = pa.LargeStringArray.from_buffers(
         len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(text)
     )
-    model = Model(**arrays, **attributes["scalars"])
+    model = from_arrays(Model, arrays | attributes["scalars"])
     numbering = Numbering.from_json(attributes["numbering"])
     return SavedModel(model, ids, attributes["transform"], numbering)
 

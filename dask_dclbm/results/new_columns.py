@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from dask_dclbm import files
 from dask_dclbm.model.assignment import assign_columns
+from dask_dclbm.progress import Progress
 from dask_dclbm.readers.events import Events
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.plan import plan_reading
@@ -25,12 +26,13 @@ if TYPE_CHECKING:
 
 def assign_new_columns(
     log: pd.DataFrame | files.PathLike,
-    options: dict[str, Any],
+    options: Mapping[str, Any],
     saved: SavedModel,
     find_rows: Callable[[pa.Array], Found],
+    progress: Progress,
 ) -> pd.DataFrame:
     """Return the label table of the log's columns, with each one's count of unseen rows."""
-    cells, row_ids, column_ids = _read_cells(log, ReadOptions(**options))
+    cells, row_ids, column_ids = _read_cells(log, ReadOptions(**options), progress)
     clusters = find_rows(row_ids).clusters[cells.row]
     n_clusters = saved.model.shape[0]
     # Rows with no cluster land in a last, spare one.
@@ -46,11 +48,11 @@ def assign_new_columns(
 
 
 def _read_cells(
-    log: pd.DataFrame | files.PathLike, options: ReadOptions
+    log: pd.DataFrame | files.PathLike, options: ReadOptions, progress: Progress
 ) -> tuple[sp.coo_array, pa.Array, pa.Array]:
     plan = plan_reading([os.fspath(log) if isinstance(log, os.PathLike) else log], options)
     batches: list[Events] = []
-    plan.finish([piece.read(batches.append) for piece in plan.pieces])
+    plan.finish([piece.read(batches.append) for piece in plan.pieces]).tell(progress)
     rows, columns = (
         pa.concat_arrays([ids.cast(pa.large_string()) for ids in side]).dictionary_encode()
         for side in ([batch.rows for batch in batches], [batch.columns for batch in batches])

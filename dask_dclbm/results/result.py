@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_dclbm import files
+from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError
+from dask_dclbm.keywords import PredictKeywords, ReadKeywords, check_keywords
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results import layout, pairs
 from dask_dclbm.results.checksums import read_checked, read_listing, shown
@@ -20,13 +22,15 @@ from dask_dclbm.results.folder import finished_folder
 from dask_dclbm.results.labels import SCHEMA, decode_parquet
 from dask_dclbm.results.members import KEPT_MEMBERS
 from dask_dclbm.results.model_file import Numbering, SavedModel, decode_model
-from dask_dclbm.results.profile import SIDES, Profile, Side, check_side
+from dask_dclbm.results.profile import Profile, Side, check_side
 from dask_dclbm.results.summary import read_summary
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas as pd
     from numpy.typing import ArrayLike
+
+    from dask_dclbm.results.predictions import Predicted
 
 
 def load_result(path: files.PathLike) -> Result:
@@ -167,7 +171,35 @@ class Result:
         """
         return pairs.surprise(self.expected(row_ids, column_ids), counts, self.transform)
 
-    def assign_columns(self, events: pd.DataFrame | files.PathLike, **options: Any) -> pd.DataFrame:
+    @overload
+    def predict(
+        self, sources: Any, out: None = None, **options: Unpack[PredictKeywords]
+    ) -> pd.DataFrame: ...
+    @overload
+    def predict(
+        self, sources: Any, out: files.PathLike, **options: Unpack[PredictKeywords]
+    ) -> Predicted: ...
+    def predict(
+        self, sources: Any, out: files.PathLike | None = None, **options: Unpack[PredictKeywords]
+    ) -> pd.DataFrame | Predicted:
+        """Assign the rows of `sources`, as `dclbm predict` does, in a table like that of `rows`.
+
+        `sources` are as for `dask_dclbm.fit`, and so are the `options` for reading, for times, for
+        the cluster and for progress. Columns are matched by id; a row with no column that the fit
+        knows gets cluster −1. With `out`, a .csv or .parquet file, the table goes there without
+        passing through memory, and only its counts are returned.
+        """
+        from dask_dclbm.workflows.predict import predict_to_file, predict_to_frame
+
+        check_keywords("predict", options, PredictKeywords)
+        with public_call(options.get("progress"), options.get("verbose", False)) as progress:
+            if out is None:
+                return predict_to_frame(self, sources, options, progress)
+            return predict_to_file(self, sources, out, options, progress)
+
+    def assign_columns(
+        self, events: pd.DataFrame | files.PathLike, **options: Unpack[ReadKeywords]
+    ) -> pd.DataFrame:
         """Assign the columns of a log that fits in memory, from the clusters of its rows.
 
         `options` say how to read it, as for `ingest`. Returns the table of `columns`, (count, 5),
@@ -175,24 +207,18 @@ class Result:
         """
         from dask_dclbm.results.new_columns import assign_new_columns
 
-        return assign_new_columns(events, options, self._saved, partial(self._find, "rows"))
+        check_keywords("assign_columns", options, ReadKeywords)
+        with public_call() as progress:
+            find_rows = partial(self._find, "rows")
+            return assign_new_columns(events, options, self._saved, find_rows, progress)
 
     def __repr__(self) -> str:
         return f"<Result at {shown(self.path)}: {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        from html import escape
+        from dask_dclbm.report.notebook import notebook_html
 
-        tables = []
-        for side in SIDES:
-            members = self.top_members(side, n=3)
-            leading = members["name"].fillna(members["id"]).groupby(members["cluster"])
-            table = self.clusters(side).assign(most_characteristic=leading.agg("; ".join))
-            html = table.to_html(max_rows=20, na_rep="", float_format="{:,.2f}".format)
-            tables.append(f"<p><b>{side[:-1].capitalize()} clusters</b></p>{html}")
-        # Without these classes a notebook would set text between dollar signs as mathematics.
-        opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<p>{escape(repr(self)[1:-1])}</p>{''.join(tables)}</div>"
+        return notebook_html(self)
 
     def _headline(self) -> str:
         return (
@@ -226,8 +252,12 @@ class Result:
         return dd.from_map(partial(_read_labels, self.path), parts, meta=meta, label="read-labels")
 
     def _find(self, side: Side, ids: ArrayLike) -> pairs.Found:
-        parts = (decode_parquet(self._read(name)) for name, _ in self._parts(side))
-        return pairs.find(ids, parts, getattr(self.numbering, side))
+        return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side))
+
+
+def label_tables(result: Result, side: Side) -> Iterator[pa.Table]:
+    """Yield one side's label table a part at a time."""
+    return (decode_parquet(result._read(name)) for name, _ in result._parts(side))
 
 
 def _read_labels(folder: str, parts: list[tuple[str, str]]) -> pd.DataFrame:

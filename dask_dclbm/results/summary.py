@@ -49,6 +49,18 @@ def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any
         "mu": model.mu,
         "pi": model.pi,
         "rho": model.rho,
+        **course_of(fit),
+        "versions": {
+            "dask-dclbm": __version__,
+            "python": platform.python_version(),
+            **{name: import_module(name).__version__ for name in _LIBRARIES},
+        },
+    }
+
+
+def course_of(fit: Fit) -> dict[str, Any]:
+    """Return the part of the summary that tells how the fit went."""
+    return {
         "lower_bound": fit.lower_bound,
         "gain": fit.gain,
         "held_out": asdict(fit.held_out),
@@ -59,11 +71,6 @@ def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any
         "sizes_tried": [asdict(size) for size in fit.sizes],
         "warnings": fit.warnings,
         "settings": asdict(fit.settings),
-        "versions": {
-            "dask-dclbm": __version__,
-            "python": platform.python_version(),
-            **{name: import_module(name).__version__ for name in _LIBRARIES},
-        },
         "timings": dict(fit.timings),
     }
 

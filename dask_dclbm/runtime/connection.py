@@ -145,11 +145,9 @@ def active_client() -> Client | None:
 def _start(workers: int, budget: Budget) -> Iterator[Client]:
     from distributed import Client, LocalCluster
 
-    # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
-    # next, frees them, and would say so after the command's last word.
-    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     loopback = "127.0.0.1"
     with (
+        _environment_for_workers(),
         dask.config.set(_LOCAL_CONFIG),
         LocalCluster(
             n_workers=workers,
@@ -163,6 +161,26 @@ def _start(workers: int, budget: Budget) -> Iterator[Client]:
         Client(cluster, set_as_default=False, direct_to_workers=True) as client,
     ):
         yield client
+
+
+@contextmanager
+def _environment_for_workers() -> Iterator[None]:
+    """Afterwards, restore the variables that are set in this process for its workers to inherit."""
+    set_by_dask = dask.config.get("distributed.nanny.pre-spawn-environ", {})
+    ours = (key.rpartition(".")[2] for key in _LOCAL_CONFIG if "pre-spawn-environ" in key)
+    names = (*set_by_dask, *ours, "PYTHONHASHSEED", "PYTHONWARNINGS")
+    before = {name: os.environ.get(name) for name in names}
+    # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
+    # next, frees them, and would say so after the command's last word.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 def _thread_runtime(settings: ClusterSettings, share: float, progress: Progress) -> ThreadRuntime:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
+from operator import getitem
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,12 +74,33 @@ def lazy_rows(
     meta: np.ndarray,
 ) -> da.Array:
     """Stack `function(chunk, shared)` lazily. `meta` is such a block with no rows."""
+    (rows,) = lazy_row_arrays(partial(_as_tuple, function), matrix, shared, (meta,))
+    return rows
+
+
+def lazy_row_arrays(
+    function: Callable[[Chunk, Any], tuple[np.ndarray, ...]],
+    matrix: ChunkedMatrix,
+    shared: Any,
+    metas: tuple[np.ndarray, ...],
+) -> list[Any]:
+    """Like `lazy_rows`, for several arrays. Computed together, they read each chunk once."""
     import dask.array as da
 
-    blocks = lazy_chunks(function, matrix, repeat(opaque(shared, "state")))
-    shapes = ((source.n_rows, *meta.shape[1:]) for source in matrix.sources)
-    pairs = zip(blocks, shapes, strict=True)
-    return da.concatenate([da.from_delayed(block, shape, meta=meta) for block, shape in pairs])
+    answers, arrays = lazy_chunks(function, matrix, repeat(opaque(shared, "state"))), []
+    for number, meta in enumerate(metas):
+        blocks = [
+            da.from_delayed(delayed(getitem)(answer, number), (source.n_rows, *meta.shape[1:]), meta=meta)
+            for answer, source in zip(answers, matrix.sources, strict=True)
+        ]
+        arrays.append(da.concatenate(blocks))
+    return arrays
+
+
+def _as_tuple(
+    function: Callable[[Chunk, Any], np.ndarray], chunk: Chunk, shared: Any
+) -> tuple[np.ndarray]:
+    return (function(chunk, shared),)
 
 
 def _apply(

@@ -12,8 +12,8 @@ from typing import Any, get_args
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.keywords import PresentationKeywords, among
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.results import open_names
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.store import TimeView
 from dask_dclbm.workflows.request import Analysis, Presentation
@@ -182,14 +182,9 @@ def _analysis(model: Table, view: TimeView) -> Analysis:
 
 
 def _presentation(output: Table, folder: str) -> Presentation:
-    if output.get("format", "parquet") not in ("parquet", "csv"):
-        raise _bad_value("output", "format", output["format"], '"parquet" or "csv"')
-    row_names, column_names = (
-        open_names(_resolve(output[key], folder)) if key in output else None
-        for key in ("row_names", "column_names")
-    )
-    csv, report = output.get("format") == "csv", output.get("report", True)
-    return Presentation(csv, report, row_names, column_names, output.get("title"))
+    shown = among(output, PresentationKeywords)
+    tables: Table = {key: _resolve(shown[key], folder) for key in shown if key.endswith("_names")}
+    return Presentation.of(**shown | tables)
 
 
 def _limits(output: Table) -> dict[str, float]:

@@ -12,16 +12,18 @@ from functools import partial
 from typing import Any, Literal
 
 from dask_dclbm import files
+from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import token_of
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.results import Result, load_result
 from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.scheduling.job import Job, load_job
 from dask_dclbm.scheduling.runs import RunFolder
+from dask_dclbm.spelling import as_job_key, current_spelling
 from dask_dclbm.store import Store
 from dask_dclbm.store.locking import exclusive
 from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.sources import add_to_store
+from dask_dclbm.workflows.ingesting import add_to_store
 from dask_dclbm.workflows.times import parse_moment
 
 HISTORY_LENGTH = 100
@@ -49,6 +51,7 @@ def run_job(
     accept: bool = False,
     threads: int | None = None,
     progress: Progress | None = None,
+    verbose: bool = False,
 ) -> Run:
     """Do what `dclbm run` does. Without a `[cluster]`, an active `distributed.Client` is used.
 
@@ -60,7 +63,7 @@ def run_job(
     cold : search afresh rather than from the last result; cluster numbers are still kept
     accept : publish even if more members moved than the job allows
     threads : threads of this process or of each local worker, in place of the job's
-    progress : called with each step and note
+    progress, verbose : pass each step and note to a function; or show them
 
     Raises
     ------
@@ -68,12 +71,17 @@ def run_job(
     TransientError : where storage keeps failing in a way that may pass
     HeldBackError : where `max_moved_rows` or `max_moved_columns` is passed
     """
-    job = load_job(path)
-    if as_of is not None:
-        view = replace(job.analysis.view, as_of=parse_moment(str(as_of)))
-        job = replace(job, analysis=replace(job.analysis, view=view))
-    if threads is not None:
-        job = replace(job, cluster=replace(job.cluster, threads=threads))
+    with public_call(progress, verbose, as_job_key(current_spelling())) as listener:
+        job = load_job(path)
+        if as_of is not None:
+            view = replace(job.analysis.view, as_of=parse_moment(str(as_of)))
+            job = replace(job, analysis=replace(job.analysis, view=view))
+        if threads is not None:
+            job = replace(job, cluster=replace(job.cluster, threads=threads))
+        return _run(job, rebuild, cold, accept, listener)
+
+
+def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) -> Run:
     runs = RunFolder(job.output)
     with exclusive(job.output) as hold:
         pointer = runs.latest()
@@ -99,7 +107,8 @@ def run_job(
     if excess:
         raise HeldBackError(
             f"Run {name} is held back: {excess}. latest.json still names {latest}. Look at "
-            f"{files.redact(runs.path_of(name))}, and publish it with `dclbm run --accept`."
+            f"{files.redact(runs.path_of(name))}, and publish it by running the job again with "
+            f"{current_spelling()('--accept', None)}."
         )
     return Run("unchanged" if name == latest else "published", name, runs.path_of(name))
 
@@ -130,7 +139,7 @@ def _refit(
     job: Job, store: Store, runs: RunFolder, record: dict[str, Any], runtime: Runtime
 ) -> str:
     # Imported only now: a run with nothing new should not wait for Numba.
-    from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_store
+    from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events
 
     runtime.require_visible(store.path)
     name, previous, history = runs.next_name(), None, []
@@ -141,7 +150,7 @@ def _refit(
     with workspace.resumable(job.output) as scratch:
         annotate = partial(_annotate, {"name": name, **record}, history)
         destination = Destination(runs.path_of(name), scratch, annotate=annotate)
-        cluster_store(store, job.analysis, job.presentation, destination, runtime, previous)
+        cluster_events(store, job.analysis, job.presentation, destination, runtime, previous)
     return name
 
 

@@ -153,7 +153,7 @@ def _add_sources(
     report, spills = _read(
         root, plan, ShufflePlan.for_chunks(scratch, n_chunks, chunk_size), runtime
     )
-    report = replace(report, notes=report.notes + notes)
+    report = replace(report, notes=report.notes + notes, warnings=report.warnings + notes)
     new = replace(old, seen=tuple(report.seen))
     if spills:
         new = replace(_add_spills(root, new, spills, chunk_size, runtime), fields=fields)

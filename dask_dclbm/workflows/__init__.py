@@ -1,5 +1,1 @@
 """Whole tasks, from a user's sources to a store, a result folder or a table of predictions."""
-
-from dask_dclbm.workflows.sources import ingest
-
-__all__ = ["ingest"]

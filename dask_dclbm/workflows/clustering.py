@@ -1,4 +1,4 @@
-"""From a store to a result folder: the part that `fit`, `run` and `demo` share."""
+"""From events to a result folder: the part that `fit`, `run` and `demo` share."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store import Store
     from dask_dclbm.workflows.request import Analysis, Presentation
+    from dask_dclbm.workflows.sources import ArrayEvents
 
 
 @dataclass(frozen=True)
@@ -41,19 +42,19 @@ class Destination:
     annotate: Callable[[dict[str, Any]], dict[str, Any]] = field(default=lambda summary: {})
 
 
-def cluster_store(
-    store: Store,
+def cluster_events(
+    events: Store | ArrayEvents,
     analysis: Analysis,
     presentation: Presentation,
     destination: Destination,
     runtime: Runtime,
     previous: Predecessor | None = None,
 ) -> Result:
-    """Fit `store`, relate the fit to the `previous` result, and write it with its report."""
-    with store.reading():
+    """Fit `events`, relate the fit to the `previous` result, and write it with its report."""
+    with events.reading():
         checkpoint = files.join(destination.workspace, "fit")
-        fit = _fit(store.matrix(analysis.view), analysis, previous, checkpoint, runtime)
-        extra, comparison = _context(store, analysis, presentation), None
+        fit = _fit(events.matrix(analysis.view), analysis, previous, checkpoint, runtime)
+        extra, comparison = _context(events, analysis, presentation), None
         if previous:
             scratch = files.join(destination.workspace, "moves")
             comparison = compare(fit, previous.result, analysis.tie_labels, scratch, runtime)
@@ -113,15 +114,17 @@ def _start(matrix: ChunkedMatrix, previous: Result, runtime: Runtime) -> Model |
     if start.column_degrees.any():
         return start
     text = "The previous result has none of these column ids, so the fit starts afresh."
-    runtime.progress(Note(text, warning=True))
+    runtime.progress(Note(text, warning=True, about="fit"))
     return None
 
 
-def _context(store: Store, analysis: Analysis, presentation: Presentation) -> dict[str, Any]:
+def _context(
+    events: Store | ArrayEvents, analysis: Analysis, presentation: Presentation
+) -> dict[str, Any]:
     """Return what the summary must hold beyond the fit's own settings."""
     wording = {"title": presentation.title, "nouns": presentation.nouns}
     return {key: value for key, value in wording.items() if value} | {
-        "time": describe_view(analysis.view, store.newest_event),
+        "time": describe_view(analysis.view, events.newest_event),
         "method": analysis.method,
         "directed": analysis.directed or analysis.tie_labels,
         "tie_labels": analysis.tie_labels,

@@ -1,12 +1,27 @@
-"""Fit logs, a matrix file or a store once, or say what such a fit would need."""
+"""Fit logs, tables, an array or a store once, or say what such a fit would need."""
 
+from __future__ import annotations
+
+import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Unpack, overload
 
 from dask_dclbm import files
+from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError
+from dask_dclbm.keywords import (
+    ClusterKeywords,
+    FitKeywords,
+    MethodKeywords,
+    ModelKeywords,
+    PresentationKeywords,
+    ReadKeywords,
+    TimeKeywords,
+    among,
+    check_keywords,
+)
 from dask_dclbm.progress import Progress
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import Result, check_writable, load_result
@@ -14,54 +29,148 @@ from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import is_store
 from dask_dclbm.workflows import workspace
 from dask_dclbm.workflows.request import Analysis, Presentation
-from dask_dclbm.workflows.sources import as_store
+from dask_dclbm.workflows.sources import listed, open_events
+from dask_dclbm.workflows.times import parse_view
+
+
+@overload
+def fit(
+    sources: Any,
+    out: files.PathLike,
+    *,
+    dry_run: Literal[False] = False,
+    **options: Unpack[FitKeywords],
+) -> Result: ...
+@overload
+def fit(
+    sources: Any,
+    out: files.PathLike | None = None,
+    *,
+    dry_run: Literal[True],
+    **options: Unpack[FitKeywords],
+) -> str: ...
+def fit(
+    sources: Any,
+    out: files.PathLike | None = None,
+    *,
+    dry_run: bool = False,
+    **options: Unpack[FitKeywords],
+) -> Result | str:
+    """Co-cluster a log and write the result with its report: all that `dclbm fit` does.
+
+    If a fit of files or of a store is stopped, the same call goes on from its checkpoint.
+
+    Parameters
+    ----------
+    sources : a path, glob, folder or URL; a pandas, Polars, Dask or Arrow table of events; a list
+        of those; a `Store`; or a NumPy, SciPy, `sparse` or Dask array, whose ids are its positions
+    out : the folder for the result, or its fsspec URL
+    dry_run : return the memory plan as text, and fit nothing
+    n_row_clusters, n_column_clusters, max_clusters, search, random_state, weight_transform,
+    degree_corrected, min_row_degree, min_column_degree, max_iter, tol : as in `DCLBM`
+    row, column, weight, time, and the other options for reading : as in `ingest`
+    window, half_life : drop events older than this span, or halve their weight at it, as in "90d"
+    as_of : measure ages from this time, and not from the newest event
+    warm_start : a result or its folder to start from, matched by id; its numbers are kept
+    directed, tie_labels : rows and columns are one set of ids; and each id has one cluster
+    method, starts : one of the paper's baselines, and the random starts of profile likelihood
+    row_names, column_names : a file, table, Series or mapping of ids and the names to show
+    title, report, format : the report's title; False for no report; "csv" for CSV tables too
+    overwrite : replace a finished result
+    scheduler, workers, threads, memory_limit : where to compute. By default on the active
+        `distributed.Client`, or else on threads
+    verbose, progress : show the progress; or pass each step and note to a function
+
+    Warns
+    -----
+    InputWarning, FitWarning, and scikit-learn's ConvergenceWarning
+    """
+    check_keywords("fit", options, FitKeywords)
+    with public_call(options.get("progress"), options.get("verbose", False)) as progress:
+        view = parse_view(**among(options, TimeKeywords))
+        request = FitRequest(
+            listed(sources),
+            ReadOptions(**among(options, ReadKeywords)),
+            Analysis.of(among(options, ModelKeywords), view, **among(options, MethodKeywords)),
+            ClusterSettings(**among(options, ClusterKeywords)),
+            options.get("warm_start"),
+        )
+        if dry_run:
+            return _describe_plan(request, out, progress)
+        if not out:
+            raise InputError("Give --out: the folder for the result.")
+        presentation = Presentation.of(**among(options, PresentationKeywords))
+        if "title" not in options:
+            presentation = replace(presentation, title=_title(request.sources))
+        return fit_to_folder(request, out, presentation, options.get("overwrite", False), progress)
 
 
 @dataclass(frozen=True)
 class FitRequest:
-    """What to fit, how, and where to compute. `warm_start` is the folder of an earlier result."""
+    """What to fit, how, and where to compute. `warm_start` is an earlier result or its folder."""
 
     sources: Sequence[Any]
     reading: ReadOptions
     analysis: Analysis
     cluster: ClusterSettings
-    warm_start: str | None = None
+    warm_start: Result | files.PathLike | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.warm_start, bool):
+            raise InputError("--warm-start must be an earlier result, or its folder.")
         if self.warm_start is not None:
             self.analysis.require_model("--warm-start")
 
 
 def fit_to_folder(
-    request: FitRequest, out: str, presentation: Presentation, overwrite: bool, progress: Progress
+    request: FitRequest,
+    out: files.PathLike,
+    presentation: Presentation,
+    overwrite: bool,
+    progress: Progress,
 ) -> Result:
     """Write the result of `request` at `out`, going on from where an earlier attempt stopped."""
     folder = files.absolute(out)
     if is_store(folder):
         raise InputError(f"{files.redact(out)} is a store. Choose another --out for the result.")
     check_writable(out, overwrite, presentation.csv)
-    earlier = None if request.warm_start is None else load_result(request.warm_start)
+    start = (
+        request.warm_start.path if isinstance(request.warm_start, Result) else request.warm_start
+    )
+    earlier = None if start is None else load_result(start)
     with connect(request.cluster, progress) as runtime, workspace.resumable(folder) as scratch:
-        store = as_store(request.sources, request.reading, scratch, runtime)
+        events = open_events(request.sources, request.reading, scratch, runtime)
 
         # Imported only now, so that bad input is refused without the wait for Numba.
-        from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_store
+        from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events
 
-        previous = Predecessor(earlier, files.redact(request.warm_start)) if earlier else None
+        previous = Predecessor(earlier, files.redact(start)) if earlier else None
         destination = Destination(folder, scratch, overwrite)
-        return cluster_store(store, request.analysis, presentation, destination, runtime, previous)
+        return cluster_events(
+            events, request.analysis, presentation, destination, runtime, previous
+        )
 
 
-def describe_plan(request: FitRequest, out: str | None, progress: Progress) -> str:
+def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Progress) -> str:
     """Return the memory plan of `request`. Logs are read for their sizes, and nothing is kept."""
     from dask_dclbm.fitting.fit import plan_fit
     from dask_dclbm.fitting.network.directed import as_network
 
     parent = tempfile.gettempdir() if out is None else files.absolute(out)
     with connect(request.cluster, progress) as runtime, workspace.temporary(parent) as scratch:
-        store = as_store(request.sources, request.reading, scratch, runtime)
         analysis = request.analysis
-        matrix = store.matrix(analysis.view)
+        matrix = open_events(request.sources, request.reading, scratch, runtime).matrix(
+            analysis.view
+        )
         if analysis.directed or analysis.tie_labels:
             matrix = as_network(matrix, runtime).matrix
         return plan_fit(matrix, analysis.settings, runtime).describe()
+
+
+def _title(sources: Sequence[Any]) -> str | None:
+    """Return the name of the one file, folder or store that is fitted."""
+    source = getattr(sources[0], "path", sources[0]) if len(sources) == 1 else None
+    if not isinstance(source, str | os.PathLike):
+        return None
+    name = os.fspath(source).partition("?")[0].rstrip("/").rpartition("/")[2]
+    return None if name in ("-", ".") else name

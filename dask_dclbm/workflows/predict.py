@@ -1,43 +1,55 @@
-"""Assign the rows of new logs, or of a store, to the clusters of a result."""
+"""Assign the rows of new logs, tables, an array or a store to the clusters of a result."""
 
+from __future__ import annotations
+
+import os
+import tempfile
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.progress import Note
+from dask_dclbm.keywords import ClusterKeywords, PredictKeywords, ReadKeywords, TimeKeywords, among
+from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import Result, write_predictions
 from dask_dclbm.results.folder import check_can_create
+from dask_dclbm.results.labels import decode_parquet
 from dask_dclbm.results.predictions import Predicted
-from dask_dclbm.runtime import Runtime
-from dask_dclbm.store import TimeView
+from dask_dclbm.runtime import ClusterSettings, connect
+from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.tables import table_format
 from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.sources import as_store
+from dask_dclbm.workflows.sources import listed, open_events
+from dask_dclbm.workflows.times import parse_view
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def check_table_target(out: str, inputs: Sequence[str]) -> None:
+def check_table_target(out: files.PathLike, inputs: Sequence[Any]) -> None:
     """Refuse a table that cannot be written, or would replace what it is made from."""
     table_format(out)
     target = files.absolute(out)
-    check_can_create(target.rpartition("/")[0] or "/")
-    if target in map(files.absolute, inputs):
+    check_can_create(_parent(target))
+    if target in (files.absolute(each) for each in inputs if isinstance(each, str | os.PathLike)):
         raise InputError(f"{files.redact(out)} is also an input. Choose another --out.")
 
 
 def predict_to_file(
-    result: Result,
-    sources: Sequence[str],
-    reading: ReadOptions,
-    view: TimeView,
-    out: str,
-    runtime: Runtime,
+    result: Result, sources: Any, out: files.PathLike, options: PredictKeywords, progress: Progress
 ) -> Predicted:
     """Write the label table of the rows of `sources` to `out`."""
-    with workspace.temporary(files.absolute(out).rpartition("/")[0] or "/") as scratch:
-        store = as_store(sources, reading, scratch, runtime)
-        with store.reading():
-            counts = write_predictions(result, store.matrix(view), out, runtime)
+    sources, reading = listed(sources), ReadOptions(**among(options, ReadKeywords))
+    view = parse_view(**among(options, TimeKeywords))
+    check_table_target(out, sources)
+    with (
+        connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime,
+        workspace.temporary(_parent(files.absolute(out))) as scratch,
+    ):
+        events = open_events(sources, reading, scratch, runtime)
+        with events.reading():
+            counts = write_predictions(result, events.matrix(view), out, runtime)
     if counts.unseen_weight:
         share = counts.unseen_weight / counts.total_weight
         text = (
@@ -45,5 +57,23 @@ def predict_to_file(
             f"{share:.1%} of the weight, play no part."
         )
         advice = " Check that --row and --column are as they were in the fit."
-        runtime.progress(Note(text + advice, warning=True) if share > 0.5 else Note(text))
+        progress(Note(text + advice, warning=True) if share > 0.5 else Note(text))
     return counts
+
+
+def predict_to_frame(
+    result: Result, sources: Any, options: PredictKeywords, progress: Progress
+) -> pd.DataFrame:
+    """Return the label table of the rows of `sources`."""
+    # Workers on other machines cannot see this one's temporary folder, but do see the result.
+    is_remote = options.get("scheduler") or (not options.get("workers") and active_client())
+    with workspace.temporary(
+        _parent(result.path) if is_remote else tempfile.gettempdir()
+    ) as folder:
+        table = files.join(folder, "rows.parquet")
+        predict_to_file(result, sources, table, options, progress)
+        return decode_parquet(files.read_bytes(table)).to_pandas()
+
+
+def _parent(url: str) -> str:
+    return url.rpartition("/")[0] or "/"

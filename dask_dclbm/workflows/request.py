@@ -1,4 +1,4 @@
-"""What a user asks for, whether by flags or in a job file."""
+"""What a user asks for, whether by flags, by keywords or in a job file."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, printable
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.results import Names, open_names
 from dask_dclbm.store import TimeView
 
 if TYPE_CHECKING:
-    from dask_dclbm.results import Names
+    from dask_dclbm.results.names import NameSource
 
 
 @dataclass(frozen=True)
@@ -26,17 +27,19 @@ class Analysis:
     tie_labels: bool = False
 
     def __post_init__(self) -> None:
+        if not (isinstance(self.starts, int) and self.starts >= 1):
+            raise InputError(f"`starts` must be a whole number from 1, not {self.starts!r}.")
         if self.tie_labels:
             self.require_model("--tie-labels")
 
     @classmethod
     def of(cls, model: Mapping[str, Any], view: TimeView, **method: Any) -> Analysis:
-        """Build one from the fields of `FitSettings`. With tied labels, one size gives both."""
+        """Build one from the estimator's parameters. With tied labels, one size gives both."""
         sides = ("n_row_clusters", "n_column_clusters")
         given = {model.get(side, "auto") for side in sides} - {"auto"}
         if method.get("tie_labels") and len(given) == 1:
             model = {**model, **dict.fromkeys(sides, given.pop())}
-        return cls(FitSettings(**model), view, **method)
+        return cls(FitSettings.of(model), view, **method)
 
     def require_model(self, flag: str) -> None:
         """Refuse a flag that the baselines cannot honour."""
@@ -54,3 +57,18 @@ class Presentation:
     column_names: Names | None = None
     title: str | None = None
     nouns: Mapping[str, str] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        format: str = "parquet",
+        report: bool = True,
+        title: str | None = None,
+        row_names: NameSource | None = None,
+        column_names: NameSource | None = None,
+    ) -> Presentation:
+        """Build one from the options of `fit`, or the same keys of a job."""
+        if format not in ("parquet", "csv"):
+            raise InputError(f'`format` is \'{printable(format, 40)}\'. Give "parquet" or "csv".')
+        rows, columns = (None if n is None else open_names(n) for n in (row_names, column_names))
+        return cls(format == "csv", report, rows, columns, title)

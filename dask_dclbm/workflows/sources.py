@@ -1,95 +1,65 @@
-"""Bring a user's sources into a store: one that is kept, or one that serves a single command."""
+"""Open whatever a user gives as the events to fit or to predict."""
 
 from __future__ import annotations
 
 import os
 import uuid
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 from dask_dclbm import files
-from dask_dclbm.chunks import token_of
+from dask_dclbm.chunks import ChunkedMatrix, token_of
 from dask_dclbm.errors import InputError
-from dask_dclbm.progress import Note, Progress
+from dask_dclbm.progress import Note
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources import stamp_sources
-from dask_dclbm.runtime import ClusterSettings, Runtime, connect
-from dask_dclbm.store import Ingested, Store, append, is_store, open_store
+from dask_dclbm.runtime import Runtime
+from dask_dclbm.store import Store, TimeView, is_store, open_store
 from dask_dclbm.version import __version__
+from dask_dclbm.workflows.ingesting import add_to_store
 from dask_dclbm.workflows.workspace import SOURCE_MARKER
 
 
-def ingest(
-    sources: Any,
-    store: files.PathLike,
-    *,
-    rebuild: bool = False,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    **options: Any,
-) -> Store:
-    """Build a store, or add to it the events that it has not yet seen.
+@dataclass(frozen=True)
+class ArrayEvents:
+    """An array, with the methods of a `Store` that a fit or a prediction uses."""
 
-    An active `distributed.Client` is used. A failure leaves the store as it was, or complete.
+    chunks: ChunkedMatrix
+    newest_event: None = None
 
-    Parameters
-    ----------
-    sources : a path, glob, folder or URL, a pandas, Dask or Arrow table, or a list of these
-    store : the store's path or fsspec URL
-    rebuild : forget what the store holds, and keep `sources` alone
-    threads : threads to use without a `Client`; by default, as many cores as fit in memory
-    progress : called with each step, and with notes on the fields used and the lines skipped
-    **options : the reading flags of `dclbm ingest`, such as `row="user"` or `skip_bad_lines=True`
+    def reading(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
-    Returns
-    -------
-    The store, of shape (distinct row ids, distinct column ids).
-    """
-    reading = ReadOptions(**options)
-    with connect(ClusterSettings(threads=threads), progress) as runtime:
-        return add_to_store(sources, store, reading, runtime, rebuild=rebuild).store
+    def matrix(self, view: TimeView) -> ChunkedMatrix:
+        if view != TimeView():
+            raise InputError("An array has no times. Leave out --window, --half-life and --as-of.")
+        return self.chunks
 
 
-def add_to_store(
-    sources: Any,
-    store: files.PathLike,
-    reading: ReadOptions,
-    runtime: Runtime,
-    *,
-    live: bool = False,
-    rebuild: bool = False,
-) -> Ingested:
-    """Append to a store, and pass on what the readers have to say."""
-    ingested = append(sources, store, reading, runtime, live=live, rebuild=rebuild)
-    for note in ingested.report.notes:
-        runtime.progress(Note(note))
-    return ingested
+def listed(sources: Any) -> list[Any]:
+    """Return one source, or several, as a list."""
+    if not isinstance(sources, list | tuple):
+        return [sources]
+    if not sources:
+        raise InputError("The list of sources is empty. Give at least one.")
+    return list(sources)
 
 
-def _store_among(sources: Sequence[Any], reading: ReadOptions) -> Store | None:
-    """Return the store, if that is what `sources` name."""
-    stores = [source for source in sources if _is_path(source) and _is_store(source)]
-    if not stores:
-        return None
-    name = files.redact(stores[0])
-    if len(sources) > 1:
-        raise InputError(
-            f"{name} is a store, which cannot be read with other sources. "
-            "Add those to it with `dclbm ingest`, and then give the store alone."
-        )
-    if given := [key for key, value in vars(reading).items() if value != getattr(ReadOptions, key)]:
-        raise InputError(
-            f"{name} is a store, whose logs are read already. "
-            f"Give --{given[0].replace('_', '-')} to `dclbm ingest` instead."
-        )
-    return open_store(stores[0])
-
-
-def as_store(sources: Sequence[Any], reading: ReadOptions, scratch: str, runtime: Runtime) -> Store:
-    """Open the store that `sources` name, or ingest them into one in the folder `scratch`.
+def open_events(
+    sources: Sequence[Any], reading: ReadOptions, scratch: str, runtime: Runtime
+) -> Store | ArrayEvents:
+    """Open the array or the store that `sources` are, or ingest them into the folder `scratch`.
 
     A store that an earlier attempt left there serves only if it has the same files and options.
     """
+    if any(map(_is_array, sources)):
+        from dask_dclbm.estimator.arrays import from_array
+
+        _require_alone(sources, reading, "An array is a whole matrix")
+        with runtime.scheduling():
+            return ArrayEvents(from_array(sources[0]))
     if store := _store_among(sources, reading):
         runtime.require_visible(store.path)
         return store
@@ -104,6 +74,33 @@ def as_store(sources: Sequence[Any], reading: ReadOptions, scratch: str, runtime
     store = add_to_store(sources, path, reading, runtime).store
     files.write_atomically(marker, identity)
     return store
+
+
+def _is_array(source: Any) -> bool:
+    """Tell an array, of any of the four libraries, from a table, which has no single type."""
+    is_table = any(hasattr(type(source), name) for name in ("iloc", "__arrow_c_stream__"))
+    return not is_table and hasattr(source, "dtype") and hasattr(source, "ndim")
+
+
+def _store_among(sources: Sequence[Any], reading: ReadOptions) -> Store | None:
+    """Return the store, if that is what `sources` are or name."""
+    for source in sources:
+        if isinstance(source, Store) or (_is_path(source) and _is_store(source)):
+            name = files.redact(source.path if isinstance(source, Store) else source)
+            advice = "Logs are added to it, and their options given, by `ingest`."
+            _require_alone(sources, reading, f"{name} is a store", advice)
+            return source if isinstance(source, Store) else open_store(source)
+    return None
+
+
+def _require_alone(
+    sources: Sequence[Any], reading: ReadOptions, what: str, advice: str = ""
+) -> None:
+    if len(sources) > 1:
+        raise InputError(f"{what}, which cannot be read with other sources. {advice}".strip())
+    if given := [key for key, value in vars(reading).items() if value != getattr(ReadOptions, key)]:
+        flag = f"--{given[0].replace('_', '-')}"
+        raise InputError(f"{what}, to which {flag} does not apply. {advice}".strip())
 
 
 def _is_store(source: files.PathLike) -> bool:
@@ -121,6 +118,9 @@ def _is_path(source: Any) -> bool:
 
 
 def _identity(sources: Sequence[Any], reading: ReadOptions) -> str:
-    """Digest the options and each file's name, size and time. What flows by is never the same."""
+    """Digest the options and each file's name, size and time.
+
+    A stream or a table cannot be recognised again, so it gets a random digest.
+    """
     stamps = stamp_sources(sources) if all(map(_is_path, sources)) else None
     return uuid.uuid4().hex if stamps is None else token_of(__version__, reading, stamps)

@@ -1,7 +1,7 @@
 """Spans of time and moments, as users write them and as results state them."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 from dask_dclbm.errors import InputError, printable
@@ -13,13 +13,15 @@ _SPAN = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+?)s?")
 
 
 def parse_view(
-    window: str | None = None, half_life: str | None = None, as_of: str | None = None
+    window: str | timedelta | None = None,
+    half_life: str | timedelta | None = None,
+    as_of: str | date | None = None,
 ) -> TimeView:
     """Read two spans such as `90d`, and an ISO 8601 date or time."""
     return TimeView(
         None if window is None else _parse_span("window", window),
         None if half_life is None else _parse_span("half-life", half_life),
-        None if as_of is None else parse_moment(as_of),
+        None if as_of is None else parse_moment(str(as_of)),
     )
 
 
@@ -50,8 +52,10 @@ def describe_view(view: TimeView, newest_event: datetime | None) -> dict[str, An
     }
 
 
-def _parse_span(name: str, text: str) -> timedelta:
-    match = _SPAN.fullmatch(text.strip().lower())
+def _parse_span(name: str, text: str | timedelta) -> timedelta:
+    if isinstance(text, timedelta):
+        return text
+    match = _SPAN.fullmatch(str(text).strip().lower())
     try:
         if match and match[2] in _HOURS:
             return timedelta(hours=float(match[1]) * _HOURS[match[2]])

@@ -7,7 +7,8 @@ import sys
 import click
 import pytest
 
-from dask_dclbm.cli import console, main
+from dask_dclbm import console
+from dask_dclbm.cli import main
 from dask_dclbm.progress import Note, Step
 
 

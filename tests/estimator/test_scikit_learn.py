@@ -77,7 +77,12 @@ def test_biclusters_are_the_blocks(planted, fitted):
     assert set(fitted.column_labels_[columns]) == {2}
     np.testing.assert_array_equal(np.flatnonzero(fitted.rows_[5]), rows)
     assert fitted.get_submatrix(5, planted.matrix).shape == fitted.get_shape(5)
-    assert consensus_score(fitted.biclusters_, fitted.biclusters_) == 1
+    planted_rows, planted_columns = np.divmod(np.arange(9), 3)
+    truth = (
+        planted_rows[:, None] == planted.row_labels,
+        planted_columns[:, None] == planted.column_labels,
+    )
+    assert consensus_score(fitted.biclusters_, truth) > 0.9
 
 
 def test_new_columns_are_assigned_as_the_fitted_ones(planted, fitted):

@@ -96,6 +96,8 @@ def test_a_notebook_shows_ids_as_text(fit, runtime, tmp_path, ids):
     html = pickle.loads(pickle.dumps(result))._repr_html_()
     assert "&lt;img src=x&gt;" in html
     assert "<img" not in html
+    assert 'href="data:image/png' in html
+    assert all(f">{label}</text>" in html for label in ("R0", "R2", "C0"))
     assert "501 rows in 3 clusters" in html
 
 

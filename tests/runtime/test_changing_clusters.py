@@ -221,7 +221,8 @@ def test_a_path_that_is_no_longer_in_use_is_not_held_against_a_worker(runtime, t
 # The command, which sends a signal to the scheduler as it reports the first step of a stage.
 SIGNALLING = """
 import os, sys
-from dask_dclbm.cli import console, main
+from dask_dclbm import console
+from dask_dclbm.cli import main
 from dask_dclbm.runtime import scheduler
 
 scheduler.SILENT_TIMEOUTS = 0.1

@@ -120,7 +120,7 @@ def test_a_log_changed_in_place_stops_the_job_until_it_is_rebuilt(shop):
     log = shop.folder / "logs/001.csv"
     events = pd.read_csv(log)
     events[events["user"] != 50].to_csv(log, index=False)
-    with pytest.raises(InputError, match="--rebuild"):
+    with pytest.raises(InputError, match="`rebuild=True`"):
         run_job(shop.job)
     assert shop.latest() == first.name
     second = run_job(shop.job, rebuild=True)

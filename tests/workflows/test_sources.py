@@ -9,7 +9,7 @@ from dask_dclbm import InputError, ingest
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import connect
 from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.sources import as_store
+from dask_dclbm.workflows.sources import open_events
 
 EVENTS = pd.DataFrame({"who": ["a", "a", "b"], "what": [7, 7, 8], "plays": [1, 2, 4]})
 
@@ -27,7 +27,7 @@ def test_a_scratch_store_serves_again_only_for_the_same_files_and_options(tmp_pa
         notes = []
         with connect(progress=notes.append) as runtime:
             pattern, scratch = str(tmp_path / "*.csv"), str(tmp_path / "scratch")
-            store = as_store([pattern], ReadOptions(**options), scratch, runtime)
+            store = open_events([pattern], ReadOptions(**options), scratch, runtime)
         return store.total_weight, "has read already" in repr(notes)
 
     (tmp_path / "a.csv").write_text("user,item,count\na,x,2\n")

@@ -7,13 +7,14 @@ import numpy as np
 from dask_dclbm.fitting.network.tied_em import TiedProblem
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.starts import spectral
+from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.model.parameters import Model
 
 # Iterations that each start gets before the best is chosen.
 _TRIAL_ITERATIONS = 15
 # A fit is in doubt if its posterior keeps this share of the entropy of a blind guess.
 _DOUBT = 0.25
-_POWER_ITERATIONS, _SPARE_VECTORS = 20, 4
+_POWER_ITERATIONS, _SPARE_VECTORS = 10, 4
 
 
 class Starts:
@@ -63,11 +64,17 @@ class Starts:
         degrees = self._problem.degrees.sent + self._problem.degrees.received
         scales = ((1 + degrees / degrees.mean()) ** -0.5).astype(np.float32)[:, None]
         random = np.random.default_rng(self._settings.seed)
-        image = random.standard_normal((len(degrees), rank + _SPARE_VECTORS), np.float32)
-        for _ in range(_POWER_ITERATIONS):
-            sent, received = self._problem.products(scales * np.linalg.qr(image)[0])
-            image = scales * (sent + sign * received)
-        return spectral.on_sphere(np.linalg.svd(image, full_matrices=False)[0][:, :rank])
+        guess = random.standard_normal((len(degrees), rank + _SPARE_VECTORS), np.float32)
+
+        def once(vectors: np.ndarray) -> np.ndarray:
+            sent, received = self._problem.products(scales * vectors)
+            return scales * (sent + sign * received)
+
+        # The matrix's transpose is itself times `sign`, so this is its Gram matrix.
+        vectors, _ = leading_eigenvectors(
+            lambda basis: sign * once(once(basis)), guess, rank, _POWER_ITERATIONS
+        )
+        return spectral.on_sphere(vectors)
 
 
 def _profile(events: np.ndarray) -> np.ndarray:

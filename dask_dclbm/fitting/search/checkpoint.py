@@ -4,9 +4,7 @@ import io
 import json
 import time
 import zipfile
-from collections.abc import Mapping
-from dataclasses import asdict, fields
-from typing import Any, TypeVar
+from dataclasses import asdict
 
 import numpy as np
 
@@ -17,9 +15,9 @@ from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
+from dask_dclbm.model.serialising import from_arrays, to_arrays
 
-T = TypeVar("T", Model, Partition)
-
+_PARTITION = "partition."
 # Saving takes at most a twentieth of the time, and is not worth it for a second's work.
 _WORK_PER_SAVE = 20
 _LEAST_SECONDS = 1.0
@@ -42,8 +40,9 @@ class Checkpoint:
                 record = json.loads(saved["record"].item())
                 if record.pop("key") != self._key:
                     return None
-                model = _restored(Model, saved)
-                partition = _restored(Partition, saved) if record.pop("has_partition") else None
+                model = from_arrays(Model, saved)
+                has_partition = record.pop("has_partition")
+                partition = from_arrays(Partition, saved, _PARTITION) if has_partition else None
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None
         return State(
@@ -71,19 +70,11 @@ class Checkpoint:
             "sizes": [asdict(size) for size in state.sizes],
             "has_partition": state.partition is not None,
         }
-        arrays = _arrays(state.best.model) | (_arrays(state.partition) if state.partition else {})
+        arrays = to_arrays(Model, state.best.model)
+        if state.partition is not None:
+            arrays |= to_arrays(Partition, state.partition, _PARTITION)
         content = io.BytesIO()
         np.savez(content, record=json.dumps(record), **arrays)
         files.write_atomically(self._url, content.getvalue())
         ended = time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, _WORK_PER_SAVE * (ended - started))
-
-
-def _arrays(part: Model | Partition) -> dict[str, Any]:
-    kind = type(part).__name__
-    return {f"{kind}.{field.name}": getattr(part, field.name) for field in fields(part)}
-
-
-def _restored(kind: type[T], saved: Mapping[str, Any]) -> T:
-    values = (saved[f"{kind.__name__}.{field.name}"] for field in fields(kind))
-    return kind(*(value if value.ndim else value.item() for value in values))

@@ -4,13 +4,13 @@ AAᵀ is never formed, and no block of A is ever dense.
 """
 
 import uuid
-import warnings
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.runtime.pools import one_thread
 
 Labels = tuple[np.ndarray, np.ndarray]
@@ -39,22 +39,12 @@ def singular_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.nd
 
 def converged_left_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> np.ndarray:
     """Return the top left singular vectors (m, rank), iterated until the seed hardly matters."""
-    from scipy.linalg import qr
-
     n_rows = matrix.shape[0]
     matrix, rows, _ = _occupied(matrix)
-    basis = _compressed_svd(matrix, rank + SPARE_VECTORS, 0, "power", seed)[0]
-    for _ in range(_MOST_ITERATIONS):
-        image = matrix @ (matrix.T @ basis)
-        values, axes = np.linalg.eigh(basis.T @ image)
-        top, wanted = values[::-1][:rank], axes[:, ::-1][:, :rank]
-        vectors = basis @ wanted
-        residuals = np.linalg.norm(image @ wanted - vectors * top, axis=0)
-        if np.all(residuals <= _ANGLE * (top - values[0]) + 1e-12 * top[0]):
-            break
-        # The shift centres the unwanted eigenvalues on zero, so that they fade faster.
-        image -= values[0] / 2 * basis
-        basis = qr(image, mode="economic", overwrite_a=True, check_finite=False)[0]
+    guess = _compressed_svd(matrix, rank + SPARE_VECTORS, 0, "power", seed)[0]
+    vectors, _ = leading_eigenvectors(
+        lambda basis: matrix @ (matrix.T @ basis), guess, rank, _MOST_ITERATIONS, _ANGLE
+    )
     return _spread(vectors, rows, n_rows)
 
 
@@ -108,14 +98,13 @@ def on_sphere(points: np.ndarray) -> np.ndarray:
 def find_centres(points: np.ndarray, n_clusters: int, seed: int, n_init: int = 10) -> np.ndarray:
     """Return up to `n_clusters` k-means centres."""
     from sklearn.cluster import KMeans
-    from sklearn.exceptions import ConvergenceWarning
 
     enough = max(_POINTS, _POINTS_PER_CLUSTER * n_clusters)
     if len(points) > enough:
         points = points[np.random.default_rng(seed).choice(len(points), enough, replace=False)]
-    means = KMeans(min(n_clusters, len(points)), n_init=n_init, random_state=seed % 2**32)
     # Fewer distinct points than clusters leave some empty, which the fit reports itself.
-    warnings.filterwarnings("ignore", "Number of distinct clusters", ConvergenceWarning)
+    n_distinct = len(np.unique(points.round(3) @ np.sqrt(np.arange(points.shape[1]) + np.pi)))
+    means = KMeans(min(n_clusters, n_distinct), n_init=n_init, random_state=seed % 2**32)
     with one_thread():
         return means.fit(points).cluster_centers_
 

@@ -15,6 +15,7 @@ from dask_dclbm.chunks import Chunk, LoadedChunk
 from dask_dclbm.fitting.em import Problem, RowLabels
 from dask_dclbm.fitting.sample import Sample
 from dask_dclbm.fitting.starts import spectral
+from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.model import kernels
 from dask_dclbm.model.assignment import product
 from dask_dclbm.model.layout import lanes_for, new_table, padded, padded_width, slices
@@ -71,20 +72,15 @@ def _add_affinity(total: ExactSum | None, loaded: LoadedChunk, _: None) -> Exact
 
 
 def _eigenvectors(
-    problem: Problem, gram: _Gram, image: np.ndarray, count: int
+    problem: Problem, gram: _Gram, guess: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.linalg import qr
-
-    for _ in range(_POWER_ITERATIONS):
-        basis = qr(image, mode="economic", overwrite_a=True, check_finite=False)[0]
+    def apply(basis: np.ndarray) -> np.ndarray:
         shared = (padded(basis * gram.scale.astype(np.float32)[:, None]), gram)
         sums = problem.runtime.fold("spectral start", _add_image, add, problem.matrix, shared)
-        image = np.divide(sums[:, : basis.shape[1]], WHOLE, dtype=np.float32)
-        del sums, shared
         problem.n_passes += 1
-        values, axes = np.linalg.eigh(basis.T @ image)
-        image -= values[0] / 2 * basis  # As in `spectral.converged_left_vectors`.
-    return basis @ axes[:, ::-1][:, :count], values[::-1][:count]
+        return np.divide(sums[:, : basis.shape[1]], WHOLE, dtype=np.float32)
+
+    return leading_eigenvectors(apply, guess, count, _POWER_ITERATIONS)
 
 
 def _add_image(

@@ -3,7 +3,8 @@
 import numpy as np
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.store.kernels.memory import AHEAD, copy, request, word_at
+from dask_dclbm.model.vectors import prefetch
+from dask_dclbm.store.kernels.memory import AHEAD, ITEM, copy, word_at
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 _MINUS, _ZERO = ord("-"), ord("0")
@@ -68,7 +69,7 @@ def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, star
     """
     mask, count = np.uint64(len(table) - 3), table[-1]
     for i in range(start, len(hashes)):
-        request(table, hashes[min(i + AHEAD, len(hashes) - 1)] & mask)
+        prefetch(table, hashes[min(i + AHEAD, len(hashes) - 1)] & mask, ITEM)
         value = hashes[i]
         at = value & mask
         while table[at] != value and table[at + _ONE]:
@@ -105,8 +106,8 @@ def texts_match(
     """Tell whether every string equals the known string that its code names."""
     last = len(codes) - 1
     for i in range(len(codes)):
-        request(known_offsets, codes[min(i + AHEAD, last)])
-        request(known_text, known_offsets[codes[min(i + AHEAD // 2, last)]])
+        prefetch(known_offsets, codes[min(i + AHEAD, last)], ITEM)
+        prefetch(known_text, known_offsets[codes[min(i + AHEAD // 2, last)]], ITEM)
         mine, theirs = offsets[i], known_offsets[codes[i]]
         length = offsets[i + 1] - mine
         if length != known_offsets[codes[i] + 1] - theirs:
@@ -130,7 +131,7 @@ def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) 
 def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Set `out[places] = values`."""
     for i in range(len(places)):
-        request(out, places[min(i + AHEAD, len(places) - 1)])
+        prefetch(out, places[min(i + AHEAD, len(places) - 1)], ITEM)
         out[places[i]] = values[i]
 
 
@@ -142,7 +143,7 @@ def scatter_texts(
     for i in range(len(buckets)):
         start, length = offsets[i], offsets[i + 1] - offsets[i]
         free, end = room[buckets[i], 0], room[buckets[i], 1]
-        request(out, free + 64)
+        prefetch(out, free + 64, ITEM)
         if length <= 16 <= min(end - free, len(text) - start):
             copy(out, free, text, start, 16)  # One instruction; the next string covers the excess.
         else:

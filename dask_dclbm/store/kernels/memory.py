@@ -9,25 +9,12 @@ from numba.extending import intrinsic
 # How many steps before its use a loop asks for an item that is unlikely to be in the cache.
 AHEAD = 24
 
-_BYTES = ir.IntType(8).as_pointer()
-_FLAG = ir.IntType(32)
+# The lanes with which `prefetch` asks for a single item. The item need not exist.
+ITEM = (0,)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [position])
-
-
-@intrinsic
-def request(_: Any, array: Any, position: Any) -> Any:
-    """Ask for `array[position]` to be cached. The position need not exist."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *args), _BYTES)
-        hint = ir.FunctionType(ir.VoidType(), [_BYTES, _FLAG, _FLAG, _FLAG])
-        function = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(_FLAG, (0, 3, 1))])
-
-    return types.void(array, types.int64), emit
 
 
 @intrinsic

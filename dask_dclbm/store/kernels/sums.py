@@ -3,7 +3,8 @@
 import numpy as np
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.store.kernels.memory import AHEAD, copy, request
+from dask_dclbm.model.vectors import prefetch
+from dask_dclbm.store.kernels.memory import AHEAD, ITEM, copy
 
 _ONE = np.uint64(1)
 
@@ -24,10 +25,10 @@ def sum_events(
     n, last_row, last_column, last_period = 0, -1, -1, 0
     for i in range(len(order)):
         event, later = order[i], order[min(i + AHEAD, len(order) - 1)]
-        request(rows, later)
-        request(columns, later)
-        request(weights, later * weighted)
-        request(periods, later * timed)
+        prefetch(rows, later, ITEM)
+        prefetch(columns, later, ITEM)
+        prefetch(weights, later * weighted, ITEM)
+        prefetch(periods, later * timed, ITEM)
         row, column = rows[event], columns[event]
         weight = weights[event] if weighted else 1.0
         period = periods[event] if timed else 0

@@ -1,4 +1,4 @@
-"""Progress on standard error: bars on a terminal, occasional lines otherwise, or JSON lines."""
+"""Progress as bars in a terminal or a notebook, as occasional lines, or as JSON lines."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 FIRST_LINE_SECONDS = 2.0
 LINE_SECONDS = 10.0
+_REDRAW_SECONDS = 0.2
+_BAR = 24
 
 
 def safe(text: object) -> str:
@@ -97,7 +99,7 @@ class BarConsole(Console):
         self._bars = progress.Progress(
             progress.SpinnerColumn(),
             progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(bar_width=24),
+            progress.BarColumn(bar_width=_BAR),
             progress.TextColumn("{task.fields[amount]}", markup=False),
             progress.TimeElapsedColumn(),
             console=console.Console(stderr=True),
@@ -127,10 +129,44 @@ class BarConsole(Console):
         self._bars.update(self._task, completed=step.done, total=step.total, amount=amount)
 
 
-def open_console(log_format: str, quiet: bool) -> Console:
-    """Return the console that suits the flags and standard error."""
+class NotebookConsole(Console):
+    """A bar of text that is redrawn in place, which needs no widgets."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._width = 0
+
+    def write(self, level: str, text: str) -> None:
+        self.close()
+        click.echo(_labelled(level, text))
+
+    def close(self) -> None:
+        if self._width:
+            self._draw("")
+            self._width = 0
+
+    def _is_due(self, step: Step) -> bool:
+        if step.stage == self._stage and time.monotonic() - self._last_line < _REDRAW_SECONDS:
+            return False
+        self._stage, self._last_line = step.stage, time.monotonic()
+        return True
+
+    def _show_step(self, step: Step) -> None:
+        # Where the total is not known, the bar fills again and again.
+        filled = _BAR * step.done // step.total if step.total else step.done % _BAR + 1
+        self._draw(safe(f"{step.stage} {'█' * filled:░<{_BAR}} {_amount(step)}"))
+
+    def _draw(self, line: str) -> None:
+        click.echo(f"\r{line:<{self._width}}\r", nl=False)
+        self._width = len(line)
+
+
+def open_console(log_format: str = "text", quiet: bool = False) -> Console:
+    """Return the console that suits the flags, and where the output goes."""
     if log_format == "json":
         return JsonConsole(quiet)
+    if type(sys.stdout).__module__.startswith("ipykernel") and not quiet:
+        return NotebookConsole()
     return BarConsole() if sys.stderr.isatty() and not quiet else Console(quiet)
 
 

@@ -1,0 +1,81 @@
+"""An estimator's fit as a result folder."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm import files
+from dask_dclbm.chunks import ChunkedMatrix
+from dask_dclbm.errors import InputError
+from dask_dclbm.fitting.diagnostics import Findings
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.outcome import Fit, label_by_model
+from dask_dclbm.fitting.prepare import prepare
+from dask_dclbm.fitting.search.sizes import SizeTried
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model.assignment import RowAssigner
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.results import Numbering, Result, write_result
+from dask_dclbm.results.result import label_tables
+from dask_dclbm.runtime import Runtime
+
+
+def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runtime: Runtime) -> Fit:
+    """Join a model to the matrix that it was fitted to. `record` has the keys of a summary."""
+    settings = FitSettings(**record["settings"])
+    prepared = prepare(matrix, settings, runtime) if matrix.nnz else None
+    same = prepared and prepared.column_degrees.shape == model.column_degrees.shape
+    if not (prepared and same and np.allclose(prepared.column_degrees, model.column_degrees)):
+        raise InputError(
+            "X is not the matrix that the estimator was fitted to: its columns have other totals. "
+            "Give that matrix, or fit again first."
+        )
+    return Fit(
+        model,
+        settings,
+        prepared.matrix,
+        prepared.totals,
+        partial(label_by_model, RowAssigner.of(model)),
+        tuple(record["lower_bounds"]),
+        record["converged"],
+        record["n_passes"],
+        tuple(SizeTried(**size) for size in record["sizes_tried"]),
+        (),
+        Findings(tuple(record["warnings"])),
+        record["timings"],
+        HeldOutScore(**record.get("held_out", {"reason": "The saved fit did not record one."})),
+    )
+
+
+def save_fit(
+    fit: Fit,
+    numbering: Numbering,
+    path: files.PathLike,
+    runtime: Runtime,
+    extra: dict[str, Any],
+    report: bool,
+    **options: Any,
+) -> Result:
+    """Write the result as `dclbm fit` would. `options` are those of `write_result`."""
+    from dask_dclbm.report import write_report
+
+    def finish(draft: Result) -> None:
+        if report:
+            write_report(draft)
+
+    extra = {"method": "dclbm", "directed": False, "tie_labels": False} | extra
+    return write_result(
+        fit, path, runtime, numbering=numbering, extra=extra, finish=finish, **options
+    )
+
+
+def saved_rows(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cluster numbers and the degrees (m,) of a result's rows, without their ids."""
+    parts = [table.select(["cluster", "degree"]) for table in label_tables(result, "rows")]
+    rows = pa.concat_tables(parts)
+    return rows["cluster"].to_numpy(), rows["degree"].to_numpy()

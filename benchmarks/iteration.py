@@ -16,7 +16,7 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD
-from dask_dclbm.model.layout import lanes_for, new_table
+from dask_dclbm.model.padding import lanes_for, new_table
 from dask_dclbm.runtime import connect
 from dask_dclbm.runtime.pools import one_thread
 from dask_dclbm.simulation import PlantedLog

@@ -30,7 +30,7 @@ from dask_dclbm.simulation import PlantedLog
 
 # It first imports what `dclbm fit` has loaded by the time that it writes the page.
 WRITE_PAGE = """
-import sys, time, pandas, dask_dclbm.workflows.fit
+import sys, time, pandas, dask_dclbm.workflows.fitting_sources
 result = dask_dclbm.load_result(sys.argv[1])
 start = time.perf_counter()
 from dask_dclbm.report import write_report

@@ -22,7 +22,7 @@ from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
-from dask_dclbm.runtime.plan import LIBRARIES
+from dask_dclbm.runtime.budget import LIBRARIES
 from dask_dclbm.simulation import PlantedLog
 from dask_dclbm.store import append
 

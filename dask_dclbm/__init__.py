@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dask_dclbm.results import Result, load_result
     from dask_dclbm.scheduling import HeldBackError, Run, run_job
     from dask_dclbm.store import Store, TimeView, open_store
-    from dask_dclbm.workflows.fit import fit
+    from dask_dclbm.workflows.fitting_sources import fit
     from dask_dclbm.workflows.ingesting import ingest
 
 __all__ = [
@@ -42,7 +42,7 @@ _HOMES = {
     "Run": "scheduling",
     "Store": "store",
     "TimeView": "store",
-    "fit": "workflows.fit",
+    "fit": "workflows.fitting_sources",
     "ingest": "workflows.ingesting",
     "load_result": "results",
     "open_store": "store",

@@ -9,7 +9,7 @@ from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import Result, is_result, load_result, open_names
 from dask_dclbm.runtime import ClusterSettings
-from dask_dclbm.workflows.fit import FitRequest, fit_to_folder
+from dask_dclbm.workflows.fitting_sources import FitRequest, fit_to_folder
 from dask_dclbm.workflows.request import Analysis, Presentation
 
 _RATINGS_TITLE = "Demo: MovieLens ratings"

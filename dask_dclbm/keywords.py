@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dask_dclbm.files import PathLike
     from dask_dclbm.progress import Progress
     from dask_dclbm.results import Result
-    from dask_dclbm.results.names import NameSource
+    from dask_dclbm.results.display_names import NameSource
 
 
 class ReadKeywords(TypedDict, total=False):

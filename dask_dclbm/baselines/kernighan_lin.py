@@ -41,7 +41,7 @@ class Family(NamedTuple):
     table: np.ndarray
 
 
-class Search:
+class KernighanLin:
     """Local searches on one matrix (m, n), from any labels. Threads may share it."""
 
     def __init__(self, matrix: sp.csr_matrix, n_clusters: tuple[int, int], bernoulli: bool):

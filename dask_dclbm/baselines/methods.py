@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import scipy.sparse as sp
 
-from dask_dclbm.baselines.profile import Biclustering, maximise_profile
+from dask_dclbm.baselines.profile_likelihood import Biclustering, maximise_profile
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.fit import fit_from_labels, paper_labels
@@ -15,8 +15,8 @@ from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.fitting.prepare import prepare
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.budget import format_size
 from dask_dclbm.runtime.machine import CPU_COUNT
-from dask_dclbm.runtime.plan import format_size
 
 METHODS = ("spectral", "profile-poisson", "profile-bernoulli")
 # The chunks, the joined matrix, and the search's copies by row and by column.

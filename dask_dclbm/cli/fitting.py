@@ -8,13 +8,13 @@ from typing import Any
 import click
 
 import dask_dclbm
-from dask_dclbm.cli import options
-from dask_dclbm.cli.options import PATH, command, flag
+from dask_dclbm.cli import flags
+from dask_dclbm.cli.flags import PATH, command, flag
 from dask_dclbm.cli.outcomes import show_result
 from dask_dclbm.cli.session import HELD_BACK, with_console
 from dask_dclbm.console import Console
 
-_method_options = options.group(
+_method_options = flags.group(
     "Other methods, and networks",
     "method",
     [
@@ -26,7 +26,7 @@ _method_options = options.group(
         ),
         flag(
             "--starts",
-            type=options.COUNT,
+            type=flags.COUNT,
             default=30,
             metavar="N",
             show_default=True,
@@ -44,7 +44,7 @@ _method_options = options.group(
     "dclbm fit events.zarr --window 90d --warm-start monday --out tuesday",
     "dclbm fit events.zarr --workers 4 --memory-limit 4GiB --dry-run",
 )
-@options.sources_argument
+@flags.sources_argument
 @click.option("-o", "--out", type=PATH, metavar="DIR", help="The folder for the result. [required]")
 @click.option("--overwrite", is_flag=True, help="Replace a finished result.")
 @click.option(
@@ -64,12 +64,12 @@ _method_options = options.group(
 )
 @click.option("--dry-run", is_flag=True, help="Print the memory plan, and fit nothing.")
 @with_console
-@options.model_options
-@options.reading_options
-@options.time_options
-@options.name_options
+@flags.model_options
+@flags.reading_options
+@flags.time_options
+@flags.name_options
 @_method_options
-@options.cluster_options
+@flags.cluster_options
 def fit(
     console: Console,
     *,
@@ -103,11 +103,11 @@ def fit(
     "dclbm run job.toml", "dclbm run job.toml --log-format json", "dclbm run job.toml --accept"
 )
 @click.argument("job", metavar="JOB.toml", type=PATH)
-@click.option("--as-of", metavar="TIME", help=options.AS_OF_HELP)
+@click.option("--as-of", metavar="TIME", help=flags.AS_OF_HELP)
 @click.option("--rebuild", is_flag=True, help="Replace the store by one of the logs there now.")
 @click.option("--cold", is_flag=True, help="Search afresh; cluster numbers are still kept.")
 @click.option("--accept", is_flag=True, help="Publish even if more moved than the job allows.")
-@click.option("--threads", type=options.COUNT, metavar="N", help=options.THREADS_HELP)
+@click.option("--threads", type=flags.COUNT, metavar="N", help=flags.THREADS_HELP)
 @with_console
 def run(console: Console, job: str, **flags: Any) -> None:
     """Ingest what is new, refit from the last result, and publish.
@@ -142,7 +142,7 @@ def run(console: Console, job: str, **flags: Any) -> None:
 )
 @click.option("--overwrite", is_flag=True, help="Replace a result that is not a demo's.")
 @with_console
-@options.cluster_options
+@flags.cluster_options
 def demo(console: Console, out: str, overwrite: bool, cluster: dict[str, Any]) -> None:
     """Do the whole job on an example, with no set-up.
 

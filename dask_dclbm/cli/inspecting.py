@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dask_dclbm.cli import options
-from dask_dclbm.cli.options import PATH, command
+from dask_dclbm.cli import flags
+from dask_dclbm.cli.flags import PATH, command
 from dask_dclbm.cli.outcomes import describe_store, show_result
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console
@@ -43,7 +43,7 @@ def info(console: Console, path: str, as_json: bool) -> None:
 @command("dclbm verify events.zarr", "dclbm verify result")
 @click.argument("path", type=PATH)
 @with_console
-@options.cluster_options
+@flags.cluster_options
 def verify(console: Console, path: str, cluster: dict[str, Any]) -> None:
     """Check every byte of a store or a result.
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from dask_dclbm.cli import options
-from dask_dclbm.cli.options import PATH, command
+from dask_dclbm.cli import flags
+from dask_dclbm.cli.flags import PATH, command
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console
 
@@ -18,12 +18,12 @@ from dask_dclbm.console import Console
     "dclbm predict result events.zarr --window 7d --out week.csv",
 )
 @click.argument("result", type=PATH)
-@options.sources_argument
-@options.table_option
+@flags.sources_argument
+@flags.table_option
 @with_console
-@options.reading_options
-@options.time_options
-@options.cluster_options
+@flags.reading_options
+@flags.time_options
+@flags.cluster_options
 def predict(
     console: Console,
     *,
@@ -51,7 +51,7 @@ def predict(
 @command("dclbm report result", "dclbm report result --column-names titles.csv")
 @click.argument("result", type=PATH)
 @with_console
-@options.name_options
+@flags.name_options
 def report(console: Console, result: str, names: dict[str, Any]) -> None:
     """Write a result's report.html."""
     from dask_dclbm.report import write_report

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from dask_dclbm.cli import options
-from dask_dclbm.cli.options import COUNT, PATH, command, flag
+from dask_dclbm.cli import flags
+from dask_dclbm.cli.flags import COUNT, PATH, command, flag
 from dask_dclbm.cli.outcomes import describe_store
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console
@@ -18,13 +18,13 @@ from dask_dclbm.console import Console
     "dclbm ingest s3://shop/logs --row user --column item --time at --store s3://shop/events.zarr",
     "zcat old.csv.gz | dclbm ingest - --store events.zarr",
 )
-@options.sources_argument
+@flags.sources_argument
 @click.option("--store", type=PATH, required=True, help="The store to build or add to.")
 @click.option("--rebuild", is_flag=True, help="Forget what the store holds; keep these sources.")
 @click.option("--live", is_flag=True, help="Let a last line with no line end wait, as `run` does.")
 @with_console
-@options.reading_options
-@options.cluster_options
+@flags.reading_options
+@flags.cluster_options
 def ingest(
     console: Console,
     *,
@@ -53,15 +53,15 @@ def ingest(
     "dclbm export events.zarr --half-life 30d --out cells.parquet",
 )
 @click.argument("store", type=PATH)
-@options.table_option
+@flags.table_option
 @with_console
-@options.time_options
+@flags.time_options
 def export(console: Console, store: str, out: str, view: dict[str, Any]) -> None:
     """Write a store's cells as row, column, weight."""
     from dask_dclbm.runtime import connect
     from dask_dclbm.store import export_cells, open_store
     from dask_dclbm.workflows.predict import check_table_target
-    from dask_dclbm.workflows.times import parse_view
+    from dask_dclbm.workflows.time_views import parse_view
 
     ages, opened = parse_view(**view), open_store(store)
     check_table_target(out, [store])
@@ -70,11 +70,11 @@ def export(console: Console, store: str, out: str, view: dict[str, Any]) -> None
     console.answer(f"Wrote {count:,} cells to {out}.", {"nnz": count})
 
 
-def _count(*names: str, default: int, help: str) -> options.Flag:
+def _count(*names: str, default: int, help: str) -> flags.Flag:
     return flag(*names, type=COUNT, default=default, show_default=True, metavar="N", help=help)
 
 
-_log_options = options.group(
+_log_options = flags.group(
     "The log",
     "log",
     [
@@ -134,7 +134,7 @@ _log_options = options.group(
 @click.option("--overwrite", is_flag=True, help="Replace the log and the labels.")
 @with_console
 @_log_options
-@options.cluster_options
+@flags.cluster_options
 def simulate(
     console: Console,
     *,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from dask_dclbm.compiling.cache import KernelCache
+from dask_dclbm.compiling.kernel_cache import KernelCache
 from dask_dclbm.compiling.pipeline import QuickCompiler
 
 _OPTIONS = {

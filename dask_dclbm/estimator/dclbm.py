@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator import arrays
+from dask_dclbm.estimator import array_chunks
 from dask_dclbm.estimator.inputs import Input, RowFunction, column_ids, opened, with_ids
 from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
 from dask_dclbm.estimator.saving import fit_of, save_fit, saved_rows
@@ -28,7 +28,7 @@ from dask_dclbm.model.assignment import RowAssigner, assign_columns, log_likelih
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Progress
 from dask_dclbm.results import Numbering, Result, check_writable, load_result
-from dask_dclbm.results.names import NameSource
+from dask_dclbm.results.display_names import NameSource
 from dask_dclbm.results.summary import course_of
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.lazy import lazy_row_arrays
@@ -196,7 +196,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             connect(self._cluster(), progress) as runtime,
         ):
             check_writable(path, overwrite)
-            matrix = arrays.from_array(X) if dask.is_dask_collection(X) else given.matrix
+            matrix = array_chunks.from_array(X) if dask.is_dask_collection(X) else given.matrix
             if not isinstance(X, Store):
                 matrix = with_ids(matrix, self, X)
             fit = fit_of(matrix, self._model, self._course, runtime)
@@ -254,12 +254,16 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         X = X if hasattr(X, "dtype") or dask.is_dask_collection(X) else np.asarray(X)
         if X.shape[0] != len(self.row_labels_):
             raise InputError(f"X has {X.shape[0]} rows, but the fit had {len(self.row_labels_)}.")
-        matrix = arrays.from_dask(X) if dask.is_dask_collection(X) else from_scipy(arrays.to_csr(X))
+        matrix = (
+            array_chunks.from_dask(X)
+            if dask.is_dask_collection(X)
+            else from_scipy(array_chunks.to_csr(X))
+        )
         if hasattr(self, "row_posterior_"):
             known = self.row_posterior_ * (self.row_labels_ >= 0)[:, None]
         else:
             known = self.row_labels_[:, None] == self.row_cluster_numbers_
-        events = arrays.transposed_product(prepare_for_model(matrix, self._transform), known)
+        events = array_chunks.transposed_product(prepare_for_model(matrix, self._transform), known)
         return as_numbers(assign_columns(events, self._model).labels, self.column_cluster_numbers_)
 
     def score(self, X: Any, y: Any = None) -> float:

@@ -16,12 +16,12 @@ from sklearn.utils.validation import validate_data
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, ids_between
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator import arrays
+from dask_dclbm.estimator import array_chunks
 from dask_dclbm.fitting.prepare import prepare_for_model
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.runtime import ClusterSettings, connect
+from dask_dclbm.runtime.budget import prediction_memory
 from dask_dclbm.runtime.lazy import LazyChunk, lazy_rows
-from dask_dclbm.runtime.plan import prediction_memory
 from dask_dclbm.store import Store
 
 RowFunction = Callable[[Chunk], np.ndarray]
@@ -38,7 +38,7 @@ class Input:
     def sized(self) -> ChunkedMatrix:
         """Return the matrix with the size of each chunk known."""
         uncounted = any(isinstance(source, LazyChunk) for source in self.matrix.sources)
-        return arrays.counted(self.matrix) if uncounted else self.matrix
+        return array_chunks.counted(self.matrix) if uncounted else self.matrix
 
     def by_row(
         self,
@@ -74,14 +74,14 @@ def opened(estimator: BaseEstimator, X: Any, progress: Progress, *, reset: bool)
                 estimator.n_features_in_, estimator.column_ids_ = X.n_columns, X.column_ids()
             yield Input(X.matrix(), True, None if reset else _positions(estimator, X, progress))
     elif dask.is_dask_collection(X):
-        matrix = arrays.from_dask(X)
+        matrix = array_chunks.from_dask(X)
         validate_data(estimator, X, reset=reset, skip_check_array=True)
         yield Input(matrix, True)
     else:
-        X = arrays.to_csr(X) if arrays.is_pydata_sparse(X) else X
+        X = array_chunks.to_csr(X) if array_chunks.is_pydata_sparse(X) else X
         formats = ["csr", "csc", "coo"]
         X = validate_data(estimator, X, reset=reset, accept_sparse=formats, ensure_all_finite=False)
-        yield Input(from_scipy(arrays.to_csr(X)), False)
+        yield Input(from_scipy(array_chunks.to_csr(X)), False)
 
 
 def column_ids(estimator: BaseEstimator) -> pd.Index:
@@ -99,7 +99,9 @@ def with_ids(matrix: ChunkedMatrix, estimator: BaseEstimator, X: Any) -> Chunked
     rows = X.index.map(str)
     if not rows.is_unique:
         raise InputError("The index of X repeats a value, so it cannot give the rows their ids.")
-    return from_scipy(arrays.to_csr(X.to_numpy(float)), pa.array(rows, pa.large_string()), ids)
+    return from_scipy(
+        array_chunks.to_csr(X.to_numpy(float)), pa.array(rows, pa.large_string()), ids
+    )
 
 
 def _positions(estimator: BaseEstimator, store: Store, progress: Progress) -> np.ndarray:

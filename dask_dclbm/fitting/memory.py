@@ -10,10 +10,10 @@ from dask_dclbm.fitting.search.sizes import Shape, SizeRule
 from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.fitting.starts.spectral import SPARE_VECTORS
-from dask_dclbm.model.layout import padded_width
+from dask_dclbm.model.padding import padded_width
 from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget, chunk_memory, format_size
 from dask_dclbm.runtime.machine import machine_memory
-from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget, chunk_memory, format_size
 from dask_dclbm.runtime.threads import ThreadRuntime
 
 

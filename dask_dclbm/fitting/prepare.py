@@ -12,8 +12,8 @@ from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, derive, token_o
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model import kernels
-from dask_dclbm.model.layout import read_only
-from dask_dclbm.model.sums import ExactSum
+from dask_dclbm.model.exact_sums import ExactSum
+from dask_dclbm.model.padding import read_only
 from dask_dclbm.runtime import Runtime
 
 # The kernels work in float32. A smaller weight is taken as no event; a larger total is refused.

@@ -7,7 +7,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
-from dask_dclbm.model.layout import aligned, lanes_for, padded, read_only
+from dask_dclbm.model.padding import aligned, lanes_for, padded, read_only
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
 from dask_dclbm.model.scorers import Scorer, column_scorer, row_scorer
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.drawing import noise
 from dask_dclbm.model.kernels import labelling as kernels
-from dask_dclbm.model.layout import TILE, float_cells, padded_width, read_only, tiled
+from dask_dclbm.model.padding import TILE, float_cells, padded_width, read_only, tiled
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.scorers import NEVER, cluster_scorer
 from dask_dclbm.model.spreading import add_shares_by_cluster

@@ -17,7 +17,7 @@ from scipy.special import softmax
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.kernels import labelling as kernels
-from dask_dclbm.model.layout import float_cells, read_only, tiled
+from dask_dclbm.model.padding import float_cells, read_only, tiled
 from dask_dclbm.model.scorers import NEVER
 
 

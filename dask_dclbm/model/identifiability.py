@@ -7,7 +7,7 @@ proportional, every way of sharing the members between the two clusters fits equ
 import numpy as np
 
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.tied import TiedModel
+from dask_dclbm.model.tied_model import TiedModel
 
 # Two clusters are alike if moving less than this share of one's events would make them equal.
 ALIKE = 0.03

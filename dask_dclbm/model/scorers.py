@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
-from dask_dclbm.model.layout import Cells, new_table, padded, read_only, slices
+from dask_dclbm.model.padding import Cells, new_table, padded, read_only, slices
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
 
 # The score of padding, and of a cluster with no members.

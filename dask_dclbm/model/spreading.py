@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels, scorers
-from dask_dclbm.model.layout import lanes_for, new_table, read_only, slices
+from dask_dclbm.model.padding import lanes_for, new_table, read_only, slices
 
 # Measured nanoseconds: for a cell, and each cache line of a large table's row or each likely
 # cluster of its own row; for a value that is handled alone, or as part of a vector.

@@ -12,11 +12,11 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
-from dask_dclbm.model.layout import aligned, lanes_for, new_table, padded, read_only
+from dask_dclbm.model.exact_sums import ExactSum
+from dask_dclbm.model.padding import aligned, lanes_for, new_table, padded, read_only
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.scorers import Scorer, column_scorer
 from dask_dclbm.model.spreading import add_shares
-from dask_dclbm.model.sums import ExactSum
 
 # What a column's shares add up to. Half the range of int32 is left for rounding.
 WHOLE = 2.0**30

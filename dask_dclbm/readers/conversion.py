@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
-from dask_dclbm.readers.fields import Fields, Precedent, Request, Sample, choose_fields
+from dask_dclbm.readers.fields import Fields, FieldSample, Precedent, Request, choose_fields
 from dask_dclbm.readers.ids import Ids, read_ids
 from dask_dclbm.readers.times import guess_time_format, read_times, time_problem
 from dask_dclbm.readers.weights import (
@@ -167,7 +167,7 @@ class LogLayout:
 
 
 def plan_log(
-    sample: Sample,
+    sample: FieldSample,
     request: Request,
     *,
     decimal: str = LIKELY_POINT,

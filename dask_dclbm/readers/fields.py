@@ -14,7 +14,7 @@ _TELLING_VALUES = 30
 
 
 @dataclass(frozen=True)
-class Sample:
+class FieldSample:
     """The fields of a table and their first values, as text."""
 
     names: list[str]  # Empty strings where there is no header.
@@ -79,7 +79,7 @@ class Fields:
         return text
 
 
-def choose_fields(sample: Sample, request: Request) -> Fields:
+def choose_fields(sample: FieldSample, request: Request) -> Fields:
     """Return the role of each field, or raise an error that lists the fields and the flags."""
     keys = {key: value for key, value in request.file.partition if key not in sample.names}
     names = [*sample.names, *keys]
@@ -150,7 +150,7 @@ def _may_be_id(name: str, values: list[str], has_header: bool) -> bool:
 
 
 def _choose_ids(
-    missing: list[str], free: list[int], names: list[str], sample: Sample
+    missing: list[str], free: list[int], names: list[str], sample: FieldSample
 ) -> dict[str, int] | None:
     stored = [index for index in free if index < len(sample.names)]
     in_order = len(stored) == len(missing) or (len(stored) > len(missing) and not sample.has_header)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import names
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.fields import Request, Sample, find_field
+from dask_dclbm.readers.fields import FieldSample, Request, find_field
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.times import looks_like_time
 from dask_dclbm.readers.weights import is_number
@@ -26,7 +26,7 @@ class Heading:
 
     top: int
     has_header: bool
-    sample: Sample
+    sample: FieldSample
     notes: list[str]
 
     @property
@@ -60,7 +60,7 @@ def find_heading(lines: list[Line], request: Request) -> Heading | None:
         notes.append("No header: the first line is an event (--header overrides this).")
     earlier = request.precedent
     if not has_header and earlier and earlier.row and len(earlier.names) == len(sample.names):
-        sample = Sample(list(earlier.names), sample.values)
+        sample = FieldSample(list(earlier.names), sample.values)
         notes.append("The fields are named as in the log's other files.")
     elif not (has_header or options.layout or options.row or options.weight) and may_be_wide(
         sample
@@ -83,14 +83,16 @@ def is_plain_header(line: Line, options: ReadOptions) -> bool:
     return (names.name_both_sides(usual) or has_weight) and not any(map(_is_value, line))
 
 
-def _sample(header: Line | None, body: list[Line]) -> Sample:
+def _sample(header: Line | None, body: list[Line]) -> FieldSample:
     usual = _commonest([len(line) for line in body] or [0])
     width = max((_width(line) for line in body if len(line) == usual), default=0)
     if header is not None:
         width = max(_width(header), min(len(header), width))
     fitting = [line for line in body if len(line) >= width >= _width(line)]
     values = [[line[index] for line in fitting] for index in range(width)]
-    return Sample([""] * width if header is None else header[:width], values, header is not None)
+    return FieldSample(
+        [""] * width if header is None else header[:width], values, header is not None
+    )
 
 
 def _find_top(lines: list[Line], filled: list[int], options: ReadOptions) -> int:

@@ -17,7 +17,7 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits, names
 from dask_dclbm.readers.conversion import Batch, LogLayout, plan_log
 from dask_dclbm.readers.events import COMMENT, Events, Tally
-from dask_dclbm.readers.fields import Request, Sample
+from dask_dclbm.readers.fields import FieldSample, Request
 from dask_dclbm.readers.heading import SAMPLE_LINES
 from dask_dclbm.readers.text import LINE, Opening, TextReader, count_lines
 
@@ -106,7 +106,7 @@ def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | 
     single = (k for found in objects for k, v in found.items() if not isinstance(v, list | dict))
     keys = list(dict.fromkeys(single))
     values = [[arrays.shown(_encoded(found.get(key))) for found in objects] for key in keys]
-    layout = plan_log(Sample(keys, values), request, strict_encoding=opening.strict)
+    layout = plan_log(FieldSample(keys, values), request, strict_encoding=opening.strict)
     numeric = (layout.fields.weight, layout.fields.time)
     types = {}
     for index in layout.wanted:

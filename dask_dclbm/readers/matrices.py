@@ -16,7 +16,7 @@ from dask_dclbm.readers.conversion import Sieve
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Fault, Tally
 from dask_dclbm.readers.fields import Request
 from dask_dclbm.readers.matlab import convert_to_npz
-from dask_dclbm.readers.reader import Reader, Span
+from dask_dclbm.readers.reader import FileSpan, Reader
 
 Shape = tuple[int, ...]
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -33,10 +33,10 @@ class MatrixReader(Reader):
     shape: Shape
     n_entries: int
 
-    def spans(self, content: Content, start: int, end: int | None) -> list[Span]:
-        return [Span(0, None, self.n_entries + sum(self.shape))]
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
+        return [FileSpan(0, None, self.n_entries + sum(self.shape))]
 
-    def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         for rows, columns, values in self._entries(file):
             places = rows.astype(np.int64) * self.shape[1] + columns
             sieve = Sieve(len(values), places.item, tally)
@@ -46,7 +46,7 @@ class MatrixReader(Reader):
             yield sieve.select(matrix_events(rows, columns, weights))
         yield from declare_ids(self.shape)
 
-    def locate(self, file: InputFile, span: Span, position: int) -> str:
+    def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
         return "row {}, column {} (from 0)".format(*divmod(position, self.shape[1]))
 
     def _entries(self, file: InputFile) -> Iterator[Entries]:

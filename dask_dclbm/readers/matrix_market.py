@@ -15,7 +15,7 @@ from dask_dclbm.readers.events import COMMENT, Events, Tally
 from dask_dclbm.readers.fields import Request
 from dask_dclbm.readers.grammar import BLANKS, Grammar
 from dask_dclbm.readers.matrices import Shape, declare_ids, describe_matrix, matrix_events
-from dask_dclbm.readers.reader import Span
+from dask_dclbm.readers.reader import FileSpan
 from dask_dclbm.readers.splitting import Splitter
 from dask_dclbm.readers.text import Opening, TextReader
 from dask_dclbm.readers.weights import read_weights
@@ -40,14 +40,14 @@ class MatrixMarketReader(TextReader):
     width: int  # 1 for an array, 2 for a pattern and 3 otherwise.
     symmetric: bool
 
-    def spans(self, content: Content, start: int, end: int | None) -> list[Span]:
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
         plausible = min(self.n_entries, 100 * content.file.size)
-        return [Span(self.start, end, plausible * (1 + self.symmetric) + 1)]
+        return [FileSpan(self.start, end, plausible * (1 + self.symmetric) + 1)]
 
     def finished_length(self, content: Content, start: int) -> int:
         return content.file.size
 
-    def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         yield from super().read(file, span, tally)
         del tally.skipped[COMMENT]
         if tally.n_lines != self.n_entries:

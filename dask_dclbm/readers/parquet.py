@@ -14,8 +14,8 @@ from dask_dclbm.readers import arrays
 from dask_dclbm.readers.content import Content, InputFile
 from dask_dclbm.readers.conversion import Batch, LogLayout, plan_log
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Tally
-from dask_dclbm.readers.fields import Request, Sample
-from dask_dclbm.readers.reader import Reader, Span
+from dask_dclbm.readers.fields import FieldSample, Request
+from dask_dclbm.readers.reader import FileSpan, Reader
 
 SPAN_EVENTS = 4 * 10**6
 
@@ -29,12 +29,12 @@ class ParquetReader(Reader):
     """A Parquet log. Spans count row groups, and positions count the rows of the file."""
 
     layout: LogLayout
-    groups: tuple[Span, ...]
+    groups: tuple[FileSpan, ...]
 
-    def spans(self, content: Content, start: int, end: int | None) -> list[Span]:
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
         return list(self.groups)
 
-    def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         names = {index: self.layout.fields.names[index] for index in self.layout.wanted}
         with _open(file) as parquet:
             first = sum(parquet.metadata.row_group(index).num_rows for index in range(span.start))
@@ -53,7 +53,7 @@ def inspect_parquet(request: Request) -> ParquetReader | None:
         if parquet.metadata.num_rows == 0:
             return None
         schema = parquet.schema_arrow
-        sample = Sample(schema.names, _first_values(parquet, request))
+        sample = FieldSample(schema.names, _first_values(parquet, request))
         sizes = [parquet.metadata.row_group(i).num_rows for i in range(parquet.num_row_groups)]
     layout = plan_log(sample, request)
     for index in layout.fields.stored:
@@ -67,7 +67,7 @@ def inspect_parquet(request: Request) -> ParquetReader | None:
     for end, n_rows in enumerate(sizes, 1):
         size += n_rows
         if size >= SPAN_EVENTS or end == len(sizes):
-            groups.append(Span(start, end, size))
+            groups.append(FileSpan(start, end, size))
             start, size = end, 0
     return ParquetReader(
         notes=layout.notes, precedent=layout.precedent, layout=layout, groups=tuple(groups)

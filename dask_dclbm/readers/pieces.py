@@ -8,7 +8,7 @@ from dask_dclbm.readers.content import Content, InputFile
 from dask_dclbm.readers.digests import Digest, Fingerprint
 from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.fetching import ChangedError
-from dask_dclbm.readers.reader import Reader, Span
+from dask_dclbm.readers.reader import FileSpan, Reader
 
 _PIECE_EVENTS = 10**6
 _PIECE_FILES = 200
@@ -23,12 +23,12 @@ class PartReport:
 
 
 @dataclass(frozen=True)
-class Part:
+class FilePart:
     """A span of one file."""
 
     file: InputFile
     reader: Reader
-    span: Span
+    span: FileSpan
     opening: Fingerprint
     end: int | None  # Of all that is taken from the file.
     is_first: bool
@@ -80,7 +80,7 @@ class PieceReport:
 class Piece:
     """A stretch of a large file, or several small files. Reading it twice gives the same events."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[FilePart, ...]
 
     @property
     def estimated_events(self) -> int:
@@ -92,9 +92,9 @@ class Piece:
         return PieceReport(tuple(part.read(sink) for part in self.parts))
 
 
-def gather(parts: list[Part]) -> list[Piece]:
+def gather(parts: list[FilePart]) -> list[Piece]:
     """Return `parts` in order, with small neighbours in one piece."""
-    groups: list[list[Part]] = []
+    groups: list[list[FilePart]] = []
     size = 0
     for part in parts:
         size += part.span.estimated_events

@@ -14,7 +14,7 @@ from dask_dclbm.readers.fields import Precedent, Request
 from dask_dclbm.readers.formats import inspect
 from dask_dclbm.readers.ledger import Entry, Ledger, Match
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.readers.pieces import Part, PartReport, Piece, PieceReport, gather
+from dask_dclbm.readers.pieces import FilePart, PartReport, Piece, PieceReport, gather
 from dask_dclbm.readers.sources import Listing, list_rotations
 from dask_dclbm.readers.spool import Spool
 
@@ -52,7 +52,7 @@ class ReadPlan:
         self._must_have_events = not (seen or live)
         self._spool = spool
         self._ledger = Ledger(seen)
-        self._parts: list[tuple[Part, Entry]] = []
+        self._parts: list[tuple[FilePart, Entry]] = []
         self._general_notes: list[str] = []
         self._notes: dict[str, dict[str, None]] = {}  # The files that each note is about.
         self._precedent: Precedent | None = None
@@ -170,7 +170,7 @@ class ReadPlan:
         entry = self._ledger.note_read(content, match, reader, end)
         skip = self._options.skip_bad_lines
         for span in spans:
-            part = Part(file, reader, span, entry.opening, end, span is spans[0], skip)
+            part = FilePart(file, reader, span, entry.opening, end, span is spans[0], skip)
             self._parts.append((part, entry))
         return True
 

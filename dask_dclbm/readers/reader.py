@@ -12,7 +12,7 @@ from dask_dclbm.readers.fields import Precedent
 
 
 @dataclass(frozen=True)
-class Span:
+class FileSpan:
     """A stretch of a file that can be read on its own, in its reader's units."""
 
     start: int
@@ -32,14 +32,14 @@ class Reader(ABC):
     habits: dict[str, Any] = field(default_factory=dict)
 
     @abstractmethod
-    def spans(self, content: Content, start: int, end: int | None) -> list[Span]:
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
         """Return the spans that hold the events of the bytes from `start` to `end`."""
 
     @abstractmethod
-    def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         """Yield the events of `span`, in bounded memory."""
 
-    def locate(self, file: InputFile, span: Span, position: int) -> str:
+    def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
         """Return the place of a `Fault` in words."""
         return f"row {position + 1}"
 

@@ -26,7 +26,7 @@ _NOT_A_LOG = re.compile(
 
 
 @dataclass(frozen=True)
-class Search:
+class FileSearch:
     """The files below `folder` whose path, or that of a folder of theirs, fits a pattern.
 
     Paths count from `folder`, and those of folders end in a slash.
@@ -36,7 +36,7 @@ class Search:
     pattern: tuple[str, ...] = ()  # One part for each level. `**` stands for any number of them.
 
     @classmethod
-    def by_glob(cls, url: str) -> "Search":
+    def by_glob(cls, url: str) -> "FileSearch":
         """Return the search for a URL with wildcards."""
         path = files.locate(url)[1]
         url, parts = url if "://" in url else path, path.split("/")

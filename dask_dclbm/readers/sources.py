@@ -19,7 +19,7 @@ from dask_dclbm.files.paths import is_s3
 from dask_dclbm.readers.content import BLOCK_BYTES, InputFile
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fetching import download
-from dask_dclbm.readers.searching import Details, Search, list_folder, may_be_log
+from dask_dclbm.readers.searching import Details, FileSearch, list_folder, may_be_log
 from dask_dclbm.readers.spool import Spool
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -37,7 +37,7 @@ class Listing:
     ) -> None:
         self.notes: list[str] = []
         self._spool, self._known = spool, known
-        self._searches: list[Search] = []
+        self._searches: list[FileSearch] = []
         self._missing: set[str] = set()
         self._logins: dict[str, str] = {}  # Each remote host or bucket, as the sources spell it.
         self._names: dict[str, set[str]] = {}  # In each remote folder that was looked into.
@@ -108,23 +108,23 @@ class Listing:
             self._logins[_host(name)] = _host(url)
         if is_s3(filesystem):  # Try the likelier reading first, which saves two requests.
             if "*" in path and "[" not in path:
-                return self._search(Search.by_glob(url))
+                return self._search(FileSearch.by_glob(url))
             if not re.search(r"[*?\[]|\.[^/]*$", path):
                 with suppress(PermissionError):
-                    if found := self._search(Search(url)):
+                    if found := self._search(FileSearch(url)):
                         return found
         if details := files.info(url):
             if details["type"] == "directory":
-                return self._search(Search(url))
+                return self._search(FileSearch(url))
             return [_describe(url, _followed(url, details))]
         if glob.has_magic(path):
-            return self._search(Search.by_glob(url))
+            return self._search(FileSearch.by_glob(url))
         if name not in self._known:
             raise FileNotFoundError(path)
         self._missing.add(name)
         return []
 
-    def _search(self, search: Search) -> list[InputFile]:
+    def _search(self, search: FileSearch) -> list[InputFile]:
         kept, passed_over = [], []
         for path, listed in sorted(search.run(), key=lambda found: found[0]):
             url = files.join(search.folder, path)

@@ -16,7 +16,7 @@ from dask_dclbm.readers.content import HEAD_BYTES, Content, InputFile
 from dask_dclbm.readers.digests import WHOLE_BYTES
 from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.fields import Request
-from dask_dclbm.readers.reader import Reader, Span, even_cuts
+from dask_dclbm.readers.reader import FileSpan, Reader, even_cuts
 
 SPAN_BYTES = 32 * 2**20
 LINE = re.compile(rb"([^\r\n]*+)(?:\r\n?|\n|\Z)")
@@ -143,20 +143,20 @@ class TextReader(Reader):
         """Return the end of the last whole record of `text`, given the start of one."""
         return max(position, last_line_end(text))
 
-    def spans(self, content: Content, start: int, end: int | None) -> list[Span]:
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
         start = max(start, self.body or 0)
         if end is None:
             size = max(content.file.size * _TYPICAL_COMPRESSION - start, 0)
-            return [Span(start, None, int(size / self.event_bytes) + 1)]
+            return [FileSpan(start, None, int(size / self.event_bytes) + 1)]
         cuts = even_cuts(start, end, SPAN_BYTES) if self.codec == "utf-8" else []
         if not files.is_local(content.file.url):
             # The first span also takes the digest, and would fetch these bytes in any case.
             cuts = [cut for cut in cuts if cut >= WHOLE_BYTES]
         inner = {cut for point in cuts if (cut := self._cut_after(content, point, end))}
         bounds = sorted({start, *inner, max(start, end)})
-        return [Span(a, b, int((b - a) / self.event_bytes) + 1) for a, b in pairwise(bounds)]
+        return [FileSpan(a, b, int((b - a) / self.event_bytes) + 1) for a, b in pairwise(bounds)]
 
-    def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         rest, offset = b"", 0
         for block in chain(self._blocks(file, span.start, span.end), [None]):
             text = rest + (block or b"")
@@ -168,7 +168,7 @@ class TextReader(Reader):
             if events is not None:
                 yield events
 
-    def locate(self, file: InputFile, span: Span, position: int) -> str:
+    def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
         line, previous = 1, b""
         within = _first_bytes(self._blocks(file, span.start, span.end), position)
         for block in chain(self._blocks(file, 0, span.start), within):

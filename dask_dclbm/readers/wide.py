@@ -9,7 +9,7 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, names
 from dask_dclbm.readers.conversion import Batch, LogLayout, Sieve, plan_log
 from dask_dclbm.readers.events import REPEATED_HEADER, Events, Tally
-from dask_dclbm.readers.fields import Request, Sample
+from dask_dclbm.readers.fields import FieldSample, Request
 from dask_dclbm.readers.ids import read_ids
 from dask_dclbm.readers.weights import guess_decimal, is_number, read_weights
 
@@ -82,7 +82,9 @@ class WideLayout:
 Layout = LogLayout | WideLayout
 
 
-def plan_table(sample: Sample, request: Request, decimal: str, strict_encoding: bool) -> Layout:
+def plan_table(
+    sample: FieldSample, request: Request, decimal: str, strict_encoding: bool
+) -> Layout:
     """Return how to read a table of text, as a log or as a matrix."""
     options = request.options
     if options.layout != "wide" and not _is_wide(sample, request):
@@ -113,7 +115,7 @@ def plan_table(sample: Sample, request: Request, decimal: str, strict_encoding: 
     return WideLayout(tuple(sample.names), decimal, strict_encoding, tuple(notes), per_line)
 
 
-def may_be_wide(sample: Sample) -> bool:
+def may_be_wide(sample: FieldSample) -> bool:
     """Tell whether a table has three fields or more, and mostly numbers after the first."""
     words = {value for value in set().union(*sample.values[1:]) if value and not is_number(value)}
     return len(sample.names) >= 3 and all(
@@ -121,7 +123,7 @@ def may_be_wide(sample: Sample) -> bool:
     )
 
 
-def _is_wide(sample: Sample, request: Request) -> bool:
+def _is_wide(sample: FieldSample, request: Request) -> bool:
     options = request.options
     flags = (options.layout, options.row, options.column, options.weight, options.time)
     if any(flag is not None for flag in flags) or not sample.has_header or not may_be_wide(sample):

@@ -18,7 +18,7 @@ from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.fields import Request
 from dask_dclbm.readers.heading import SAMPLE_LINES, Heading, find_heading, is_plain_header
 from dask_dclbm.readers.ids import SPACES
-from dask_dclbm.readers.reader import Reader, Span
+from dask_dclbm.readers.reader import FileSpan, Reader
 from dask_dclbm.readers.weights import LIKELY_POINT
 from dask_dclbm.readers.wide import Layout, plan_table
 
@@ -36,10 +36,10 @@ class WorkbookReader(Reader):
     margin: int  # Empty columns to the left of the table.
     layout: Layout
 
-    def spans(self, content: Content, start: int, end: int | None) -> list[Span]:
-        return [Span(self.first_row, None, content.file.size // _BYTES_PER_EVENT)]
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
+        return [FileSpan(self.first_row, None, content.file.size // _BYTES_PER_EVENT)]
 
-    def read(self, file: InputFile, span: Span, tally: Tally) -> Iterator[Events]:
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         wanted = self.layout.wanted
         with _open(file) as book:
             rows = islice(enumerate(_rows(book[self.sheet])), span.start, None)
@@ -54,7 +54,7 @@ class WorkbookReader(Reader):
                 numbers = [number for number, _ in lines]
                 yield self.layout.events(Batch(fields, numbers.__getitem__), tally)
 
-    def locate(self, file: InputFile, span: Span, position: int) -> str:
+    def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
         return f"sheet '{printable(self.sheet)}', line {position + 1}"
 
 

@@ -16,7 +16,7 @@ from dask_dclbm.report.cards import cards_of
 from dask_dclbm.report.overview import CONFIDENT, Overview, edges_of
 from dask_dclbm.results import Names, Result, open_names
 from dask_dclbm.results.checksums import BLANK_SEAL, seal
-from dask_dclbm.results.names import NameSource
+from dask_dclbm.results.display_names import NameSource
 from dask_dclbm.results.profile import SIDES, Side
 
 _MOST_BYTES = 2_900_000

@@ -11,7 +11,7 @@ from typing import IO
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.results.layout import CHECKSUMS
+from dask_dclbm.results.file_names import CHECKSUMS
 
 # A file that carries its own digest is hashed with this in the digest's place.
 BLANK_SEAL = "0" * 64

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.model.layout import read_only
+from dask_dclbm.model.padding import read_only
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.kernels import scan_cells
 from dask_dclbm.results.members import merge_members, strongest_members

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
-from dask_dclbm.results.folder import check_can_create
+from dask_dclbm.results.drafts import check_can_create
+from dask_dclbm.results.file_names import part_name
 from dask_dclbm.results.labels import SCHEMA, encode_parquet, label_table, read_parts
-from dask_dclbm.results.layout import part_name
 from dask_dclbm.results.result import Result
 from dask_dclbm.tables import table_format, write_table
 
@@ -35,7 +35,7 @@ class Predicted:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _PredictJob:
     """`positions` (columns of the data,) are places among the model's columns, or -1."""
 
     assigner: RowAssigner
@@ -54,7 +54,7 @@ def write_predictions(
     # These load Numba and Dask, which reading a result does not need.
     from dask_dclbm.fitting.prepare import prepare_for_model
     from dask_dclbm.model.assignment import RowAssigner
-    from dask_dclbm.runtime.plan import prediction_memory
+    from dask_dclbm.runtime.budget import prediction_memory
 
     table_format(out)
     target = files.absolute(out)
@@ -62,7 +62,7 @@ def write_predictions(
     check_can_create(parent or "/")
     positions = _positions(result, matrix.column_ids())
     parts = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
-    job = _Job(RowAssigner.of(result.model), positions, result.numbering.rows, parts)
+    job = _PredictJob(RowAssigner.of(result.model), positions, result.numbering.rows, parts)
     runtime.limit_threads(prediction_memory(matrix, len(job.numbers)))
     try:
         files.write_atomically(files.join(parts, "started"), b"")
@@ -82,7 +82,7 @@ def _positions(result: Result, ids: pa.Array) -> np.ndarray:
     return np.where(result.model.column_degrees[found] > 0, found, -1).astype(np.int32)
 
 
-def _predict_chunk(loaded: LoadedChunk, job: _Job) -> tuple[int, float, float]:
+def _predict_chunk(loaded: LoadedChunk, job: _PredictJob) -> tuple[int, float, float]:
     """Write one part. Returns its unassigned rows, its weight, and that in unseen columns."""
     chunk = loaded.chunk
     seen = chunk.renumbered(job.positions, len(job.assigner.known_columns))

@@ -16,9 +16,9 @@ from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError
 from dask_dclbm.keywords import PredictKeywords, ReadKeywords, check_keywords
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.results import layout, pairs
+from dask_dclbm.results import file_names, pairs
 from dask_dclbm.results.checksums import read_checked, read_listing, shown
-from dask_dclbm.results.folder import finished_folder
+from dask_dclbm.results.drafts import finished_folder
 from dask_dclbm.results.labels import SCHEMA, decode_parquet
 from dask_dclbm.results.members import KEPT_MEMBERS
 from dask_dclbm.results.model_file import Numbering, SavedModel, decode_model
@@ -38,7 +38,9 @@ def load_result(path: files.PathLike) -> Result:
     folder = finished_folder(files.absolute(path))
     if folder is None:
         found = (
-            f"it has no {layout.SUMMARY} of a fit" if files.exists(path) else "it does not exist"
+            f"it has no {file_names.SUMMARY} of a fit"
+            if files.exists(path)
+            else "it does not exist"
         )
         raise InputError(
             f"There is no result at {shown(path)}: {found}. Give a folder that `dclbm fit` "
@@ -86,12 +88,12 @@ class Result:
     @cached_property
     def profile(self) -> Profile:
         """The block sums (K, L), histograms and binned matrices that the report draws."""
-        return Profile.decode(self._read(layout.PROFILE))
+        return Profile.decode(self._read(file_names.PROFILE))
 
     @property
     def report_path(self) -> str:
         """Where report.html is, once it is written."""
-        return files.join(self.path, layout.REPORT)
+        return files.join(self.path, file_names.REPORT)
 
     @overload
     def rows(self, lazy: Literal[False] = False) -> pd.DataFrame: ...
@@ -228,19 +230,19 @@ class Result:
 
     @cached_property
     def _saved(self) -> SavedModel:
-        prefix = layout.MODEL + "/"
+        prefix = file_names.MODEL + "/"
         names = [name for name in self._digests if name.startswith(prefix)]
         return decode_model({name.removeprefix(prefix): self._read(name) for name in names})
 
     @cached_property
     def _members(self) -> pa.Table:
-        return decode_parquet(self._read(layout.MEMBERS))
+        return decode_parquet(self._read(file_names.MEMBERS))
 
     def _read(self, name: str) -> bytes:
         return read_checked(self.path, name, self._digests.get(name))
 
     def _parts(self, side: Side) -> list[tuple[str, str]]:
-        table = layout.ROWS if side == "rows" else layout.COLUMNS
+        table = file_names.ROWS if side == "rows" else file_names.COLUMNS
         return sorted(item for item in self._digests.items() if item[0].split("/")[0] == table)
 
     def _labels(self, side: Side, lazy: bool) -> pd.DataFrame | dd.DataFrame:

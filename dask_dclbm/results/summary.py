@@ -16,7 +16,7 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.results.checksums import BLANK_SEAL, damaged, is_sealed, seal, shown
-from dask_dclbm.results.layout import FORMAT_VERSION, SUMMARY
+from dask_dclbm.results.file_names import FORMAT_VERSION, SUMMARY
 from dask_dclbm.results.model_file import Numbering
 from dask_dclbm.results.profile import Profile
 from dask_dclbm.version import __version__

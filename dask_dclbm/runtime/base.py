@@ -11,8 +11,8 @@ import dask
 
 from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, LoadedChunk
 from dask_dclbm.progress import Progress, silent
-from dask_dclbm.runtime.cache import ChunkCache, Visit
-from dask_dclbm.runtime.plan import Budget
+from dask_dclbm.runtime.budget import Budget
+from dask_dclbm.runtime.chunk_cache import ChunkCache, Visit
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -18,10 +18,10 @@ from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
 from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.runtime import base, worker
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
+from dask_dclbm.runtime.budget import Budget
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
 from dask_dclbm.runtime.machine import CPU_COUNT
 from dask_dclbm.runtime.passes import Pass
-from dask_dclbm.runtime.plan import Budget
 from dask_dclbm.runtime.scheduler import is_connected
 from dask_dclbm.runtime.visibility import SharedPaths
 from dask_dclbm.runtime.waiting import as_finished, cancelling

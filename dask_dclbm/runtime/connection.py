@@ -18,8 +18,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.files import redact
 from dask_dclbm.progress import Note, Progress, silent
 from dask_dclbm.runtime.base import Runtime
-from dask_dclbm.runtime.machine import CPU_COUNT, machine_memory
-from dask_dclbm.runtime.plan import (
+from dask_dclbm.runtime.budget import (
     OWN_SHARE,
     PAUSING_SHARE,
     SMALLEST_TASK,
@@ -27,6 +26,7 @@ from dask_dclbm.runtime.plan import (
     Budget,
     format_size,
 )
+from dask_dclbm.runtime.machine import CPU_COUNT, machine_memory
 from dask_dclbm.runtime.threads import ThreadRuntime
 from dask_dclbm.version import __version__
 

@@ -90,7 +90,9 @@ def lazy_row_arrays(
     answers, arrays = lazy_chunks(function, matrix, repeat(opaque(shared, "state"))), []
     for number, meta in enumerate(metas):
         blocks = [
-            da.from_delayed(delayed(getitem)(answer, number), (source.n_rows, *meta.shape[1:]), meta=meta)
+            da.from_delayed(
+                delayed(getitem)(answer, number), (source.n_rows, *meta.shape[1:]), meta=meta
+            )
             for answer, source in zip(answers, matrix.sources, strict=True)
         ]
         arrays.append(da.concatenate(blocks))

@@ -12,8 +12,8 @@ from dask.local import get_async
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T, fold_chunks, load_each, places
-from dask_dclbm.runtime.cache import ChunkCache
-from dask_dclbm.runtime.plan import Budget, format_size
+from dask_dclbm.runtime.budget import Budget, format_size
+from dask_dclbm.runtime.chunk_cache import ChunkCache
 
 
 class ThreadRuntime(Runtime):

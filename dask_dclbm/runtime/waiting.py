@@ -8,7 +8,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from dask_dclbm.runtime.plan import format_size
+from dask_dclbm.runtime.budget import format_size
 from dask_dclbm.runtime.scheduler import is_connected
 
 # Seconds without a finished task, after which the workers are asked whether they have paused.

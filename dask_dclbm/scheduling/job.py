@@ -17,7 +17,7 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.store import TimeView
 from dask_dclbm.workflows.request import Analysis, Presentation
-from dask_dclbm.workflows.times import parse_view
+from dask_dclbm.workflows.time_views import parse_view
 
 Table = dict[str, Any]
 

@@ -24,7 +24,7 @@ from dask_dclbm.store import Store
 from dask_dclbm.store.locking import exclusive
 from dask_dclbm.workflows import workspace
 from dask_dclbm.workflows.ingesting import add_to_store
-from dask_dclbm.workflows.times import parse_moment
+from dask_dclbm.workflows.time_views import parse_moment
 
 HISTORY_LENGTH = 100
 

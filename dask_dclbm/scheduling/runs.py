@@ -8,10 +8,10 @@ from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results.layout import SUMMARY
+from dask_dclbm.results.file_names import SUMMARY
 from dask_dclbm.results.summary import read_summary
 from dask_dclbm.store.locking import Hold
-from dask_dclbm.workflows.times import timestamp
+from dask_dclbm.workflows.time_views import timestamp
 
 # The count orders the runs even where clocks disagree. Other names are the user's and stay.
 _RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")

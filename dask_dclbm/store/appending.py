@@ -143,7 +143,7 @@ def _add_sources(
     sources: Any, root: str, old: Manifest, options: ReadOptions, runtime: Runtime, live: bool
 ) -> tuple[Manifest, ReadReport]:
     from dask_dclbm.readers.plan import plan_reading
-    from dask_dclbm.runtime.plan import chunk_nnz
+    from dask_dclbm.runtime.budget import chunk_nnz
 
     options, fields, notes = _settle_fields(root, old, options, live)
     scratch = folder.new_scratch(root)

@@ -10,7 +10,7 @@ from dask_dclbm.readers.arrays import from_numpy, single
 from dask_dclbm.store import layout
 from dask_dclbm.store.cells import NO_PERIODS, Rows, sum_events
 from dask_dclbm.store.chunking import ChunkOrder, grouped
-from dask_dclbm.store.ids import as_text, encode_ids, rank_ids, slots_of, unite_ids
+from dask_dclbm.store.id_tables import as_text, encode_ids, rank_ids, slots_of, unite_ids
 from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.shuffle import Extent
 

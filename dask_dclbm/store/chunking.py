@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dask_dclbm.store.ids import N_SLOTS
+from dask_dclbm.store.id_tables import N_SLOTS
 from dask_dclbm.store.manifest import BYTES_PER_ENTRY, ENTRIES_PER_ROW, ChunkRecord
 from dask_dclbm.store.shuffle import Extent, Spill, estimate_rows
 

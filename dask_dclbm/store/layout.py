@@ -8,7 +8,7 @@ import pyarrow as pa
 from dask_dclbm.chunks import Chunk, token_of
 from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import NO_PERIODS, Cells, Rows, narrowed
-from dask_dclbm.store.ids import ids_from_arrays, ids_to_arrays, interleave_ids, offsets_of
+from dask_dclbm.store.id_tables import ids_from_arrays, ids_to_arrays, interleave_ids, offsets_of
 from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.periods import Span
 from dask_dclbm.store.segments import Segment, write_segment

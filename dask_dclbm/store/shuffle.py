@@ -18,10 +18,10 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
-from dask_dclbm.model.layout import read_only
+from dask_dclbm.model.padding import read_only
 from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import narrowed
-from dask_dclbm.store.ids import (
+from dask_dclbm.store.id_tables import (
     N_SLOTS,
     encode_ids,
     hash_ids,

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dask_dclbm import files
 from dask_dclbm.store import folder, segments
-from dask_dclbm.store.ids import ids_from_arrays, slots_of
+from dask_dclbm.store.id_tables import ids_from_arrays, slots_of
 from dask_dclbm.store.layout import read_row_ids
 from dask_dclbm.store.manifest import (
     DROP_PREVIOUS,

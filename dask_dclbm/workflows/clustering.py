@@ -11,7 +11,7 @@ from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.progress import Note
 from dask_dclbm.results import Result, write_result
 from dask_dclbm.workflows.continuity.comparison import compare, previous_columns
-from dask_dclbm.workflows.times import describe_view
+from dask_dclbm.workflows.time_views import describe_view
 
 if TYPE_CHECKING:
     from dask_dclbm.chunks import ChunkedMatrix
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from dask_dclbm.model.parameters import Model
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store import Store
+    from dask_dclbm.workflows.opening_sources import ArrayEvents
     from dask_dclbm.workflows.request import Analysis, Presentation
-    from dask_dclbm.workflows.sources import ArrayEvents
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from dask_dclbm.keywords import ClusterKeywords, PredictKeywords, ReadKeywords, 
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import Result, write_predictions
-from dask_dclbm.results.folder import check_can_create
+from dask_dclbm.results.drafts import check_can_create
 from dask_dclbm.results.labels import decode_parquet
 from dask_dclbm.results.predictions import Predicted
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.tables import table_format
 from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.sources import listed, open_events
-from dask_dclbm.workflows.times import parse_view
+from dask_dclbm.workflows.opening_sources import listed, open_events
+from dask_dclbm.workflows.time_views import parse_view
 
 if TYPE_CHECKING:
     import pandas as pd

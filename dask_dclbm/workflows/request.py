@@ -12,7 +12,7 @@ from dask_dclbm.results import Names, open_names
 from dask_dclbm.store import TimeView
 
 if TYPE_CHECKING:
-    from dask_dclbm.results.names import NameSource
+    from dask_dclbm.results.display_names import NameSource
 
 
 @dataclass(frozen=True)

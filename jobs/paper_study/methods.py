@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dask_dclbm.baselines.profile import maximise_profile
+from dask_dclbm.baselines.profile_likelihood import maximise_profile
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix, paper_labels
 from dask_dclbm.fitting.settings import FitSettings

@@ -8,11 +8,11 @@ from sklearn.metrics import adjusted_rand_score
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.baselines import ProfileLikelihood, SpectralBaseline
 from dask_dclbm.baselines.methods import METHODS, fit_baseline
-from dask_dclbm.baselines.profile import maximise_profile
+from dask_dclbm.baselines.profile_likelihood import maximise_profile
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
-from dask_dclbm.runtime.plan import Budget
+from dask_dclbm.runtime.budget import Budget
 from dask_dclbm.simulation import draw_block_model, paper_mu
 
 CLEAR = draw_block_model(90, 120, 0.1 + 0.7 * np.eye(3), distribution="bernoulli", degrees=False)

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import xlogy
 
-from dask_dclbm.baselines.kernighan_lin import Search, best_moves, move, sweep
-from dask_dclbm.baselines.profile import maximise_profile
+from dask_dclbm.baselines.kernighan_lin import KernighanLin, best_moves, move, sweep
+from dask_dclbm.baselines.profile_likelihood import maximise_profile
 
 KINDS = ("counts", "fractions", "binary")
 
@@ -32,7 +32,7 @@ def likelihood(cells, rows, columns, bernoulli):
 def random_state(kind, seed):
     random = np.random.default_rng(seed)
     cells = random_cells(kind, (9, 7), random)
-    search = Search(sp.csr_matrix(cells), (3, 4), kind == "binary")
+    search = KernighanLin(sp.csr_matrix(cells), (3, 4), kind == "binary")
     rows, columns = search.sides(random.integers(3, size=9), random.integers(4, size=7))
 
     def recomputed():

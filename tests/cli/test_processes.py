@@ -17,7 +17,7 @@ import pytest
 from distributed import SpecCluster, Status
 
 from dask_dclbm import files
-from dask_dclbm.results import writing
+from dask_dclbm.results import publishing
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300
@@ -81,7 +81,7 @@ def kill(dclbm, line):
 
 def interrupt(dclbm, line):
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(writing, "summarise", lambda *_: signal.raise_signal(signal.SIGINT))
+        patched.setattr(publishing, "summarise", lambda *_: signal.raise_signal(signal.SIGINT))
         assert "Stopped by SIGINT" in dclbm(line, status=130).stderr
 
 

@@ -11,7 +11,7 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
-from dask_dclbm.runtime.plan import LIBRARIES, MIB, Budget
+from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget
 from dask_dclbm.simulation import PlantedLog
 
 RNG = np.random.default_rng(0)

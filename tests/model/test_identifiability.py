@@ -3,7 +3,7 @@ import pytest
 
 from dask_dclbm.model.identifiability import identifiability_warnings
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.tied import TiedModel
+from dask_dclbm.model.tied_model import TiedModel
 from dask_dclbm.simulation import paper_mu
 
 SCALED_ROW = [[9, 1, 3], [1, 9, 2], [18.2, 2, 6]]

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk
-from dask_dclbm.model.splitting import Direction, members_of, upper_halves
+from dask_dclbm.model.halving import Direction, members_of, upper_halves
 
 COLUMNS = np.arange(200) % 2
 

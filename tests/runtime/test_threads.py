@@ -16,7 +16,7 @@ from dask_dclbm.cli import main
 from dask_dclbm.fitting.memory import plan_fit
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, connect, connection, machine
-from dask_dclbm.runtime.plan import MIB
+from dask_dclbm.runtime.budget import MIB
 from dask_dclbm.runtime.threads import ThreadRuntime
 
 BLOCKS = np.kron(np.eye(2), np.ones((6, 4)))

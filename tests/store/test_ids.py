@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from dask_dclbm.store import ids
+from dask_dclbm.store import id_tables
 
 
 def documented_hash(text):
@@ -32,42 +32,46 @@ def mix(value):
 @example(["x", "0", "-0", "00", "007", "-", "-5", "9" * 18, "9" * 19, "-" + "9" * 18, "1e3", "٧"])
 def test_text_hashes_as_the_format_says(texts):
     sliced = pa.array(texts, pa.string())[1:]
-    assert ids.hash_ids(sliced).tolist() == [documented_hash(text) for text in texts[1:]]
+    assert id_tables.hash_ids(sliced).tolist() == [documented_hash(text) for text in texts[1:]]
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(-9, 9), max_size=4))
 def test_an_integer_hashes_as_its_text(numbers):
     expected = [documented_hash(str(number)) for number in numbers]
-    assert ids.hash_ids(pa.array(numbers, pa.int64())).tolist() == expected
+    assert id_tables.hash_ids(pa.array(numbers, pa.int64())).tolist() == expected
 
 
 @pytest.mark.parametrize("few", [0, 100])
 def test_ids_whose_hashes_collide_stay_apart(monkeypatch, few):
-    monkeypatch.setattr("dask_dclbm.store.ids._FEW_IDS", few)
-    monkeypatch.setattr(ids, "hash_ids", lambda texts: np.zeros(len(texts), np.uint64))
-    distinct, places = ids.rank_ids(pa.array(["b", "a", "b", "c", "a"], pa.large_string()))
+    monkeypatch.setattr("dask_dclbm.store.id_tables._FEW_IDS", few)
+    monkeypatch.setattr(id_tables, "hash_ids", lambda texts: np.zeros(len(texts), np.uint64))
+    distinct, places = id_tables.rank_ids(pa.array(["b", "a", "b", "c", "a"], pa.large_string()))
     assert distinct.to_pylist() == ["a", "b", "c"]
     assert places.tolist() == [1, 0, 1, 2, 0]
     for values in (["longer id 2", "longer id 1", "longer id 2"], ["ab", "a", "ab"], [5, 2**40, 5]):
-        distinct, codes = ids.encode_ids([pa.array(values)])
+        distinct, codes = id_tables.encode_ids([pa.array(values)])
         assert (distinct.to_pylist(), codes.tolist()) == (values[:2], [0, 1, 0])
 
 
 @pytest.mark.parametrize("n_hashes", [3, 2**62])
 @given(*[st.sets(st.text("ab7", max_size=2), min_size=1)] * 2)
 def test_uniting_two_sets_is_ranking_them_together(n_hashes, many, few):
-    exact = ids.hash_ids
+    exact = id_tables.hash_ids
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(ids, "hash_ids", lambda texts: exact(texts) % n_hashes)
-        sets = [ids.rank_ids(pa.array(list(some), pa.large_string()))[0] for some in (many, few)]
-        united, *places = ids.unite_ids(*sets)
-        assert united == ids.rank_ids(pa.concat_arrays(sets))[0]
+        patched.setattr(id_tables, "hash_ids", lambda texts: exact(texts) % n_hashes)
+        sets = [
+            id_tables.rank_ids(pa.array(list(some), pa.large_string()))[0] for some in (many, few)
+        ]
+        united, *places = id_tables.unite_ids(*sets)
+        assert united == id_tables.rank_ids(pa.concat_arrays(sets))[0]
     assert [united.take(at) for at in places] == sets
 
 
 def test_ids_are_numbered_as_they_appear_while_the_table_grows():
     values = np.random.default_rng(0).integers(1_000_000, size=700_000)
-    distinct, codes = ids.encode_ids([pa.array(values[:9]).cast(pa.string()), pa.array(values[9:])])
+    distinct, codes = id_tables.encode_ids(
+        [pa.array(values[:9]).cast(pa.string()), pa.array(values[9:])]
+    )
     expected_codes, expected = pd.factorize(values)
     assert np.array_equal(codes, expected_codes)
     assert np.array_equal(distinct.cast(pa.int64()), expected)

@@ -10,7 +10,7 @@ import zarr
 from dask_dclbm.errors import InputError
 from dask_dclbm.store import open_store
 from dask_dclbm.store.chunking import orders_to_add
-from dask_dclbm.store.ids import N_SLOTS
+from dask_dclbm.store.id_tables import N_SLOTS
 from dask_dclbm.store.manifest import ChunkRecord, read_manifest, write_manifest
 from dask_dclbm.store.shuffle import Spill
 

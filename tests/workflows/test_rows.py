@@ -14,7 +14,7 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.model.assignment import Labelling
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.workflows.continuity import rows
-from dask_dclbm.workflows.continuity.moves import read_moves
+from dask_dclbm.workflows.continuity.member_moves import read_moves
 
 NUMBERS = (5, 0, 9)
 IDS = st.sampled_from(["7", "07", "ana", "李", *"abcdefghijklmnop"])

@@ -23,7 +23,7 @@ from dask_dclbm.fitting.search.sizes import SizeRule, SizeTried
 from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.model.assignment import Assignment
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.tied import TiedModel
+from dask_dclbm.model.tied_model import TiedModel
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
 

@@ -13,9 +13,9 @@ from dask_dclbm.fitting.network.directed import Network
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model import kernels
 from dask_dclbm.model.assignment import product
-from dask_dclbm.model.layout import lanes_for, new_table, padded, read_only, slices
+from dask_dclbm.model.padding import lanes_for, new_table, padded, read_only, slices
 from dask_dclbm.model.steps import WHOLE, share_scales
-from dask_dclbm.model.tied import Beliefs, Degrees, TiedModel, expected, maximised
+from dask_dclbm.model.tied_model import Beliefs, Degrees, TiedModel, expected, maximised
 from dask_dclbm.progress import Step
 from dask_dclbm.runtime import Runtime
 

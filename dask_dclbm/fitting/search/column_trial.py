@@ -13,10 +13,10 @@ from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.search.sizes import Judge
 from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.model import steps
+from dask_dclbm.model.halving import Direction, members_of, upper_halves
 from dask_dclbm.model.merging import Merger
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS
-from dask_dclbm.model.splitting import Direction, members_of, upper_halves
 
 
 def better_columns(problem: Problem, model: Model, judge: Judge, seed: int) -> Model | None:

@@ -19,10 +19,10 @@ from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.search.working_set import Outline, WorkingSet
 from dask_dclbm.model.drawing import Draw, count_blocks
+from dask_dclbm.model.halving import Direction, upper_halves
 from dask_dclbm.model.merging import OVERLAP_MEMBERS, overlap
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
-from dask_dclbm.model.splitting import Direction, upper_halves
 from dask_dclbm.runtime import Runtime
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from numpy import ndarray, uint64
 from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import TILE_LANES, add_cells
-from dask_dclbm.model.layout import tiled
+from dask_dclbm.model.padding import tiled
 
 
 @lean_kernel

@@ -11,7 +11,7 @@ from numpy import float32, ndarray, uint64
 from dask_dclbm.compiling import inlined, lean_kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import TILE_LANES
-from dask_dclbm.model.layout import TILE
+from dask_dclbm.model.padding import TILE
 
 # A row's noise begins at one of 2^NOISE_BITS places in a table of Gumbel values.
 NOISE_BITS = 14

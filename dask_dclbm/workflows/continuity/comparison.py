@@ -17,9 +17,9 @@ from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
 from dask_dclbm.model.assignment import Labelling, log_likelihood
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results import Numbering, Result
+from dask_dclbm.results.file_names import part_name
 from dask_dclbm.results.labels import encode_parquet
-from dask_dclbm.results.layout import part_name
-from dask_dclbm.workflows.continuity import moves
+from dask_dclbm.workflows.continuity import member_moves
 from dask_dclbm.workflows.continuity.numbers import Succession, match_by_members, match_by_profile
 from dask_dclbm.workflows.continuity.rows import join_rows, joined_labels
 
@@ -68,7 +68,9 @@ class Comparison:
             for position, url in enumerate(self.row_moves)
         ]
         runtime.map("changes", _write_row_changes, parts, (self.rows.before, self.rows.after))
-        changes = moves.changes_among(self.column_moves, self.columns.before, self.columns.after)
+        changes = member_moves.changes_among(
+            self.column_moves, self.columns.before, self.columns.after
+        )
         files.write_atomically(files.join(folder, COLUMN_CHANGES), encode_parquet(changes))
 
 
@@ -78,7 +80,7 @@ def compare(fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runti
     positions = previous_columns(fit.matrix, previous)
     joined = join_rows(fit, previous, scratch, runtime)
     column_moves = _column_moves(fit, previous, positions)
-    column_flows = moves.count_flows(column_moves, (old.shape[1] + 1, new.shape[1] + 1))
+    column_flows = member_moves.count_flows(column_moves, (old.shape[1] + 1, new.shape[1] + 1))
     rows, columns = match_by_members(joined.flows), match_by_members(column_flows)
     rows = match_by_profile(joined.flows, rows, (old.blocks, new.blocks), columns)
     columns = match_by_profile(column_flows, columns, (old.blocks.T, new.blocks.T), rows)
@@ -104,8 +106,8 @@ def _column_moves(fit: Fit, previous: Result, positions: np.ndarray) -> pa.Table
     ends = np.where(positions >= 0, before[positions], -1), fit.model.column_labels
     return pa.concat_tables(
         [
-            moves.moves_of(fit.matrix.column_ids(), *ends),
-            moves.moves_of(previous.column_ids.filter(gone), before[gone], -1),
+            member_moves.moves_of(fit.matrix.column_ids(), *ends),
+            member_moves.moves_of(previous.column_ids.filter(gone), before[gone], -1),
         ]
     )
 
@@ -136,5 +138,5 @@ def _write_row_changes(
     part: tuple[str, str], numbers: tuple[tuple[int, ...], tuple[int, ...]]
 ) -> None:
     source, target = part
-    changes = moves.changes_among(moves.read_moves(source), *numbers)
+    changes = member_moves.changes_among(member_moves.read_moves(source), *numbers)
     files.write_atomically(target, encode_parquet(changes))

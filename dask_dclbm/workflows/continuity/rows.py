@@ -21,8 +21,8 @@ from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.model.assignment import Labelling
 from dask_dclbm.results.labels import positions_in
-from dask_dclbm.store.ids import hash_ids
-from dask_dclbm.workflows.continuity.moves import (
+from dask_dclbm.store.id_tables import hash_ids
+from dask_dclbm.workflows.continuity.member_moves import (
     MOVES,
     count_flows,
     moves_of,
@@ -48,7 +48,7 @@ class Joined:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _JoinJob:
     labeller: Labeller
     parts: tuple[str, ...]
     first_ids: pa.Array
@@ -67,7 +67,7 @@ class _Leftovers:
 def join_rows(fit: Fit, previous: Result, folder: str, runtime: Runtime) -> Joined:
     """Write the moves of all rows from `previous` to `fit` below `folder`, and their labels."""
     parts = previous.row_parts()
-    job = _Job(
+    job = _JoinJob(
         fit.labeller,
         tuple(parts),
         pa.array(runtime.map("previous labels", _first_id, parts), pa.string()),
@@ -97,7 +97,7 @@ def joined_labels(folder: str, loaded: LoadedChunk) -> Labelling:
     return Labelling(*(np.load(content) for _ in fields(Labelling)))
 
 
-def _label_and_keep(loaded: LoadedChunk, job: _Job) -> np.ndarray:
+def _label_and_keep(loaded: LoadedChunk, job: _JoinJob) -> np.ndarray:
     rows, content = job.labeller(loaded), io.BytesIO()
     for field in fields(Labelling):
         np.save(content, getattr(rows, field.name))
@@ -117,13 +117,13 @@ def _first_id(part: str, _: None) -> str | None:
     return files.read_with(part, read)
 
 
-def _previous_labels(part: int, job: _Job) -> tuple[pa.Array, np.ndarray]:
+def _previous_labels(part: int, job: _JoinJob) -> tuple[pa.Array, np.ndarray]:
     content = pa.BufferReader(files.read_bytes(job.parts[part]))
     table = pq.ParquetFile(content).read(columns=["id", "cluster"])
     return table["id"].combine_chunks(), positions_in(job.numbers, table["cluster"].to_numpy())
 
 
-def _join_chunk(loaded: LoadedChunk, job: _Job) -> tuple[Joined, _Leftovers, list[int]]:
+def _join_chunk(loaded: LoadedChunk, job: _JoinJob) -> tuple[Joined, _Leftovers, list[int]]:
     ids, after = loaded.source.row_ids().cast(pa.string()), _label_and_keep(loaded, job)
     claimed = pc.index_in(ids, value_set=job.first_ids).drop_null().to_pylist()
     before, paired, leftovers = np.full(len(ids), -1), np.zeros(len(ids), bool), []
@@ -148,11 +148,11 @@ def _positions(old_ids: pa.Array, ids: pa.Array) -> np.ndarray:
     return np.where(np.asarray(pc.equal(ids.take(found), old_ids)), found, -1)
 
 
-def _leave_part_over(part: int, job: _Job) -> _Leftovers:
+def _leave_part_over(part: int, job: _JoinJob) -> _Leftovers:
     return _leave_over(moves_of(*_previous_labels(part, job), -1), f"part-{part}", job)
 
 
-def _leave_over(halves: pa.Table, name: str, job: _Job) -> _Leftovers:
+def _leave_over(halves: pa.Table, name: str, job: _JoinJob) -> _Leftovers:
     """Write moves of which one end is still unknown, as one batch for each bucket."""
     url = files.join(job.folder, f"{name}.left.arrow")
     if job.n_buckets == 1:
@@ -164,7 +164,7 @@ def _leave_over(halves: pa.Table, name: str, job: _Job) -> _Leftovers:
     return _Leftovers(url, len(halves))
 
 
-def _join_buckets(buckets: range, shared: tuple[Sequence[str], _Job]) -> Joined:
+def _join_buckets(buckets: range, shared: tuple[Sequence[str], _JoinJob]) -> Joined:
     urls, job = shared
     halves = pa.concat_tables(read_moves(url, buckets) for url in urls)
     ends = halves.group_by("id", use_threads=False).aggregate([("before", "max"), ("after", "max")])
@@ -172,7 +172,7 @@ def _join_buckets(buckets: range, shared: tuple[Sequence[str], _Job]) -> Joined:
     return _keep(moves, f"bucket-{buckets.start}", job)
 
 
-def _keep(moves: pa.Table, name: str, job: _Job) -> Joined:
+def _keep(moves: pa.Table, name: str, job: _JoinJob) -> Joined:
     url = files.join(job.folder, f"{name}.arrow")
     write_moves(url, [moves])
     return Joined((url,), count_flows(moves, job.shape))

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results import layout
+from dask_dclbm.results import file_names
 from dask_dclbm.results.checksums import damaged, digest_of_file, is_sealed, read_listing, shown
-from dask_dclbm.results.folder import files_below
+from dask_dclbm.results.drafts import files_below
 from dask_dclbm.results.result import load_result
 
 
@@ -23,8 +23,8 @@ def verify_result(path: files.PathLike) -> Verified:
     result = load_result(path)
     folder = result.path
     listing = read_listing(folder)
-    sizes = [len(files.read_bytes(files.join(folder, layout.SUMMARY)))]  # Checked by loading.
-    for name, expected in {layout.CHECKSUMS: result.summary["checksums"], **listing}.items():
+    sizes = [len(files.read_bytes(files.join(folder, file_names.SUMMARY)))]  # Checked by loading.
+    for name, expected in {file_names.CHECKSUMS: result.summary["checksums"], **listing}.items():
         try:
             digest, size = digest_of_file(files.join(folder, name))
         except FileNotFoundError:

@@ -28,9 +28,9 @@ from dask_dclbm.results import Result, check_writable, load_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import is_store
 from dask_dclbm.workflows import workspace
+from dask_dclbm.workflows.opening_sources import listed, open_events
 from dask_dclbm.workflows.request import Analysis, Presentation
-from dask_dclbm.workflows.sources import listed, open_events
-from dask_dclbm.workflows.times import parse_view
+from dask_dclbm.workflows.time_views import parse_view
 
 
 @overload

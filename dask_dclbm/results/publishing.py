@@ -12,12 +12,12 @@ import pyarrow as pa
 from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.progress import Note
-from dask_dclbm.results import layout
+from dask_dclbm.results import file_names
 from dask_dclbm.results.checksums import digest_of, digest_of_file, encode_listing
-from dask_dclbm.results.folder import check_writable, drafting, files_below
+from dask_dclbm.results.display_names import Names, NameSource, open_names
+from dask_dclbm.results.drafts import check_writable, drafting, files_below
 from dask_dclbm.results.labels import SCHEMA, encode_parquet, label_table, read_parts
 from dask_dclbm.results.model_file import Numbering, SavedModel, encode_model
-from dask_dclbm.results.names import Names, NameSource, open_names
 from dask_dclbm.results.profile import SIDES, Profile, Side
 from dask_dclbm.results.result import Result, load_result
 from dask_dclbm.results.summary import encode_summary, plain, summarise
@@ -59,12 +59,12 @@ def write_result(
     with drafting(folder) as location:
         draft = _Draft(location, {})
         for name, content in encode_model(saved).items():
-            draft.write(f"{layout.MODEL}/{name}", content)
-        runtime.require_visible(files.join(location, layout.MODEL, "zarr.json"))
+            draft.write(f"{file_names.MODEL}/{name}", content)
+        runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
         profile, members = _write_labels(fit, labeller or fit.labeller, saved, draft, runtime, csv)
         named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
-        draft.write(layout.MEMBERS, encode_parquet(pa.concat_tables(named)))
-        draft.write(layout.PROFILE, profile.encode())
+        draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(named)))
+        draft.write(file_names.PROFILE, profile.encode())
         summary = plain(summarise(fit, numbering, profile) | (extra or {}))
         summary["timings"]["result"] = time.perf_counter() - started
         if finish is not None:
@@ -88,10 +88,10 @@ class _Draft:
         present = set(files_below(self.location))
         if lost := self.digests.keys() - present:
             raise FileNotFoundError(f"{min(lost)} vanished while the result was being written")
-        for name in present - self.digests.keys() - {layout.REPORT}:
+        for name in present - self.digests.keys() - {file_names.REPORT}:
             self.digests[name] = digest_of_file(files.join(self.location, name))[0]
-        self.write(layout.CHECKSUMS, encode_listing(self.digests))
-        self.write(layout.SUMMARY, encode_summary(summary, self.digests[layout.CHECKSUMS]))
+        self.write(file_names.CHECKSUMS, encode_listing(self.digests))
+        self.write(file_names.SUMMARY, encode_summary(summary, self.digests[file_names.CHECKSUMS]))
 
 
 @dataclass(frozen=True)
@@ -124,15 +124,15 @@ def _write_labels(
     columns = label_table(
         saved.column_ids, clusters, probability, model.column_degrees, saved.numbering.columns
     )
-    draft.write(layout.COLUMNS, encode_parquet(columns))
+    draft.write(file_names.COLUMNS, encode_parquet(columns))
     gatherer = Gatherer.of(model, fit.matrix.n_rows, columns)
     job = _LabelJob(labeller, gatherer, saved.numbering.rows, draft.location)
     total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
     draft.digests.update(total.digests)
     if csv:
         parts = read_parts(files.join(draft.location, name) for name in sorted(total.digests))
-        write_table(files.join(draft.location, layout.ROWS_CSV), SCHEMA, parts)
-        write_table(files.join(draft.location, layout.COLUMNS_CSV), SCHEMA, [columns])
+        write_table(files.join(draft.location, file_names.ROWS_CSV), SCHEMA, parts)
+        write_table(files.join(draft.location, file_names.COLUMNS_CSV), SCHEMA, [columns])
     profile, column_members = gatherer.finish(total.gathered, clusters, columns)
     return profile, (total.gathered.members, column_members)
 
@@ -143,7 +143,7 @@ def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -
         loaded.source.row_ids(), rows.labels, rows.probability, rows.degrees, job.numbers
     )
     part = _Draft(job.location, {})
-    part.write(f"{layout.ROWS}/{layout.part_name(loaded.position)}", encode_parquet(table))
+    part.write(f"{file_names.ROWS}/{file_names.part_name(loaded.position)}", encode_parquet(table))
     gathered = job.gatherer.gather(loaded, rows.labels, table)
     labelled = _Labelled(part.digests, gathered)
     return labelled if total is None else _combine(total, labelled)

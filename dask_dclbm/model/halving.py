@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_dclbm.chunks import Chunk
-from dask_dclbm.model.kernels import splitting as kernels
-from dask_dclbm.model.layout import float_cells
+from dask_dclbm.model.kernels import directions as kernels
+from dask_dclbm.model.padding import float_cells
 
 # Where quiet members may stand out, this many events are added to each degree.
 _FEW_EVENTS = 10

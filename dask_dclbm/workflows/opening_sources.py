@@ -55,7 +55,7 @@ def open_events(
     A store that an earlier attempt left there serves only if it has the same files and options.
     """
     if any(map(_is_array, sources)):
-        from dask_dclbm.estimator.arrays import from_array
+        from dask_dclbm.estimator.array_chunks import from_array
 
         _require_alone(sources, reading, "An array is a whole matrix")
         with runtime.scheduling():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dask_dclbm.baselines.kernighan_lin import Search
+from dask_dclbm.baselines.kernighan_lin import KernighanLin
 from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Progress, Step, silent
 from dask_dclbm.simulation.truth import require_whole
@@ -41,7 +41,7 @@ def maximise_profile(
     _check_family(matrix, family)
     require_whole("The number of starts", n_starts, 1)
     used = [np.asarray(matrix.sum(axis=axis)).ravel() > 0 for axis in (1, 0)]
-    search = Search(matrix[used[0]][:, used[1]], n_clusters, family == "bernoulli")
+    search = KernighanLin(matrix[used[0]][:, used[1]], n_clusters, family == "bernoulli")
 
     def climb(start: np.random.SeedSequence) -> Biclustering:
         random = np.random.default_rng(start)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results import layout
+from dask_dclbm.results import file_names
 from dask_dclbm.results.checksums import read_listing, shown
 
 _DRAFT_PREFIX = ".incoming-"
@@ -29,9 +29,9 @@ def is_result(path: files.PathLike) -> bool:
 def finished_folder(folder: str) -> str | None:
     """Return where the files of the result at `folder` are, or None if there is no result."""
     entries = _entries(folder)
-    if layout.SUMMARY in entries and entries & {layout.CHECKSUMS, layout.MODEL}:
+    if file_names.SUMMARY in entries and entries & {file_names.CHECKSUMS, file_names.MODEL}:
         return folder
-    return next((draft for draft in _drafts(folder) if layout.SUMMARY in _entries(draft)), None)
+    return next((draft for draft in _drafts(folder) if file_names.SUMMARY in _entries(draft)), None)
 
 
 def check_writable(path: files.PathLike, overwrite: bool, csv: bool = False) -> None:
@@ -46,7 +46,9 @@ def check_writable(path: files.PathLike, overwrite: bool, csv: bool = False) -> 
             f"{shown(path)} already holds a result. Add --overwrite to replace it, "
             "or choose another --out."
         )
-    wanted = layout.STANDARD_ENTRIES | ({layout.ROWS_CSV, layout.COLUMNS_CSV} if csv else set())
+    wanted = file_names.STANDARD_ENTRIES | (
+        {file_names.ROWS_CSV, file_names.COLUMNS_CSV} if csv else set()
+    )
     _refuse_clashes(folder, wanted)
 
 
@@ -114,10 +116,10 @@ def _drafts(folder: str) -> list[str]:
 def _own_entries(folder: str) -> frozenset[str]:
     """Return the names in `folder` that a result put there, as opposed to the user."""
     try:
-        return layout.STANDARD_ENTRIES | {name.split("/")[0] for name in read_listing(folder)}
+        return file_names.STANDARD_ENTRIES | {name.split("/")[0] for name in read_listing(folder)}
     except InputError:
-        is_ours = {layout.MODEL, layout.PROFILE} <= _entries(folder)
-        return layout.STANDARD_ENTRIES if is_ours else frozenset()
+        is_ours = {file_names.MODEL, file_names.PROFILE} <= _entries(folder)
+        return file_names.STANDARD_ENTRIES if is_ours else frozenset()
 
 
 def _refuse_clashes(folder: str, wanted: frozenset[str] | set[str]) -> None:
@@ -130,16 +132,20 @@ def _refuse_clashes(folder: str, wanted: frozenset[str] | set[str]) -> None:
 
 def _move_up(draft: str, folder: str) -> None:
     # checksums.json says which files are ours, so it is the last to go and the first to come.
-    old = _own_entries(folder) - {layout.SUMMARY, layout.CHECKSUMS}
-    new = [name for name in files_below(draft) if name not in (layout.SUMMARY, layout.CHECKSUMS)]
-    for name in (layout.SUMMARY, *sorted(old & _entries(folder))):
+    old = _own_entries(folder) - {file_names.SUMMARY, file_names.CHECKSUMS}
+    new = [
+        name
+        for name in files_below(draft)
+        if name not in (file_names.SUMMARY, file_names.CHECKSUMS)
+    ]
+    for name in (file_names.SUMMARY, *sorted(old & _entries(folder))):
         files.remove(files.join(folder, name))
-    _copy_whole(draft, folder, layout.CHECKSUMS)
+    _copy_whole(draft, folder, file_names.CHECKSUMS)
     # On object storage each copy is a round trip.
     with ThreadPoolExecutor(1 if files.is_local(folder) else _COPIES_AT_ONCE) as pool:
         sources, targets = ([files.join(place, name) for name in new] for place in (draft, folder))
         list(pool.map(files.copy, sources, targets))
-    _copy_whole(draft, folder, layout.SUMMARY)
+    _copy_whole(draft, folder, file_names.SUMMARY)
     with suppress(OSError):  # The result is in place, and the next writer discards the draft.
         _discard(draft)
 
@@ -149,5 +155,5 @@ def _copy_whole(draft: str, folder: str, name: str) -> None:
 
 
 def _discard(draft: str) -> None:
-    files.remove_file(files.join(draft, layout.SUMMARY))
+    files.remove_file(files.join(draft, file_names.SUMMARY))
     files.remove(draft)

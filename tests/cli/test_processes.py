@@ -27,7 +27,7 @@ PATIENCE = 300
 STALLING = """
 import os, sys, time
 from dask_dclbm.cli import main
-from dask_dclbm.results import writing
+from dask_dclbm.results import publishing
 
 folder = os.getcwd()
 
@@ -38,7 +38,7 @@ def stall(*arguments):
             raise RuntimeError("released")
         time.sleep(0.05)
 
-writing._label_chunk = stall
+publishing._label_chunk = stall
 main(sys.argv[1:])
 """
 

@@ -42,15 +42,16 @@ def spectral_start(task: tuple[SizeRule, int], working: WorkingSet) -> Partition
 def make(attempt: Attempt, working: WorkingSet) -> Candidate:
     """Make the move and run EM from where it ends."""
     judge, start, outline = attempt.judge, attempt.start, working.outline
-    mover = Mover(Sweeper(SerialRuntime(), working), judge.rule, attempt.move)
+    sweeper = Sweeper(SerialRuntime(), working, attempt.move.sweeps.smoothing)
+    mover = Mover(sweeper, judge.rule, attempt.move)
     if isinstance(start, Model):
-        partition = mover.moved(mover.sweeper.partition_of(start, mover.random))
+        partition = mover.moved(sweeper.partition_of(start, mover.random))
     else:
         partition = mover.moved(mover.settled(start))
     problem = working.sample.problem()
     best = judge.climb(problem, outline.model_of(partition))
     best = replace(best, model=outline.widened(best.model))
-    return Candidate(best, (SizeTried.of(best.model),), problem.n_passes + mover.sweeper.n_passes)
+    return Candidate(best, (SizeTried.of(best.model),), problem.n_passes + sweeper.n_passes)
 
 
 def prune(task: tuple[Judge, Ascent, float], working: WorkingSet) -> Candidate:

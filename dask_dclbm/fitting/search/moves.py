@@ -43,7 +43,7 @@ class Mover:
     """Makes one move on a working set, within a rule of sizes."""
 
     def __init__(self, sweeper: Sweeper, rule: SizeRule, move: Move) -> None:
-        self.sweeper, self._rule, self._move = sweeper, rule, move
+        self._sweeper, self._rule, self._move = sweeper, rule, move
         self.random = np.random.default_rng(move.seed)
 
     def moved(self, partition: Partition) -> Partition:
@@ -66,7 +66,7 @@ class Mover:
             more = max(round(share * size), 1) if most > 1 else 0
             wanted.append(min(size + more, most + TUNING.overshoot))
         partition = self._halved(partition, wanted, self._move.cuts)
-        return self.sweeper.swept(partition, self._move.sweeps.after_split, self.random)
+        return self._sweeper.swept(partition, self._move.sweeps.after_split, self.random)
 
     def merged(self, partition: Partition, was_at_limit: bool = False) -> Partition:
         """Merge clusters as the rule says."""
@@ -79,11 +79,11 @@ class Mover:
         return self._merged(partition, False, self._rule.merge_to_limits)
 
     def settled(self, partition: Partition) -> Partition:
-        return self.sweeper.swept(partition, self._move.sweeps.after_merge, self.random)
+        return self._sweeper.swept(partition, self._move.sweeps.after_merge, self.random)
 
     def likeliest(self, partition: Partition) -> Partition:
         """Stop drawing, and take each member's likeliest label."""
-        return self.sweeper.swept(partition, self._move.sweeps.greedy, None)
+        return self._sweeper.swept(partition, self._move.sweeps.greedy, None)
 
     def filled(self, partition: Partition) -> Partition:
         """Split clusters until each side whose size is given has it, though the draws would not."""
@@ -93,7 +93,7 @@ class Mover:
             before = partition.shape
             partition = self._halved(partition, [rows, columns], (Cut.BY_CELLS, Cut.BY_CELLS))
             if partition.shape == before:  # The set has too few members.
-                return self.sweeper.counted(*partition.labels, (rows, columns))
+                return self._sweeper.counted(*partition.labels, (rows, columns))
         return partition
 
     def _merged(
@@ -101,8 +101,8 @@ class Mover:
     ) -> Partition:
         overlaps = [np.zeros((size, size)) for size in partition.shape]
         if counts_doubt:
-            overlaps = self.sweeper.overlaps(partition)
-        corrected = self.sweeper.outline.degree_corrected
+            overlaps = self._sweeper.overlaps(partition)
+        corrected = self._sweeper.outline.degree_corrected
         merger = Merger(partition.blocks, list(partition.sizes), overlaps, corrected)
         merge(merger)
         for side in SIDES:
@@ -127,11 +127,11 @@ class Mover:
             direction = Direction(
                 TUNING.power_iterations, int(self.random.integers(2**62)), features
             )
-            halves = self.sweeper.halves(side, members_of(labels[side], chosen), direction)
+            halves = self._sweeper.halves(side, members_of(labels[side], chosen), direction)
             # The two halves get neighbouring numbers: see `kernels.labelling.likely_clusters`.
             is_chosen = np.bincount(chosen, minlength=shape[side])
             firsts = np.arange(shape[side]) + np.cumsum(is_chosen) - is_chosen
             labels[side] = firsts.astype(np.uint16)[labels[side]]
             labels[side][np.concatenate(halves)] += 1
             shape[side] += len(chosen)
-        return self.sweeper.counted(labels[ROWS], labels[COLUMNS], (shape[ROWS], shape[COLUMNS]))
+        return self._sweeper.counted(labels[ROWS], labels[COLUMNS], (shape[ROWS], shape[COLUMNS]))

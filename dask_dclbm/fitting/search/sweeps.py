@@ -16,7 +16,7 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.search.tuning import Sweeps
 from dask_dclbm.fitting.search.working_set import Outline, WorkingSet
 from dask_dclbm.model.drawing import Draw, count_blocks
 from dask_dclbm.model.halving import Direction, upper_halves
@@ -71,15 +71,15 @@ class _SplitTask:
 class Sweeper:
     """Runs the passes on the working set `handle`, and counts them."""
 
-    def __init__(self, runtime: Runtime, handle: Any) -> None:
-        self._runtime, self._handle = runtime, handle
+    def __init__(self, runtime: Runtime, handle: Any, smoothing: float = Sweeps.smoothing) -> None:
+        self._runtime, self._handle, self._smoothing = runtime, handle, smoothing
         self.n_passes = 0
         ((self.outline, self._runs),) = self._map(_outline, [runtime.slots])
 
     @cached_property
     def smoothing(self) -> float:
         """The events that are added to each block."""
-        return TUNING.smoothing * self.outline.column_degrees.sum() / self.outline.nnz
+        return self._smoothing * self.outline.column_degrees.sum() / self.outline.nnz
 
     def partition_of(self, model: Model, random: np.random.Generator) -> Partition:
         """Draw labels from a model of the matrix, which need not know all of the set's columns."""

@@ -5,11 +5,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Sweeps:
-    """How often all labels are drawn in a move, and how often the likeliest are then taken."""
+    """How often all labels are drawn in a move, and how often the likeliest are then taken.
+
+    `smoothing` is the share of a mean cell that is added to each block, or an empty one would stay
+    empty for ever. Less of it gives sharper clusters, but takes more sweeps to mix.
+    """
 
     after_split: int
     after_merge: int
     greedy: int = 3
+    smoothing: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Tuning:
         allowance=4e8,
         large_rise=1e-3,
         fine_rise=1e-3,
-        sweeps=Sweeps(after_split=30, after_merge=60),
+        sweeps=Sweeps(after_split=30, after_merge=60, smoothing=0.1),
     )
 
     # The first sample has at least this many cells, and enough to place each column.
@@ -79,8 +84,6 @@ class Tuning:
     # Up to this size, Algorithm 1 may find an optimum that the search misses, so it is run too.
     algorithm_1_size: int = 16
 
-    # This share of a mean cell is added to each block, or an empty one would stay empty for ever.
-    smoothing: float = 0.5
     # Fine clusters of few events settle slowly, and those of the large sample soon.
     fine_sweeps: Sweeps = Sweeps(after_split=12, after_merge=2)
     large_sweeps: Sweeps = Sweeps(after_split=3, after_merge=1, greedy=1)

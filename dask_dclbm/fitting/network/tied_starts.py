@@ -13,7 +13,7 @@ from dask_dclbm.model.parameters import Model
 # Iterations that each start gets before the best is chosen.
 _TRIAL_ITERATIONS = 15
 # A fit is in doubt if its posterior keeps this share of the entropy of a blind guess.
-_DOUBT = 0.25
+_DOUBT = 0.1
 _POWER_ITERATIONS, _SPARE_VECTORS = 10, 4
 
 

@@ -1,4 +1,4 @@
-"""Passes over a working set that keep one label a member, shared among all of a runtime's threads.
+"""Passes over a working set that keep one label a member, shared among a runtime's threads.
 
 A member's random numbers depend only on the seed and its own number, and blocks are summed as
 integers. So the answer is the same however many threads share the work.
@@ -30,6 +30,8 @@ R = TypeVar("R")
 
 # Handling a member takes about as long as so many of its cells.
 _CELLS_PER_MEMBER = 16
+# Each task is sent all of the other side's labels, so more of them would only load the scheduler.
+_MOST_TASKS = 32
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,9 @@ class Sweeper:
 
     def __init__(self, runtime: Runtime, handle: Any, smoothing: float = Sweeps.smoothing) -> None:
         self._runtime, self._handle, self._smoothing = runtime, handle, smoothing
+        self._n_tasks = min(runtime.slots, _MOST_TASKS)
         self.n_passes = 0
-        ((self.outline, self._runs),) = self._map(_outline, [runtime.slots])
+        ((self.outline, self._runs),) = self._map(_outline, [self._n_tasks])
 
     @cached_property
     def smoothing(self) -> float:
@@ -118,7 +121,7 @@ class Sweeper:
         self, side: int, clusters: Sequence[np.ndarray], direction: Direction
     ) -> list[np.ndarray]:
         """Return the members that leave each of some clusters."""
-        count = min(self._runtime.slots, len(clusters))
+        count = min(self._n_tasks, len(clusters))
         tasks = [_SplitTask(side, clusters[at::count], direction) for at in range(count)]
         answers = self._map(_split, tasks)
         return [answers[at % count][at // count] for at in range(len(clusters))]

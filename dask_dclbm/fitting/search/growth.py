@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.search.loop import Context
@@ -90,11 +92,12 @@ class Grow:
         if partition is None or self._is_over(state, partition):
             return state.at_next_stage()
         sweeper = self.sample.sweeper()
-        score = sweeper.score(partition).score or 0
+        lifts = sweeper.log_lifts(partition)
+        score = sweeper.outline.held_out.mean(lifts).score or 0
         context.report(self.name, state.round, partition.shape, f"held-out score {score:.3f}")
         # Chance must not take a fit beyond the criterion's sizes. Once there, any rise counts.
         errors = 0 if context.rule.is_fine(partition.shape) else TUNING.standard_errors
-        rises = [(_rise(sweeper, new, partition, errors), new) for new in self._propose(state)]
+        rises = [(_rise(sweeper, new, lifts, errors), new) for new in self._propose(state)]
         rise, best = max(rises, key=lambda pair: pair[0])
         if rise <= 0:
             return state.after_round(paid=False)
@@ -171,16 +174,17 @@ def _propose(proposal: _Proposal, sweeper: Sweeper) -> tuple[Partition, int]:
         partition = mover.settled(mover.merged(split))
         if rule.ceiling != rule.most:
             finer = mover.within_limits(split)
-            score = sweeper.score(partition).score or 0
-            rise = _rise(sweeper, finer, partition, TUNING.standard_errors)
+            lifts = sweeper.log_lifts(partition)
+            score = sweeper.outline.held_out.mean(lifts).score or 0
+            rise = _rise(sweeper, finer, lifts, TUNING.standard_errors)
             if rise > proposal.margin * abs(score):
                 partition = finer
     return mover.likeliest(partition), sweeper.n_passes - passes
 
 
-def _rise(sweeper: Sweeper, after: Partition, before: Partition, standard_errors: float) -> float:
-    """Return how much better `after` predicts the held-out cells, or 0 within so many errors."""
-    rise = sweeper.outline.held_out.mean(sweeper.log_lifts(after) - sweeper.log_lifts(before))
+def _rise(sweeper: Sweeper, after: Partition, before: np.ndarray, standard_errors: float) -> float:
+    """Return how far `after` raises the held-out log-lifts `before`, or 0 within so many errors."""
+    rise = sweeper.outline.held_out.mean(sweeper.log_lifts(after) - before)
     return (rise.score or 0) if rise.exceeds(standard_errors) else 0
 
 

@@ -27,6 +27,11 @@ def absolute(url: PathLike) -> str:
     return name.rstrip("/") if "://" in name else os.path.abspath(os.path.expanduser(name))
 
 
+def parent(url: str) -> str:
+    """Return the folder that holds an absolute path or a URL."""
+    return url.rpartition("/")[0] or "/"
+
+
 def join(url: PathLike, *names: str) -> str:
     """Return the location of `names` below `url`."""
     return "/".join([os.fspath(url).rstrip("/"), *names])

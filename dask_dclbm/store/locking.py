@@ -44,7 +44,7 @@ def is_held(url: str) -> bool:
 
 @contextmanager
 def _holding_file(url: str) -> Iterator[Hold]:
-    files.make_folder(url.rpartition("/")[0] or "/")
+    files.make_folder(files.parent(url))
     lock = filelock.FileLock(files.locate(url)[1], thread_local=False)
 
     def acquire() -> None:

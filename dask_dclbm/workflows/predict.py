@@ -31,7 +31,7 @@ def check_table_target(out: files.PathLike, inputs: Sequence[Any]) -> None:
     """Refuse a table that cannot be written, or would replace what it is made from."""
     table_format(out)
     target = files.absolute(out)
-    check_can_create(_parent(target))
+    check_can_create(files.parent(target))
     if target in (files.absolute(each) for each in inputs if isinstance(each, str | os.PathLike)):
         raise InputError(f"{files.redact(out)} is also an input. Choose another --out.")
 
@@ -45,7 +45,7 @@ def predict_to_file(
     check_table_target(out, sources)
     with (
         connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime,
-        workspace.temporary(_parent(files.absolute(out))) as scratch,
+        workspace.temporary(files.parent(files.absolute(out))) as scratch,
     ):
         events = open_events(sources, reading, scratch, runtime)
         with events.reading():
@@ -68,12 +68,8 @@ def predict_to_frame(
     # Workers on other machines cannot see this one's temporary folder, but do see the result.
     is_remote = options.get("scheduler") or (not options.get("workers") and active_client())
     with workspace.temporary(
-        _parent(result.path) if is_remote else tempfile.gettempdir()
+        files.parent(result.path) if is_remote else tempfile.gettempdir()
     ) as folder:
         table = files.join(folder, "rows.parquet")
         predict_to_file(result, sources, table, options, progress)
         return decode_parquet(files.read_bytes(table)).to_pandas()
-
-
-def _parent(url: str) -> str:
-    return url.rpartition("/")[0] or "/"

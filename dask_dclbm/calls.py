@@ -37,7 +37,9 @@ def public_call(
             if progress:
                 progress(event)
 
-        with spelling_with(spell):
+        # Dask and scikit-learn change the warning filters for a moment. Where two threads do so at
+        # once, one restores the other's change, which would then outlast the call.
+        with spelling_with(spell), warnings.catch_warnings():
             yield listen
     for note in () if _SHOWN_AS_NOTES.get() else heard:
         warnings.warn(note.text, _category(note), stacklevel=_CALLER)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.content import Content, InputFile
-from dask_dclbm.readers.digests import Digest, Fingerprint
 from dask_dclbm.readers.events import Events, Fault, Tally
-from dask_dclbm.readers.fetching import ChangedError
-from dask_dclbm.readers.reader import FileSpan, Reader
+from dask_dclbm.readers.formats.reader import FileSpan, Reader
+from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.sources.digests import Digest, Fingerprint
+from dask_dclbm.readers.sources.fetching import ChangedError
 
 _PIECE_EVENTS = 10**6
 _PIECE_FILES = 200

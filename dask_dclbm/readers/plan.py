@@ -8,15 +8,15 @@ from typing import Any
 
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.progress import Note, Progress
-from dask_dclbm.readers.content import Content, DamagedError, InputFile
 from dask_dclbm.readers.events import EMPTY_ID, counted
-from dask_dclbm.readers.fields import Precedent, Request
-from dask_dclbm.readers.formats import inspect
-from dask_dclbm.readers.ledger import Entry, Ledger, Match
+from dask_dclbm.readers.fields.roles import Precedent, Request
+from dask_dclbm.readers.formats.detection import inspect
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import FilePart, PartReport, Piece, PieceReport, gather
-from dask_dclbm.readers.sources import Listing, list_rotations
-from dask_dclbm.readers.spool import Spool
+from dask_dclbm.readers.sources.content import Content, DamagedError, InputFile
+from dask_dclbm.readers.sources.ledger import Entry, Ledger, Match
+from dask_dclbm.readers.sources.listing import Listing, list_rotations
+from dask_dclbm.readers.sources.spool import Spool
 
 # A buffered writer can rest in the middle of a line for hours.
 STILL_SECONDS = 24 * 3600

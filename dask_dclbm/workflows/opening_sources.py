@@ -14,7 +14,7 @@ from dask_dclbm.chunks import ChunkedMatrix, token_of
 from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.readers.sources import stamp_sources
+from dask_dclbm.readers.sources.listing import stamp_sources
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.store import Store, TimeView, is_store, open_store
 from dask_dclbm.version import __version__

@@ -65,5 +65,5 @@ def read_text(tmp_path):
 @pytest.fixture
 def tiny_spans(monkeypatch):
     """Cut text every few lines, so that small files meet every kind of boundary."""
-    monkeypatch.setattr("dask_dclbm.readers.text.SPAN_BYTES", 97)
-    monkeypatch.setattr("dask_dclbm.readers.content.BLOCK_BYTES", 41)
+    monkeypatch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", 97)
+    monkeypatch.setattr("dask_dclbm.readers.sources.content.BLOCK_BYTES", 41)

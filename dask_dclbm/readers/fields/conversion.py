@@ -1,0 +1,199 @@
+"""From batches of fields, whatever format they came in, to checked events."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm.errors import printable
+from dask_dclbm.readers import arrays
+from dask_dclbm.readers.events import EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
+from dask_dclbm.readers.fields.ids import Ids, read_ids
+from dask_dclbm.readers.fields.roles import Fields, FieldSample, Precedent, Request, choose_fields
+from dask_dclbm.readers.fields.times import guess_time_format, read_times, time_problem
+from dask_dclbm.readers.fields.weights import (
+    LIKELY_POINT,
+    guess_decimal,
+    read_weights,
+    unusable,
+    weight_problem,
+)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some lines of a table: the wanted fields by their index, and where each line is."""
+
+    fields: Mapping[int, pa.Array]
+    position: Callable[[int], int]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.fields.values())))
+
+
+class Sieve:
+    """The lines of a batch that are still kept. Each dropped line is counted once."""
+
+    def __init__(self, size: int, position: Callable[[int], int], tally: Tally) -> None:
+        self.kept = np.ones(size, bool)
+        self._position = position
+        self._tally = tally
+
+    def skip(self, lines: np.ndarray, reason: str) -> None:
+        """Drop `lines`, a mask, as harmless."""
+        if count := int(np.count_nonzero(lines & self.kept)):
+            self._tally.skipped[reason] += count
+            self.kept &= ~lines
+
+    def reject(self, lines: np.ndarray, problem: Callable[[int], str]) -> None:
+        """Drop `lines`, a mask, as bad. `problem` describes one of them by its index."""
+        bad = lines & self.kept
+        if count := int(np.count_nonzero(bad)):
+            first = int(bad.argmax())
+            self._tally.reject(count, problem(first), lambda: self._position(first))
+            self.kept &= ~lines
+
+    def check_ids(self, ids: Ids) -> None:
+        """Drop the lines whose id is empty or bad."""
+        self.skip(ids.empty, EMPTY_ID)
+        self.reject(
+            ids.bad,
+            lambda i: f"the id '{printable(arrays.value_at(ids.values, i), 40)}' {ids.problem}",
+        )
+
+    def check_weights(self, written: pa.Array, weights: np.ndarray) -> None:
+        """Drop the lines whose weight is bad."""
+        self.reject(
+            unusable(weights), lambda i: weight_problem(arrays.value_at(written, i), weights[i])
+        )
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Turn the index that a `Fault` carries into a position in the file."""
+        try:
+            yield
+        except Fault as fault:
+            raise Fault(self._position(fault.position), fault.problem) from None
+
+    def select(self, events: Events) -> Events:
+        """Return the kept ones of `events`, which has one for each line."""
+        if self.kept.all():
+            return events
+        mask = arrays.from_numpy(self.kept)
+        weights, times = (a if a is None else a[self.kept] for a in (events.weights, events.times))
+        return Events(events.rows.filter(mask), events.columns.filter(mask), weights, times)
+
+
+@dataclass(frozen=True)
+class LogLayout:
+    """A table with an event on each line."""
+
+    fields: Fields
+    constants: Mapping[int, str]  # Values of the partition keys.
+    decimal: str
+    time_format: str | None
+    strict_encoding: bool
+    header_repeats: bool
+    notes: tuple[str, ...]
+    events_per_line = 1.0
+
+    @property
+    def wanted(self) -> list[int]:
+        """The fields that a batch must hold."""
+        return self.fields.stored or [0]
+
+    @property
+    def precedent(self) -> Precedent:
+        """What this table tells about the other files of its log."""
+        fields, names = self.fields, self.fields.names
+        return Precedent(list(names[: fields.n_stored]), names[fields.row], names[fields.column])
+
+    def events(self, batch: Batch, tally: Tally) -> Events:
+        """Return the good events of `batch`, and count the rest in `tally`."""
+        sieve = Sieve(len(batch), batch.position, tally)
+        written = {role: self._field(batch, index) for role, index in self.fields.roles.items()}
+        weights = times = None
+        with sieve.locating():
+            rows = read_ids(written["row"], self.strict_encoding, tally)
+            columns = read_ids(written["column"], self.strict_encoding, tally)
+            if self.header_repeats:
+                sieve.skip(self._headers(rows.values, columns.values), REPEATED_HEADER)
+            sieve.check_ids(rows)
+            sieve.check_ids(columns)
+            if "weight" in written:
+                weights = read_weights(written["weight"], self.decimal)
+                sieve.check_weights(written["weight"], weights)
+            if "time" in written:
+                seconds = read_times(written["time"], self.time_format)
+                sieve.reject(
+                    np.isnan(seconds),
+                    lambda i: time_problem(arrays.value_at(written["time"], i), self.time_format),
+                )
+                times = np.nan_to_num(seconds).astype(np.int64)
+        events = sieve.select(Events(rows.values, columns.values, weights, times))
+        tally.n_events += len(events)
+        return events
+
+    def _field(self, batch: Batch, index: int) -> pa.Array:
+        if index in self.constants:
+            return arrays.from_bytes([self.constants[index].encode()] * len(batch))
+        return batch.fields[index]
+
+    def _headers(self, rows: pa.Array, columns: pa.Array) -> np.ndarray:
+        """Return which lines repeat the header, as where files were joined."""
+        names = [name.lstrip("#% ").encode().lower() for name in self.fields.names]
+        known = arrays.from_bytes([name for name in names if name]).view(pa.string())
+        possible = np.zeros(max(map(len, names)) + 2, bool)
+        possible[arrays.lengths(known)] = True
+        found = possible.take(arrays.lengths(rows), mode="clip")
+        for ids in (rows, columns):
+            lowered = pc.ascii_lower(ids.filter(arrays.from_numpy(found)))
+            found[found] = arrays.to_numpy(pc.is_in(lowered, known), bool)
+        expected = [names[self.fields.row], names[self.fields.column]]
+        for index in np.flatnonzero(found).tolist():
+            pair = [ids[index].as_py().encode().lower() for ids in (rows, columns)]
+            if pair[0] == pair[1]:
+                found[index] = False
+            elif pair != expected:
+                raise Fault(
+                    index,
+                    "the header comes again with its fields in another order. Split the file "
+                    "there, or give --no-header and --skip-lines 1 if this line is an event",
+                )
+        return found
+
+
+def plan_log(
+    sample: FieldSample,
+    request: Request,
+    *,
+    decimal: str = LIKELY_POINT,
+    strict_encoding: bool = True,
+    header_repeats: bool = False,
+) -> LogLayout:
+    """Return how to read a log that starts as `sample`; with `decimal` if it shows no mark."""
+    fields, options = choose_fields(sample, request), request.options
+    keys = dict(request.file.partition)
+    constants = {i: keys[fields.names[i]] for i in range(fields.n_stored, len(fields.names))}
+    values = [*sample.values, *([value] for value in constants.values())]
+    notes = [f"Fields: {fields.describe()}."]
+    if options.decimal is None and fields.weight is not None:
+        decimal = guess_decimal(values[fields.weight], decimal)
+        notes += ["Weights have decimal commas (--decimal overrides this)."] * (decimal == ",")
+    time_format = options.time_format
+    if time_format is None and fields.time is not None:
+        time_format = guess_time_format(values[fields.time], request.file.label)
+        if time_format:
+            notes.append(f"Dates are read as {time_format} (--time-format overrides this).")
+    return LogLayout(
+        fields,
+        constants,
+        options.decimal or decimal,
+        time_format,
+        strict_encoding,
+        header_repeats,
+        tuple(notes),
+    )

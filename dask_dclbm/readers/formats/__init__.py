@@ -1,0 +1,1 @@
+"""How bytes become fields: a module or a folder for each format. `detection` chooses."""

@@ -1,0 +1,177 @@
+"""From a block of delimited text to a batch of fields: by Arrow if it is regular, else by line."""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from dask_dclbm.errors import printable
+from dask_dclbm.readers import arrays, limits
+from dask_dclbm.readers.events import COMMENT, Tally, counted
+from dask_dclbm.readers.fields.conversion import Batch
+from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
+from dask_dclbm.readers.formats.text import last_line_end
+
+_UNIT_SEPARATOR = b"\x1f"
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Takes the `wanted` fields from lines of `width` fields; more may follow if empty."""
+
+    grammar: Grammar
+    width: int
+    wanted: Sequence[int]
+
+    def split(self, text: bytes, offset: int, final: bool, tally: Tally) -> tuple[Batch, int]:
+        """Return the whole records of `text`, which is at `offset`, and the bytes they take."""
+        regular = self._by_arrow(text, final)
+        if regular is None:
+            return self.by_line(text, offset, final, tally)
+        fields, used = regular
+
+        def position(index: int) -> int:
+            return self.by_line(text[:used], offset, True, Tally())[0].position(index)
+
+        return Batch(fields, position), used
+
+    def by_line(self, text: bytes, offset: int, final: bool, tally: Tally) -> tuple[Batch, int]:
+        """Do what `split` does, for any text at all."""
+        columns: list[list[bytes]] = [[] for _ in self.wanted]
+        starts, used, width = [], 0, self.width
+        for record in self.grammar.records(text, final):
+            kind, fields, start, used = record
+            fits = len(fields) == width or (
+                len(fields) > width and not b"".join(fields[width:]).strip()
+            )
+            if fits and kind == "fields":
+                starts.append(offset + start)
+                for column, index in zip(columns, self.wanted, strict=True):
+                    column.append(fields[index])
+            else:
+                self._set_aside(record, text, offset, tally)
+        found = dict(zip(self.wanted, map(arrays.from_bytes, columns), strict=True))
+        return Batch(found, starts.__getitem__), used
+
+    def _set_aside(self, record: Record, text: bytes, offset: int, tally: Tally) -> None:
+        line = text[record.start : record.end]
+        if record.kind == "comment" or line.startswith(self.grammar.comment_marks):
+            tally.skipped[COMMENT] += 1
+            return
+        quoted = f"'{printable(arrays.shown(line[:400]).rstrip(), 80)}'"
+        if record.kind == "malformed":
+            problem = (
+                f"a quoted field in {quoted} is not properly closed within "
+                f"{limits.MULTILINE_BYTES // 2**20} MiB (--quote none reads quotes as text)"
+            )
+        elif b"".join(record.fields).strip(b" \t\x1a"):  # DOS ends a file with Ctrl-Z.
+            count = counted(len(record.fields), "field")
+            problem = f"{quoted} has {count} where the table has {self.width} (see --separator)"
+        else:
+            return
+        tally.reject(1, problem, lambda: offset + record.start)
+
+    def _by_arrow(self, text: bytes, final: bool) -> tuple[dict[int, pa.Array], int] | None:
+        """Return the fields and the bytes used, if Arrow is sure to read as `by_line` would."""
+        if self._has_oddities(text):
+            return None
+        separator, quote, used = self.grammar.separator, self.grammar.quote, len(text)
+        if quote and quote in text:
+            if separator == BLANKS or len(separator) > 1:
+                return None
+            used, quoted = _regular_quotes(text, separator, quote, final)
+            if used == 0:
+                return None
+            text, quote = text[:used], quote * quoted
+        else:
+            quote = b""
+            if separator == BLANKS:
+                text = _squeeze_blanks(text)
+            elif len(separator) > 1:
+                text, separator = text.replace(separator, _UNIT_SEPARATOR), _UNIT_SEPARATOR
+        first = Grammar(separator, quote, b"").record(text, 0, True)
+        n_fields = max(self.width, len(first.fields) if first else 0)
+        extra = range(self.width, n_fields)
+        try:
+            table = _read_csv(text, separator, quote, n_fields, [*self.wanted, *extra])
+        except pa.ArrowInvalid:
+            return None
+        if any(len(arrays.characters(arrays.single(table[str(index)]))) for index in extra):
+            return None
+        return {index: arrays.single(table[str(index)]) for index in self.wanted}, used
+
+    def _has_oddities(self, text: bytes) -> bool:
+        # A search for one byte is many times faster than one for several, so it goes first.
+        if b"\0" in text or (b"\xef" in text and BOM_UTF8 in text):
+            return True
+        if len(self.grammar.separator) > 1 and _UNIT_SEPARATOR in text:
+            return True
+        for mark in self.grammar.comment_marks:
+            start = rb"%b(?<![^\r\n]%b)" % ((re.escape(mark),) * 2)
+            ending = b"" if self.grammar.comment else rb"[#%]*+(?![^ \r\n])"
+            if mark[:1] in text and re.search(start + ending, text):
+                return True
+        return False
+
+
+def _regular_quotes(text: bytes, separator: bytes, quote: bytes, final: bool) -> tuple[int, bool]:
+    """Return the bytes in whole records, or 0 if quoting is irregular; and if it is used at all."""
+    padded = np.frombuffer(b"".join([b"\n", text, b"\n"]), np.uint8)
+    quotes = np.flatnonzero(padded[1:] == ord(quote))
+    before, after = padded.take(quotes), padded[2:].take(quotes[1::2])
+    # Deleting the bytes that may stand beside a quote shows at C speed whether there are others.
+    borders = b"\r\n" + separator
+    if (before[::2].tobytes() + after.tobytes()).translate(None, borders + quote):
+        opens_nothing = len(before.tobytes().translate(None, borders + b" \t")) == len(before)
+        return len(text) * opens_nothing, False  # Such as the inches in 12" pan.
+    position = 0
+    while len(text) - position >= limits.MULTILINE_BYTES:
+        position = _last_record_end(text, quotes, position, position + limits.MULTILINE_BYTES)
+        if position == 0:
+            return 0, True
+    if len(quotes) % 2 == 0:
+        return len(text), True
+    return 0 if final else _last_record_end(text, quotes, 0, len(text)), True
+
+
+def _last_record_end(text: bytes, quotes: np.ndarray, start: int, end: int) -> int:
+    """Return the position after the last line end in a range that is outside quotes, or 0."""
+    while position := last_line_end(text, start, end):
+        n_before = int(np.searchsorted(quotes, position))
+        if n_before % 2 == 0:
+            break
+        end = int(quotes[n_before - 1])
+    return position
+
+
+def _squeeze_blanks(text: bytes) -> bytes:
+    text = text.replace(b"\t", b" ").replace(b"\r", b"\n")
+    while b"  " in text:
+        text = text.replace(b"  ", b" ")
+    return text.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+
+
+def _read_csv(
+    text: bytes, separator: bytes, quote: bytes, n_fields: int, wanted: list[int]
+) -> pa.Table:
+    included = [str(index) for index in wanted]
+    return csv.read_csv(
+        pa.BufferReader(text),
+        csv.ReadOptions(
+            use_threads=False,
+            block_size=len(text) + 1,
+            column_names=[str(index) for index in range(n_fields)],
+        ),
+        csv.ParseOptions(
+            delimiter=separator.decode(),
+            quote_char=quote.decode() or False,
+            newlines_in_values=bool(quote),
+        ),
+        csv.ConvertOptions(
+            column_types=dict.fromkeys(included, pa.binary()), include_columns=included
+        ),
+    )

@@ -1,0 +1,228 @@
+"""Text files as streams of UTF-8 lines: encodings, blocks, line numbers and cuts."""
+
+import codecs
+import re
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, pairwise
+
+import numpy as np
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers import limits
+from dask_dclbm.readers.events import Events, Fault, Tally
+from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.formats.reader import FileSpan, Reader, even_cuts
+from dask_dclbm.readers.sources.content import HEAD_BYTES, Content, InputFile
+from dask_dclbm.readers.sources.digests import WHOLE_BYTES
+
+SPAN_BYTES = 32 * 2**20
+LINE = re.compile(rb"([^\r\n]*+)(?:\r\n?|\n|\Z)")
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be": ">u4"}
+_ALIASES = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+_TYPICAL_COMPRESSION = 4
+_SAMPLE_LINES = 8
+# How much text is looked at to find where a record ends. The first nearly always does.
+_WINDOWS = (2**16, limits.MULTILINE_BYTES + 2**17, 3 * limits.LINE_BYTES)
+
+# What cannot be decoded becomes a byte that is never UTF-8, and so a bad line if an id holds it.
+_MARK_INVALID = "dclbm-mark-invalid"
+codecs.register_error(_MARK_INVALID, lambda error: ("\udcff", getattr(error, "end", 0)))
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The first whole lines of a text file, as UTF-8."""
+
+    text: bytes
+    codec: str
+    mark_length: int
+    is_all: bool
+    strict: bool  # The encoding is known, so bytes outside it are errors.
+
+    @property
+    def notes(self) -> list[str]:
+        """What to tell the user about the encoding."""
+        return [f"Encoding {self.codec} (--encoding)."] * (self.codec != "utf-8")
+
+    @property
+    def line_bytes(self) -> float:
+        """The mean length of a line in the file."""
+        return (self.offset(len(self.text)) + 1) / (count_lines(self.text) + 1)
+
+    def offset(self, position: int) -> int:
+        """Return where a position in `text` is in the file."""
+        if self.codec != "utf-8":
+            before = self.text[:position].decode(errors="replace")
+            position = len(before.encode(self.codec, "replace"))
+        return self.mark_length + position
+
+
+def read_opening(content: Content, request: Request) -> Opening:
+    """Return the start of a text file, or raise an error if it is not text."""
+    label, named = request.file.label, request.options.encoding
+    mark = next((mark for mark in _MARKS if content.head.startswith(mark)), b"")
+    codec = _MARKS.get(mark) or (codecs.lookup(named).name if named else _unmarked(content.head))
+    codec = _ALIASES.get(codec, codec)
+    n_lines = _SAMPLE_LINES + (request.options.skip_lines or 0)
+    for size in (HEAD_BYTES, 4 * HEAD_BYTES, 16 * HEAD_BYTES, 3 * limits.LINE_BYTES):
+        raw = content.read(0, size)
+        text = b"".join(_transcode(iter([raw[len(mark) :]]), codec))
+        if len(raw) < size or count_lines(text) > n_lines:
+            break
+    is_all = len(raw) < size
+    controls = len(re.findall(rb"[\x00-\x08\x0e-\x1a]", text[:4096]))
+    if text.startswith(b"\0") or (b"\0" in text[:4096] and controls > 4 + len(text[:4096]) // 20):
+        raise InputError(
+            f"{label} is not text, nor in a format that can be read. "
+            "If it is, give --input-format or --encoding."
+        )
+    if (position := find_long_line(text)) is not None:
+        raise InputError(f"{label}, line {count_lines(text[:position]) + 1}: {limits.LONG_LINE}.")
+    if not is_all or request.hold_last_line:
+        text = text[: last_line_end(text)]
+    return Opening(text, codec, len(mark), is_all, named is not None or codec != "utf-8")
+
+
+def count_lines(text: bytes) -> int:
+    """Return the number of line ends in `text`."""
+    return text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
+
+
+def last_line_end(text: bytes, start: int = 0, end: int | None = None) -> int:
+    """Return the position after the last line end in a range of `text`, or 0."""
+    feed = text.rfind(b"\n", start, end)
+    return max(feed, text.rfind(b"\r", max(feed, start), end)) + 1
+
+
+def line_end(text: bytes, position: int) -> int:
+    """Return the position after the end of the line that `position` is in."""
+    line = LINE.match(text, position)
+    return line.end() if line else len(text)
+
+
+def find_long_line(text: bytes) -> int | None:
+    """Return the start of the first line that is over the limit."""
+    position = 0
+    while len(text) - position > limits.LINE_BYTES:
+        following = last_line_end(text, position, position + limits.LINE_BYTES + 1)
+        if following == 0:
+            return position
+        position = following
+    return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextReader(Reader):
+    """A format of lines. Positions count the UTF-8 bytes from the start of the span."""
+
+    codec: str
+    event_bytes: float  # In the file, on average.
+
+    @abstractmethod
+    def parse(
+        self, text: bytes, offset: int, final: bool, tally: Tally
+    ) -> tuple[Events | None, int]:
+        """Return the events of the whole records in `text`, and how many bytes they take."""
+
+    def record_start(self, text: bytes, position: int, final: bool) -> int | None:
+        """Return a sure start of a record at or after `position`, the start of a line."""
+        return position
+
+    def records_end(self, text: bytes, position: int) -> int:
+        """Return the end of the last whole record of `text`, given the start of one."""
+        return max(position, last_line_end(text))
+
+    def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
+        start = max(start, self.body or 0)
+        if end is None:
+            size = max(content.file.size * _TYPICAL_COMPRESSION - start, 0)
+            return [FileSpan(start, None, int(size / self.event_bytes) + 1)]
+        cuts = even_cuts(start, end, SPAN_BYTES) if self.codec == "utf-8" else []
+        if not files.is_local(content.file.url):
+            # The first span also takes the digest, and would fetch these bytes in any case.
+            cuts = [cut for cut in cuts if cut >= WHOLE_BYTES]
+        inner = {cut for point in cuts if (cut := self._cut_after(content, point, end))}
+        bounds = sorted({start, *inner, max(start, end)})
+        return [FileSpan(a, b, int((b - a) / self.event_bytes) + 1) for a, b in pairwise(bounds)]
+
+    def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
+        rest, offset = b"", 0
+        for block in chain(self._blocks(file, span.start, span.end), [None]):
+            text = rest + (block or b"")
+            if (position := find_long_line(text)) is not None:
+                raise Fault(offset + position, limits.LONG_LINE)
+            whole = text if block is None else text[: last_line_end(text)]
+            events, used = self.parse(whole, offset, block is None, tally) if whole else (None, 0)
+            rest, offset = text[used:], offset + used
+            if events is not None:
+                yield events
+
+    def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
+        line, previous = 1, b""
+        within = _first_bytes(self._blocks(file, span.start, span.end), position)
+        for block in chain(self._blocks(file, 0, span.start), within):
+            line += count_lines(previous + block) - count_lines(previous)
+            previous = block[-1:] or previous
+        return f"line {line}"
+
+    def finished_length(self, content: Content, start: int) -> int:
+        unit = np.dtype(_UNITS.get(self.codec, "u1"))
+        start, size = max(start, self.body or 0), content.file.size
+        for window in _WINDOWS:
+            first = max(start, (size // unit.itemsize - window) * unit.itemsize)
+            raw = content.read(first, size)
+            # One byte for each code unit keeps the positions, and all that ends a record.
+            units = np.frombuffer(raw, unit, len(raw) // unit.itemsize)
+            text = np.minimum(units, 255).astype(np.uint8).tobytes()
+            text = text[: last_line_end(text)]
+            position = 0 if first == start else self.record_start(text, line_end(text, 0), False)
+            if position is not None and (text or first == start):
+                return min(size, first + self.records_end(text, position) * unit.itemsize)
+        return size  # Reading it reports the line that is too long.
+
+    def _blocks(self, file: InputFile, start: int, end: int | None) -> Iterator[bytes]:
+        return _transcode(file.blocks(start, end), self.codec)
+
+    def _cut_after(self, content: Content, point: int, end: int) -> int | None:
+        for size in _WINDOWS:
+            text = content.read(point, min(end, point + size))
+            final = point + size >= end
+            text = text if final else text[: last_line_end(text)]
+            found = self.record_start(text, line_end(text, 0), final) if text else None
+            if found is not None:
+                return point + found
+        return None  # The two spans are then read as one.
+
+
+def _unmarked(head: bytes) -> str:
+    """Tell UTF-16 without a byte-order mark by the zeros in every other byte."""
+    even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
+    if max(even, odd) > len(head[:512]) / 8 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _transcode(blocks: Iterator[bytes], codec: str) -> Iterator[bytes]:
+    if codec == "utf-8":
+        return blocks
+    texts = codecs.iterdecode(blocks, codec, _MARK_INVALID)
+    return (text.encode(errors="surrogateescape") for text in texts)
+
+
+def _first_bytes(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
+    for block in blocks:
+        yield block[:count]
+        count -= len(block)
+        if count <= 0:
+            return

@@ -1,0 +1,69 @@
+"""Tables in Python. They are spooled as Parquet, and so follow the same rules as files."""
+
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers.events import BATCH_EVENTS
+from dask_dclbm.readers.sources.content import InputFile
+from dask_dclbm.readers.sources.spool import Spool
+
+
+def spool_table(table: Any, spool: Spool) -> list[InputFile]:
+    """Return files that hold a table of events. A Dask table is never gathered."""
+    if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
+        url = spool.new_url()
+        return [InputFile(url, "the table", _write(table, url))]
+
+    import dask
+
+    urls = [spool.new_url() for _ in range(table.npartitions)]
+    sizes = dask.compute(*map(dask.delayed(_write), table.to_delayed(), urls))
+    return [
+        InputFile(url, f"partition {number} of the table", size, scope=f"partition {number}")
+        for number, (url, size) in enumerate(zip(urls, sizes, strict=True))
+    ]
+
+
+def _write(table: Any, url: str) -> int:
+    reader = _batches(table)
+    schema = pa.schema([field.with_type(_without_views(field.type)) for field in reader.schema])
+    with files.replacing(url, durable=False) as file:
+        with pq.ParquetWriter(file, schema) as writer:
+            for batch in reader:
+                writer.write_batch(batch.cast(schema), row_group_size=BATCH_EVENTS)
+        return file.tell()
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """Return the plain type for one of the views in which Polars keeps text."""
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type))
+    plain = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return plain.get(kind, kind)
+
+
+def _batches(table: Any) -> pa.RecordBatchReader:
+    if hasattr(table, "iloc") and hasattr(table, "columns"):
+        named = [name for name in table.index.names if name not in (None, *table.columns)]
+        frame = table.reset_index(named) if named else table
+        columns = [_from_series(series) for _, series in frame.items()]
+        table = pa.table(columns, names=[str(name) for name in frame.columns])
+    elif hasattr(table, "collect_schema") and hasattr(table, "collect"):  # A lazy Polars table.
+        table = table.collect()
+    if not hasattr(table, "__arrow_c_stream__") or hasattr(table, "iloc"):
+        raise InputError(
+            f"Cannot read a {type(table).__name__}. Give paths, or a pandas, Polars, Dask "
+            "or Arrow table."
+        )
+    return pa.RecordBatchReader.from_stream(table)
+
+
+def _from_series(series: Any) -> pa.Array:
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # Numbers among text, or integers past 64 bits.
+        return pa.array(series.astype(object).map(str, na_action="ignore"), from_pandas=True)

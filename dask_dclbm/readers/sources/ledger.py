@@ -1,0 +1,250 @@
+"""What earlier reads have taken, known by content, so that each event is counted once."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.fields.roles import Precedent
+from dask_dclbm.readers.formats.reader import Reader
+from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.sources.digests import EDGE_BYTES, Fingerprint
+from dask_dclbm.readers.sources.listing import Listing
+
+_REBUILD = (
+    "Its old events are in the store and cannot be taken out. Put the file back as it was, or "
+    "give --rebuild to build the store again from the files that are there now"
+)
+
+
+@dataclass(eq=False)
+class Entry:
+    """The bytes that were taken from one file. A store keeps these as JSON."""
+
+    name: str
+    stamp: str  # Of the file at `name`. Empty once no path is known to hold the content.
+    scope: str
+    opening: Fingerprint  # Of the header and the first events: what entries are looked up by.
+    taken: Fingerprint | None  # None until a worker has read a new file.
+    is_text: bool
+    is_long: bool  # Too long for another log to begin with the same events by chance.
+    waiting: bool = False  # An unfinished line follows what was taken.
+    precedent: Precedent | None = None
+    habits: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Entry":
+        """Return the entry that was saved as `record`."""
+        prints = {key: Fingerprint(**record[key]) for key in ("opening", "taken")}
+        precedent = record["precedent"] and Precedent(**record["precedent"])
+        return cls(**{**record, **prints, "precedent": precedent})
+
+
+@dataclass(frozen=True)
+class Match:
+    """An entry whose events a file holds too, up to `length`."""
+
+    entry: Entry
+    length: int
+    is_all: bool
+
+
+class Ledger:
+    """The entries of earlier reads, brought up to date with the files that are listed now."""
+
+    def __init__(self, records: Sequence[dict[str, Any]]) -> None:
+        self.entries: dict[Entry, None] = {}  # An ordered set.
+        self.at_path: dict[str, Entry] = {}
+        self.displaced: dict[str, Entry] = {}  # By the path that now holds something else.
+        self._lost: set[Entry] = set()  # No longer at their path, and not yet found elsewhere.
+        self._by_opening: dict[int, dict[str, list[Entry]]] = defaultdict(dict)
+        self._holders: dict[Entry, tuple[Content, int | None]] = {}
+        for record in records:
+            self._add(Entry.from_record(record))
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return the entries as JSON."""
+        return [asdict(entry) for entry in self.entries]
+
+    def survey(self, listing: Listing) -> list[Content]:
+        """Note which known files are gone, renamed or rewritten. Return those to look into."""
+        contents = [Content(file) for file in listing.files]
+        listed = {content.file.name: content for content in contents if content.file.stamp}
+        has_news = not all(self._is_unchanged(file) for file in listing.files)
+        for name, entry in list(self.at_path.items()):
+            content = listed.get(name)
+            if content is None:
+                # With nothing new, no request is spent on files outside the sources.
+                worth_asking = has_news or "://" not in name
+                if listing.shows_gone(name) or (worth_asking and listing.finds_gone(name)):
+                    self._lose(entry)
+            elif entry.stamp == content.file.stamp or content.starts_with(self._taken(entry)):
+                self._holders[entry] = (content, None)
+            else:
+                self._lose(entry)
+                self.displaced[name] = entry
+        changed = [content for content in contents if not self._is_unchanged(content.file)]
+        # Plain renames go first, so that a longer file cannot pass for the renamed one grown.
+        for content in changed if self._lost else []:
+            match = None if content.file.name in self.at_path else self._best(content)
+            if match and match.is_all and match.entry in self._lost:
+                self.note_copy(content, match)
+        changed = [content for content in changed if not self._is_unchanged(content.file)]
+        return sorted(changed, key=lambda content: content.file.name in self.displaced)
+
+    def match(self, content: Content) -> Match | None:
+        """Return how much of a file has been counted. Refuse one that alters what has."""
+        match = self._best(content)
+        if match is None:
+            return self._match_shorter(content)
+        if not match.is_all and not self._taken(match.entry).ends_line:
+            following = content.read(match.length, match.length + 4).lstrip(b"\0")
+            if following[:1] not in b"\r\n":
+                raise InputError(
+                    f"{content.file.label}: its last line had no line end when it was read, and "
+                    "has grown since, so a part of a line was counted as an event. Give --rebuild "
+                    "to build the store again. `dclbm run` always waits for the end of a line."
+                )
+        return match
+
+    def find_alike(self, content: Content) -> Entry | None:
+        """Return a long log that begins as `content` does."""
+        return next((e for e in self._candidates(content) if e.is_text and e.is_long), None)
+
+    def is_lost(self, entry: Entry) -> bool:
+        """Tell whether the content of `entry` left its path and has not been found again."""
+        return entry in self._lost
+
+    def continues(self, content: Content, entry: Entry) -> bool:
+        """Tell whether `content` begins with all that was taken for `entry`."""
+        return content.starts_with(entry.opening) and content.starts_with(self._taken(entry))
+
+    def note_found(self, entry: Entry) -> None:
+        """Record that the content of `entry` lives on in a file that is accounted for."""
+        self._lost.discard(entry)
+
+    def check_replacement(self, content: Content, rotated: bool) -> None:
+        """Refuse new content at a known path, unless the old log was rotated away."""
+        old = self.displaced[content.file.name]
+        same_end = (
+            old.is_text
+            and old.is_long
+            and content.fingerprint(content.end).tail == self._taken(old).tail
+        )
+        if same_end or (self.is_lost(old) and not rotated):
+            hint = "" if same_end else ". If it is a new log under the old name, give --rotated"
+            raise InputError(
+                f"{content.file.label} has changed since it was read. {_REBUILD}{hint}."
+            )
+
+    def note_copy(self, content: Content, match: Match) -> None:
+        """Record that a file holds nothing new, so that the next run need not open it."""
+        file, entry = content.file, match.entry
+        if file.stamp:
+            taken = content.fingerprint(match.length)
+            copy = replace(entry, name=file.name, stamp=file.stamp, taken=taken, waiting=False)
+            self._supersede(content, entry, keep=False)
+            self._add(copy)
+            self._holders[copy] = (content, None)
+
+    def note_read(
+        self, content: Content, match: Match | None, reader: Reader, end: int | None
+    ) -> Entry:
+        """Record that a file is read up to `end`. The caller fills in `taken`."""
+        file, wanted = content.file, (reader.body or 0) + EDGE_BYTES
+        opening = content.fingerprint(wanted if end is None else min(wanted, end))
+        entry = Entry(
+            name=file.name,
+            stamp=file.stamp,
+            scope=file.scope,
+            opening=opening,
+            taken=None,
+            is_text=reader.body is not None,
+            is_long=opening.length == wanted,
+            waiting=end != content.end,
+            precedent=reader.precedent,
+            habits=reader.habits,
+        )
+        if match:
+            # A short log is remembered at each length, since nothing else could tell its copies.
+            grown = end != match.length
+            self._supersede(content, match.entry, keep=grown and not match.entry.is_long)
+        self._add(entry)
+        self._holders[entry] = (content, end)
+        return entry
+
+    def _add(self, entry: Entry) -> None:
+        self.entries[entry] = None
+        self._by_opening[entry.opening.length].setdefault(entry.opening.digest, []).append(entry)
+        if entry.stamp:
+            if entry.name in self.at_path:
+                self.at_path[entry.name].stamp = ""
+            self.at_path[entry.name] = entry
+
+    def _lose(self, entry: Entry) -> None:
+        del self.at_path[entry.name]
+        entry.stamp = ""
+        self._lost.add(entry)
+
+    def _supersede(self, content: Content, entry: Entry, keep: bool) -> None:
+        if entry in self._lost or self.at_path.get(content.file.name) is entry:
+            self._lost.discard(entry)
+            if not keep:
+                del self.entries[entry]
+                self._by_opening[entry.opening.length][entry.opening.digest].remove(entry)
+
+    def _is_unchanged(self, file: InputFile) -> bool:
+        entry = self.at_path.get(file.name)
+        return entry is not None and entry.stamp == file.stamp and not entry.waiting
+
+    def _taken(self, entry: Entry) -> Fingerprint:
+        if entry.taken is None:
+            content, end = self._holders[entry]
+            entry.taken = content.fingerprint(end)
+        return entry.taken
+
+    def _candidates(self, content: Content) -> Iterator[Entry]:
+        scope = content.file.scope
+        for length, by_digest in self._by_opening.items():
+            if content.end is None or length <= content.end:
+                for entry in by_digest.get(content.fingerprint(length).digest, ()):
+                    if entry.scope == scope or not (entry.scope and scope):
+                        yield entry
+
+    def _best(self, content: Content) -> Match | None:
+        own, matches = self.at_path.get(content.file.name), []
+        for entry in self._candidates(content):
+            if own is not None and entry is not own and not entry.is_long:
+                continue
+            if not entry.is_text and self._differs_in_size(content, entry):
+                continue
+            taken = self._taken(entry)
+            may_grow = entry.is_text and (entry is own or entry.is_long or entry in self._lost)
+            if (may_grow or content.ends_at(taken.length)) and content.starts_with(taken):
+                matches.append(Match(entry, taken.length, content.ends_at(taken.length)))
+        return max(
+            matches, key=lambda m: (m.length, m.entry is own, m.entry in self._lost), default=None
+        )
+
+    def _differs_in_size(self, content: Content, entry: Entry) -> bool:
+        """Tell two files apart without reading them, where their sizes allow it."""
+        size = entry.taken.length if entry.taken else self._holders[entry][1]
+        return None not in (size, content.end) and size != content.end
+
+    def _match_shorter(self, content: Content) -> Match | None:
+        """Deal with a file that begins like a long known log but does not hold all of it."""
+        for entry in self._candidates(content):
+            if not (entry.is_text and entry.is_long):
+                continue
+            holder, _ = self._holders.get(entry, (None, None))
+            if holder is None or self.displaced.get(content.file.name) is entry:
+                other = printable(entry.name)
+                what = "" if entry.name == content.file.name else f" begins as {other} did, but"
+                raise InputError(
+                    f"{content.file.label}{what} has changed since it was read. {_REBUILD}."
+                )
+            whole = content.fingerprint(content.end)
+            if whole.length <= self._taken(entry).length and holder.starts_with(whole):
+                return Match(entry, whole.length, True)
+        return None

@@ -1,0 +1,217 @@
+"""From what the user names (paths, globs, folders, URLs, streams, tables) to a list of files."""
+
+import errno
+import glob
+import os
+import re
+import shutil
+import sys
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from datetime import datetime
+from functools import partial
+from typing import Any
+from urllib.parse import unquote
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.files.paths import is_s3
+from dask_dclbm.readers.events import counted
+from dask_dclbm.readers.sources.content import BLOCK_BYTES, InputFile
+from dask_dclbm.readers.sources.fetching import download
+from dask_dclbm.readers.sources.searching import Details, FileSearch, list_folder, may_be_log
+from dask_dclbm.readers.sources.spool import Spool
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_WEB = ("http://", "https://")  # Read as streams, since not every server can send a range.
+
+
+class Listing:
+    """The `files` of some sources, each once, and `notes` on them.
+
+    A source whose name is among the `known` ones may be missing.
+    """
+
+    def __init__(
+        self, sources: Any, spool: Spool, known: Collection[str] = (), may_be_empty: bool = False
+    ) -> None:
+        self.notes: list[str] = []
+        self._spool, self._known = spool, known
+        self._searches: list[FileSearch] = []
+        self._missing: set[str] = set()
+        self._logins: dict[str, str] = {}  # Each remote host or bucket, as the sources spell it.
+        self._names: dict[str, set[str]] = {}  # In each remote folder that was looked into.
+        found: dict[str, InputFile] = {}
+        for source in sources if isinstance(sources, list | tuple) else [sources]:
+            found.update((file.url, file) for file in self._list_source(source, may_be_empty))
+        self.files = list(found.values())
+
+    def shows_gone(self, name: str) -> bool:
+        """Tell whether the file `name`, if it is not among `files`, is known not to exist."""
+        for search in self._searches:
+            folder = files.join(files.redact(search.folder), "")
+            if name.startswith(folder) and search.takes(name[len(folder) :]):
+                return True
+        return name in self._missing
+
+    def finds_gone(self, name: str) -> bool:
+        """Tell the same by asking the storage. A file that may not be asked about is not gone."""
+        with suppress(PermissionError):
+            if "://" not in name:
+                return not files.exists(name)
+            if (host := _host(name)) in self._logins:
+                folder, _, last = (self._logins[host] + name[len(host) :]).rpartition("/")
+                if folder not in self._names:
+                    self._names[folder] = set(files.names(folder))
+                return last not in self._names[folder]
+        return False
+
+    def _list_source(self, source: Any, may_be_empty: bool) -> list[InputFile]:
+        if not isinstance(source, str | os.PathLike):
+            from dask_dclbm.readers.sources.frames import spool_table
+
+            return spool_table(source, self._spool)
+        if source == "-":
+            copy = partial(shutil.copyfileobj, sys.stdin.buffer, length=BLOCK_BYTES)
+            return [self._spool.copy(copy, "standard input")]
+        url = files.absolute(source)
+        name = printable(files.redact(url))
+        try:
+            listed = self._list_url(url)
+        except FileNotFoundError:
+            raise InputError(f"No such file or folder: {name}. Check the path.") from None
+        except (InputError, TransientError):
+            raise
+        except Exception as error:  # Each remote file system has errors of its own.
+            is_here = files.is_local(url) or getattr(error, "errno", None) == errno.ENOSPC
+            if is_here and not isinstance(error, PermissionError):
+                raise
+            cause = printable(files.redact(error), 200) or type(error).__name__
+            raise InputError(f"Cannot read {name}: {cause}") from None
+        if not listed:
+            nothing = f"No file to read at {printable(files.redact(source))}."
+            if not may_be_empty:
+                raise InputError(f"{nothing} Check the path or the pattern.")
+            self.notes.append(nothing)
+        return listed
+
+    def _list_url(self, url: str) -> list[InputFile]:
+        name = files.redact(url)
+        if url.startswith(_WEB):
+            return [self._spool.copy(partial(download, url), name)]
+        filesystem, path = files.locate(url)
+        if _is_stream(url):
+            with open(path, "rb") as stream:
+                copy = partial(shutil.copyfileobj, stream, length=BLOCK_BYTES)
+                return [self._spool.copy(copy, name)]
+        if "://" in url:
+            self._logins[_host(name)] = _host(url)
+        if is_s3(filesystem):  # Try the likelier reading first, which saves two requests.
+            if "*" in path and "[" not in path:
+                return self._search(FileSearch.by_glob(url))
+            if not re.search(r"[*?\[]|\.[^/]*$", path):
+                with suppress(PermissionError):
+                    if found := self._search(FileSearch(url)):
+                        return found
+        if details := files.info(url):
+            if details["type"] == "directory":
+                return self._search(FileSearch(url))
+            return [_describe(url, _followed(url, details))]
+        if glob.has_magic(path):
+            return self._search(FileSearch.by_glob(url))
+        if name not in self._known:
+            raise FileNotFoundError(path)
+        self._missing.add(name)
+        return []
+
+    def _search(self, search: FileSearch) -> list[InputFile]:
+        kept, passed_over = [], []
+        for path, listed in sorted(search.run(), key=lambda found: found[0]):
+            url = files.join(search.folder, path)
+            if may_be_log(path) and (details := _followed(url, listed))["type"] == "file":
+                kept.append(_describe(url, details))
+            else:
+                passed_over.append(path)
+        if passed_over:
+            names = printable(", ".join(passed_over[:5]), 200) + ", …" * (len(passed_over) > 5)
+            note = f"Passed over {counted(len(passed_over), 'file')} by name: {names}."
+            self.notes += [note] * (note not in self.notes)
+        self._searches.append(search)
+        return kept
+
+
+def stamp_sources(sources: Sequence[files.PathLike]) -> list[tuple[str, str]] | None:
+    """Return each file's name and a stamp that changes when it is written, without reading it.
+
+    Returns None if a source is a stream, which could only be told by reading it.
+    """
+    urls = [files.absolute(source) for source in sources]
+    if "-" in sources or any(map(_is_stream, urls)):
+        return None
+    return [(file.name, file.stamp) for file in Listing(urls, Spool(None)).files]
+
+
+def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
+    """Yield the files beside `file`, then one folder down, that rotation may have made of it.
+
+    The folders that may not be listed are added to `refused`.
+    """
+    folder, _, name = file.url.rpartition("/")
+    stem, subfolders = name.split(".")[0], [""]
+    for subfolder in subfolders:
+        url = files.join(folder, subfolder)
+        try:
+            listed = list_folder(url, subfolder)
+        except PermissionError:
+            refused.append(printable(files.redact(url)))
+            continue
+        for path in filter(may_be_log, sorted(listed)):
+            is_alike = path != name and path[len(subfolder) :].startswith(stem)
+            if path.endswith("/"):
+                subfolders += [] if subfolder else [path]
+            elif is_alike and listed[path]["type"] == "file":
+                yield _describe(files.join(folder, path), listed[path])
+
+
+def _is_stream(url: str) -> bool:
+    if "://" in url:
+        return url.startswith(_WEB)
+    return url.startswith(("/dev/fd/", "/dev/stdin")) or files.kind(url) == "other"
+
+
+def _host(url: str) -> str:
+    """Return a URL up to the end of its host or bucket."""
+    protocol, _, rest = url.rpartition("://")
+    return f"{protocol}://{rest.partition('/')[0]}"
+
+
+def _followed(url: str, listed: Details) -> Details:
+    """Return the details of a file, or of the file that it links to if there is one."""
+    if not (listed.get("islink") and files.is_local(url)):
+        return listed
+    path = files.locate(url)[1]
+    details = files.info(os.path.realpath(path)) or listed
+    if details["type"] == "directory":
+        raise InputError(
+            f"{printable(path)} is a link to a folder, which is not followed. "
+            "Name it as a source of its own."
+        )
+    return details
+
+
+def _describe(url: str, details: Details) -> InputFile:
+    keys = ("mtime", "LastModified", "last_modified", "updated", "created")
+    moment = next((details[key] for key in keys if details.get(key)), 0.0)
+    if isinstance(moment, str):
+        moment = datetime.fromisoformat(moment)
+    marks = [details.get(key) for key in ("size", "ETag", "etag", "ino", *keys)]
+    folders = [part.partition("=") for part in url.split("/")[:-1] if re.match(r"\w+=", part)]
+    return InputFile(
+        url=url,
+        name=files.redact(url),
+        size=details["size"],
+        stamp=" ".join(str(mark) for mark in marks if mark is not None),
+        modified=moment.timestamp() if isinstance(moment, datetime) else float(moment),
+        partition=tuple((key, unquote(value.replace(_HIVE_NULL, ""))) for key, _, value in folders),
+        scope="/".join(map("".join, folders)),
+    )

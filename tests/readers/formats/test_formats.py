@@ -1,0 +1,151 @@
+import gzip
+import io
+import subprocess
+import sys
+import uuid
+from datetime import datetime
+from decimal import Decimal
+
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers.formats.jsonlines import JsonLinesReader
+
+EVENT = '{"user": 1, "item": "tea"}\n'
+
+
+def parquet(**fields):
+    file = io.BytesIO()
+    pq.write_table(pa.table(fields), file, row_group_size=2)
+    return file.getvalue()
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("ids", "texts"),
+    [
+        (pa.array([7, None], pa.int8()), {"7"}),
+        (pa.array([2**64 - 1, 7], pa.uint64()), {str(2**64 - 1), "7"}),
+        (pa.array([7.0, float("nan")]), {"7"}),
+        (pa.array([7.0, 0.5]), {"7", "0.5"}),
+        (pa.array([" 007 ", ""], pa.large_string()), {"007"}),
+        (pa.array(["NA", None]).dictionary_encode(), {"NA"}),
+        (pa.array([Decimal(10**20), None]), {str(10**20)}),
+        (pa.array([uuid.UUID(int=5).bytes, None], pa.uuid()), {str(uuid.UUID(int=5))}),
+    ],
+)
+def test_parquet_ids_of_any_type_are_their_text(read_text, ids, texts):
+    outcome = read_text(parquet(user=ids, item=["a", "b"]))
+    assert (outcome.rows, outcome.report.n_skipped) == (texts, 2 - len(texts))
+
+
+def test_parquet_is_cut_by_row_groups_and_errors_count_rows_from_its_start(read_text, monkeypatch):
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.SPAN_EVENTS", 4)
+    content = parquet(a=range(9), b=range(9), count=[1] * 7 + [None, 1])
+    outcome = read_text(content, skip_bad_lines=True)
+    assert len(outcome.plan.pieces[0].parts) == 3
+    assert outcome.cells == {(str(n), str(n)): 1 for n in range(9) if n != 7}
+    assert "row 8: the weight is empty" in outcome.said
+
+
+@pytest.mark.parametrize("key", ["day", "user", "item"])
+def test_partition_folders_give_their_keys_as_fields(read, tmp_path, key):
+    table = pa.table({"user": ["a/b", "a/b"], "item": ["x", "x"], "day": [1, 2]})
+    pq.write_to_dataset(table, tmp_path, partition_cols=[key])
+    (tmp_path / "_SUCCESS").touch()
+    (tmp_path / ".part.crc").write_bytes(b"\0")
+    assert read(tmp_path).cells == {("a/b", "x"): 2}
+
+
+def test_json_values_are_ids_as_written_wherever_they_first_appear(read_text):
+    late = '{"user": 1.50, "item": 18446744073709551617}\n{"user": null, "item": "a"}\n{"x": 1}\n'
+    outcome = read_text(EVENT * 1500 + late)
+    assert outcome.cells == {("1", "tea"): 1500, ("1.50", "18446744073709551617"): 1}
+    assert outcome.report.n_skipped == 2
+
+
+def test_members_of_nested_json_objects_can_be_named(read_text):
+    line = '{"who": {"id": 7, "tags": [1]}, "what": "t\\u00e9", "n": "2.5"}\n'
+    assert read_text(line, row="who.id", weight="n").cells == {("7", "té"): 2.5}
+
+
+def test_regular_json_is_never_read_line_by_line(read_text, monkeypatch):
+    monkeypatch.delattr(JsonLinesReader, "_by_line")
+    assert read_text(EVENT * 3).cells == {("1", "tea"): 3}
+
+
+def test_a_workbook_is_read_from_the_sheet_that_holds_the_log(read_text):
+    rows = [["Plays"], [], [None, "when", "user", "item", "count"]]
+    rows += [[None, datetime(1970, 1, 2), 7.0, "007", 2], [], [None, "1970-01-01", "NA", 1.5, "3"]]
+    outcome = read_text(workbook(notes=[["by", "us"], ["on", "Monday"]], data=rows), time="when")
+    assert outcome.cells == {("7", "007"): 2, ("NA", "1.5"): 3}
+    assert outcome.times == [86400, 0]
+    assert "--sheet" in outcome.said
+
+
+def test_a_flag_chooses_among_sheets(read_text):
+    content = workbook(one=[["user", "item"], ["a", "b"]], two=[[None, "x", "y"], ["c", 0, 2]])
+    assert read_text(content, sheet="two").cells == {("c", "y"): 2}
+
+
+TABLE = [["user", "item", "count"], ["a", "b", 1]]
+REFUSED = {
+    "rounded id": (parquet(a=[2.0**60], b=[1]), "row 1: .*floating-point"),
+    "list": (parquet(a=[[1]], b=[1]), "'a' holds more than one value"),
+    "cut parquet": (parquet(a=[1], b=[1])[:-9], "cut short"),
+    "cut json": (EVENT + '{"user": 2, "it', "line 2: .*not valid JSON"),
+    "two objects": (EVENT + EVENT.strip() + EVENT, "line 2"),
+    "list as id": (EVENT + '{"user": [1], "item": 2}', "line 2: 'user' holds a list"),
+    "deep json": (
+        EVENT + EVENT[:-2] + ', "x": ' + "[" * 9999 + "]" * 9999 + "}",
+        "line 2: .*limit",
+    ),
+    "late weight": (EVENT * 1500 + EVENT[:-2] + ', "count": 5}', "line 1501: .*--weight"),
+    "json array": ("[\n" + EVENT.strip() + ",\n" + EVENT + "]", "line 1: .*JSON"),
+    "two sheets": (workbook(one=TABLE, two=TABLE), "one, two.*--sheet"),
+    "bad cell": (workbook(one=[*TABLE, [], ["a", "b", "#DIV/0!"]]), "line 4: .*#DIV/0!"),
+    "unknown zip": (workbook(one=TABLE).replace(b"\x14\x03\x14", b"\x14\x03\x7f"), "damaged"),
+    "cut workbook": (workbook(one=TABLE)[:-30], "cut short"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_what_cannot_be_read_is_named(read_text, case):
+    content, message = REFUSED[case]
+    with pytest.raises(InputError, match=message):
+        read_text(content)
+
+
+def test_binary_formats_may_be_compressed(read_text):
+    assert read_text(gzip.compress(parquet(a=[1], b=[2]))).cells == {("1", "2"): 1}
+
+
+def test_reading_imports_neither_pandas_nor_scipy(tmp_path):
+    (tmp_path / "a.csv").write_text('user,item,count,t\n"é",b,2,2026-03-01\n,b,1,2026-03-01\n')
+    (tmp_path / "b.parquet").write_bytes(parquet(user=[1], item=["x"], t=[datetime(2026, 3, 1)]))
+    script = f"""if True:
+        import sys
+        from dask_dclbm.readers.options import ReadOptions
+        from dask_dclbm.readers.plan import plan_reading
+        plan = plan_reading({str(tmp_path)!r}, ReadOptions(time="t"))
+        report = plan.finish([piece.read(len) for piece in plan.pieces])
+        print(report.n_events, "pandas" in sys.modules, "scipy" in sys.modules)
+    """
+    assert subprocess.check_output([sys.executable, "-c", script]).split() == [
+        b"2",
+        b"False",
+        b"False",
+    ]

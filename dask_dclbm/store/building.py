@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from dask_dclbm.buffers import as_text
 from dask_dclbm.readers.arrays import from_numpy, single
 from dask_dclbm.store import layout
 from dask_dclbm.store.cells import NO_PERIODS, Rows, sum_events
 from dask_dclbm.store.chunking import ChunkOrder, grouped
-from dask_dclbm.store.id_tables import as_text, encode_ids, rank_ids, slots_of, unite_ids
+from dask_dclbm.store.id_tables import encode_ids, rank_ids, slots_of, unite_ids
 from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.shuffle import Extent
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.store.id_tables import offsets_of, slots_of, unite_ids
+from dask_dclbm.buffers import offsets_of
+from dask_dclbm.store.id_tables import slots_of, unite_ids
 
 NO_PERIODS = np.empty(0, np.int32)
 

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.buffers import as_text
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.arrays import from_numpy
-from dask_dclbm.store.id_tables import as_text, encode_ids, ids_to_arrays, slots_of
+from dask_dclbm.store.id_tables import encode_ids, ids_to_arrays, slots_of
 from dask_dclbm.store.layout import read_ids
 from dask_dclbm.store.segments import Segment, write_segment
 from dask_dclbm.store.shuffle import Bytes, Spill

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_dclbm.buffers import of_one_type, offsets_of, text_buffers
 from dask_dclbm.readers.arrays import from_numpy, single, to_numpy
 
 # A row's slot is the upper half of its hash. A chunk owns a range of slots.
@@ -14,11 +15,6 @@ N_SLOTS = 2**SLOT_BITS
 
 _FEW_IDS = 2**14
 _IDS_AT_ONCE = 2**16
-
-
-def as_text(ids: pa.Array) -> pa.Array:
-    """Return text or integer ids as large strings."""
-    return ids.cast(pa.large_string())
 
 
 def hash_ids(ids: pa.Array) -> np.ndarray:
@@ -145,15 +141,6 @@ def _match(distinct: pa.Array, ids: pa.Array, codes: np.ndarray) -> bool:
     return bool(hashing.texts_match(*text_buffers(ids), codes, *text_buffers(distinct)))
 
 
-def of_one_type(parts: Sequence[pa.Array]) -> list[pa.Array]:
-    """Cast ids to a common type: text, unless all are integers."""
-    types = {part.type for part in parts}
-    if len(types) == 1:
-        return list(parts)
-    common = pa.int64() if all(map(pa.types.is_integer, types)) else pa.large_string()
-    return [part.cast(common) for part in parts]
-
-
 def ids_to_arrays(ids: pa.Array) -> dict[str, np.ndarray]:
     """Return the arrays that hold `ids` in a segment."""
     offsets, text = text_buffers(ids)
@@ -167,27 +154,6 @@ def ids_from_arrays(lengths: np.ndarray, text: np.ndarray) -> pa.Array:
     """Undo `ids_to_arrays`."""
     buffers = pa.py_buffer(offsets_of(lengths)), pa.py_buffer(text)
     return pa.LargeStringArray.from_buffers(len(lengths), *buffers)
-
-
-def offsets_of(lengths: np.ndarray) -> np.ndarray:
-    """Return where runs of these lengths (n,) start and end, as int64 (n + 1,)."""
-    offsets = np.zeros(len(lengths) + 1, np.int64)
-    offsets[1:] = lengths
-    np.cumsum(offsets, out=offsets)
-    return offsets
-
-
-def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Return the offsets (n + 1,) of ids as text, and the bytes that they point into."""
-    ids, offset = (ids, np.int32) if ids.type == pa.string() else (as_text(ids), np.int64)
-    _, offsets, text = ids.buffers()
-    views = (
-        np.frombuffer(offsets, offset, ids.offset + len(ids) + 1)[ids.offset :],
-        np.frombuffer(text or b"", np.uint8),
-    )
-    for view in views:
-        view.flags.writeable = False  # Numba would compile again for writable arrays.
-    return views
 
 
 def _differs_from_previous(ids: pa.Array) -> np.ndarray:

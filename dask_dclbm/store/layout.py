@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from dask_dclbm.buffers import offsets_of
 from dask_dclbm.chunks import Chunk, token_of
 from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import NO_PERIODS, Cells, Rows, narrowed
-from dask_dclbm.store.id_tables import ids_from_arrays, ids_to_arrays, interleave_ids, offsets_of
+from dask_dclbm.store.id_tables import ids_from_arrays, ids_to_arrays, interleave_ids
 from dask_dclbm.store.manifest import ChunkRecord
 from dask_dclbm.store.periods import Span
 from dask_dclbm.store.segments import Segment, write_segment

@@ -18,17 +18,11 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.buffers import of_one_type, offsets_of, text_buffers
 from dask_dclbm.model.padding import read_only
 from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.cells import narrowed
-from dask_dclbm.store.id_tables import (
-    N_SLOTS,
-    encode_ids,
-    hash_ids,
-    of_one_type,
-    offsets_of,
-    text_buffers,
-)
+from dask_dclbm.store.id_tables import N_SLOTS, encode_ids, hash_ids
 from dask_dclbm.store.manifest import BYTES_PER_ENTRY
 from dask_dclbm.store.periods import PERIOD_SECONDS
 

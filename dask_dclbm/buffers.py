@@ -1,0 +1,47 @@
+"""Arrow arrays of numbers or text, as the NumPy buffers that kernels work on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+
+def as_text(ids: pa.Array) -> pa.Array:
+    """Return text or integer ids as large strings."""
+    return ids.cast(pa.large_string())
+
+
+def holds_text(array: pa.Array) -> bool:
+    """Tell whether `array` is of strings, with offsets of either size."""
+    return array.type in (pa.string(), pa.large_string())
+
+
+def of_one_type(parts: Sequence[pa.Array]) -> list[pa.Array]:
+    """Cast arrays to a common type: text if any is text, or else the type that NumPy would take."""
+    if len({part.type for part in parts}) == 1:
+        return list(parts)
+    common = pa.large_string()
+    if not any(map(holds_text, parts)):
+        common = pa.from_numpy_dtype(np.result_type(*map(np.from_dlpack, parts)))
+    return [part.cast(common) for part in parts]
+
+
+def offsets_of(lengths: np.ndarray) -> np.ndarray:
+    """Return where runs of these lengths (n,) start and end, as int64 (n + 1,)."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    offsets[1:] = lengths
+    np.cumsum(offsets, out=offsets)
+    return offsets
+
+
+def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the offsets (n + 1,) of ids as text, and the bytes that they point into."""
+    ids, offset = (ids, np.int32) if ids.type == pa.string() else (as_text(ids), np.int64)
+    _, offsets, text = ids.buffers()
+    views = (
+        np.frombuffer(offsets, offset, ids.offset + len(ids) + 1)[ids.offset :],
+        np.frombuffer(text or b"", np.uint8),
+    )
+    for view in views:
+        view.flags.writeable = False  # Numba would compile again for writable arrays.
+    return views

@@ -65,8 +65,13 @@ def test_the_parts_grow_with_the_records_and_replaced_files_go(tmp_path, monkeyp
 
 def test_a_cluster_exchanges_in_rounds(client, tmp_path):
     exchange, seeds = Exchange(str(tmp_path), exchanging.MOST_GROUPS + 1), range(8)
+
+    def write(records, shared):
+        return shared.write({"number": records[0]}, records[1])
+
     with connect(ClusterSettings(client.scheduler.address)) as runtime:
-        buckets = exchange.regroup(runtime.map("write", write_numbers, seeds, exchange), runtime)
+        tasks = [drawn(seed, exchange.n_buckets) for seed in seeds]
+        buckets = exchange.regroup(runtime.map("write", write, tasks, exchange), runtime)
     found = [bucket.read()["number"].tolist() if bucket.urls else [] for bucket in buckets]
     assert found == expected(seeds, exchange.n_buckets)
 

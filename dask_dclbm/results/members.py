@@ -1,42 +1,68 @@
-"""The most characteristic members of each cluster, kept as a small table."""
+"""The members that a result keeps in a small table of their own, to show and to search."""
 
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
+# The most characteristic of each cluster, and besides those the busiest of the side.
 KEPT_MEMBERS = 100
+KEPT_BUSIEST = 50_000
 
 
 def strongest_members(
     labels: pa.Table, clusters: np.ndarray, evidence: np.ndarray, first: int = 0
 ) -> pa.Table:
-    """Return the lines of a label table with the most evidence in their cluster, best first.
+    """Return the lines of a label table that are kept, with their evidence and position.
 
-    `clusters` (lines,) are positions in `mu`, or -1, and `evidence` is (lines,). `first` is the
-    position in the matrix of the table's first line.
+    Those with the most evidence in their cluster come first, best first, and then the rest of the
+    busiest. `clusters` (lines,) are positions in `mu`, or -1, and `evidence` is (lines,). `first`
+    is the position in the matrix of the table's first line.
     """
-    order = np.argsort(clusters.astype(np.int16), kind="stable")
-    bounds = np.searchsorted(clusters[order], np.arange(clusters.max(initial=-1) + 2))
-    degrees = labels["degree"].to_numpy()
-    chosen = [np.empty(0, np.intp)]
-    for start, stop in pairwise(bounds):
-        lines = order[start:stop]
-        if len(lines) > KEPT_MEMBERS:
-            lines = lines[
-                evidence[lines] >= np.partition(evidence[lines], -KEPT_MEMBERS)[-KEPT_MEMBERS]
-            ]
-        chosen.append(lines[np.lexsort((-degrees[lines], -evidence[lines]))[:KEPT_MEMBERS]])
-    lines = np.concatenate(chosen)
+    positions = np.arange(first, first + len(clusters), dtype=np.int64)
+    lines = _kept(clusters, evidence, labels["degree"].to_numpy(), positions)
     table = labels.take(lines).append_column("evidence", pa.array(evidence[lines]))
-    return table.append_column("position", pa.array(lines + first, pa.int64()))
+    return table.append_column("position", pa.array(positions[lines]))
 
 
 def merge_members(left: pa.Table, right: pa.Table) -> pa.Table:
     """Keep the best of two tables of members. The outcome does not depend on their order."""
-    down, up = "descending", "ascending"
-    keys = [("cluster", up), ("evidence", down), ("degree", down), ("position", up)]
-    table = pa.concat_tables([left, right]).sort_by(keys)
-    clusters = table["cluster"].to_numpy()
-    rank = np.arange(len(clusters)) - np.searchsorted(clusters, clusters)
-    return table.filter(rank < KEPT_MEMBERS)
+    table = pa.concat_tables([left, right])
+    numbers, *rest = (
+        table[key].to_numpy() for key in ("cluster", "evidence", "degree", "position")
+    )
+    ranks = np.cumsum(np.bincount(numbers) > 0) - 1
+    return table.take(_kept(ranks[numbers], *rest))
+
+
+def _kept(
+    clusters: np.ndarray, evidence: np.ndarray, degrees: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    order = np.argsort(clusters.astype(np.int16), kind="stable")
+    bounds = np.searchsorted(clusters[order], np.arange(clusters.max(initial=-1) + 2))
+    chosen = [np.empty(0, np.intp)]
+    for start, stop in pairwise(bounds):
+        lines = _reaching(order[start:stop], evidence, KEPT_MEMBERS)
+        ranking = np.lexsort((positions[lines], -degrees[lines], -evidence[lines]))
+        chosen.append(lines[ranking[:KEPT_MEMBERS]])
+    best = np.concatenate(chosen)
+    busiest = _busiest(np.flatnonzero(clusters >= 0), degrees, positions)
+    return np.concatenate([best, busiest[~np.isin(busiest, best, kind="table")]])
+
+
+def _busiest(lines: np.ndarray, degrees: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return the busiest of `lines` in the matrix's order. Among equals the earliest stay."""
+    lines = _reaching(lines, degrees, KEPT_BUSIEST)
+    lines = lines[np.argsort(positions[lines], kind="stable")]
+    if (surplus := len(lines) - KEPT_BUSIEST) > 0:
+        least = np.flatnonzero(degrees[lines] == degrees[lines].min())
+        lines = np.delete(lines, least[-surplus:])
+    return lines
+
+
+def _reaching(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Return the `count` of `lines` with the largest values, and any that tie with the last."""
+    if len(lines) <= count:
+        return lines
+    own = values[lines]
+    return lines[own >= np.partition(own, -count)[-count]]

@@ -149,7 +149,7 @@ class Result:
             raise InputError(f"There is no {side[:-1]} cluster {cluster!r}. There are: {known}.")
         if not 0 <= n <= KEPT_MEMBERS:
             raise InputError(f"n is {n}, but a result keeps {KEPT_MEMBERS} members of a cluster.")
-        table = self._members.filter(pc.field("side") == side).drop_columns("side")
+        table = kept_members(self, side)
         if cluster is not None:
             table = table.filter(pc.field("cluster") == cluster)
         members = table.sort_by("cluster").to_pandas()
@@ -255,6 +255,11 @@ class Result:
 
     def _find(self, side: Side, ids: ArrayLike) -> pairs.Found:
         return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side))
+
+
+def kept_members(result: Result, side: Side) -> pa.Table:
+    """Return the most characteristic members of each cluster, best first, and then the busiest."""
+    return result._members.filter(pc.field("side") == side).drop_columns("side")
 
 
 def label_tables(result: Result, side: Side) -> Iterator[pa.Table]:

@@ -1,5 +1,10 @@
+from functools import reduce
+from itertools import pairwise
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
@@ -9,7 +14,9 @@ from scipy.stats import poisson
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_from_labels
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.results import members as kept
 from dask_dclbm.results import write_result
+from dask_dclbm.results.labels import label_table
 from dask_dclbm.results.profile import LOWEST_OCTAVE, OCTAVES, SIDES
 
 
@@ -84,3 +91,23 @@ def test_cluster_table_is_that_of_the_labels(result):
         pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_index_type=False)
         certainty = np.histogram(labels["probability"].astype(float), 20, (0, 1))[0]
         np.testing.assert_array_equal(result.profile.side(side).certainty.sum(0), certainty)
+
+
+@given(st.integers(1, 80), st.integers(0, 999))
+def test_the_best_and_the_busiest_members_are_kept_however_the_rows_are_cut(m, seed):
+    random = np.random.default_rng(seed)
+    clusters, (evidence, degrees) = random.integers(-1, 3, m), random.integers(1, 5, (2, m)) * 1.0
+    labels = label_table(pa.array(range(m)), clusters, np.ones(m), degrees, (40_000, 0, 7))
+    edges = [0, *np.sort(random.integers(0, m, 3)), m]
+    with patch.multiple(kept, KEPT_MEMBERS=3, KEPT_BUSIEST=12):
+        parts = [
+            kept.strongest_members(labels[a:b], clusters[a:b], evidence[a:b], a)
+            for a, b in pairwise(edges)
+        ]
+        merged, backwards = (reduce(kept.merge_members, some) for some in (parts, parts[::-1]))
+    table = labels.to_pandas().assign(evidence=evidence).query("cluster >= 0")
+    ranked = table.sort_values(["cluster", "evidence", "degree"], ascending=[True, False, False])
+    best = ranked.groupby("cluster").head(3).index
+    busiest = table.sort_values("degree", ascending=False, kind="stable").index[:12]
+    assert merged["position"].to_pylist() == [*best, *sorted(busiest.difference(best))]
+    assert merged == backwards

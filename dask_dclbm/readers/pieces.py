@@ -19,34 +19,24 @@ class PartReport:
     """What was met in one part, and the file's fingerprint if the part is its first."""
 
     tally: Tally
-    taken: Fingerprint | None
+    taken: Fingerprint | None = None
 
 
 @dataclass(frozen=True)
-class FilePart:
+class Part:
     """A span of one file."""
 
     file: InputFile
     reader: Reader
     span: FileSpan
-    opening: Fingerprint
-    end: int | None  # Of all that is taken from the file.
-    is_first: bool
     skip_bad_lines: bool
 
     def read(self, sink: Callable[[Events], None]) -> PartReport:
         """Give the events to `sink`, batch by batch."""
-        tally, digest = Tally(), Digest() if self.is_first else None
-        for events in self._events(replace(self.file, digest=digest), tally):
-            if len(events):
-                sink(events)
-        taken = self.file.complete(digest, self.end) if digest else None
-        resized = taken is not None and self.end not in (None, taken.length)
-        if resized or not (
-            self.file.is_as_listed() or Content(self.file).starts_with(self.opening)
-        ):
-            raise ChangedError.of(self.file.name)
-        return PartReport(tally, taken)
+        tally = Tally()
+        for events in self._events(self.file, tally):
+            sink(events)
+        return PartReport(tally)
 
     def describe(self, fault: Fault) -> str:
         """Return a fault with its file and line."""
@@ -57,7 +47,8 @@ class FilePart:
         try:
             for events in self.reader.read(file, self.span, tally):
                 self._check(tally)
-                yield events
+                if len(events):
+                    yield events
         except Fault as fault:
             raise InputError(self.describe(fault) + ".") from None
         self._check(tally)
@@ -67,6 +58,27 @@ class FilePart:
             advice = "Correct it, or give --skip-bad-lines to go on without such lines"
             raise InputError(f"{self.describe(tally.first_bad)}. {advice}.")
         tally.settled = tally.first_bad is not None
+
+
+@dataclass(frozen=True)
+class FilePart(Part):
+    """A span of a file that may change, and that later reads must know again by its content."""
+
+    opening: Fingerprint
+    end: int | None  # Of all that is taken from the file.
+    is_first: bool
+
+    def read(self, sink: Callable[[Events], None]) -> PartReport:
+        tally, digest = Tally(), Digest() if self.is_first else None
+        for events in self._events(replace(self.file, digest=digest), tally):
+            sink(events)
+        taken = self.file.complete(digest, self.end) if digest else None
+        resized = taken is not None and self.end not in (None, taken.length)
+        if resized or not (
+            self.file.is_as_listed() or Content(self.file).starts_with(self.opening)
+        ):
+            raise ChangedError.of(self.file.name)
+        return PartReport(tally, taken)
 
 
 @dataclass(frozen=True)
@@ -80,7 +92,7 @@ class PieceReport:
 class Piece:
     """A stretch of a large file, or several small files. Reading it twice gives the same events."""
 
-    parts: tuple[FilePart, ...]
+    parts: tuple[Part, ...]
 
     @property
     def estimated_events(self) -> int:
@@ -92,9 +104,9 @@ class Piece:
         return PieceReport(tuple(part.read(sink) for part in self.parts))
 
 
-def gather(parts: list[FilePart]) -> list[Piece]:
+def gather(parts: list[Part]) -> list[Piece]:
     """Return `parts` in order, with small neighbours in one piece."""
-    groups: list[list[FilePart]] = []
+    groups: list[list[Part]] = []
     size = 0
     for part in parts:
         size += part.span.estimated_events

@@ -120,6 +120,18 @@ class Ledger:
         """Tell whether `content` begins with all that was taken for `entry`."""
         return content.starts_with(entry.opening) and content.starts_with(self._taken(entry))
 
+    def held_by(self, content: Content) -> Iterator[Entry]:
+        """Yield the entries whose events would all be among those of `content`, read whole."""
+        for entry in self._candidates(content):
+            taken = self._taken(entry)
+            is_named = entry.name == content.file.name
+            is_unchanged = is_named and entry.stamp and entry.stamp == content.file.stamp
+            may_grow = entry.is_text and (is_named or entry.is_long)
+            if is_unchanged or (
+                (may_grow or content.ends_at(taken.length)) and content.starts_with(taken)
+            ):
+                yield entry
+
     def note_found(self, entry: Entry) -> None:
         """Record that the content of `entry` lives on in a file that is accounted for."""
         self._lost.discard(entry)

@@ -1,0 +1,40 @@
+"""What a read has to tell the user about its sources, gathered so that nothing is said twice."""
+
+from collections.abc import Sequence
+
+from dask_dclbm.readers.events import counted
+
+_MOST_LINES = 40
+
+
+class Notes:
+    """Notes on the read as a whole, and notes and warnings about single files or tables."""
+
+    def __init__(self) -> None:
+        self.general: list[str] = []
+        self._labels: dict[tuple[str, bool], dict[str, None]] = {}
+
+    def add(self, label: str, note: str, *, warning: bool = False) -> None:
+        """Say `note` about the file or the table that is called `label`."""
+        self._labels.setdefault((note, warning), {})[label] = None
+
+    @property
+    def labels(self) -> list[str]:
+        """The files and tables that something was said about."""
+        return list({label: None for labels in self._labels.values() for label in labels})
+
+    def lines(self, *, warnings: bool) -> list[str]:
+        """Return the warnings, or the other notes. Those about the same files share a line."""
+        by_files: dict[str, list[str]] = {}
+        for (note, is_warning), labels in self._labels.items():
+            if is_warning == warnings:
+                by_files.setdefault(name_files(list(labels)), []).append(note)
+        lines = [f"{files}: {' '.join(notes)}" for files, notes in by_files.items()]
+        more = len(lines) - _MOST_LINES
+        return lines[:_MOST_LINES] + [f"And {counted(more, 'more such note')}."] * (more > 0)
+
+
+def name_files(labels: Sequence[str], shown: int = 1) -> str:
+    """Return such as `a.csv and 2 more files`."""
+    more = len(labels) - shown
+    return ", ".join(labels[:shown]) + (f" and {counted(more, 'more file')}" if more > 0 else "")

@@ -1,0 +1,147 @@
+"""Plain files as a source: which of their bytes are new, and how those are parsed."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.readers.events import counted
+from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.formats.detection import inspect
+from dask_dclbm.readers.notes import name_files
+from dask_dclbm.readers.pieces import FilePart, PartReport
+from dask_dclbm.readers.sources.content import Content, DamagedError, InputFile
+from dask_dclbm.readers.sources.ledger import Entry, Ledger, Match
+from dask_dclbm.readers.sources.listing import Listing, list_rotations
+from dask_dclbm.readers.sources.protocol import Bookmark, Planning
+
+# A buffered writer can rest in the middle of a line for hours.
+STILL_SECONDS = 24 * 3600
+
+
+class LogFiles:
+    """The `Source` of all the plain files of a read. Its bookmarks are the ledger's entries."""
+
+    def __init__(self, listing: Listing, bookmarks: Sequence[Bookmark], planning: Planning) -> None:
+        self._listing, self._planning = listing, planning
+        self._ledger = Ledger(bookmarks)
+        self._earlier: dict[str, Entry] = {}  # How each file was read, after `start_over`.
+        self._parts: list[tuple[FilePart, Entry]] = []
+        for entry in self._ledger.entries:
+            planning.follow(entry.precedent)
+
+    def find_withdrawal(self) -> None:
+        """The events of a file stay when it is deleted, and one that is edited is refused."""
+
+    def start_over(self) -> list[str]:
+        old, self._ledger = self._ledger, Ledger([])
+        held: set[Entry] = set()
+        for file in self._listing.files:
+            for entry in old.held_by(Content(file)):
+                held.add(entry)
+                self._earlier[file.name] = entry
+        return list({printable(entry.name): None for entry in old.entries if entry not in held})
+
+    def plan(self) -> list[FilePart]:
+        ledger = self._ledger
+        changed = ledger.survey(self._listing)
+        if n_known := len(self._listing.files) - len(changed):
+            note = f"Nothing new in {counted(n_known, 'file')} read before."
+            self._planning.notes.general.append(note)
+        unknown = []
+        for content in changed:
+            match = ledger.match(content)
+            if match is None and content.file.name in ledger.displaced:
+                unknown.append(content)
+            else:
+                self._add_file(content, match)
+        for content in unknown:
+            self._find_rotated(content.file)
+            if self._add_file(content, ledger.match(content)):
+                ledger.check_replacement(content, self._planning.options.rotated)
+                self._note(content.file, "A new log under a known name; the old events stay.")
+        return [part for part, _ in self._parts]
+
+    def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
+        for (_, entry), report in zip(self._parts, reports, strict=True):
+            entry.taken = report.taken or entry.taken
+        return self._ledger.records()
+
+    def _find_rotated(self, file: InputFile) -> None:
+        """Look outside the sources for the log that was at this path: it may have grown since."""
+        old = self._ledger.displaced[file.name]
+        refused: list[str] = []
+        for other in list_rotations(file, refused) if self._ledger.is_lost(old) else []:
+            content = Content(other)
+            try:
+                found = self._ledger.continues(content, old)
+            except DamagedError:  # Not one of the sources, so its damage is no concern here.
+                continue
+            except TransientError:
+                raise
+            except InputError:
+                refused.append(other.label)
+                continue
+            if found:
+                if other.name not in self._ledger.at_path:
+                    self._add_file(content, self._ledger.match(content))
+                self._ledger.note_found(old)
+                return
+        if refused:
+            self._note(file, f"Could not look for its old log in {name_files(refused)}.")
+
+    def _add_file(self, content: Content, match: Match | None) -> bool:
+        """Plan to read what is new in a file. Return whether it holds any events."""
+        file, start = content.file, match.length if match else 0
+        if match and match.is_all:
+            self._ledger.note_copy(content, match)
+            same = file.stamp and file.name == match.entry.name
+            other = "what was read before" if same else printable(match.entry.name)
+            self._note(file, f"Not counted again: its content is in {other}.")
+            return True
+        earlier = match.entry if match else self._earlier.get(file.name)
+        hold = self._may_be_growing(content, known=bool(match or (earlier and earlier.waiting)))
+        reader = inspect(content, self._request(file, earlier, hold))
+        if reader is None:
+            self._note(file, "No events on a finished line yet." if hold else "No events.")
+            return False
+        end = reader.finished_length(content, start) if hold else content.end
+        if end != content.end:
+            self._note(file, "The last line is unfinished, and waits for a later run.")
+        spans = reader.spans(content, start, end)
+        if not spans:
+            if match:
+                self._ledger.note_read(content, match, reader, end).taken = content.fingerprint(end)
+            return match is not None
+        if match:
+            moved = "" if file.name == match.entry.name else f" as {printable(match.entry.name)}"
+            self._note(file, f"Read before{moved}: only the new lines are taken.")
+        elif alike := self._ledger.find_alike(content):
+            self._note(file, f"Begins as {printable(alike.name)} does, then differs: both count.")
+        for note in reader.notes:
+            self._note(file, note)
+        self._planning.follow(reader.precedent)
+        entry = self._ledger.note_read(content, match, reader, end)
+        skip = self._planning.options.skip_bad_lines
+        for span in spans:
+            part = FilePart(file, reader, span, skip, entry.opening, end, span is spans[0])
+            self._parts.append((part, entry))
+        return True
+
+    def _request(self, file: InputFile, earlier: Entry | None, hold: bool) -> Request:
+        """Return what to inspect a file with. One that was read before is read the same way."""
+        options = self._planning.options
+        if earlier is None:
+            return Request(file, options, self._planning.precedent, hold)
+        unset = {key: old for key, old in earlier.habits.items() if getattr(options, key) is None}
+        return Request(file, replace(options, **unset), earlier.precedent, hold)
+
+    def _may_be_growing(self, content: Content, known: bool) -> bool:
+        file = content.file
+        still = file.modified and time.time() - file.modified > STILL_SECONDS
+        return bool(
+            (self._planning.live or known) and file.stamp and not content.compressed and not still
+        )
+
+    def _note(self, file: InputFile, note: str) -> None:
+        self._planning.notes.add(file.label, note)

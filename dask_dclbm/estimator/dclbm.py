@@ -29,6 +29,8 @@ from dask_dclbm.model.parameters import Model
 from dask_dclbm.progress import Progress
 from dask_dclbm.results import Numbering, Result, check_writable, load_result
 from dask_dclbm.results.display_names import NameSource
+from dask_dclbm.results.levels import Trees, checked_size, numbered_trees, suggested_levels
+from dask_dclbm.results.profile import SIDES
 from dask_dclbm.results.summary import course_of
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.lazy import lazy_row_arrays
@@ -99,6 +101,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     row_cluster_numbers_ : (K,), column_cluster_numbers_ : (L,)
         The label of each row and column of `mu_`, in rising order. They run from 0, unless a warm
         start has ended some clusters.
+    levels_ : tuple of (int, int)
+        The suggested sizes for `cut`, from the coarsest to the fit's own.
     sizes_tried_ : list of dict
         With "auto", each size that was tried, with its criterion and ICL.
     column_ids_ : (n,)
@@ -111,6 +115,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     threads: int | None = None
     verbose = warm_start = False
     _kept_numbering: Numbering | None = None
+    _kept_trees: Trees | None = None
 
     def __init__(
         self,
@@ -203,7 +208,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
             names = {"row_names": row_names, "column_names": column_names}
             return save_fit(
-                fit, self._numbering, path, runtime, extra, report, overwrite=overwrite, **names
+                fit, self._trees(), path, runtime, extra, report, overwrite=overwrite, **names
             )
 
     @classmethod
@@ -221,6 +226,10 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if result.summary.get("feature_names"):
             estimator.feature_names_in_ = ids
         estimator._keep(result.model, result.numbering, result.summary)
+        estimator._kept_trees = (
+            result.tree("rows").in_order_of_numbers(),
+            result.tree("columns").in_order_of_numbers(),
+        )
         estimator.row_labels_, degrees = saved_rows(result)
         estimator.theta_ = result.model.theta(degrees)
         return estimator
@@ -266,6 +275,26 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         events = array_chunks.transposed_product(prepare_for_model(matrix, self._transform), known)
         return as_numbers(assign_columns(events, self._model).labels, self.column_cluster_numbers_)
 
+    def cut(
+        self, n_row_clusters: int | None = None, n_column_clusters: int | None = None
+    ) -> tuple[Any, np.ndarray]:
+        """Return the labels of the rows (m,) and the columns (n,) at a coarser level of the tree.
+
+        A side with no size stays as it is. Cuts nest, and need no pass over the data.
+        """
+        check_is_fitted(self)
+        rows, columns = (
+            tree.renumbering(checked_size(tree, side, size))
+            for tree, side, size in zip(
+                self._trees(), SIDES, (n_row_clusters, n_column_clusters), strict=True
+            )
+        )
+        if dask.is_dask_collection(self.row_labels_):
+            row_labels = self.row_labels_.map_blocks(rows.take, meta=rows[:0])
+        else:
+            row_labels = rows[self.row_labels_]
+        return row_labels, columns[self.column_labels_]
+
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-probability of the rows of `X` (rows, n). Higher is better.
 
@@ -284,6 +313,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         posterior = np.concatenate(self._row_posteriors)
         del self._row_posteriors
         return posterior
+
+    @property
+    def levels_(self) -> tuple[tuple[int, int], ...]:
+        """The suggested sizes for `cut`, from the coarsest to the fit's own."""
+        return suggested_levels(self._trees())
 
     @property
     def row_cluster_numbers_(self) -> np.ndarray:
@@ -325,6 +359,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     def _numbering(self) -> Numbering:
         return self._kept_numbering or Numbering.default(*self.mu_.shape)
 
+    def _trees(self) -> Trees:
+        if self._kept_trees is None:
+            self._kept_trees = numbered_trees(self._model, self._numbering)
+        return self._kept_trees
+
     def _cluster(self) -> ClusterSettings:
         return ClusterSettings(threads=self.threads)
 
@@ -344,7 +383,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     def _keep(self, model: Model, numbering: Numbering, course: Mapping[str, Any]) -> None:
         """Set all attributes but those of the rows. `course` has the keys of a summary."""
         model, self._kept_numbering = in_order_of_numbers(model, numbering)
-        self._model, self._course = model, course
+        self._model, self._course, self._kept_trees = model, course, None
         self._transform = course["settings"]["transform"]
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho

@@ -20,7 +20,8 @@ from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.assignment import RowAssigner
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.results import Numbering, Result, write_result
+from dask_dclbm.results import Result, write_result
+from dask_dclbm.results.levels import Trees
 from dask_dclbm.results.result import label_tables
 from dask_dclbm.runtime import Runtime
 
@@ -54,7 +55,7 @@ def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runti
 
 def save_fit(
     fit: Fit,
-    numbering: Numbering,
+    trees: Trees,
     path: files.PathLike,
     runtime: Runtime,
     extra: dict[str, Any],
@@ -69,9 +70,7 @@ def save_fit(
             write_report(draft)
 
     extra = {"method": "dclbm", "directed": False, "tie_labels": False} | extra
-    return write_result(
-        fit, path, runtime, numbering=numbering, extra=extra, finish=finish, **options
-    )
+    return write_result(fit, path, runtime, trees=trees, extra=extra, finish=finish, **options)
 
 
 def saved_rows(result: Result) -> tuple[np.ndarray, np.ndarray]:

@@ -46,9 +46,7 @@ def check_writable(path: files.PathLike, overwrite: bool, csv: bool = False) -> 
             f"{shown(path)} already holds a result. Add --overwrite to replace it, "
             "or choose another --out."
         )
-    wanted = file_names.STANDARD_ENTRIES | (
-        {file_names.ROWS_CSV, file_names.COLUMNS_CSV} if csv else set()
-    )
+    wanted = file_names.STANDARD_ENTRIES | set(file_names.CSV_COPIES.values() if csv else ())
     _refuse_clashes(folder, wanted)
 
 
@@ -116,7 +114,7 @@ def _drafts(folder: str) -> list[str]:
 def _own_entries(folder: str) -> frozenset[str]:
     """Return the names in `folder` that a result put there, as opposed to the user."""
     try:
-        return file_names.STANDARD_ENTRIES | {name.split("/")[0] for name in read_listing(folder)}
+        return file_names.UNLISTED | {name.split("/")[0] for name in read_listing(folder)}
     except InputError:
         is_ours = {file_names.MODEL, file_names.PROFILE} <= _entries(folder)
         return file_names.STANDARD_ENTRIES if is_ours else frozenset()

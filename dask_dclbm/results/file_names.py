@@ -6,14 +6,16 @@ SUMMARY = "summary.json"
 CHECKSUMS = "checksums.json"
 ROWS = "rows.parquet"
 COLUMNS = "columns.parquet"
-ROWS_CSV = "rows.csv"
-COLUMNS_CSV = "columns.csv"
+CSV_COPIES = {ROWS: "rows.csv", COLUMNS: "columns.csv"}
 MODEL = "model.zarr"
+TREE = "tree.json"
 PROFILE = "profile.npz"
 MEMBERS = "members.parquet"
 REPORT = "report.html"
 
-STANDARD_ENTRIES = frozenset({SUMMARY, CHECKSUMS, ROWS, COLUMNS, MODEL, PROFILE, MEMBERS, REPORT})
+# The files that checksums.json does not list.
+UNLISTED = frozenset({SUMMARY, CHECKSUMS, REPORT})
+STANDARD_ENTRIES = UNLISTED | {ROWS, COLUMNS, MODEL, TREE, PROFILE, MEMBERS}
 
 
 def part_name(position: int) -> str:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.model.partition import sum_by_group
 
 Side = Literal["rows", "columns"]
 SIDES: tuple[Side, Side] = ("rows", "columns")
@@ -46,6 +47,19 @@ class SideProfile:
         """The members of each cluster, (K,)."""
         return self.degrees.sum(axis=1)
 
+    def regrouped(self, groups: np.ndarray) -> tuple[SideProfile, np.ndarray]:
+        """Return the counts with cluster k made part of `groups[k]`, and its bins' new order."""
+        bin_groups = np.repeat(groups, np.diff(self.first_bins))
+        order = np.argsort(bin_groups, kind="stable")
+        return SideProfile(
+            sum_by_group(self.degrees, groups).astype(np.int64),
+            sum_by_group(self.certainty, groups).astype(np.int64),
+            sum_by_group(self.probability_sums, groups),
+            self.before_sizes,
+            self.after_sizes[order],
+            np.concatenate([[0], np.cumsum(np.bincount(bin_groups))]),
+        ), order
+
     def __add__(self, other: SideProfile) -> SideProfile:
         names = [field.name for field in fields(self) if field.name != "first_bins"]
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
@@ -69,6 +83,12 @@ class Profile:
         """The weight in each block, (K, L)."""
         by_row_cluster = np.add.reduceat(self.after, self.rows.first_bins[:-1], axis=0)
         return np.add.reduceat(by_row_cluster, self.columns.first_bins[:-1], axis=1)
+
+    def regrouped(self, row_groups: np.ndarray, column_groups: np.ndarray) -> Profile:
+        """Return the profile of a cut, given each cluster's position in it, (K,) and (L,)."""
+        rows, row_bins = self.rows.regrouped(row_groups)
+        columns, column_bins = self.columns.regrouped(column_groups)
+        return Profile(rows, columns, self.before, self.after[np.ix_(row_bins, column_bins)])
 
     def encode(self) -> bytes:
         """Return the content of profile.npz."""

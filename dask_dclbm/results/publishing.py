@@ -13,15 +13,15 @@ from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.progress import Note
 from dask_dclbm.results import file_names
-from dask_dclbm.results.checksums import digest_of, digest_of_file, encode_listing
 from dask_dclbm.results.display_names import Names, NameSource, open_names
-from dask_dclbm.results.drafts import check_writable, drafting, files_below
-from dask_dclbm.results.labels import SCHEMA, encode_parquet, label_table, read_parts
-from dask_dclbm.results.model_file import Numbering, SavedModel, encode_model
+from dask_dclbm.results.draft_files import Draft
+from dask_dclbm.results.drafts import check_writable, drafting
+from dask_dclbm.results.labels import encode_parquet, label_table
+from dask_dclbm.results.levels import Trees, numbered_trees, numbering_of
+from dask_dclbm.results.model_file import Numbering, SavedModel
 from dask_dclbm.results.profile import SIDES, Profile, Side
 from dask_dclbm.results.result import Result, load_result
-from dask_dclbm.results.summary import encode_summary, plain, summarise
-from dask_dclbm.tables import write_table
+from dask_dclbm.results.summary import plain, summarise
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
@@ -37,7 +37,7 @@ def write_result(
     *,
     overwrite: bool = False,
     csv: bool = False,
-    numbering: Numbering | None = None,
+    trees: Trees | None = None,
     labeller: Callable[[LoadedChunk], Labelling] | None = None,
     row_names: NameSource | None = None,
     column_names: NameSource | None = None,
@@ -46,6 +46,7 @@ def write_result(
 ) -> Result:
     """Label every row in one pass, and publish the result at `path`, whole or not at all.
 
+    `trees` are the model's, with their cluster numbers, if they are not to be built afresh.
     `labeller` is a quicker way to the labels that the fit's own gives.
     `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
     may add files below `result.path`, and what it returns is merged into the summary too.
@@ -54,44 +55,26 @@ def write_result(
     folder = files.absolute(path)
     check_writable(folder, overwrite, csv)
     names = [None if given is None else open_names(given) for given in (row_names, column_names)]
-    numbering = numbering or Numbering.default(*fit.model.shape)
+    tied = (extra or {}).get("tie_labels", False)
+    trees = trees or numbered_trees(fit.model, Numbering.default(*fit.model.shape), tied)
+    numbering = numbering_of(trees)
     saved = SavedModel(fit.model, fit.matrix.column_ids(), fit.settings.transform, numbering)
     with drafting(folder) as location:
-        draft = _Draft(location, {})
-        for name, content in encode_model(saved).items():
-            draft.write(f"{file_names.MODEL}/{name}", content)
+        draft = Draft(location)
+        draft.write_model(saved, trees)
         runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
-        profile, members = _write_labels(fit, labeller or fit.labeller, saved, draft, runtime, csv)
+        profile, members = _write_labels(fit, labeller or fit.labeller, saved, draft, runtime)
+        if csv:
+            draft.copy_labels_to_csv()
         named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
         draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(named)))
         draft.write(file_names.PROFILE, profile.encode())
-        summary = plain(summarise(fit, numbering, profile) | (extra or {}))
+        summary = plain(summarise(fit, trees, profile) | (extra or {}))
         summary["timings"]["result"] = time.perf_counter() - started
         if finish is not None:
             summary |= finish(Result(location, summary, dict(draft.digests))) or {}
         draft.close(summary)
     return load_result(folder)
-
-
-@dataclass(frozen=True)
-class _Draft:
-    """A result being written, and the digests of its files so far."""
-
-    location: str
-    digests: dict[str, str]
-
-    def write(self, name: str, content: bytes) -> None:
-        files.write_atomically(files.join(self.location, name), content)
-        self.digests[name] = digest_of(content)
-
-    def close(self, summary: dict[str, Any]) -> None:
-        present = set(files_below(self.location))
-        if lost := self.digests.keys() - present:
-            raise FileNotFoundError(f"{min(lost)} vanished while the result was being written")
-        for name in present - self.digests.keys() - {file_names.REPORT}:
-            self.digests[name] = digest_of_file(files.join(self.location, name))[0]
-        self.write(file_names.CHECKSUMS, encode_listing(self.digests))
-        self.write(file_names.SUMMARY, encode_summary(summary, self.digests[file_names.CHECKSUMS]))
 
 
 @dataclass(frozen=True)
@@ -112,9 +95,8 @@ def _write_labels(
     fit: Fit,
     labeller: Callable[[LoadedChunk], Labelling],
     saved: SavedModel,
-    draft: _Draft,
+    draft: Draft,
     runtime: Runtime,
-    csv: bool,
 ) -> tuple[Profile, tuple[pa.Table, pa.Table]]:
     """Write both sides' labels. Returns the profile and both sides' members."""
     from dask_dclbm.results.gathering import Gatherer  # Loads Numba, which readers do not need.
@@ -129,10 +111,6 @@ def _write_labels(
     job = _LabelJob(labeller, gatherer, saved.numbering.rows, draft.location)
     total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
     draft.digests.update(total.digests)
-    if csv:
-        parts = read_parts(files.join(draft.location, name) for name in sorted(total.digests))
-        write_table(files.join(draft.location, file_names.ROWS_CSV), SCHEMA, parts)
-        write_table(files.join(draft.location, file_names.COLUMNS_CSV), SCHEMA, [columns])
     profile, column_members = gatherer.finish(total.gathered, clusters, columns)
     return profile, (total.gathered.members, column_members)
 
@@ -142,7 +120,7 @@ def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -
     table = label_table(
         loaded.source.row_ids(), rows.labels, rows.probability, rows.degrees, job.numbers
     )
-    part = _Draft(job.location, {})
+    part = Draft(job.location)
     part.write(f"{file_names.ROWS}/{file_names.part_name(loaded.position)}", encode_parquet(table))
     gathered = job.gatherer.gather(loaded, rows.labels, table)
     labelled = _Labelled(part.digests, gathered)

@@ -16,13 +16,22 @@ from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError
 from dask_dclbm.keywords import PredictKeywords, ReadKeywords, check_keywords
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.tree import Tree
 from dask_dclbm.results import file_names, pairs
 from dask_dclbm.results.checksums import read_checked, read_listing, shown
 from dask_dclbm.results.drafts import finished_folder
 from dask_dclbm.results.labels import SCHEMA, decode_parquet
+from dask_dclbm.results.levels import (
+    Trees,
+    checked_size,
+    decode_trees,
+    numbered_trees,
+    renumbered,
+    suggested_levels,
+)
 from dask_dclbm.results.members import KEPT_MEMBERS
 from dask_dclbm.results.model_file import Numbering, SavedModel, decode_model
-from dask_dclbm.results.profile import Profile, Side, check_side
+from dask_dclbm.results.profile import SIDES, Profile, Side, check_side
 from dask_dclbm.results.summary import read_summary
 
 if TYPE_CHECKING:
@@ -95,24 +104,44 @@ class Result:
         """Where report.html is, once it is written."""
         return files.join(self.path, file_names.REPORT)
 
+    @property
+    def levels(self) -> tuple[tuple[int, int], ...]:
+        """The suggested numbers of row and column clusters, from the coarsest to the fit's own."""
+        return suggested_levels(self._trees)
+
+    def tree(self, side: Side) -> Tree:
+        """Return the tree over one side's clusters, whose leaves are the positions in `mu`."""
+        check_side(side)
+        return self._trees[SIDES.index(side)]
+
     @overload
-    def rows(self, lazy: Literal[False] = False) -> pd.DataFrame: ...
+    def rows(
+        self, lazy: Literal[False] = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame: ...
     @overload
-    def rows(self, lazy: Literal[True]) -> dd.DataFrame: ...
-    def rows(self, lazy: bool = False) -> pd.DataFrame | dd.DataFrame:
+    def rows(self, lazy: Literal[True], *, n_clusters: int | None = None) -> dd.DataFrame: ...
+    def rows(
+        self, lazy: bool = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame | dd.DataFrame:
         """Return the rows' `id`, `cluster`, `probability` and `degree`, (m, 4).
 
-        The table is a Dask DataFrame if `lazy`, and a pandas one otherwise.
+        The table is a Dask DataFrame if `lazy`, and a pandas one otherwise. With `n_clusters` it
+        is that of a cut of the tree. `probability` is still the finest cluster's, which the
+        coarser one's can only exceed.
         """
-        return self._labels("rows", lazy)
+        return self._labels("rows", lazy, n_clusters)
 
     @overload
-    def columns(self, lazy: Literal[False] = False) -> pd.DataFrame: ...
+    def columns(
+        self, lazy: Literal[False] = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame: ...
     @overload
-    def columns(self, lazy: Literal[True]) -> dd.DataFrame: ...
-    def columns(self, lazy: bool = False) -> pd.DataFrame | dd.DataFrame:
+    def columns(self, lazy: Literal[True], *, n_clusters: int | None = None) -> dd.DataFrame: ...
+    def columns(
+        self, lazy: bool = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame | dd.DataFrame:
         """Return the same table as `rows` for the columns, (n, 4)."""
-        return self._labels("columns", lazy)
+        return self._labels("columns", lazy, n_clusters)
 
     def row_parts(self) -> list[str]:
         """Return the locations of the files of rows.parquet, in the order of the rows."""
@@ -235,6 +264,12 @@ class Result:
         return decode_model({name.removeprefix(prefix): self._read(name) for name in names})
 
     @cached_property
+    def _trees(self) -> Trees:
+        if file_names.TREE in self._digests:
+            return decode_trees(self._read(file_names.TREE))
+        return numbered_trees(self.model, self.numbering, self.summary.get("tie_labels", False))
+
+    @cached_property
     def _members(self) -> pa.Table:
         return decode_parquet(self._read(file_names.MEMBERS))
 
@@ -245,13 +280,20 @@ class Result:
         table = file_names.ROWS if side == "rows" else file_names.COLUMNS
         return sorted(item for item in self._digests.items() if item[0].split("/")[0] == table)
 
-    def _labels(self, side: Side, lazy: bool) -> pd.DataFrame | dd.DataFrame:
+    def _labels(
+        self, side: Side, lazy: bool, n_clusters: int | None
+    ) -> pd.DataFrame | dd.DataFrame:
+        numbers = None
+        if n_clusters is not None:
+            tree = self.tree(side)
+            numbers = tree.renumbering(checked_size(tree, side, n_clusters))
+        read = partial(_read_labels, self.path, numbers)
         if not lazy:
-            return _read_labels(self.path, self._parts(side))
+            return read(self._parts(side))
         import dask.dataframe as dd
 
         parts, meta = [[part] for part in self._parts(side)], SCHEMA.empty_table().to_pandas()
-        return dd.from_map(partial(_read_labels, self.path), parts, meta=meta, label="read-labels")
+        return dd.from_map(read, parts, meta=meta, label="read-labels")
 
     def _find(self, side: Side, ids: ArrayLike) -> pairs.Found:
         return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side))
@@ -267,7 +309,8 @@ def label_tables(result: Result, side: Side) -> Iterator[pa.Table]:
     return (decode_parquet(result._read(name)) for name, _ in result._parts(side))
 
 
-def _read_labels(folder: str, parts: list[tuple[str, str]]) -> pd.DataFrame:
-    return pa.concat_tables(
-        decode_parquet(read_checked(folder, *part)) for part in parts
-    ).to_pandas()
+def _read_labels(
+    folder: str, numbers: np.ndarray | None, parts: list[tuple[str, str]]
+) -> pd.DataFrame:
+    table = pa.concat_tables(decode_parquet(read_checked(folder, *part)) for part in parts)
+    return (table if numbers is None else renumbered(table, numbers)).to_pandas()

@@ -15,9 +15,10 @@ import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
+from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.checksums import BLANK_SEAL, damaged, is_sealed, seal, shown
 from dask_dclbm.results.file_names import FORMAT_VERSION, SUMMARY
-from dask_dclbm.results.model_file import Numbering
+from dask_dclbm.results.levels import Trees, numbering_of, suggested_levels
 from dask_dclbm.results.profile import Profile
 from dask_dclbm.version import __version__
 
@@ -27,9 +28,9 @@ if TYPE_CHECKING:
 _LIBRARIES = ("dask", "numba", "numpy", "scipy", "zarr")
 
 
-def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any]:
+def summarise(fit: Fit, trees: Trees, profile: Profile) -> dict[str, Any]:
     """Return what summary.json says of a fit."""
-    model, totals = fit.model, fit.totals
+    totals = fit.totals
     return {
         "format_version": FORMAT_VERSION,
         "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
@@ -41,20 +42,28 @@ def summarise(fit: Fit, numbering: Numbering, profile: Profile) -> dict[str, Any
         "n_columns_left_out": totals.n_columns_left_out,
         "nnz": totals.nnz,
         "total_weight": totals.total_weight,
-        "n_row_clusters": len(numbering.rows),
-        "n_column_clusters": len(numbering.columns),
-        "numbering": asdict(numbering),
-        "row_cluster_sizes": profile.rows.sizes,
-        "column_cluster_sizes": profile.columns.sizes,
-        "mu": model.mu,
-        "pi": model.pi,
-        "rho": model.rho,
+        **clusters_of(fit.model, trees, profile),
         **course_of(fit),
         "versions": {
             "dask-dclbm": __version__,
             "python": platform.python_version(),
             **{name: import_module(name).__version__ for name in _LIBRARIES},
         },
+    }
+
+
+def clusters_of(model: Model, trees: Trees, profile: Profile) -> dict[str, Any]:
+    """Return the part of the summary that describes the clusters."""
+    return {
+        "n_row_clusters": model.shape[0],
+        "n_column_clusters": model.shape[1],
+        "levels": suggested_levels(trees),
+        "numbering": asdict(numbering_of(trees)),
+        "row_cluster_sizes": profile.rows.sizes,
+        "column_cluster_sizes": profile.columns.sizes,
+        "mu": model.mu,
+        "pi": model.pi,
+        "rho": model.rho,
     }
 
 

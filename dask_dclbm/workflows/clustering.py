@@ -76,7 +76,7 @@ def cluster_events(
             runtime,
             overwrite=destination.overwrite,
             csv=presentation.csv,
-            numbering=comparison.numbering if comparison else None,
+            trees=comparison.trees if comparison else None,
             labeller=comparison.labeller if comparison else None,
             row_names=presentation.row_names,
             column_names=presentation.column_names,

@@ -2,7 +2,6 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pytest
 
@@ -12,6 +11,7 @@ from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.report import write_report
 from dask_dclbm.results import Numbering, write_result
+from dask_dclbm.results.levels import numbered_trees
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 
@@ -73,7 +73,7 @@ def result(fit, write):
     tried = [SizeTried(k, k + 1, 90.0 - abs(k - 3), 80.0, sampled=k == 1) for k in range(1, 6)]
     return write(
         replace(fit, sizes=tuple(tried)),
-        numbering=Numbering((5, 0, 1), tuple(np.arange(4)[::-1].tolist()), 6, 4),
+        trees=numbered_trees(fit.model, Numbering((5, 0, 1), (3, 2, 1, 0), 6, 4)),
         column_names={column: f"film \x1b[2J{column}\u202e" for column in range(120)},
         extra={"changes": changes, "history": history, "title": MARKUP.format("title")},
     )

@@ -7,6 +7,7 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.results import Numbering, write_result
+from dask_dclbm.results.levels import numbered_trees
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 
@@ -50,7 +51,7 @@ def result(fit, runtime, tmp_path_factory):
     """A result whose cluster numbers are not their positions. Tests leave it as it is."""
     numbering = Numbering((7, 0, 2), (1, 0, 9, 4), 8, 10)
     folder = tmp_path_factory.mktemp("result")
-    return write_result(fit, folder, runtime, csv=True, numbering=numbering)
+    return write_result(fit, folder, runtime, csv=True, trees=numbered_trees(fit.model, numbering))
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import zarr
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.results import is_result, load_result, verify_result, write_result
+from dask_dclbm.results.profile import SIDES
 from dask_dclbm.runtime import ClusterSettings, connect
 
 
@@ -59,7 +60,7 @@ def test_model_comes_back_field_by_field(result, fit, ids):
 
 def test_a_cluster_of_processes_writes_the_same_result(result, fit, client, tmp_path):
     with connect(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
-        other = write_result(fit, tmp_path, cluster, numbering=result.numbering)
+        other = write_result(fit, tmp_path, cluster, trees=tuple(map(result.tree, SIDES)))
     verify_result(tmp_path)
     pd.testing.assert_frame_equal(other.rows(), result.rows())
     pd.testing.assert_frame_equal(other.top_members("rows"), result.top_members("rows"))
@@ -72,7 +73,7 @@ def test_round_trip_and_overwrite_on_object_storage(result, fit, runtime, s3_buc
     write_result(fit, url, runtime, csv=True)
     with pytest.raises(InputError, match="--overwrite"):
         write_result(fit, url, runtime)
-    write_result(fit, url, runtime, overwrite=True, numbering=result.numbering)
+    write_result(fit, url, runtime, overwrite=True, trees=tuple(map(result.tree, SIDES)))
     assert verify_result(url).n_files == verify_result(result.path).n_files - 2
     pd.testing.assert_frame_equal(load_result(url).rows(), result.rows())
 

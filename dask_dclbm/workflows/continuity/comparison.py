@@ -16,10 +16,12 @@ from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
 from dask_dclbm.model.assignment import Labelling, log_likelihood
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.results import Numbering, Result
+from dask_dclbm.results import Result
 from dask_dclbm.results.file_names import part_name
 from dask_dclbm.results.labels import encode_parquet
+from dask_dclbm.results.levels import Trees
 from dask_dclbm.workflows.continuity import member_moves
+from dask_dclbm.workflows.continuity.levels import following_trees
 from dask_dclbm.workflows.continuity.numbers import Succession, match_by_members, match_by_profile
 from dask_dclbm.workflows.continuity.rows import join_rows, joined_labels
 
@@ -45,16 +47,11 @@ class Comparison:
 
     rows: Succession
     columns: Succession
+    trees: Trees
     labeller: Callable[[LoadedChunk], Labelling]
     row_moves: tuple[str, ...]
     column_moves: pa.Table
     explained: dict[str, float | None]
-
-    @property
-    def numbering(self) -> Numbering:
-        """The public numbers of the fit's clusters."""
-        rows, columns = self.rows, self.columns
-        return Numbering(rows.after, columns.after, rows.next_number, columns.next_number)
 
     def describe(self) -> dict[str, Any]:
         """Return what changed, as it stands in summary.json."""
@@ -92,6 +89,9 @@ def compare(fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runti
     return Comparison(
         of_rows,
         of_columns,
+        following_trees(
+            new, (previous.tree("rows"), previous.tree("columns")), of_rows, of_columns, tied
+        ),
         partial(joined_labels, scratch),
         joined.moves,
         column_moves,

@@ -1,0 +1,121 @@
+"""Improve nested cuts of both sides, by moving whole fine clusters between the coarse ones.
+
+A move is judged by the log-likelihood of the blocks, summed over the cuts that it changes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+# Finer cuts gain little from moves and take long. Their clusters move as wholes.
+_LARGEST_CUT = 64
+_MOST_ROUNDS = 12
+# A smaller share of the events, in nats, is rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass
+class Nesting:
+    """One side's events (K, L) and exposure (K,), and cuts (K,) from the coarsest to the finest."""
+
+    blocks: np.ndarray
+    exposure: np.ndarray
+    groups: list[np.ndarray]
+
+
+def log_likelihoods(clusters: np.ndarray) -> np.ndarray:
+    """Return each cluster's log-likelihood, but for a term that no grouping changes.
+
+    The last axis holds a cluster's events in each block, and then its exposure.
+    """
+    events, exposure = clusters[..., :-1], clusters[..., -1]
+    return np.vecdot(events, np.log(events + 1e-300)) - events.sum(-1) * np.log(exposure + 1e-300)
+
+
+def improve(nestings: Sequence[Nesting], least_gain: float) -> None:
+    """Change the cuts of both sides in place, or those of one side against the fine other.
+
+    A move must add `least_gain` times the log-likelihood ratio of the coarsest cut.
+    """
+    sides = list(zip(nestings, nestings[::-1] if len(nestings) > 1 else [None], strict=True))
+    for _ in range(_MOST_ROUNDS):
+        moved = [_improve_side(own, other, least_gain) for own, other in sides]
+        if not any(moved):
+            return
+
+
+def _improve_side(own: Nesting, other: Nesting | None, least_gain: float) -> bool:
+    count = len(own.blocks)
+    depth = sum(groups.max() < min(_LARGEST_CUT, count - 1) for groups in own.groups)
+    if not depth:
+        return False
+    views = [
+        np.column_stack(
+            [_sums(own.blocks.T, other.groups[level]).T if other else own.blocks, own.exposure]
+        )
+        for level in range(depth)
+    ]
+    top = _sums(views[0], own.groups[0])
+    ratio = log_likelihoods(top).sum() - log_likelihoods(top.sum(0))
+    threshold = max(least_gain * ratio, _ROUNDING * own.blocks.sum())
+    moved = False
+    for level in range(depth):
+        units = [*own.groups, np.arange(count)][level + 1]
+        moved |= _move(views[: level + 1], own.groups, units, threshold)
+    return moved
+
+
+def _move(
+    views: Sequence[np.ndarray], cuts: list[np.ndarray], units: np.ndarray, threshold: float
+) -> bool:
+    """Move `units` (K,) between the clusters of the cut of the last view. Tell whether any moved.
+
+    Each view has the events of the finest clusters by one cut of the other side.
+    """
+    level = len(views) - 1
+    homes = _parents(units, cuts[level])
+    ancestors = [_parents(cuts[level], groups) for groups in cuts[: level + 1]]
+    tables = [_sums(view, units) for view in views]
+    terms = list(zip(tables, ancestors, strict=True))
+    scores = np.sum([_joining_gains(table, up[homes])[:, up] for table, up in terms], axis=0)
+    targets = scores.argmax(1)
+    gains = scores.max(1) - scores[np.arange(len(homes)), homes]
+    gains[np.bincount(homes)[homes] == 1] = 0
+
+    def fit(places: np.ndarray) -> float:
+        return sum(log_likelihoods(_sums(table, up[places])).sum() for table, up in terms)
+
+    # Each gain holds for one move alone. Fewer are made at once until they gain together.
+    movers, before = np.argsort(-gains, kind="stable")[: np.sum(gains > threshold)], fit(homes)
+    while len(movers):
+        places = homes.copy()
+        places[movers] = targets[movers]
+        if len(np.unique(places)) == len(ancestors[0]) and fit(places) > before:
+            cuts[: level + 1] = [up[places][units] for up in ancestors]
+            return True
+        movers = movers[: len(movers) // 2]
+    return False
+
+
+def _joining_gains(units: np.ndarray, homes: np.ndarray) -> np.ndarray:
+    """Return (units, clusters) what each unit adds to each cluster as that is without it."""
+    clusters = _sums(units, homes)
+    fits = log_likelihoods(clusters)
+    gains = log_likelihoods(clusters + units[:, None]) - fits
+    without = log_likelihoods(np.maximum(clusters[homes] - units, 0))
+    gains[np.arange(len(homes)), homes] = fits[homes] - without
+    return gains
+
+
+def _parents(finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    """Return the cluster of the `coarser` cut that holds each cluster of the `finer` one."""
+    parents = np.empty(finer.max() + 1, np.int64)
+    parents[finer] = coarser
+    return parents
+
+
+def _sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    return np.eye(groups.max() + 1)[groups].T @ values

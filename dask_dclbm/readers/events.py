@@ -49,6 +49,10 @@ class Tally:
     n_lines: int = 0  # Kept only for formats that declare how many they have.
     skipped: Counter[str] = field(default_factory=Counter)
     remarks: dict[str, str] = field(default_factory=dict)  # One example for each kind of guess.
+    id_forms: dict[str, str] = field(default_factory=dict)  # An example of each, by its name.
+    newest: int | None = None  # The time of the newest event that is not in the future.
+    n_future: int = 0
+    latest: int = 0  # The time of the last event that is.
     first_bad: Fault | None = None
     settled: bool = False  # No later batch can hold an earlier bad line.
 
@@ -59,6 +63,18 @@ class Tally:
             fault = Fault(position(), problem)
             if self.first_bad is None or fault.position < self.first_bad.position:
                 self.first_bad = fault
+
+    def note_times(self, times: np.ndarray, horizon: int) -> None:
+        """Keep the newest of `times` up to `horizon`, and count those after it."""
+        newest = int(times.max())
+        if newest > horizon:
+            past = times[times <= horizon]
+            self.n_future += len(times) - len(past)
+            self.latest = max(self.latest, newest)
+            if not len(past):
+                return
+            newest = int(past.max())
+        self.newest = newest if self.newest is None else max(self.newest, newest)
 
 
 def counted(count: int, thing: str) -> str:

@@ -9,6 +9,8 @@ from typing import Any
 from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.events import EMPTY_ID, counted
+from dask_dclbm.readers.fields.conventions import Conventions
+from dask_dclbm.readers.fields.oddities import future_events, mixed_id_forms
 from dask_dclbm.readers.notes import Notes, name_files
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import PartReport, PieceReport, gather
@@ -27,6 +29,8 @@ class ReadReport:
     warnings: list[str]  # Those of the notes that are about skipped lines or weak guesses.
     n_events: int
     n_skipped: int  # Lines that were bad or had an empty id.
+    conventions: Conventions  # For the next `plan_reading` too.
+    newest_event: int | None  # Of those that were read and are not dated in the future.
 
     def tell(self, progress: Progress) -> None:
         """Pass on each note."""
@@ -41,10 +45,11 @@ class ReadPlan:
     """
 
     def __init__(
-        self, sources: Sequence[Source], notes: Notes, spool: Spool, must_have_events: bool
+        self, sources: Sequence[Source], planning: Planning, spool: Spool, must_have_events: bool
     ) -> None:
-        self._notes, self._spool, self._must_have_events = notes, spool, must_have_events
-        self.starts_over = _start_over_if_needed(sources, notes)
+        self._notes, self._spool, self._must_have_events = planning.notes, spool, must_have_events
+        self._planning = planning
+        self.starts_over = _start_over_if_needed(sources, planning.notes)
         self._planned = [(source, source.plan()) for source in sources]
         self._parts = [part for _, parts in self._planned for part in parts]
         self.pieces = gather(self._parts)
@@ -79,10 +84,13 @@ class ReadPlan:
             labels = self._notes.labels
             found = f"Found no events in {name_files(labels) if labels else 'the input'}."
             raise InputError(" ".join([found, *skips, "Check that it is the right input."]))
-        warnings = [*self._notes.lines(warnings=True), *remarks.values(), *skips]
+        tallies = [(p.file.label, r.tally) for p, r in zip(self._parts, reports, strict=True)]
+        conventions, mixed = mixed_id_forms(self._planning.conventions, tallies)
+        newest, future = future_events(tallies)
+        warnings = [*self._notes.lines(warnings=True), *remarks.values(), *mixed, *future, *skips]
         notes = [*self._notes.general, *self._notes.lines(warnings=False), *warnings]
         n_skipped = skipped[EMPTY_ID] + sum(report.tally.n_bad for report in reports)
-        return ReadReport(seen, notes, warnings, n_events, n_skipped)
+        return ReadReport(seen, notes, warnings, n_events, n_skipped, conventions, newest)
 
     def _describe_bad_lines(self, reports: list[PartReport]) -> list[str]:
         count = counted(sum(report.tally.n_bad for report in reports), "bad line")
@@ -97,6 +105,7 @@ def plan_reading(
     options: ReadOptions,
     *,
     seen: Sequence[Bookmark] = (),
+    conventions: Conventions | None = None,
     live: bool = False,
     scratch: str | None = None,
 ) -> ReadPlan:
@@ -106,13 +115,14 @@ def plan_reading(
     pandas, Dask or Arrow tables. With `live`, files may still be being written. Streams and
     tables are copied below `scratch`, a folder that workers can see.
     """
-    spool, planning, is_first = Spool(scratch), Planning(options, live), not (seen or live)
+    planning = Planning(options, live, conventions or Conventions())
+    spool, is_first = Spool(scratch), not (seen or live)
     try:
         known = {bookmark["name"] for bookmark in seen}
         listing = Listing(sources, spool, known, may_be_empty=not is_first)
         planning.notes.general += listing.notes
         found: list[Source] = [LogFiles(listing, seen, planning)]
-        return ReadPlan(found, planning.notes, spool, must_have_events=is_first)
+        return ReadPlan(found, planning, spool, must_have_events=is_first)
     except BaseException:
         spool.clear()
         raise

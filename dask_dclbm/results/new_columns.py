@@ -14,6 +14,7 @@ from dask_dclbm import files
 from dask_dclbm.model.assignment import assign_columns
 from dask_dclbm.progress import Progress
 from dask_dclbm.readers.events import Events
+from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.plan import plan_reading
 from dask_dclbm.results.labels import label_table
@@ -27,12 +28,14 @@ if TYPE_CHECKING:
 def assign_new_columns(
     log: pd.DataFrame | files.PathLike,
     options: Mapping[str, Any],
+    summary: Mapping[str, Any],
     saved: SavedModel,
     find_rows: Callable[[pa.Array], Found],
     progress: Progress,
 ) -> pd.DataFrame:
     """Return the label table of the log's columns, with each one's count of unseen rows."""
-    cells, row_ids, column_ids = _read_cells(log, ReadOptions(**options), progress)
+    guide = Conventions.of_result(summary)
+    cells, row_ids, column_ids = _read_cells(log, ReadOptions(**options), guide, progress)
     clusters = find_rows(row_ids).clusters[cells.row]
     n_clusters = saved.model.shape[0]
     # Rows with no cluster land in a last, spare one.
@@ -48,9 +51,11 @@ def assign_new_columns(
 
 
 def _read_cells(
-    log: pd.DataFrame | files.PathLike, options: ReadOptions, progress: Progress
+    log: pd.DataFrame | files.PathLike, options: ReadOptions, guide: Conventions, progress: Progress
 ) -> tuple[sp.coo_array, pa.Array, pa.Array]:
-    plan = plan_reading([os.fspath(log) if isinstance(log, os.PathLike) else log], options)
+    plan = plan_reading(
+        [os.fspath(log) if isinstance(log, os.PathLike) else log], options, conventions=guide
+    )
     batches: list[Events] = []
     plan.finish([piece.read(batches.append) for piece in plan.pieces]).tell(progress)
     rows, columns = (

@@ -241,7 +241,9 @@ class Result:
         check_keywords("assign_columns", options, ReadKeywords)
         with public_call() as progress:
             find_rows = partial(self._find, "rows")
-            return assign_new_columns(events, options, self._saved, find_rows, progress)
+            return assign_new_columns(
+                events, options, self.summary, self._saved, find_rows, progress
+            )
 
     def __repr__(self) -> str:
         return f"<Result at {shown(self.path)}: {self._headline()}>"

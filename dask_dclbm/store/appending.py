@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.fields.conventions import ROLES, Conventions
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store import chunking, folder
 from dask_dclbm.store.building import Site, build_chunk
 from dask_dclbm.store.columns import extend_columns, write_positions
 from dask_dclbm.store.locking import Hold, exclusive
 from dask_dclbm.store.manifest import (
+    FORMAT_VERSION,
     PREVIOUS,
     UNFINISHED,
     ChunkRecord,
@@ -24,6 +26,7 @@ from dask_dclbm.store.manifest import (
     write_manifest,
 )
 from dask_dclbm.store.opening import Store
+from dask_dclbm.store.present import present
 from dask_dclbm.store.segments import MANIFEST
 from dask_dclbm.store.shuffle import ShufflePlan, Spill, spill_pieces
 from dask_dclbm.version import __version__
@@ -32,7 +35,6 @@ if TYPE_CHECKING:
     from dask_dclbm.readers.plan import ReadPlan, ReadReport
     from dask_dclbm.runtime import Runtime
 
-_FIELDS = ("row", "column", "weight", "time")
 _LEAST_TASK = 250_000  # Events.
 
 
@@ -62,18 +64,21 @@ def append(
     *,
     live: bool = False,
     rebuild: bool = False,
+    guide: Conventions | None = None,
 ) -> Ingested:
     """Add what the store at `path` has not yet seen of `sources`, creating it if need be.
 
     With `live`, a last line that may still be being written waits for the next append. With
     `rebuild`, the store is replaced by one of `sources` alone. A failure leaves the old or the new.
+    A new store looks for the fields of `guide`.
     """
     root = files.absolute(path)
     folder.check_claimable(root)
     existed = not files.is_local(root) or files.exists(root)
     with exclusive(root) as hold:
         found = _find(root, rebuild)
-        old = Manifest() if rebuild or found.manifest is None else found.manifest
+        empty = Manifest(conventions=guide or Conventions())
+        old = empty if rebuild or found.manifest is None else found.manifest
         try:
             if not found.is_store:
                 files.write_atomically(files.join(root, UNFINISHED), b"")
@@ -82,6 +87,7 @@ def append(
                     _clear_up(root, hold, found)
             new, report = _add_sources(sources, root, old, options, runtime, live)
             if new != found.manifest:
+                new = replace(new, format_version=FORMAT_VERSION)
                 _publish(root, new, found, hold)
         except BaseException:
             with suppress(OSError, InputError):
@@ -142,31 +148,37 @@ def _withdraw(root: str, hold: Hold, existed: bool, runtime: Runtime) -> None:
 def _add_sources(
     sources: Any, root: str, old: Manifest, options: ReadOptions, runtime: Runtime, live: bool
 ) -> tuple[Manifest, ReadReport]:
+    from dask_dclbm.readers.fields.oddities import describe_future
     from dask_dclbm.readers.plan import plan_reading
     from dask_dclbm.runtime.budget import chunk_nnz
 
     options, fields, notes = _settle_fields(root, old, options, live)
     scratch = folder.new_scratch(root)
-    plan = plan_reading(sources, options, seen=old.seen, live=live, scratch=scratch)
+    plan = plan_reading(
+        sources, options, seen=old.seen, conventions=old.conventions, live=live, scratch=scratch
+    )
     chunk_size = chunk_nnz(runtime.task_memory)
     n_chunks = len(old.chunks) + int(plan.estimated_events // chunk_size)
     report, spills = _read(
         root, plan, ShufflePlan.for_chunks(scratch, n_chunks, chunk_size), runtime
     )
-    report = replace(report, notes=report.notes + notes, warnings=report.warnings + notes)
-    new = replace(old, seen=tuple(report.seen))
+    new = replace(old, seen=tuple(report.seen), conventions=report.conventions)
     if spills:
         new = replace(_add_spills(root, new, spills, chunk_size, runtime), fields=fields)
     elif not old.chunks:
         raise InputError("The input has no events yet, so there is nothing to make a store of.")
-    return new, report
+    held = present(root, old)
+    if held != old.newest_event:
+        notes.append(describe_future("The store", "events", old.newest_event or 0))
+    new = replace(new, newest_event=present(root, new, [held, report.newest_event]))
+    return new, replace(report, notes=report.notes + notes, warnings=report.warnings + notes)
 
 
 def _settle_fields(
     root: str, old: Manifest, options: ReadOptions, live: bool
 ) -> tuple[ReadOptions, dict[str, str], list[str]]:
     """Return the options with the fields that the store remembers, those to remember, and notes."""
-    given = {name: str(value) for name in _FIELDS if (value := getattr(options, name)) is not None}
+    given = {name: str(value) for name in ROLES if (value := getattr(options, name)) is not None}
     if not old.chunks:
         return options, given, []
     if "time" in given and old.newest_event is None:
@@ -186,6 +198,8 @@ def _settle_fields(
     remembered: dict[str, Any] = {
         name: value for name, value in old.fields.items() if name not in given
     }
+    if given.get("weight") == "none":  # It excuses one file, and must not drop later weights.
+        del given["weight"]
     return replace(options, **remembered), given | dict(old.fields), notes
 
 

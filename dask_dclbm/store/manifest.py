@@ -11,9 +11,10 @@ from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.store.segments import FORMAT, MANIFEST, ArrayRecord, Segment, checksum, damaged
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # This file tells a first ingest that was killed from a store that has lost its manifest.
 UNFINISHED = ".unfinished"
 PREVIOUS = "manifest.previous.json"
@@ -72,6 +73,8 @@ class Manifest:
     fields: Mapping[str, str] = field(default_factory=dict)
     seen: tuple[dict[str, Any], ...] = ()
     written_by: str = ""
+    conventions: Conventions = field(default_factory=Conventions)
+    format_version: int = field(default=FORMAT_VERSION, compare=False)  # As it was found on disk.
 
     @property
     def n_rows(self) -> int:
@@ -119,9 +122,10 @@ def write_manifest(
     That is None for a store without a manifest, and by default whatever is there now.
     """
     url = files.join(root, MANIFEST)
-    content = json.dumps(manifest, default=vars, separators=(",", ":"))
+    record = {key: value for key, value in vars(manifest).items() if key != "format_version"}
+    content = json.dumps(record, default=vars, separators=(",", ":"))
     expected = files.read_if_present(url) if replaced is ... else replaced
-    files.replace_if_unchanged(url, expected, _enveloped(content))
+    files.replace_if_unchanged(url, expected, _enveloped(content, FORMAT_VERSION))
 
 
 def read_manifest(root: str) -> Manifest:
@@ -153,23 +157,29 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
         version, content = document["format_version"], document["content"]
     except (ValueError, KeyError, TypeError):
         raise damaged(root, f"{name} cannot be read", advice) from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The store {shown} has format version {printable(version, 20)}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade dask-dclbm."
+            f"reads up to version {FORMAT_VERSION}. Upgrade dask-dclbm."
         )
-    if stored != _enveloped(json.dumps(content, separators=(",", ":"))):
+    if stored != _enveloped(json.dumps(content, separators=(",", ":")), version):
         raise damaged(root, f"{name} was altered (its checksum is wrong)", advice)
     chunks = tuple(
         ChunkRecord(**chunk | {part: _segment(chunk[part]) for part in ("base", "delta")})
         for chunk in content["chunks"]
     )
     columns, seen = _segment(content["columns"]), tuple(content["seen"])
-    return Manifest(**content | {"chunks": chunks, "columns": columns, "seen": seen})
+    conventions = (
+        Conventions.of_first_store(seen, content["fields"].get("weight"))
+        if version == 1
+        else Conventions.from_record(content["conventions"])
+    )
+    decoded = {"chunks": chunks, "columns": columns, "seen": seen, "conventions": conventions}
+    return Manifest(**content | decoded, format_version=version)
 
 
-def _enveloped(content: str) -> bytes:
-    head = f'"format": "{FORMAT}", "format_version": {FORMAT_VERSION}'
+def _enveloped(content: str, version: int) -> bytes:
+    head = f'"format": "{FORMAT}", "format_version": {version}'
     return (
         f'{{{head}, "checksum": "{checksum(content.encode())}",\n"content": {content}}}\n'.encode()
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +15,17 @@ from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, token_of
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.store import folder
 from dask_dclbm.store.layout import StoredChunk, read_ids
-from dask_dclbm.store.manifest import FORMAT_VERSION, Manifest, read_manifest
+from dask_dclbm.store.manifest import Manifest, read_manifest
 from dask_dclbm.store.periods import ALL_EVENTS, EPOCH, Span, TimeView
+from dask_dclbm.store.present import present
 
 if TYPE_CHECKING:
     import dask.array as da
     import dask.dataframe as dd
     import pandas as pd
     import sparse
+
+    from dask_dclbm.readers.fields.conventions import Conventions
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +42,7 @@ class Store:
     @property
     def format_version(self) -> int:
         """The version of the format on disk."""
-        return FORMAT_VERSION
+        return self._manifest.format_version
 
     @property
     def n_rows(self) -> int:
@@ -66,11 +69,15 @@ class Store:
         """The sum of all weights."""
         return self._manifest.total_weight
 
-    @property
+    @cached_property
     def newest_event(self) -> datetime | None:
-        """The time of the newest event in UTC, or None where events have no times."""
-        seconds = self._manifest.newest_event
+        """The time in UTC of the newest event that is not in the future, or None without times."""
+        seconds = present(self.path, self._manifest)
         return None if seconds is None else EPOCH + timedelta(seconds=seconds)
+
+    @property
+    def _conventions(self) -> Conventions:
+        return self._manifest.conventions
 
     @property
     def token(self) -> str:

@@ -11,6 +11,7 @@ from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.progress import Note
 from dask_dclbm.results import Result, write_result
 from dask_dclbm.workflows.continuity.comparison import compare, previous_columns
+from dask_dclbm.workflows.opening_sources import fields_of
 from dask_dclbm.workflows.time_views import describe_view
 
 if TYPE_CHECKING:
@@ -124,6 +125,7 @@ def _context(
     """Return what the summary must hold beyond the fit's own settings."""
     wording = {"title": presentation.title, "nouns": presentation.nouns}
     return {key: value for key, value in wording.items() if value} | {
+        "fields": fields_of(events),
         "time": describe_view(analysis.view, events.newest_event),
         "method": analysis.method,
         "directed": analysis.directed or analysis.tie_labels,

@@ -139,7 +139,8 @@ def fit_to_folder(
     )
     earlier = None if start is None else load_result(start)
     with connect(request.cluster, progress) as runtime, workspace.resumable(folder) as scratch:
-        events = open_events(request.sources, request.reading, scratch, runtime)
+        fitted = earlier.summary if earlier else None
+        events = open_events(request.sources, request.reading, scratch, runtime, fitted)
 
         # Imported only now, so that bad input is refused without the wait for Numba.
         from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events

@@ -8,6 +8,7 @@ from dask_dclbm import files
 from dask_dclbm.calls import public_call
 from dask_dclbm.keywords import ClusterKeywords, IngestKeywords, ReadKeywords, among, check_keywords
 from dask_dclbm.progress import Progress
+from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.store import Ingested, Store, append
@@ -62,8 +63,9 @@ def add_to_store(
     *,
     live: bool = False,
     rebuild: bool = False,
+    guide: Conventions | None = None,
 ) -> Ingested:
     """Append to a store, and pass on what the readers have to say."""
-    ingested = append(sources, store, reading, runtime, live=live, rebuild=rebuild)
+    ingested = append(sources, store, reading, runtime, live=live, rebuild=rebuild, guide=guide)
     ingested.report.tell(runtime.progress)
     return ingested

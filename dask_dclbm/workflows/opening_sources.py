@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, token_of
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, printable
 from dask_dclbm.progress import Note
+from dask_dclbm.readers.fields.conventions import Conventions
+from dask_dclbm.readers.fields.names import plain
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources.listing import stamp_sources
 from dask_dclbm.runtime import Runtime
@@ -28,6 +30,7 @@ class ArrayEvents:
 
     chunks: ChunkedMatrix
     newest_event: None = None
+    _conventions = Conventions()
 
     def reading(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -48,12 +51,18 @@ def listed(sources: Any) -> list[Any]:
 
 
 def open_events(
-    sources: Sequence[Any], reading: ReadOptions, scratch: str, runtime: Runtime
+    sources: Sequence[Any],
+    reading: ReadOptions,
+    scratch: str,
+    runtime: Runtime,
+    fitted: Mapping[str, Any] | None = None,
 ) -> Store | ArrayEvents:
     """Open the array or the store that `sources` are, or ingest them into the folder `scratch`.
 
     A store that an earlier attempt left there serves only if it has the same files and options.
+    `fitted` is the summary of a result whose fields the sources are expected to have.
     """
+    guide = Conventions() if fitted is None else Conventions.of_result(fitted)
     if any(map(_is_array, sources)):
         from dask_dclbm.estimator.array_chunks import from_array
 
@@ -62,18 +71,35 @@ def open_events(
             return ArrayEvents(from_array(sources[0]))
     if store := _store_among(sources, reading):
         runtime.require_visible(store.path)
+        _check_sides(fields_of(store), guide.describe(), runtime)
         return store
     path, marker = files.join(scratch, "events.zarr"), files.join(scratch, SOURCE_MARKER)
-    identity = _identity(sources, reading).encode()
+    identity = _identity(sources, reading, guide).encode()
     if files.read_if_present(marker) == identity and is_store(path):
         runtime.progress(Note("Using the events that an unfinished run has read already."))
         runtime.require_visible(path)
         return open_store(path)
     files.remove_file(marker)
     files.remove(path)
-    store = add_to_store(sources, path, reading, runtime).store
+    store = add_to_store(sources, path, reading, runtime, guide=guide).store
     files.write_atomically(marker, identity)
     return store
+
+
+def fields_of(events: Store | ArrayEvents) -> dict[str, Any]:
+    """Return the log's own names for the row, the column and the rest, as a summary holds them."""
+    return events._conventions.describe()
+
+
+def _check_sides(stored: Mapping[str, Any], fitted: Mapping[str, Any], runtime: Runtime) -> None:
+    for side, other in (("row", "column"), ("column", "row")):
+        if plain(stored[side] or "") == plain(fitted[other] or "") != "":
+            text = (
+                f"The {side}s of the store are '{printable(stored[side], 60)}', which were the "
+                f"{other}s of the fit. Ingest it again with --row and --column."
+            )
+            runtime.progress(Note(text, warning=True))
+            return
 
 
 def _is_array(source: Any) -> bool:
@@ -117,10 +143,10 @@ def _is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _identity(sources: Sequence[Any], reading: ReadOptions) -> str:
+def _identity(sources: Sequence[Any], reading: ReadOptions, guide: Conventions) -> str:
     """Digest the options and each file's name, size and time.
 
     A stream or a table cannot be recognised again, so it gets a random digest.
     """
     stamps = stamp_sources(sources) if all(map(_is_path, sources)) else None
-    return uuid.uuid4().hex if stamps is None else token_of(__version__, reading, stamps)
+    return uuid.uuid4().hex if stamps is None else token_of(__version__, reading, guide, stamps)

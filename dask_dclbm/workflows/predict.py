@@ -47,7 +47,7 @@ def predict_to_file(
         connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime,
         workspace.temporary(files.parent(files.absolute(out))) as scratch,
     ):
-        events = open_events(sources, reading, scratch, runtime)
+        events = open_events(sources, reading, scratch, runtime, result.summary)
         with events.reading():
             counts = write_predictions(result, events.matrix(view), out, runtime)
     if counts.unseen_weight:

@@ -31,18 +31,30 @@ class Outcome:
         self.times += [] if events.times is None else events.times.tolist()
 
 
+class Seen(list):
+    """The records of a read, which also carry its conventions to the next."""
+
+
 def _copied(value):
     return pickle.loads(pickle.dumps(value))
 
 
 def _read(sources, *, seen=(), live=False, scratch=None, **options):
     outcome = Outcome()
+    conventions = getattr(seen, "conventions", None)
     outcome.plan = plan_reading(
-        sources, ReadOptions(**options), seen=seen, live=live, scratch=scratch
+        sources,
+        ReadOptions(**options),
+        seen=seen,
+        conventions=conventions,
+        live=live,
+        scratch=scratch,
     )
     reports = [_copied(_copied(piece).read(outcome.take)) for piece in outcome.plan.pieces]
     outcome.report = outcome.plan.finish(reports)
-    outcome.seen = json.loads(json.dumps(outcome.report.seen))
+    outcome.seen = Seen(json.loads(json.dumps(outcome.report.seen)))
+    outcome.seen.conventions = outcome.report.conventions
+    outcome.warned = "\n".join(outcome.report.warnings)
     outcome.said = "\n".join(outcome.report.notes)
     return outcome
 

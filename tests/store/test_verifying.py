@@ -78,8 +78,8 @@ def test_only_a_rebuild_replaces_a_store_whose_manifest_is_damaged(
 
 def test_a_later_format_asks_for_an_upgrade(store, path):
     manifest = path / "manifest.json"
-    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    manifest.write_text(manifest.read_text().replace('"format_version": 2', '"format_version": 3'))
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         open_store(path)
 
 

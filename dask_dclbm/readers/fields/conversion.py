@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +12,10 @@ import pyarrow.compute as pc
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
+from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.ids import Ids, read_ids
-from dask_dclbm.readers.fields.roles import Fields, FieldSample, Precedent, Request, choose_fields
-from dask_dclbm.readers.fields.times import guess_time_format, read_times, time_problem
+from dask_dclbm.readers.fields.roles import Fields, FieldSample, Request, choose_fields
+from dask_dclbm.readers.fields.times import guess_time_format, horizon, read_times, time_problem
 from dask_dclbm.readers.fields.weights import (
     LIKELY_POINT,
     guess_decimal,
@@ -98,18 +100,15 @@ class LogLayout:
     strict_encoding: bool
     header_repeats: bool
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    precedent: Precedent  # What this table tells about the other files of its log.
+    horizon: int  # Later times are in the future.
     events_per_line = 1.0
 
     @property
     def wanted(self) -> list[int]:
         """The fields that a batch must hold."""
         return self.fields.stored or [0]
-
-    @property
-    def precedent(self) -> Precedent:
-        """What this table tells about the other files of its log."""
-        fields, names = self.fields, self.fields.names
-        return Precedent(list(names[: fields.n_stored]), names[fields.row], names[fields.column])
 
     def events(self, batch: Batch, tally: Tally) -> Events:
         """Return the good events of `batch`, and count the rest in `tally`."""
@@ -135,6 +134,8 @@ class LogLayout:
                 times = np.nan_to_num(seconds).astype(np.int64)
         events = sieve.select(Events(rows.values, columns.values, weights, times))
         tally.n_events += len(events)
+        if events.times is not None and len(events):
+            tally.note_times(events.times, self.horizon)
         return events
 
     def _field(self, batch: Batch, index: int) -> pa.Array:
@@ -175,7 +176,7 @@ def plan_log(
     header_repeats: bool = False,
 ) -> LogLayout:
     """Return how to read a log that starts as `sample`; with `decimal` if it shows no mark."""
-    fields, options = choose_fields(sample, request), request.options
+    (fields, warnings), options = choose_fields(sample, request), request.options
     keys = dict(request.file.partition)
     constants = {i: keys[fields.names[i]] for i in range(fields.n_stored, len(fields.names))}
     values = [*sample.values, *([value] for value in constants.values())]
@@ -188,6 +189,15 @@ def plan_log(
         time_format = guess_time_format(values[fields.time], request.file.label)
         if time_format:
             notes.append(f"Dates are read as {time_format} (--time-format overrides this).")
+    named: dict[str, Any] = dict.fromkeys(ROLES, "")
+    named |= {role: fields.names[index] for role, index in fields.roles.items()}
+    precedent = Precedent(
+        sample.names,
+        **named,
+        places=fields.roles,
+        time_format=time_format,
+        origin=request.file.label,
+    )
     return LogLayout(
         fields,
         constants,
@@ -196,4 +206,7 @@ def plan_log(
         strict_encoding,
         header_repeats,
         tuple(notes),
+        tuple(warnings),
+        precedent,
+        horizon(),
     )

@@ -1,14 +1,17 @@
 """Which field of a log is the row, the column, the weight and the time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.fields import names as usual
+from dask_dclbm.readers.fields.conventions import ROLES, Conventions, Precedent
 from dask_dclbm.readers.fields.times import looks_like_time
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources.content import InputFile
 
+_SIDES = ("row", "column")
 _LISTED = 20
 _TELLING_VALUES = 30
 
@@ -20,20 +23,7 @@ class FieldSample:
     names: list[str]  # Empty strings where there is no header.
     values: list[list[str]]  # For each field.
     has_header: bool = True
-
-
-@dataclass(frozen=True)
-class Precedent:
-    """The fields of an earlier file of the same log. Names are empty if it had no header."""
-
-    names: Sequence[str]
-    row: str
-    column: str
-
-    def is_named_by(self, header: Sequence[str]) -> bool:
-        """Tell whether `header` names the same row and column."""
-        wanted = {usual.plain(self.row), usual.plain(self.column)}
-        return all(wanted) and wanted <= set(map(usual.plain, header))
+    lists: Collection[int] = ()  # The fields that hold several values on a line.
 
 
 @dataclass(frozen=True)
@@ -42,8 +32,13 @@ class Request:
 
     file: InputFile
     options: ReadOptions
-    precedent: Precedent | None = None
+    conventions: Conventions = field(default_factory=Conventions)
     hold_last_line: bool = False  # A last line without an end may still be being written.
+
+    @property
+    def precedent(self) -> Precedent | None:
+        """The fields that this file is expected to have."""
+        return self.conventions.precedent
 
 
 @dataclass(frozen=True)
@@ -79,89 +74,240 @@ class Fields:
         return text
 
 
-def choose_fields(sample: FieldSample, request: Request) -> Fields:
-    """Return the role of each field, or raise an error that lists the fields and the flags."""
-    keys = {key: value for key, value in request.file.partition if key not in sample.names}
-    names = [*sample.names, *keys]
-    values = [*sample.values, *([value] for value in keys.values())]
-    roles = _flagged(names, request)
-    if request.options.weight is None:
-        weights = [i for i, n in enumerate(names) if usual.is_weight(n) and i not in roles.values()]
+def choose_fields(sample: FieldSample, request: Request) -> tuple[Fields, list[str]]:
+    """Return the role of each field, and warnings about the choice.
+
+    Flags decide first, then the log's other files, then usual names, and last the position.
+    """
+    choice = _Choice(sample, request)
+    choice.follow_flags()
+    if request.precedent:
+        choice.follow_precedent(request.precedent)
+    choice.guess_weight()
+    choice.guess_ids()
+    return Fields(tuple(choice.names), len(sample.names), **choice.roles), choice.warnings
+
+
+class _Choice:
+    """The roles that have been given out so far."""
+
+    def __init__(self, sample: FieldSample, request: Request) -> None:
+        keys = {key: value for key, value in request.file.partition if key not in sample.names}
+        self.names = [*sample.names, *keys]
+        self.roles: dict[str, int] = {}
+        self.warnings: list[str] = []
+        self._values = [*sample.values, *([value] for value in keys.values())]
+        self._sample, self._request = sample, request
+        self._others = "the log's other files" if request.conventions.binding else "the fit"
+
+    def follow_flags(self) -> None:
+        for role in ROLES:
+            wanted = getattr(self._request.options, role)
+            if wanted is None or (role == "weight" and wanted == "none"):
+                continue
+            found = usual.find_field(self.names, wanted)
+            flag = f"--{role} '{printable(wanted, 60)}'"
+            if len(found) != 1:
+                raise InputError(
+                    f"{self._request.file.label} has {'more than one' if found else 'no'} field "
+                    f"for {flag}. {self._all_fields}. Give one of them, by name or by position "
+                    "from 1."
+                )
+            for other, index in self.roles.items():
+                if index == found[0]:
+                    raise InputError(
+                        f"{flag} is the same field as --{other}. Give two different ones."
+                    )
+            self.roles[role] = found[0]
+
+    def follow_precedent(self, earlier: Precedent) -> None:
+        """Give each field the role that it has in the log's other files."""
+        self._check_flags_against(earlier)
+        options, lacking = self._request.options, []
+        for role in [role for role in (*_SIDES, "weight") if getattr(options, role) is None]:
+            found = self._find(earlier, role)
+            if found is not None and not found:
+                lacking.append(role)
+            elif found and len(found) == 1 and found[0] not in self.roles.values():
+                self.roles[role] = found[0]
+        if lacking:
+            self._do_without(lacking, earlier)
+
+    def guess_weight(self) -> None:
+        if self._request.options.weight is not None or "weight" in self.roles:
+            return
+        # A field that the other files have too is no more the weight here than there.
+        unused = self._request.precedent.names if self._request.precedent else []
+        weights = [
+            index
+            for index in self._free
+            if usual.is_weight(self.names[index]) and self.names[index] not in unused
+        ]
         if len(weights) > 1:
-            raise _unclear(names, request, "is the weight", "--weight")
-        roles.update(("weight", index) for index in weights)
-    free = [
-        index
-        for index, name in enumerate(names)
-        if index not in roles.values() and _may_be_id(name, values[index], sample.has_header)
-    ]
-    for role in ("row", "column"):
-        name = getattr(request.precedent, role, "")
-        same = [i for i in free if name and usual.plain(names[i]) == usual.plain(name)]
-        if role not in roles and len(same) == 1:
-            roles[role] = same[0]
-            free.remove(same[0])
-    missing = [role for role in ("row", "column") if role not in roles]
-    chosen = _choose_ids(missing, free, names, sample)
-    if chosen is None:
-        flags = " and ".join(f"--{role}" for role in missing)
-        raise _unclear(names, request, "is the " + " and which the ".join(missing), flags)
-    return Fields(tuple(names), len(sample.names), **roles, **chosen)
+            raise self._unclear("is the weight", "--weight")
+        self.roles.update(("weight", index) for index in weights)
 
+    def guess_ids(self) -> None:
+        missing = [role for role in _SIDES if role not in self.roles]
+        if not missing:
+            return
+        free = self._without_lists([i for i in self._free if self._may_be_id(i)], len(missing))
+        dated = [index for index in free if self._looks_dated(index)]
+        if len(free) == len(missing):  # No other field could take the place of a doubtful one.
+            dated = [index for index in dated if self._has_years(index)]
+        free = [index for index in free if index not in dated]
+        stored = [index for index in free if index < len(self._sample.names)]
+        spare = len(stored) - len(missing)
+        in_order = spare == 0 or (spare > 0 and not self._sample.has_header)
+        by_position = dict(zip(missing, stored or free, strict=False))
+        named = {role: _usual_field(role, free, self.names) for role in missing}
+        by_name = {role: index for role, index in named.items() if index is not None}
+        if len(by_name) == len(missing):
+            swapped = spare == 0 and by_name != by_position and set(stored) == {*by_name.values()}
+            self.roles |= by_position if swapped and self._must_keep_order() else by_name
+        elif in_order or len(free) == len(missing) == 1:
+            self.roles |= by_position
+            self._check_position(dated, by_name)
+        else:
+            raise self._unclear_ids(missing)
 
-def find_field(names: Sequence[str], wanted: str | int) -> list[int]:
-    """Return the fields that a flag could mean: by exact name, by position, or by a loose name."""
-    text = str(wanted).strip()
-    exact = [] if isinstance(wanted, int) else [i for i, n in enumerate(names) if n == text]
-    if exact or (text.isascii() and text.isdigit()):
-        return exact or [index for index in [int(text) - 1] if 0 <= index < len(names)]
-    return [i for i, name in enumerate(names) if usual.plain(name) == usual.plain(text) != ""]
+    @property
+    def _free(self) -> list[int]:
+        return [index for index in range(len(self.names)) if index not in self.roles.values()]
 
+    @property
+    def _all_fields(self) -> str:
+        return f"Its fields are {_listing(self.names, range(len(self.names)))}"
 
-def _flagged(names: list[str], request: Request) -> dict[str, int]:
-    roles: dict[str, int] = {}
-    for role in ("row", "column", "weight", "time"):
-        wanted = getattr(request.options, role)
-        if wanted is None or (role == "weight" and wanted == "none"):
-            continue
-        found = find_field(names, wanted)
-        flag = f"--{role} '{printable(wanted, 60)}'"
-        if len(found) != 1:
+    def _find(self, earlier: Precedent, role: str) -> list[int] | None:
+        """Return the fields that stand for one of an earlier file, or None if that cannot tell."""
+        if name := earlier.name_of(role):
+            return usual.find_named(self.names, name)
+        if self._sample.has_header or earlier.row:
+            return None
+        n_fields, place = len(self._sample.names), earlier.places.get(role)
+        if earlier.layout == "lists" or (earlier.names and len(earlier.names) != n_fields):
+            return None if role == "weight" and place is None else []
+        return [place] if place is not None and place < n_fields else None
+
+    def _do_without(self, lacking: list[str], earlier: Precedent) -> None:
+        """Refuse a file that lacks some fields, unless it is plainly another log for a result."""
+        source = earlier.origin or self._others
+        flags = " and ".join(f"--{role}" for role in lacking)
+        if earlier.layout == "lists":
+            lack, flags = f"is not read with --layout lists, as {source} was", "--layout log"
+        elif earlier.row:
+            wanted = (f"the {role} '{printable(earlier.name_of(role), 60)}'" for role in lacking)
+            lack = f"lacks {' and '.join(wanted)} of {source}"
+        else:
+            lack = f"does not have the {len(earlier.names)} fields of {source}"
+        if earlier.layout == "lists" and self._request.options.layout:
+            return
+        sides = [role for role in _SIDES if role in lacking]
+        renamed = len(sides) != 1 or _usual_field(sides[0], self._free, self.names) is not None
+        if self._request.conventions.binding or not renamed:
+            none = " (--weight none counts each line once)" * ("weight" in lacking)
             raise InputError(
-                f"{request.file.label} has {'more than one' if found else 'no'} field for {flag}. "
-                f"Its fields are {_listing(names, range(len(names)))}. "
-                "Give one of them, by name or by position from 1."
+                f"{self._request.file.label} {lack}. {self._all_fields}. If it is no part of the "
+                f"log, leave it out of the sources. If it is, read it on its own with {flags}"
+                f"{none}."
             )
-        for other, index in roles.items():
-            if index == found[0]:
-                raise InputError(f"{flag} is the same field as --{other}. Give two different ones.")
-        roles[role] = found[0]
-    return roles
+        self.warnings.append(f"It {lack}, so it is read by its own fields (see {flags}).")
 
+    def _check_flags_against(self, earlier: Precedent) -> None:
+        """Point out a position that now means the other side, as when a header is reordered."""
+        for role, other in (_SIDES, _SIDES[::-1]):
+            by_position = str(getattr(self._request.options, role)).isdigit()
+            if by_position and self.roles[role] in usual.find_named(
+                self.names, earlier.name_of(other)
+            ):
+                self.warnings.append(
+                    f"--{role} {self.roles[role] + 1} is {_title(self.names, self.roles[role])}, "
+                    f"which is the {other} in {self._others}. Give the fields by name."
+                )
 
-def _may_be_id(name: str, values: list[str], has_header: bool) -> bool:
-    filled = [value for value in values if value][:_TELLING_VALUES]
-    if filled and sum(map(looks_like_time, filled)) > 0.8 * len(filled):
-        return False
-    if usual.is_time(name) and all(value[0].isdigit() for value in filled):
-        return False
-    is_index = name.startswith(("__index_level_", "__null_dask_index", "Unnamed: "))
-    return not (is_index or usual.is_weight(name) or (has_header and not name))
+    def _must_keep_order(self) -> bool:
+        """Tell whether two fields stay in their order although their names say otherwise."""
+        earlier = self._request.precedent
+        if earlier is None or earlier.row:
+            return False
+        if earlier.places.get("row", 0) > earlier.places.get("column", 1):
+            return False
+        doubt = f"its header names the column before the row, and {self._others} went by position"
+        if self._request.conventions.binding:
+            raise InputError(
+                f"{self._request.file.label}: {doubt}. {self._all_fields}. Give --row and --column."
+            )
+        self.warnings.append(f"Read in order, though {doubt} (see --row and --column).")
+        return True
 
+    def _check_position(self, dated: list[int], by_name: dict[str, int]) -> None:
+        """Warn where little but their position speaks for the row and the column, or refuse."""
+        last = max(self.roles[side] for side in _SIDES)
+        for index in dated:
+            leading = index == 0 or self._looks_dated(index - 1)
+            if index > last and not self._sample.has_header:
+                continue
+            if not (leading or self._has_years(index)):
+                raise self._unclear_ids(_SIDES)
+            if not (self._has_years(index) and (leading or ":" in self._filled(index)[0])):
+                self.warnings.append(
+                    f"The values of {_title(self.names, index)} look like dates or times, so it "
+                    "is not taken as an id (see --row and --column)."
+                )
+        for role, index in by_name.items():
+            name = usual.stem(self.names[index])
+            opposite = self.roles[_SIDES[role == "row"]] == index
+            alone = usual.stem(self.names[self.roles[role]]) not in usual.WEAK_NAMES
+            if opposite and alone and len(name) > 1 and name not in usual.WEAK_NAMES:
+                self.warnings.append(
+                    f"The fields are taken in order, though {_title(self.names, index)} is "
+                    f"usually the {role} (see --row and --column)."
+                )
 
-def _choose_ids(
-    missing: list[str], free: list[int], names: list[str], sample: FieldSample
-) -> dict[str, int] | None:
-    stored = [index for index in free if index < len(sample.names)]
-    in_order = len(stored) == len(missing) or (len(stored) > len(missing) and not sample.has_header)
-    by_name = {role: _usual_field(role, free, names) for role in missing}
-    # A partition key has lost its place among the fields, so only its name can give it a role.
-    keyed = any(index not in (None, *stored) for index in by_name.values())
-    if None not in by_name.values() and (keyed or not in_order):
-        return {role: index for role, index in by_name.items() if index is not None}
-    if in_order or len(free) == len(missing) == 1:
-        return dict(zip(missing, stored or free, strict=False))
-    return None
+    def _without_lists(self, free: list[int], n_wanted: int) -> list[int]:
+        """Drop the fields of lists, such as tags, unless they are needed or named as the ids."""
+        single = [index for index in free if index not in self._sample.lists]
+        if len(single) < n_wanted:
+            return free
+        plain = [name for name in (self.names[i] for i in single) if usual.is_id(name)]
+        if usual.name_both_sides(plain):
+            return single
+        sides = usual.ROW_NAMES | usual.COLUMN_NAMES
+        named = (i for i in free if usual.stem(self.names[i]) in sides - usual.WEAK_NAMES)
+        return sorted({*single, *named})
+
+    def _filled(self, index: int) -> list[str]:
+        return [value for value in self._values[index] if value][:_TELLING_VALUES]
+
+    def _may_be_id(self, index: int) -> bool:
+        name = self.names[index]
+        numbers = all(value[0].isdigit() for value in self._filled(index))
+        if usual.is_time(name) and (numbers or self._looks_dated(index)):
+            return False
+        is_index = name.startswith(("__index_level_", "__null_dask_index", "Unnamed: "))
+        return not (is_index or usual.is_weight(name) or (self._sample.has_header and not name))
+
+    def _looks_dated(self, index: int) -> bool:
+        filled = self._filled(index)
+        dated = sum(map(looks_like_time, filled)) > 0.8 * len(filled)
+        return dated and not usual.is_id(self.names[index])
+
+    def _has_years(self, index: int) -> bool:
+        """Tell whole dates from values such as 10-11-12 or 3:16, which many ids resemble."""
+        return any(re.search(r"(?<!\d)(19|20)\d\d", value) for value in self._filled(index))
+
+    def _unclear_ids(self, missing: Sequence[str]) -> InputError:
+        flags = " and ".join(f"--{role}" for role in missing)
+        return self._unclear("is the " + " and which the ".join(missing), flags)
+
+    def _unclear(self, question: str, flags: str) -> InputError:
+        return InputError(
+            f"{self._request.file.label}: cannot tell which field {question}. {self._all_fields}; "
+            f"one of dates or times is not taken as an id. Give {flags}, by name or by position "
+            "from 1; --layout wide for a matrix with a name for each row and column; or "
+            "--layout lists if each line lists the columns of a row."
+        )
 
 
 def _usual_field(role: str, free: list[int], names: list[str]) -> int | None:
@@ -171,15 +317,6 @@ def _usual_field(role: str, free: list[int], names: list[str]) -> int | None:
     if len({usual.stem(names[index]) for index in found}) == 1:  # user_id beside user_name.
         found = [index for index in found if usual.plain(names[index]).endswith("id")] or found
     return found[0] if len(found) == 1 else None
-
-
-def _unclear(names: list[str], request: Request, question: str, flags: str) -> InputError:
-    return InputError(
-        f"{request.file.label}: cannot tell which field {question}. Its fields are "
-        f"{_listing(names, range(len(names)))}; one of dates or times is not taken as an id. "
-        f"Give {flags}, by name or by position from 1, or --layout wide if this is a matrix "
-        "with a name for each row and column."
-    )
 
 
 def _title(names: Sequence[str], index: int) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -41,6 +42,11 @@ _SPELLINGS = [
 ]
 _OTHER_TIMES = re.compile(rf"{_CLOCK}|\d{{8}}T\d{{4,6}}\S*|\d{{4}}-\d\d-\d\d[T ]\d\d:.*", re.I)
 _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
+
+
+def horizon() -> int:
+    """Return the time after which an event is dated in the future. A day allows for any zone."""
+    return int(time.time()) + 24 * 3600
 
 
 def looks_like_time(text: str) -> bool:

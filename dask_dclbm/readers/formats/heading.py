@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dask_dclbm.errors import printable
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields import names
-from dask_dclbm.readers.fields.roles import FieldSample, Request, find_field
+from dask_dclbm.readers.fields.roles import FieldSample, Request
 from dask_dclbm.readers.fields.times import looks_like_time
 from dask_dclbm.readers.fields.weights import is_number
 from dask_dclbm.readers.formats.wide import may_be_wide
@@ -76,7 +76,7 @@ def is_plain_header(line: Line, options: ReadOptions) -> bool:
     named = [flag for flag in named if flag != "none"]
     if _width(line) < 2:
         return False
-    if named and all(find_field(line, flag) for flag in named):
+    if named and all(names.find_field(line, flag) for flag in named):
         return True
     usual = [name for name in line if names.is_usual(name)]
     has_weight = len(usual) >= 2 and any(map(names.is_weight, usual))

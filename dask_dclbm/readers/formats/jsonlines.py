@@ -115,6 +115,7 @@ def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | 
         types[index] = pa.string() if quoted else pa.float64() if index in numeric else pa.int64()
     return JsonLinesReader(
         notes=[*opening.notes, *layout.notes],
+        warnings=layout.warnings,
         precedent=layout.precedent,
         body=opening.mark_length,
         codec=opening.codec,

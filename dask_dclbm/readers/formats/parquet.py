@@ -70,7 +70,11 @@ def inspect_parquet(request: Request) -> ParquetReader | None:
             groups.append(FileSpan(start, end, size))
             start, size = end, 0
     return ParquetReader(
-        notes=layout.notes, precedent=layout.precedent, layout=layout, groups=tuple(groups)
+        notes=layout.notes,
+        warnings=layout.warnings,
+        precedent=layout.precedent,
+        layout=layout,
+        groups=tuple(groups),
     )
 
 

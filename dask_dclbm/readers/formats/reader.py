@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dask_dclbm.readers.events import Events, Tally
-from dask_dclbm.readers.fields.roles import Precedent
+from dask_dclbm.readers.fields.conventions import Precedent
 from dask_dclbm.readers.sources.content import Content, InputFile
 
 
@@ -25,6 +25,7 @@ class Reader(ABC):
     """All that was found out about a file, small enough to send to a worker."""
 
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()  # About what was passed over, or guessed on weak evidence.
     precedent: Precedent | None = None
     # For text that can grow: the offset of the first event, and the guesses that must not
     # change when it does, as keyword arguments of ReadOptions.

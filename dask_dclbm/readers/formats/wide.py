@@ -29,6 +29,7 @@ class WideLayout:
     strict_encoding: bool
     notes: tuple[str, ...]
     events_per_line: float  # Going by the first lines.
+    warnings: tuple[str, ...] = ()
     precedent = None
 
     @property

@@ -92,6 +92,7 @@ def inspect_workbook(request: Request) -> WorkbookReader | None:
     sheet_note = f"Sheet '{printable(candidates[0])}'; not read: {others} (--sheet)."
     return WorkbookReader(
         notes=[*[sheet_note] * bool(others), *heading.notes, *layout.notes],
+        warnings=layout.warnings,
         precedent=layout.precedent,
         sheet=candidates[0],
         first_row=(options.skip_lines or 0) + heading.body,

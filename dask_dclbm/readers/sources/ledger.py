@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.fields.roles import Precedent
+from dask_dclbm.readers.fields.conventions import Precedent
 from dask_dclbm.readers.formats.reader import Reader
 from dask_dclbm.readers.sources.content import Content, InputFile
 from dask_dclbm.readers.sources.digests import EDGE_BYTES, Fingerprint

@@ -27,8 +27,6 @@ class LogFiles:
         self._ledger = Ledger(bookmarks)
         self._earlier: dict[str, Entry] = {}  # How each file was read, after `start_over`.
         self._parts: list[tuple[FilePart, Entry]] = []
-        for entry in self._ledger.entries:
-            planning.follow(entry.precedent)
 
     def find_withdrawal(self) -> None:
         """The events of a file stay when it is deleted, and one that is edited is refused."""
@@ -120,6 +118,8 @@ class LogFiles:
             self._note(file, f"Begins as {printable(alike.name)} does, then differs: both count.")
         for note in reader.notes:
             self._note(file, note)
+        for warning in reader.warnings:
+            self._planning.notes.add(file.label, warning, warning=True)
         self._planning.follow(reader.precedent)
         entry = self._ledger.note_read(content, match, reader, end)
         skip = self._planning.options.skip_bad_lines
@@ -130,11 +130,12 @@ class LogFiles:
 
     def _request(self, file: InputFile, earlier: Entry | None, hold: bool) -> Request:
         """Return what to inspect a file with. One that was read before is read the same way."""
-        options = self._planning.options
+        options, conventions = self._planning.options, self._planning.conventions
         if earlier is None:
-            return Request(file, options, self._planning.precedent, hold)
+            return Request(file, options, conventions, hold)
         unset = {key: old for key, old in earlier.habits.items() if getattr(options, key) is None}
-        return Request(file, replace(options, **unset), earlier.precedent, hold)
+        own = replace(conventions, precedent=earlier.precedent)
+        return Request(file, replace(options, **unset), own, hold)
 
     def _may_be_growing(self, content: Content, known: bool) -> bool:
         file = content.file

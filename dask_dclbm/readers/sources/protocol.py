@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from dask_dclbm.readers.fields.roles import Precedent
+from dask_dclbm.readers.fields.conventions import Conventions, Precedent
 from dask_dclbm.readers.notes import Notes
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import Part, PartReport
@@ -18,13 +18,12 @@ class Planning:
 
     options: ReadOptions
     live: bool
-    precedent: Precedent | None = None
+    conventions: Conventions
     notes: Notes = field(default_factory=Notes)
 
     def follow(self, precedent: Precedent | None) -> None:
         """Let the first file or table that names its fields guide the others."""
-        if precedent and not (self.precedent and self.precedent.row):
-            self.precedent = precedent
+        self.conventions = self.conventions.after(precedent)
 
 
 class Source(Protocol):

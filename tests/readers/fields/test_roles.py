@@ -7,7 +7,7 @@ from dask_dclbm.readers.options import ReadOptions
 @pytest.mark.parametrize(
     ("content", "options", "cell", "weight"),
     [
-        ("item,user\ntea,ana", {}, ("tea", "ana"), 1),
+        ("item,user\ntea,ana", {}, ("ana", "tea"), 1),
         ("a,WEIGHT,b\nana,3,tea", {}, ("ana", "tea"), 3),
         ("movieId,userId,rating,timestamp\n5,7,4.5,880000001", {}, ("7", "5"), 1),
         ("Product ID,Price,Customer ID\n5,2,7", {}, ("7", "5"), 1),
@@ -50,7 +50,7 @@ def test_files_of_one_log_may_order_their_fields_differently(read, tmp_path):
     (tmp_path / "2.tsv").write_text("Count\tWhat\tWho\n3\ttea\tana\n")
     first = read(tmp_path)
     assert first.cells == {("ana", "tea"): 5}
-    (tmp_path / "0.jsonl").write_text('{"what": "jam", "who": "bo"}\n')
+    (tmp_path / "0.jsonl").write_text('{"what": "jam", "who": "bo", "count": 1}\n')
     assert read(tmp_path, seen=first.seen).cells == {("bo", "jam"): 1}
 
 

@@ -135,7 +135,9 @@ def test_binary_formats_may_be_compressed(read_text):
 
 def test_reading_imports_neither_pandas_nor_scipy(tmp_path):
     (tmp_path / "a.csv").write_text('user,item,count,t\n"é",b,2,2026-03-01\n,b,1,2026-03-01\n')
-    (tmp_path / "b.parquet").write_bytes(parquet(user=[1], item=["x"], t=[datetime(2026, 3, 1)]))
+    (tmp_path / "b.parquet").write_bytes(
+        parquet(user=[1], item=["x"], count=[1], t=[datetime(2026, 3, 1)])
+    )
     script = f"""if True:
         import sys
         from dask_dclbm.readers.options import ReadOptions

@@ -85,6 +85,7 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
     notes = [*opening.notes, *_describe(grammar, records[: heading.top], options), *heading.notes]
     return DelimitedReader(
         notes=[*notes, *layout.notes],
+        warnings=layout.warnings,
         precedent=layout.precedent,
         body=opening.offset(body),
         habits=_habits(grammar, heading, layout, count_lines(text[: records[heading.top].start])),

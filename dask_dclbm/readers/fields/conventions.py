@@ -1,0 +1,99 @@
+"""What the first files of a log settle for its later ones. Stores and results remember it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from dask_dclbm.readers.fields import names as usual
+
+ROLES = ("row", "column", "weight", "time")
+
+
+@dataclass(frozen=True)
+class Precedent:
+    """The fields of an earlier file of the same log. Names are empty if it had no header."""
+
+    names: Sequence[str]
+    row: str
+    column: str
+    weight: str | None = None  # None in the records of release 0.1.0, which did not note it.
+    time: str = ""
+    places: Mapping[str, int] = field(default_factory=dict)  # Each role's index among `names`.
+    time_format: str | None = None
+    layout: str = "log"
+    origin: str = ""  # The file.
+
+    def name_of(self, role: str) -> str:
+        """Return the name of the field with this role, or an empty string."""
+        if role == "weight" and self.weight is None:
+            others = (name for name in self.names if name not in (self.row, self.column))
+            return next((n for n in others if n.strip().casefold() in usual.WEIGHT_NAMES), "")
+        return str(getattr(self, role))
+
+    def is_named_by(self, header: Sequence[str]) -> bool:
+        """Tell whether `header` names the same row and column."""
+        wanted = {usual.plain(self.row), usual.plain(self.column)}
+        return all(wanted) and wanted <= set(map(usual.plain, header))
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a log has been read so far.
+
+    Attributes:
+        precedent: The first file that named its fields, or else the first file.
+        binding: A file with other fields is an error. A result's fields are not binding, since
+            it may well be applied to another log.
+        first_rules: The store was begun by a release that wrote format 1. Where that read a value
+            otherwise, the store goes on as it began, or the read stops.
+        id_forms: The ways of writing ids that have been met, such as `row with a point`.
+    """
+
+    precedent: Precedent | None = None
+    binding: bool = True
+    first_rules: bool = False
+    id_forms: Sequence[str] = ()
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Conventions":
+        """Return the conventions that a manifest holds as `record`."""
+        precedent = record["precedent"] and Precedent(**record["precedent"])
+        return cls(**{**record, "precedent": precedent, "id_forms": tuple(record["id_forms"])})
+
+    @classmethod
+    def of_first_store(cls, seen: Sequence[Mapping[str, Any]], weight: str | None) -> "Conventions":
+        """Work them out for a store of format 1, from its files and the --weight that it keeps."""
+        known = cls(first_rules=True)
+        for record in seen:
+            known = known.after(record.get("precedent") and Precedent(**record["precedent"]))
+        if known.precedent is None or weight is None:
+            return known
+        names = known.precedent.names
+        found = [] if weight == "none" else usual.find_field(names, weight)
+        name = names[found[0]] if found else ""
+        return replace(known, precedent=replace(known.precedent, weight=name))
+
+    @classmethod
+    def of_result(cls, summary: Mapping[str, Any]) -> "Conventions":
+        """Return the fields that a result was fitted on, as a guide to the files given to it."""
+        fields = summary.get("fields", {"names": []})  # Older results do not say.
+        if fields["names"] is None:
+            return cls()
+        named: dict[str, Any] = {role: fields.get(role) or "" for role in ROLES}
+        places = fields.get("places") or {}
+        return cls(Precedent(fields["names"], **named, places=places), binding=False)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the `fields` of a result's summary."""
+        earlier = self.precedent
+        if earlier is None:
+            return dict.fromkeys([*ROLES, "names", "places"])
+        named = {role: usual.untyped(earlier.name_of(role)) or None for role in ROLES}
+        return named | {"names": list(earlier.names), "places": dict(earlier.places)}
+
+    def after(self, precedent: Precedent | None) -> "Conventions":
+        """Return the conventions once a file with these fields has been read."""
+        own = self.precedent if self.binding else None
+        if precedent is None or (own and (own.row or not precedent.row)):
+            return self
+        return replace(self, precedent=precedent, binding=True)

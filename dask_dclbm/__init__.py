@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dask_dclbm.results import Result, load_result
     from dask_dclbm.scheduling import HeldBackError, Run, run_job
     from dask_dclbm.store import Store, TimeView, open_store
+    from dask_dclbm.workflows.cutting import cut
     from dask_dclbm.workflows.fitting_sources import fit
     from dask_dclbm.workflows.ingesting import ingest
 
@@ -27,6 +28,7 @@ __all__ = [
     "TimeView",
     "TransientError",
     "__version__",
+    "cut",
     "fit",
     "ingest",
     "load_result",
@@ -42,6 +44,7 @@ _HOMES = {
     "Run": "scheduling",
     "Store": "store",
     "TimeView": "store",
+    "cut": "workflows.cutting",
     "fit": "workflows.fitting_sources",
     "ingest": "workflows.ingesting",
     "load_result": "results",

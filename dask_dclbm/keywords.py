@@ -83,6 +83,7 @@ class PresentationKeywords(TypedDict, total=False):
     """How a result is shown. `format="csv"` writes rows.csv and columns.csv too."""
 
     format: Literal["parquet", "csv"]
+    memberships: bool
     report: bool
     title: str | None
     row_names: NameSource | None
@@ -106,9 +107,11 @@ class IngestKeywords(CallKeywords, total=False):
 class PredictKeywords(CallKeywords, TimeKeywords, total=False):
     """The options of `Result.predict`."""
 
+    memberships: bool
+
 
 class FitKeywords(
-    PredictKeywords, ModelKeywords, MethodKeywords, PresentationKeywords, total=False
+    CallKeywords, TimeKeywords, ModelKeywords, MethodKeywords, PresentationKeywords, total=False
 ):
     """The options of `fit`."""
 

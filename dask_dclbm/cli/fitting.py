@@ -46,15 +46,11 @@ _method_options = flags.group(
 )
 @flags.sources_argument
 @click.option("-o", "--out", type=PATH, metavar="DIR", help="The folder for the result. [required]")
-@click.option("--overwrite", is_flag=True, help="Replace a finished result.")
+@flags.result_options
 @click.option(
-    "--format",
-    type=click.Choice(["parquet", "csv"]),
-    default="parquet",
-    help="csv writes rows.csv and columns.csv too.",
-)
-@click.option(
-    "--no-report", "report", flag_value=False, default=True, help="Leave out report.html."
+    "--memberships",
+    is_flag=True,
+    help="Also write each row's and each column's shares over the clusters.",
 )
 @click.option(
     "--warm-start",

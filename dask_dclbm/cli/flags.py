@@ -202,3 +202,22 @@ sources_argument = click.argument(
 table_option = click.option(
     "-o", "--out", type=PATH, metavar="FILE", required=True, help="A .csv or .parquet file."
 )
+
+
+def result_options(function: Command) -> Command:
+    """Add the flags of a command that writes a result folder."""
+    options = [
+        click.option("--overwrite", is_flag=True, help="Replace a finished result."),
+        click.option(
+            "--format",
+            type=click.Choice(["parquet", "csv"]),
+            default="parquet",
+            help="csv writes rows.csv and columns.csv too.",
+        ),
+        click.option(
+            "--no-report", "report", flag_value=False, default=True, help="Leave out report.html."
+        ),
+    ]
+    for option in reversed(options):
+        function = option(function)
+    return function

@@ -1,4 +1,4 @@
-"""The commands that use a result: `predict` and `report`."""
+"""The commands that use a result: `predict`, `cut` and `report`."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from typing import Any
 
 import click
 
+import dask_dclbm
 from dask_dclbm.cli import flags
 from dask_dclbm.cli.flags import PATH, command
+from dask_dclbm.cli.outcomes import show_result
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console
 
@@ -20,6 +22,11 @@ from dask_dclbm.console import Console
 @click.argument("result", type=PATH)
 @flags.sources_argument
 @flags.table_option
+@click.option(
+    "--memberships",
+    is_flag=True,
+    help="Write each row's shares over the clusters beside it, as memberships.parquet or .csv.",
+)
 @with_console
 @flags.reading_options
 @flags.time_options
@@ -30,6 +37,7 @@ def predict(
     result: str,
     sources: tuple[str, ...],
     out: str,
+    memberships: bool,
     reading: dict[str, Any],
     view: dict[str, Any],
     cluster: dict[str, Any],
@@ -39,13 +47,50 @@ def predict(
     Writes the id, cluster, probability and degree of each row of the sources. Columns are
     matched by id; a row with no column that the fit knows gets cluster -1.
     """
+    from dask_dclbm import files
     from dask_dclbm.results import load_result
+    from dask_dclbm.workflows.predict import memberships_target
 
-    counts = load_result(result).predict(sources, out, progress=console, **reading | view | cluster)
+    keywords: dict[str, Any] = reading | view | cluster | {"memberships": memberships}
+    counts = load_result(result).predict(sources, out, progress=console, **keywords)
     text = f"Wrote the clusters of {counts.n_rows:,} rows to {out}."
+    if memberships:
+        text += f" Their shares are in {files.redact(memberships_target(out))}."
     if counts.n_unassigned:
         text += f" {counts.n_unassigned:,} have no known column, and so cluster -1."
     console.answer(text, asdict(counts))
+
+
+@command("dclbm cut result -k 8 -l 8 --out segments")
+@click.argument("result", type=PATH)
+@click.option(
+    "-k",
+    "--row-clusters",
+    "n_row_clusters",
+    type=flags.COUNT,
+    metavar="N",
+    help="Clusters of rows.",
+)
+@click.option(
+    "-l",
+    "--column-clusters",
+    "n_column_clusters",
+    type=flags.COUNT,
+    metavar="N",
+    help="Clusters of columns.",
+)
+@click.option(
+    "-o", "--out", type=PATH, metavar="DIR", required=True, help="The folder for the cut."
+)
+@flags.result_options
+@with_console
+def cut(console: Console, result: str, out: str, **options: Any) -> None:
+    """Write a coarser level of a result as a result of its own.
+
+    It needs no data. Each cluster of the cut is a union of the result's. A side with no size
+    stays as it is.
+    """
+    show_result(console, dask_dclbm.cut(result, out, **options))
 
 
 @command("dclbm report result", "dclbm report result --column-names titles.csv")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -24,14 +24,17 @@ from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.prepare import prepare_for_model
 from dask_dclbm.fitting.settings import FitSettings, Size
-from dask_dclbm.model.assignment import RowAssigner, assign_columns, log_likelihood
+from dask_dclbm.fitting.smoothing import choose_row_smoothing
+from dask_dclbm.model.assignment import Assignment, assign_columns, log_likelihood
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.predictor import Predictor
 from dask_dclbm.progress import Progress
 from dask_dclbm.results import Numbering, Result, check_writable, load_result
 from dask_dclbm.results.display_names import NameSource
 from dask_dclbm.results.levels import Trees, checked_size, numbered_trees, suggested_levels
 from dask_dclbm.results.profile import SIDES
-from dask_dclbm.results.summary import course_of
+from dask_dclbm.results.result import predictor_of
+from dask_dclbm.results.summary import course_of, row_smoothing
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.lazy import lazy_row_arrays
 from dask_dclbm.store import Store
@@ -116,6 +119,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     verbose = warm_start = False
     _kept_numbering: Numbering | None = None
     _kept_trees: Trees | None = None
+    _predictor_of_cut: Predictor | None = None
+    _smoothing = 1.0
 
     def __init__(
         self,
@@ -173,7 +178,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                     start = self._model.reindexed(earlier.get_indexer(column_ids(self)))
                     fit = fit_matrix(matrix, settings, runtime, start=start)
                     numbering = inherited(fit.model, start, self._numbering)
-                self._keep(fit.model, numbering, course_of(fit))
+                smoothing = {"rows": choose_row_smoothing(fit, runtime)}
+                self._keep(fit.model, numbering, course_of(fit) | {"smoothing": smoothing})
                 self._keep_rows(fit.matrix, given.lazy, runtime)
         return self
 
@@ -184,13 +190,15 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         *,
         overwrite: bool = False,
         report: bool = True,
+        memberships: bool = False,
         row_names: NameSource | None = None,
         column_names: NameSource | None = None,
     ) -> Result:
         """Write the fit of `X`, the data that `fit` was given, as a result folder like any other.
 
         The ids are a store's own, a DataFrame's index and column names, or else positions.
-        `row_names` and `column_names` give the names to show for them.
+        `row_names` and `column_names` give the names to show for them, and `memberships` adds
+        the tables of both sides' mixed memberships.
         """
         check_is_fitted(self)
         if not hasattr(self, "_course"):
@@ -206,10 +214,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                 matrix = with_ids(matrix, self, X)
             fit = fit_of(matrix, self._model, self._course, runtime)
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
-            names = {"row_names": row_names, "column_names": column_names}
-            return save_fit(
-                fit, self._trees(), path, runtime, extra, report, overwrite=overwrite, **names
-            )
+            options: dict[str, Any] = {"row_names": row_names, "column_names": column_names}
+            options |= {"overwrite": overwrite, "memberships": memberships}
+            return save_fit(fit, self._trees(), path, runtime, extra, report, **options)
 
     @classmethod
     def from_result(cls, path: Result | PathLike) -> Self:
@@ -230,6 +237,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             result.tree("rows").in_order_of_numbers(),
             result.tree("columns").in_order_of_numbers(),
         )
+        if (predictor := predictor_of(result)).groups is not None:
+            in_order = np.argsort(np.argsort(result.numbering.rows))[predictor.groups]
+            estimator._predictor_of_cut = Predictor(predictor.model, in_order)
         estimator.row_labels_, degrees = saved_rows(result)
         estimator.theta_ = result.model.theta(degrees)
         return estimator
@@ -251,6 +261,17 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         """Return the posterior (rows, K) of each row of `X` (rows, n); lazily if `X` is lazy."""
         with public_call() as progress:
             return self._assigned(X, _POSTERIOR, progress)
+
+    def memberships(self, X: Any) -> Any:
+        """Return each row's shares over the row clusters, as a SciPy sparse matrix (rows, K).
+
+        Each row adds up to 1, and its columns are in the order of `mu_`. For lazy input it is a
+        Dask array of such blocks. The smoothing was chosen in `fit`, from held-out events.
+        """
+        check_is_fitted(self)
+        with public_call() as progress, opened(self, X, progress, reset=False) as given:
+            mixer = self._predictor().mixer(self._smoothing)
+            return self._by_row(given, mixer, mixer(_NO_ROWS))
 
     def predict_columns(self, X: Any) -> np.ndarray:
         """Return the cluster (columns,) of new columns, from their events `X` (m, columns).
@@ -368,7 +389,10 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         return ClusterSettings(threads=self.threads)
 
     def _assigner(self) -> _NumberingAssigner:
-        return _NumberingAssigner(RowAssigner.of(self._model), self.row_cluster_numbers_)
+        return _NumberingAssigner(self._predictor().assigner(), self.row_cluster_numbers_)
+
+    def _predictor(self) -> Predictor:
+        return self._predictor_of_cut or Predictor(self._model)
 
     def _assigned(self, X: Any, part: int, progress: Progress) -> Any:
         check_is_fitted(self)
@@ -383,7 +407,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     def _keep(self, model: Model, numbering: Numbering, course: Mapping[str, Any]) -> None:
         """Set all attributes but those of the rows. `course` has the keys of a summary."""
         model, self._kept_numbering = in_order_of_numbers(model, numbering)
-        self._model, self._course, self._kept_trees = model, course, None
+        self._model, self._course = model, course
+        self._kept_trees = self._predictor_of_cut = None
+        self._smoothing = row_smoothing(course)
         self._transform = course["settings"]["transform"]
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho
@@ -414,7 +440,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 class _NumberingAssigner:
     """Gives a chunk's rows their cluster numbers, their posteriors and their degrees."""
 
-    assigner: RowAssigner
+    assigner: Callable[[Chunk], Assignment]
     numbers: np.ndarray
 
     def __call__(self, chunk: Chunk) -> tuple[np.ndarray, ...]:

@@ -11,6 +11,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
@@ -59,7 +60,8 @@ class Input:
             return lazy_rows(_on_fitted_columns, matrix, shared, meta)
         with connect(ClusterSettings(threads=threads)) as runtime:
             runtime.limit_threads(prediction_memory(matrix, n_clusters))
-            return np.concatenate(runtime.map_chunks("predict", _on_loaded, matrix, shared))
+            parts = runtime.map_chunks("predict", _on_loaded, matrix, shared)
+        return sp.vstack(parts, "csr") if sp.issparse(meta) else np.concatenate(parts)
 
 
 @contextmanager

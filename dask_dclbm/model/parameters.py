@@ -169,6 +169,19 @@ class Model:
             column_posterior=self.column_posterior @ columns.astype(np.float32),
         )
 
+    def merged(self, row_groups: np.ndarray, column_groups: np.ndarray) -> Model:
+        """Return the model with cluster k made part of `groups[k]`, and each label with it.
+
+        The entropies are not known, so they count as 0, which leaves the gain a true bound.
+        """
+        rows, columns = (np.eye(groups.max() + 1)[groups] for groups in (row_groups, column_groups))
+        model = self.regrouped(rows, columns)
+        # Several unlikely clusters together can outweigh a column's own. It stays all the same.
+        labels = column_groups[self.column_posterior.argmax(1)]
+        outweighed = np.flatnonzero(model.column_posterior.argmax(1) != labels)
+        model.column_posterior[outweighed] = np.eye(columns.shape[1])[labels[outweighed]]
+        return replace(model, row_entropy=0.0, column_entropy=0.0)
+
     def softened(self) -> Model:
         """Return the model with no empty block, as a start: EM never refills one."""
         expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)

@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dask_dclbm import files
-from dask_dclbm.results import file_names
+from dask_dclbm.results import file_names, labels, memberships
 from dask_dclbm.results.checksums import digest_of, digest_of_file, encode_listing
 from dask_dclbm.results.drafts import files_below
-from dask_dclbm.results.labels import SCHEMA, read_parts
 from dask_dclbm.results.levels import Trees, encode_trees
 from dask_dclbm.results.model_file import SavedModel, encode_model
 from dask_dclbm.results.summary import encode_summary
@@ -30,12 +29,18 @@ class Draft:
             self.write(f"{file_names.MODEL}/{name}", content)
         self.write(file_names.TREE, encode_trees(trees))
 
-    def copy_labels_to_csv(self) -> None:
-        """Write both sides' label tables once more, as CSV."""
-        for table, copy in file_names.CSV_COPIES.items():
-            names = sorted(name for name in self.digests if name.split("/")[0] == table)
-            parts = read_parts(files.join(self.location, name) for name in names)
-            write_table(files.join(self.location, copy), SCHEMA, parts)
+    def copy_tables_to_csv(self) -> None:
+        """Write the tables of labels and of memberships once more, as CSV."""
+        for tables, schema in (
+            (file_names.LABELS, labels.SCHEMA),
+            (file_names.MEMBERSHIPS, memberships.SCHEMA),
+        ):
+            for table in tables.values():
+                if names := sorted(name for name in self.digests if name.split("/")[0] == table):
+                    parts = labels.read_parts(files.join(self.location, name) for name in names)
+                    write_table(
+                        files.join(self.location, file_names.csv_name(table)), schema, parts
+                    )
 
     def close(self, summary: dict[str, Any]) -> None:
         """Write the checksums of all files, and then the summary."""

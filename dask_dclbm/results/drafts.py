@@ -46,8 +46,8 @@ def check_writable(path: files.PathLike, overwrite: bool, csv: bool = False) -> 
             f"{shown(path)} already holds a result. Add --overwrite to replace it, "
             "or choose another --out."
         )
-    wanted = file_names.STANDARD_ENTRIES | set(file_names.CSV_COPIES.values() if csv else ())
-    _refuse_clashes(folder, wanted)
+    copies = map(file_names.csv_name, file_names.LABELS.values() if csv else ())
+    _refuse_clashes(folder, file_names.STANDARD_ENTRIES | set(copies))
 
 
 def check_can_create(folder: str) -> None:

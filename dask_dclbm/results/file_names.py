@@ -6,8 +6,11 @@ SUMMARY = "summary.json"
 CHECKSUMS = "checksums.json"
 ROWS = "rows.parquet"
 COLUMNS = "columns.parquet"
-CSV_COPIES = {ROWS: "rows.csv", COLUMNS: "columns.csv"}
+LABELS = {"rows": ROWS, "columns": COLUMNS}
+MEMBERSHIPS = {"rows": "memberships.parquet", "columns": "column_memberships.parquet"}
 MODEL = "model.zarr"
+# In a cut, the model that was fitted.
+FINEST = "finest.zarr"
 TREE = "tree.json"
 PROFILE = "profile.npz"
 MEMBERS = "members.parquet"
@@ -16,6 +19,11 @@ REPORT = "report.html"
 # The files that checksums.json does not list.
 UNLISTED = frozenset({SUMMARY, CHECKSUMS, REPORT})
 STANDARD_ENTRIES = UNLISTED | {ROWS, COLUMNS, MODEL, TREE, PROFILE, MEMBERS}
+
+
+def csv_name(table: str) -> str:
+    """Return the name of a Parquet table's copy in CSV."""
+    return table.removesuffix(".parquet") + ".csv"
 
 
 def part_name(position: int) -> str:

@@ -35,6 +35,11 @@ def merge_members(left: pa.Table, right: pa.Table) -> pa.Table:
     return table.take(_kept(ranks[numbers], *rest))
 
 
+def ranked_again(members: pa.Table) -> pa.Table:
+    """Put the kept members in order of evidence again, after their clusters were merged."""
+    return members.sort_by([("evidence", "descending"), ("degree", "descending")])
+
+
 def _kept(
     clusters: np.ndarray, evidence: np.ndarray, degrees: np.ndarray, positions: np.ndarray
 ) -> np.ndarray:

@@ -16,20 +16,32 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.errors import InputError
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.labels import positions_in
+from dask_dclbm.results.memberships import shares_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+_VALUES_AT_ONCE = 2**22
+
 
 @dataclass(frozen=True)
 class Found:
-    """Some ids' positions in `mu` (ids,), -1 where there is none, and their degrees (ids,)."""
+    """Some ids' positions in `mu` (ids,), -1 where there is none, and their degrees (ids,).
+
+    `shares` (ids, clusters) are their mixed memberships, if those were asked for.
+    """
 
     clusters: np.ndarray
     degrees: np.ndarray
+    shares: sp.csr_matrix | None = None
 
 
-def find(ids: ArrayLike, parts: Iterable[pa.Table], numbers: Sequence[int]) -> Found:
+def find(
+    ids: ArrayLike,
+    parts: Iterable[pa.Table],
+    numbers: Sequence[int],
+    membership_parts: Iterable[pa.Table] | None = None,
+) -> Found:
     """Look ids up in a label table, of which one part at a time is in memory."""
     wanted = _as_text(ids).dictionary_encode(null_encoding="encode")
     clusters, degrees = np.full(len(wanted.dictionary), -1), np.zeros(len(wanted.dictionary))
@@ -39,7 +51,10 @@ def find(ids: ArrayLike, parts: Iterable[pa.Table], numbers: Sequence[int]) -> F
         clusters[at] = positions_in(numbers, hits["cluster"].to_numpy())
         degrees[at] = hits["degree"].to_numpy()
     codes = wanted.indices.to_numpy()
-    return Found(clusters[codes], degrees[codes])
+    if membership_parts is None:
+        return Found(clusters[codes], degrees[codes])
+    shares = shares_of(wanted.dictionary, membership_parts, numbers)
+    return Found(clusters[codes], degrees[codes], shares[codes])
 
 
 def expected_weights(model: Model, rows: Found, columns: Found) -> np.ndarray:
@@ -47,7 +62,15 @@ def expected_weights(model: Model, rows: Found, columns: Found) -> np.ndarray:
     _check_lengths(len(rows.clusters), "row ids", len(columns.clusters), "column ids")
     rate = model.theta(rows.degrees) * model.lambda_(columns.degrees)
     known = (rows.clusters >= 0) & (columns.clusters >= 0)
-    return np.where(known, rate * model.mu[rows.clusters, columns.clusters], np.nan)
+    mu = model.mu[rows.clusters, columns.clusters]
+    if rows.shares is not None and columns.shares is not None:
+        of_rows, of_columns = (np.arange(len(mu)) % len(side.degrees) for side in (rows, columns))
+        size = _VALUES_AT_ONCE // model.shape[1]
+        for start in range(0, len(mu), size):
+            some = slice(start, start + size)
+            by_column_cluster = rows.shares[of_rows[some]] @ model.mu
+            mu[some] = columns.shares[of_columns[some]].multiply(by_column_cluster).sum(1).A1
+    return np.where(known, rate * mu, np.nan)
 
 
 def surprise(expected: np.ndarray, counts: ArrayLike, transform: str) -> np.ndarray:

@@ -37,6 +37,7 @@ def write_result(
     *,
     overwrite: bool = False,
     csv: bool = False,
+    memberships: bool = False,
     trees: Trees | None = None,
     labeller: Callable[[LoadedChunk], Labelling] | None = None,
     row_names: NameSource | None = None,
@@ -51,7 +52,11 @@ def write_result(
     `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
     may add files below `result.path`, and what it returns is merged into the summary too.
     """
-    started = time.perf_counter()
+    # These load Numba, which readers do not need.
+    from dask_dclbm.fitting.smoothing import choose_row_smoothing
+    from dask_dclbm.results.membership_pass import write_memberships
+
+    started, labeller = time.perf_counter(), labeller or fit.labeller
     folder = files.absolute(path)
     check_writable(folder, overwrite, csv)
     names = [None if given is None else open_names(given) for given in (row_names, column_names)]
@@ -63,13 +68,18 @@ def write_result(
         draft = Draft(location)
         draft.write_model(saved, trees)
         runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
-        profile, members = _write_labels(fit, labeller or fit.labeller, saved, draft, runtime)
+        smoothing = {"rows": choose_row_smoothing(fit, runtime)}
+        profile, members = _write_labels(fit, labeller, saved, draft, runtime)
+        if memberships:
+            smoothing["columns"] = write_memberships(
+                fit, labeller, saved, smoothing["rows"], draft, runtime
+            )
         if csv:
-            draft.copy_labels_to_csv()
+            draft.copy_tables_to_csv()
         named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
         draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(named)))
         draft.write(file_names.PROFILE, profile.encode())
-        summary = plain(summarise(fit, trees, profile) | (extra or {}))
+        summary = plain(summarise(fit, trees, profile) | {"smoothing": smoothing} | (extra or {}))
         summary["timings"]["result"] = time.perf_counter() - started
         if finish is not None:
             summary |= finish(Result(location, summary, dict(draft.digests))) or {}

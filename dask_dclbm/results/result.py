@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
@@ -17,7 +17,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.keywords import PredictKeywords, ReadKeywords, check_keywords
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.tree import Tree
-from dask_dclbm.results import file_names, pairs
+from dask_dclbm.results import file_names, memberships, pairs
 from dask_dclbm.results.checksums import read_checked, read_listing, shown
 from dask_dclbm.results.drafts import finished_folder
 from dask_dclbm.results.labels import SCHEMA, decode_parquet
@@ -30,6 +30,7 @@ from dask_dclbm.results.levels import (
     suggested_levels,
 )
 from dask_dclbm.results.members import KEPT_MEMBERS
+from dask_dclbm.results.memberships import summed_by_cut
 from dask_dclbm.results.model_file import Numbering, SavedModel, decode_model
 from dask_dclbm.results.profile import SIDES, Profile, Side, check_side
 from dask_dclbm.results.summary import read_summary
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
+    from dask_dclbm.model.predictor import Predictor
     from dask_dclbm.results.predictions import Predicted
 
 
@@ -145,7 +147,7 @@ class Result:
 
     def row_parts(self) -> list[str]:
         """Return the locations of the files of rows.parquet, in the order of the rows."""
-        return [files.join(self.path, name) for name, _ in self._parts("rows")]
+        return [files.join(self.path, name) for name, _ in self._parts(file_names.ROWS)]
 
     def clusters(self, side: Side) -> pd.DataFrame:
         """Return each cluster's size, weight, weight_share and mean_probability, (K or L, 4)."""
@@ -184,23 +186,38 @@ class Result:
         members = table.sort_by("cluster").to_pandas()
         return members.groupby("cluster").head(n).reset_index(drop=True)
 
-    def expected(self, row_ids: ArrayLike, column_ids: ArrayLike) -> np.ndarray:
+    def memberships(
+        self, side: Side = "rows", lazy: bool = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame | dd.DataFrame:
+        """Return the `id`, `cluster` and `share` of a side's mixed memberships.
+
+        A member has a line for each cluster that it has a share in, the largest first, and none if
+        it has no cluster. `lazy` and `n_clusters` are as for `rows`.
+        """
+        change = self._cutting(side, n_clusters, summed_by_cut)
+        return self._table(self._membership_table(side), memberships.SCHEMA, lazy, change)
+
+    def expected(
+        self, row_ids: ArrayLike, column_ids: ArrayLike, mixed: bool = False
+    ) -> np.ndarray:
         """Return the weight θλμ that the model expects of each pair of ids, (pairs,).
 
-        Either argument may be one id. Rows and columns count as wholly in their clusters. A pair
-        with an id that the fit never saw, or gave no cluster, gets NaN.
+        Either argument may be one id. Rows and columns count as wholly in their clusters, or with
+        `mixed` by their memberships, which predicts better. A pair with an id that the fit never
+        saw, or gave no cluster, gets NaN.
         """
-        rows, columns = self._find("rows", row_ids), self._find("columns", column_ids)
+        rows, columns = self._find("rows", row_ids, mixed), self._find("columns", column_ids, mixed)
         return pairs.expected_weights(self.model, rows, columns)
 
     def surprise(
-        self, row_ids: ArrayLike, column_ids: ArrayLike, counts: ArrayLike = 1
+        self, row_ids: ArrayLike, column_ids: ArrayLike, counts: ArrayLike = 1, mixed: bool = False
     ) -> np.ndarray:
         """Return −log P(at least `counts` events) for each pair of ids, in nats, (pairs,).
 
-        `counts` are raw sums: the fit's transform is applied to them. NaN is as in `expected`.
+        `counts` are raw sums: the fit's transform is applied to them. `mixed` and NaN are as in
+        `expected`.
         """
-        return pairs.surprise(self.expected(row_ids, column_ids), counts, self.transform)
+        return pairs.surprise(self.expected(row_ids, column_ids, mixed), counts, self.transform)
 
     @overload
     def predict(
@@ -219,6 +236,9 @@ class Result:
         the cluster and for progress. Columns are matched by id; a row with no column that the fit
         knows gets cluster −1. With `out`, a .csv or .parquet file, the table goes there without
         passing through memory, and only its counts are returned.
+
+        With `memberships=True` the table returned is like that of `memberships`. With `out` as
+        well, it goes to memberships.parquet, or .csv, beside the labels.
         """
         from dask_dclbm.workflows.predict import predict_to_file, predict_to_frame
 
@@ -261,9 +281,7 @@ class Result:
 
     @cached_property
     def _saved(self) -> SavedModel:
-        prefix = file_names.MODEL + "/"
-        names = [name for name in self._digests if name.startswith(prefix)]
-        return decode_model({name.removeprefix(prefix): self._read(name) for name in names})
+        return decode_model(dict(files_of(self, file_names.MODEL)))
 
     @cached_property
     def _trees(self) -> Trees:
@@ -278,27 +296,49 @@ class Result:
     def _read(self, name: str) -> bytes:
         return read_checked(self.path, name, self._digests.get(name))
 
-    def _parts(self, side: Side) -> list[tuple[str, str]]:
-        table = file_names.ROWS if side == "rows" else file_names.COLUMNS
+    def _parts(self, table: str) -> list[tuple[str, str]]:
         return sorted(item for item in self._digests.items() if item[0].split("/")[0] == table)
 
     def _labels(
         self, side: Side, lazy: bool, n_clusters: int | None
     ) -> pd.DataFrame | dd.DataFrame:
-        numbers = None
-        if n_clusters is not None:
-            tree = self.tree(side)
-            numbers = tree.renumbering(checked_size(tree, side, n_clusters))
-        read = partial(_read_labels, self.path, numbers)
+        change = self._cutting(side, n_clusters, renumbered)
+        return self._table(file_names.LABELS[side], SCHEMA, lazy, change)
+
+    def _cutting(
+        self, side: Side, size: int | None, change: Callable[..., pa.Table]
+    ) -> Callable[[pa.Table], pa.Table] | None:
+        """Return what makes a part of a table that of a cut, or None for the fit itself."""
+        if size is None:
+            return None
+        tree = self.tree(side)
+        return partial(change, numbers=tree.renumbering(checked_size(tree, side, size)))
+
+    def _table(
+        self, name: str, schema: pa.Schema, lazy: bool, change: Callable[..., pa.Table] | None
+    ) -> pd.DataFrame | dd.DataFrame:
+        read = partial(_read_table, self.path, change)
         if not lazy:
-            return read(self._parts(side))
+            return read(self._parts(name))
         import dask.dataframe as dd
 
-        parts, meta = [[part] for part in self._parts(side)], SCHEMA.empty_table().to_pandas()
-        return dd.from_map(read, parts, meta=meta, label="read-labels")
+        parts, meta = [[part] for part in self._parts(name)], schema.empty_table().to_pandas()
+        return dd.from_map(read, parts, meta=meta, label="read-result")
 
-    def _find(self, side: Side, ids: ArrayLike) -> pairs.Found:
-        return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side))
+    def _membership_table(self, side: Side) -> str:
+        check_side(side)
+        if not self._parts(file_names.MEMBERSHIPS[side]):
+            raise InputError(
+                f"The result at {shown(self.path)} has no mixed memberships. Fit with "
+                "`memberships=True`, or give that to `predict` for some rows."
+            )
+        return file_names.MEMBERSHIPS[side]
+
+    def _find(self, side: Side, ids: ArrayLike, mixed: bool = False) -> pairs.Found:
+        shares = None
+        if mixed:
+            shares = (part for _, part in table_parts(self, self._membership_table(side)))
+        return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side), shares)
 
 
 def kept_members(result: Result, side: Side) -> pa.Table:
@@ -306,13 +346,33 @@ def kept_members(result: Result, side: Side) -> pa.Table:
     return result._members.filter(pc.field("side") == side).drop_columns("side")
 
 
+def files_of(result: Result, folder: str) -> Iterator[tuple[str, bytes]]:
+    """Yield the content of each file in one of a result's folders, with its path in that."""
+    return ((name.partition("/")[2], result._read(name)) for name, _ in result._parts(folder))
+
+
+def predictor_of(result: Result) -> Predictor:
+    """Return how the result treats new rows."""
+    from dask_dclbm.model.predictor import Predictor  # Loads Numba, which readers do not need.
+
+    if "cut" not in result.summary:
+        return Predictor(result.model)
+    finest = decode_model(dict(files_of(result, file_names.FINEST)))
+    return Predictor(finest.model, np.array(result.summary["cut"]["row_groups"]))
+
+
+def table_parts(result: Result, table: str) -> Iterator[tuple[str, pa.Table]]:
+    """Yield the parts of one of a result's tables, one at a time, each with its file's name."""
+    return ((name, decode_parquet(result._read(name))) for name, _ in result._parts(table))
+
+
 def label_tables(result: Result, side: Side) -> Iterator[pa.Table]:
     """Yield one side's label table a part at a time."""
-    return (decode_parquet(result._read(name)) for name, _ in result._parts(side))
+    return (part for _, part in table_parts(result, file_names.LABELS[side]))
 
 
-def _read_labels(
-    folder: str, numbers: np.ndarray | None, parts: list[tuple[str, str]]
+def _read_table(
+    folder: str, change: Callable[[pa.Table], pa.Table] | None, parts: list[tuple[str, str]]
 ) -> pd.DataFrame:
-    table = pa.concat_tables(decode_parquet(read_checked(folder, *part)) for part in parts)
-    return (table if numbers is None else renumbered(table, numbers)).to_pandas()
+    tables = (decode_parquet(read_checked(folder, *part)) for part in parts)
+    return pa.concat_tables(map(change, tables) if change else tables).to_pandas()

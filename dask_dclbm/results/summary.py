@@ -84,6 +84,13 @@ def course_of(fit: Fit) -> dict[str, Any]:
     }
 
 
+def row_smoothing(summary: Mapping[str, Any]) -> float:
+    """Return the smoothing of the rows' memberships. Without one, a cell's mean weight."""
+    if "smoothing" in summary:
+        return float(summary["smoothing"]["rows"])
+    return float(summary["total_weight"] / summary["nnz"])
+
+
 def plain(value: Any) -> Any:
     """Return `value` in JSON's types, with no credentials, and None for a number not finite."""
     if isinstance(value, np.ndarray | np.generic):

@@ -53,6 +53,7 @@ _KEYS: dict[str, Table] = {
         "max_moved_rows": _NUMBER,
         "max_moved_columns": _NUMBER,
         "format": str,
+        "memberships": bool,
         "report": bool,
         "title": str,
         "row_names": str,

@@ -117,7 +117,14 @@ def _fingerprint(job: Job, store: Store) -> str:
     # The matrix stands for the view, so that a later --as-of over the same events is no change.
     shown = job.presentation
     analysis = job.analysis.settings, job.analysis.directed, job.analysis.tie_labels
-    looks = shown.csv, shown.report, shown.title, job.name_tables
+    # A setting that is off adds nothing, so that runs from before it existed are still the same.
+    looks = (
+        shown.csv,
+        shown.report,
+        shown.title,
+        job.name_tables,
+        *["memberships"] * shown.memberships,
+    )
     return token_of(store.matrix(job.analysis.view).token, analysis, looks)
 
 

@@ -77,6 +77,7 @@ def cluster_events(
             runtime,
             overwrite=destination.overwrite,
             csv=presentation.csv,
+            memberships=presentation.memberships,
             trees=comparison.trees if comparison else None,
             labeller=comparison.labeller if comparison else None,
             row_names=presentation.row_names,

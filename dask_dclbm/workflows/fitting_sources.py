@@ -76,6 +76,7 @@ def fit(
     method, starts : one of the paper's baselines, and the random starts of profile likelihood
     row_names, column_names : a file, table, Series or mapping of ids and the names to show
     title, report, format : the report's title; False for no report; "csv" for CSV tables too
+    memberships : also write each row's and each column's shares over its side's clusters
     overwrite : replace a finished result
     scheduler, workers, threads, memory_limit : where to compute. By default on the active
         `distributed.Client`, or else on threads

@@ -32,8 +32,15 @@ def check_table_target(out: files.PathLike, inputs: Sequence[Any]) -> None:
     table_format(out)
     target = files.absolute(out)
     check_can_create(files.parent(target))
+    if files.kind(target) == "directory":
+        raise InputError(f"{files.redact(out)} is a folder. Choose another --out.")
     if target in (files.absolute(each) for each in inputs if isinstance(each, str | os.PathLike)):
         raise InputError(f"{files.redact(out)} is also an input. Choose another --out.")
+
+
+def memberships_target(out: files.PathLike) -> str:
+    """Return where a prediction's mixed memberships go: beside its labels, in their format."""
+    return files.join(files.parent(files.absolute(out)), f"memberships.{table_format(out)}")
 
 
 def predict_to_file(
@@ -43,13 +50,16 @@ def predict_to_file(
     sources, reading = listed(sources), ReadOptions(**among(options, ReadKeywords))
     view = parse_view(**among(options, TimeKeywords))
     check_table_target(out, sources)
+    shares = memberships_target(out) if options.get("memberships") else None
+    if shares:
+        check_table_target(shares, sources)
     with (
         connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime,
         workspace.temporary(files.parent(files.absolute(out))) as scratch,
     ):
         events = open_events(sources, reading, scratch, runtime, result.summary)
         with events.reading():
-            counts = write_predictions(result, events.matrix(view), out, runtime)
+            counts = write_predictions(result, events.matrix(view), out, runtime, shares)
     if counts.unseen_weight:
         share = counts.unseen_weight / counts.total_weight
         text = (
@@ -64,12 +74,13 @@ def predict_to_file(
 def predict_to_frame(
     result: Result, sources: Any, options: PredictKeywords, progress: Progress
 ) -> pd.DataFrame:
-    """Return the label table of the rows of `sources`."""
+    """Return the labels, or the mixed memberships, of the rows of `sources`."""
     # Workers on other machines cannot see this one's temporary folder, but do see the result.
     is_remote = options.get("scheduler") or (not options.get("workers") and active_client())
     with workspace.temporary(
         files.parent(result.path) if is_remote else tempfile.gettempdir()
     ) as folder:
         table = files.join(folder, "rows.parquet")
+        table = memberships_target(table) if options.get("memberships") else table
         predict_to_file(result, sources, table, options, progress)
         return decode_parquet(files.read_bytes(table)).to_pandas()

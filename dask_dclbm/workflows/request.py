@@ -57,6 +57,7 @@ class Presentation:
     column_names: Names | None = None
     title: str | None = None
     nouns: Mapping[str, str] | None = None
+    memberships: bool = False
 
     @classmethod
     def of(
@@ -66,9 +67,10 @@ class Presentation:
         title: str | None = None,
         row_names: NameSource | None = None,
         column_names: NameSource | None = None,
+        memberships: bool = False,
     ) -> Presentation:
         """Build one from the options of `fit`, or the same keys of a job."""
         if format not in ("parquet", "csv"):
             raise InputError(f'`format` is \'{printable(format, 40)}\'. Give "parquet" or "csv".')
         rows, columns = (None if n is None else open_names(n) for n in (row_names, column_names))
-        return cls(format == "csv", report, rows, columns, title)
+        return cls(format == "csv", report, rows, columns, title, memberships=memberships)

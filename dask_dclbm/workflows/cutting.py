@@ -1,0 +1,147 @@
+"""Write a coarser level of a result as a result of its own, without the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import xlogy
+
+from dask_dclbm import files
+from dask_dclbm.calls import public_call
+from dask_dclbm.errors import InputError
+from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.results import Result, check_writable, file_names, load_result
+from dask_dclbm.results.checksums import shown
+from dask_dclbm.results.draft_files import Draft
+from dask_dclbm.results.drafts import drafting
+from dask_dclbm.results.labels import encode_parquet
+from dask_dclbm.results.levels import checked_size, numbering_of, renumbered
+from dask_dclbm.results.members import ranked_again
+from dask_dclbm.results.memberships import summed_by_cut
+from dask_dclbm.results.model_file import SavedModel
+from dask_dclbm.results.profile import SIDES, Side
+from dask_dclbm.results.result import files_of, kept_members, table_parts
+from dask_dclbm.results.summary import clusters_of, plain
+from dask_dclbm.workflows.request import Presentation
+
+# What a summary says of the fit's own clusters, of the runs of a job, and of its own files.
+_NOT_OF_A_CUT = ("changes", "history", "run", "checksums", "sha256")
+
+
+def cut(
+    result: Result | files.PathLike,
+    out: files.PathLike,
+    n_row_clusters: int | None = None,
+    n_column_clusters: int | None = None,
+    *,
+    overwrite: bool = False,
+    format: Literal["parquet", "csv"] = "parquet",
+    report: bool = True,
+) -> Result:
+    """Write one level of a result's tree to the folder `out`, as `dclbm cut` does.
+
+    A side with no size stays as it is, but with tied labels one size gives both. `Result.levels`
+    suggests sizes. `overwrite`, `format` and `report` are as for `fit`.
+    """
+    with public_call():
+        result = result if isinstance(result, Result) else load_result(result)
+        sizes = _sizes(result, n_row_clusters, n_column_clusters)
+        presentation, folder = Presentation.of(format, report), files.absolute(out)
+        if folder == result.path:
+            raise InputError(f"{shown(out)} is the result that is cut. Choose another --out.")
+        check_writable(out, overwrite, presentation.csv)
+        with drafting(folder) as location:
+            draft = Draft(location)
+            summary = _write_cut(result, sizes, draft)
+            if presentation.csv:
+                draft.copy_tables_to_csv()
+            if presentation.report:
+                from dask_dclbm.report import write_report
+
+                write_report(Result(location, summary, dict(draft.digests)))
+            draft.close(summary)
+        return load_result(folder)
+
+
+def _sizes(result: Result, rows: int | None, columns: int | None) -> tuple[int, int]:
+    if rows is None and columns is None:
+        levels = ", ".join("{} × {}".format(*level) for level in result.levels)
+        raise InputError(f"Give the size of the cut with -k and -l. Suggested are {levels}.")
+    if result.summary.get("tie_labels"):
+        rows, columns = (columns if rows is None else rows), (rows if columns is None else columns)
+        if rows != columns:
+            raise InputError("The result has tied labels, so -k and -l must be equal.")
+    return (
+        checked_size(result.tree("rows"), "rows", rows),
+        checked_size(result.tree("columns"), "columns", columns),
+    )
+
+
+def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str, Any]:
+    """Write all files but the report and the summary, and return the summary."""
+    rows, columns = map(result.tree, SIDES)
+    groups = rows.groups(sizes[0]), columns.groups(sizes[1])
+    trees = rows.above(sizes[0]), columns.above(sizes[1])
+    is_whole = sizes == result.model.shape
+    model = result.model if is_whole else result.model.merged(*groups)
+    draft.write_model(
+        SavedModel(model, result.column_ids, result.transform, numbering_of(trees)), trees
+    )
+    members = [
+        _write_side(result, side, result.tree(side).renumbering(size), draft)
+        for side, size in zip(SIDES, sizes, strict=True)
+    ]
+    draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(members)))
+    profile = result.profile.regrouped(*groups)
+    draft.write(file_names.PROFILE, profile.encode())
+    summary = {key: value for key, value in result.summary.items() if key not in _NOT_OF_A_CUT}
+    summary |= clusters_of(model, trees, profile) | {"cut": _keep_finest(result, groups, draft)}
+    return plain(summary if is_whole else summary | _course_of_cut(result, model))
+
+
+def _keep_finest(
+    result: Result, groups: tuple[np.ndarray, np.ndarray], draft: Draft
+) -> dict[str, np.ndarray]:
+    """Copy the model that was fitted, and return where each of its clusters is in the cut."""
+    earlier = result.summary.get("cut")
+    for name, content in files_of(result, file_names.FINEST if earlier else file_names.MODEL):
+        draft.write(f"{file_names.FINEST}/{name}", content)
+    keys = zip(("row_groups", "column_groups"), groups, strict=True)
+    return {key: positions[earlier[key]] if earlier else positions for key, positions in keys}
+
+
+def _write_side(result: Result, side: Side, numbers: np.ndarray, draft: Draft) -> pa.Table:
+    """Write a side's labels and memberships, and return its members."""
+    changes: dict[str, Callable[[pa.Table, np.ndarray], pa.Table]] = {
+        file_names.LABELS[side]: renumbered,
+        file_names.MEMBERSHIPS[side]: summed_by_cut,
+    }
+    for table, change in changes.items():
+        for name, part in table_parts(result, table):
+            draft.write(name, encode_parquet(change(part, numbers)))
+    members = ranked_again(renumbered(kept_members(result, side), numbers))
+    return members.add_column(0, "side", pa.repeat(side, len(members)))
+
+
+def _course_of_cut(result: Result, model: Model) -> dict[str, Any]:
+    """Return what takes the place of the fit's own figures."""
+    gain = model.gain
+    if result.summary.get("tie_labels"):  # A node has one label, which is paid for once.
+        gain -= xlogy(model.column_sizes, model.rho).sum()
+    sizes = dict(zip(("n_row_clusters", "n_column_clusters"), model.shape, strict=True))
+    reason = "This is a cut of a finer fit, made without the events."
+    return {
+        "gain": gain,
+        "lower_bound": gain + model.null_bound,
+        "lower_bounds": [gain + model.null_bound],
+        "n_iter": 1,
+        "held_out": asdict(HeldOutScore(reason=reason)),
+        "sizes_tried": [],
+        "warnings": [],
+        "settings": result.summary["settings"] | sizes,
+    }

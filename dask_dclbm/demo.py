@@ -52,7 +52,7 @@ def _ratings(progress: Progress) -> _Example | None:
     return _Example(
         ratings[["userId", "movieId"]],
         ReadOptions(row="userId", column="movieId"),
-        FitSettings(6, 8),
+        FitSettings(),
         Presentation(
             column_names=open_names(pd.DataFrame({"id": films["movieId"], "name": names})),
             title=_RATINGS_TITLE,

@@ -1,7 +1,8 @@
 """The report's pictures as Matplotlib functions. Install `dask-dclbm[plots]` to use them.
 
 Each takes a loaded result and, optionally, the axes to draw on, and returns the axes. Clusters
-stand in the report's order, as R0, R1, … and C0, C1, …. `side` is "rows" or "columns".
+stand in the report's order, with its labels. `side` is "rows" or "columns". `level` is a pair
+(K, L), such as one of `result.levels`; by default it is the fit itself, cut to 256 clusters a side.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.report import series
 from dask_dclbm.report.colours import LINES, Scale
 from dask_dclbm.report.flows import KINDS, lay_out_flows
+from dask_dclbm.report.nouns import nouns_of
+from dask_dclbm.report.outline import Outline
 from dask_dclbm.report.overview import Overview, edges_of
 from dask_dclbm.report.wording import brief, times
 from dask_dclbm.results import Result
@@ -43,11 +46,14 @@ __all__ = [
 # The least share of an axis that has room for a label, and for a number.
 _LABEL_ROOM = 0.02
 _NUMBER_ROOM = 0.08
+_MOST_BY_DEFAULT = 256
 
 
-def plot_blocks(result: Result, ax: Axes | None = None) -> Axes:
+def plot_blocks(
+    result: Result, ax: Axes | None = None, *, level: tuple[int, int] | None = None
+) -> Axes:
     """Draw the lift of the (K, L) blocks, sized by their clusters' shares of the events."""
-    ax, view = _axes(ax), Overview.of(result)
+    view, ax = _overview(result, level), _axes(ax)
     down, across, scale, lift = view.rows.edges, view.columns.edges, view.lift_scale, view.lift
     _mesh(ax, lift, down, across, scale, "lift")
     _label_bands(ax, view, down, across)
@@ -58,13 +64,19 @@ def plot_blocks(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_matrix(result: Result, ax: Axes | None = None, *, reordered: bool = True) -> Axes:
+def plot_matrix(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    reordered: bool = True,
+    level: tuple[int, int] | None = None,
+) -> Axes:
     """Draw the (m, n) matrix in bins, reordered by cluster or as it was stored."""
-    ax, view = _axes(ax), Overview.of(result)
+    view, ax = _overview(result, level), _axes(ax)
     binned = view.after if reordered else view.before
     caption = f"{view.events_noun} per cell"
     _mesh(ax, binned.density, binned.row_edges, binned.column_edges, view.density_scale, caption)
-    ax.set(xticks=[], yticks=[], xlabel=view.columns.noun, ylabel=view.rows.noun)
+    ax.set(xticks=[], yticks=[], xlabel=view.columns.noun.many, ylabel=view.rows.noun.many)
     if reordered:
         down, across = edges_of(view.rows.sizes), edges_of(view.columns.sizes)
         _label_bands(ax, view, down, across)
@@ -73,13 +85,15 @@ def plot_matrix(result: Result, ax: Axes | None = None, *, reordered: bool = Tru
     return ax
 
 
-def plot_destinations(result: Result, ax: Axes | None = None) -> Axes:
+def plot_destinations(
+    result: Result, ax: Axes | None = None, *, level: tuple[int, int] | None = None
+) -> Axes:
     """Draw K bars that divide each row cluster's events among the L column clusters."""
-    ax, view = _axes(ax), Overview.of(result)
+    view, ax = _overview(result, level), _axes(ax)
     scale, targets = view.lift_scale, view.columns.labels
     for place, (blocks, lift) in enumerate(zip(view.blocks, view.lift, strict=True)):
         order = np.argsort(-blocks, kind="stable")
-        shares = blocks[order] / view.rows.weights[place]
+        shares = blocks[order] / (view.rows.weights[place] or 1)
         starts = shares.cumsum() - shares
         fills, inks = zip(*scale.paint(lift[order]), strict=True)
         ax.barh(place, shares, left=starts, color=fills, edgecolor="white")
@@ -92,10 +106,16 @@ def plot_destinations(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_degrees(result: Result, ax: Axes | None = None, *, side: Side = "rows") -> Axes:
+def plot_degrees(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    side: Side = "rows",
+    level: tuple[int, int] | None = None,
+) -> Axes:
     """Draw a histogram of the degrees within each of the K or L clusters, one above another."""
     check_side(side)
-    ax, view = _axes(ax), Overview.of(result)
+    view, ax = _overview(result, level), _axes(ax)
     own = view.side(side)
     for place, counts in enumerate(own.degrees):
         tops = place - 0.85 * counts / counts.max()
@@ -108,9 +128,9 @@ def plot_degrees(result: Result, ax: Axes | None = None, *, side: Side = "rows")
 def plot_certainty(result: Result, ax: Axes | None = None, *, side: Side = "rows") -> Axes:
     """Draw a histogram of the probabilities of the m rows' or the n columns' clusters."""
     check_side(side)
-    ax, own = _axes(ax), Overview.of(result).side(side)
+    ax, own = _axes(ax), _overview(result).side(side)
     ax.stairs(own.certainty, np.linspace(0, 1, len(own.certainty) + 1), fill=True, color=LINES[0])
-    ax.set(xlim=(0, 1), xlabel="probability of the cluster", ylabel=own.noun)
+    ax.set(xlim=(0, 1), xlabel="probability of the cluster", ylabel=own.noun.many)
     return ax
 
 
@@ -168,9 +188,19 @@ def plot_history(result: Result, ax: Axes | None = None, *, side: Side = "rows")
         ax.plot(line.x, line.y, dashes, color=colour, label=line.label)
     ticks = np.unique(np.linspace(0, len(dates) - 1, 4).round().astype(int))
     ax.set_xticks(ticks, [dates[tick] for tick in ticks])
-    ax.set(ylim=(0, None), ylabel=side)
+    ax.set(ylim=(0, None), ylabel=nouns_of(result.summary)[side].many)
     ax.legend(ncols=2, fontsize="small")
     return ax
+
+
+def _overview(result: Result, level: tuple[int, int] | None = None) -> Overview:
+    finest = result.levels[-1]
+    if level is None:
+        level = min(finest[0], _MOST_BY_DEFAULT), min(finest[1], _MOST_BY_DEFAULT)
+    is_pair = np.shape(level) == (2,) and np.issubdtype(np.array(level).dtype, np.integer)
+    if not (is_pair and 1 <= level[0] <= finest[0] and 1 <= level[1] <= finest[1]):
+        raise InputError(f"level is {level!r}. Give two whole numbers, from (1, 1) to {finest}.")
+    return Overview.of(Outline.of(result), level)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -205,5 +235,5 @@ def _label_bands(ax: Axes, view: Overview, down: np.ndarray, across: np.ndarray)
     for axis, own, edges in ((ax.yaxis, view.rows, down), (ax.xaxis, view.columns, across)):
         roomy = np.diff(edges) >= _LABEL_ROOM
         axis.set_ticks((edges[1:] + edges[:-1])[roomy] / 2, np.array(own.labels)[roomy])
-        axis.set_label_text(own.noun)
+        axis.set_label_text(own.noun.many)
     ax.tick_params("x", labelrotation=0 if np.diff(across).min() >= _NUMBER_ROOM else 90)

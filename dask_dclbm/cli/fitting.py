@@ -148,4 +148,5 @@ def demo(console: Console, out: str, overwrite: bool, cluster: dict[str, Any]) -
     from dask_dclbm.demo import run_demo
     from dask_dclbm.runtime import ClusterSettings
 
-    show_result(console, run_demo(out, overwrite, ClusterSettings(**cluster), console), members=6)
+    result = run_demo(out, overwrite, ClusterSettings(**cluster), console)
+    show_result(console, result, with_parts=True)

@@ -18,17 +18,18 @@ def show_result(
     result: Result,
     headline: str | None = None,
     facts: dict[str, Any] | None = None,
-    members: int = 3,
+    with_parts: bool = False,
 ) -> None:
-    """Print the clusters, what changed, and where the files are."""
+    """Print the top level, what changed, and where the files are."""
     from dask_dclbm import files
     from dask_dclbm.report import terminal_summary
 
     summary, where = result.summary, [f"Result: {result.path}"]
     if files.exists(result.report_path):
         where.append(f"Report: {result.report_path}")
-    changes = "changes" in summary and _changes(summary["changes"])
-    paragraphs = [headline, terminal_summary(result, members), changes, "\n".join(where)]
+    clusters = terminal_summary(result, with_parts=with_parts)
+    changes = "changes" in summary and _changes(summary)
+    paragraphs = [headline, clusters, changes, "\n".join(where)]
     figures = {"path": files.redact(result.path), **{key: summary[key] for key in _FACTS}}
     figures["held_out_score"] = summary.get("held_out", {}).get("score")
     text = "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
@@ -43,12 +44,15 @@ def describe_store(store: Store) -> str:
     )
 
 
-def _changes(changes: dict[str, Any]) -> str:
+def _changes(summary: dict[str, Any]) -> str:
+    from dask_dclbm.report.nouns import nouns_of
+
+    changes, nouns = summary["changes"], nouns_of(summary)
     lines = [f"Since {changes['previous']}"]
     for name in ("rows", "columns"):
         side = changes[name]
         lines.append(
-            f"  {name.capitalize()}: {side['new']:,} new, {side['gone']:,} gone, "
+            f"  {nouns[name].many.capitalize()}: {side['new']:,} new, {side['gone']:,} gone, "
             f"{side['moved']:,} moved ({side['moved_share']:.1%} of those that continue)"
         )
         events = [f"{_listed(side[kind])} {kind}" for kind in ("born", "ended") if side[kind]]

@@ -1,15 +1,16 @@
 """The result in plain words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dask_dclbm.errors import printable
-from dask_dclbm.report.cards import NOTABLE_LIFT, Card
-from dask_dclbm.report.overview import CONFIDENT, MOST_SHOWN, Clusters, Overview, label_of
+from dask_dclbm.report.outline import NOTABLE_LIFT, label_of, other_side
+from dask_dclbm.report.overview import Clusters, Overview
+from dask_dclbm.report.titles import Titles, shortened
 from dask_dclbm.report.wording import counted, listed, percent, times
-from dask_dclbm.results.profile import SIDES
+from dask_dclbm.results.profile import SIDES, Side
 
 
 def headline(overview: Overview) -> str:
@@ -24,25 +25,61 @@ def headline(overview: Overview) -> str:
     return f"{rows} {verb} into {counted(sizes[0], 'clusters')}, and {columns} into {sizes[1]}"
 
 
-def findings(overview: Overview, column_cards: Sequence[Card]) -> list[str]:
+def findings(overview: Overview, titles: Titles) -> list[str]:
     """Return the few sentences that a reader should take away."""
-    sentences = [_strongest_tie(overview, column_cards), _strongest_avoidance(overview)]
+    sentences = [_strongest_tie(overview, titles), _strongest_avoidance(overview, titles)]
     if not any(sentences):
         sentences = [_no_structure(overview)]
-    return list(filter(None, [*sentences, _certainty(overview), _movement(overview)]))
+    if (overview.summary.get("held_out") or {}).get("score") is not None:
+        sentences.append(held_out(overview))
+    return list(filter(None, [*sentences, _movement(overview)]))
 
 
 def held_out(overview: Overview) -> str:
     """Return how well the clusters predict events that they were not fitted to."""
     record = overview.summary.get("held_out") or {"reason": "This result does not record one."}
     if record.get("score") is None:
-        return f"No held-out score. {record['reason']}"
+        return f"No held-out score. {printable(record['reason'], 500)}"
     score, error = record["score"], record["standard_error"]
-    figure = f"Held-out score {round(score, 3) + 0.0:.3f} ± {error:.3f} nats"
-    unseen = f"{overview.events_noun} that the search did not see"
+    figure = f"Held-out score {round(score, 3) + 0.0:.3f} ± {error:.3f} nats."
+    claim = f"The clusters predict unseen {overview.events_noun}"
     if score <= 2 * error:
-        return f"{figure}: the clusters predict {unseen} no better than popularity alone."
-    return f"{figure}: {unseen} are {times(np.exp(score))} as likely as by popularity alone."
+        return f"{claim} no better than popularity alone. {figure}"
+    ratio = np.exp(score)
+    gain = f"{times(ratio)} as likely" if ratio >= 2 else f"{percent(ratio - 1)} more likely"
+    return (
+        f"{claim} better than popularity alone: those kept back as a test come out {gain}. {figure}"
+    )
+
+
+def grouping(overview: Overview) -> str:
+    """Return how the top level relates to the fit, unless it is the fit."""
+    if overview.blocks.shape == overview.outline.blocks.shape:
+        return ""
+    rows, columns = overview.rows, overview.columns
+    return (
+        f"The clusters gather into {counted(len(rows.labels), 'groups')} of {rows.noun} and "
+        f"{len(columns.labels)} of {columns.noun}."
+    )
+
+
+def label_key(overview: Overview) -> str:
+    """Return how to read a label such as R3/8, if there is one."""
+    for own in (overview.rows, overview.columns):
+        if own.cut.n_clusters < overview.outline.side(own.side).tree.n_leaves:
+            number, size = min(own.cut.numbers), own.cut.n_clusters
+            return (
+                f"{label_of(own.side, number, size)} is number {number} of the {size} groups of "
+                f"{own.noun}. A label with no slash is one of the fit’s own clusters."
+            )
+    return ""
+
+
+def favourite(overview: Overview, side: Side, place: int) -> str:
+    """Return the label and lift of a cluster's block with the highest lift, if that is notable."""
+    lifts = overview.lift[place] if side == "rows" else overview.lift[:, place]
+    label = overview.side(other_side(side)).labels[lifts.argmax()]
+    return f"{label} {times(lifts.max())}" if lifts.max() >= NOTABLE_LIFT else ""
 
 
 def cautions(overview: Overview) -> list[str]:
@@ -59,9 +96,8 @@ def cautions(overview: Overview) -> list[str]:
             empty = listed([label_of(side, number) for number in numbers])
             lines.append(f"Not shown, for want of members: {empty}.")
         elif len(numbers):
-            lines.append(f"Not shown, for want of members: {len(numbers)} {side[:-1]} clusters.")
-        if np.count_nonzero(sizes) > MOST_SHOWN:
-            lines.append(f"Only the {MOST_SHOWN} {side[:-1]} clusters with most events are shown.")
+            empty = f"{len(numbers)} clusters of {clusters.noun}"
+            lines.append(f"Not shown, for want of members: {empty}.")
         if unassigned := summary[f"n_unassigned_{side}"]:
             rare = summary[f"n_{side}_left_out"]
             reason = f"{rare:,} left out by the least degrees" if rare else "no events"
@@ -71,7 +107,7 @@ def cautions(overview: Overview) -> list[str]:
 
 def has_probabilities(overview: Overview) -> bool:
     """Tell whether probabilities say anything: a baseline, or one cluster, always gives 1."""
-    return overview.summary.get("method", "dclbm") == "dclbm" and overview.blocks.size > 1
+    return overview.summary.get("method", "dclbm") == "dclbm" and overview.outline.blocks.size > 1
 
 
 def structural_changes(clusters: Clusters, changes: Mapping[str, Any]) -> list[str]:
@@ -88,25 +124,21 @@ def structural_changes(clusters: Clusters, changes: Mapping[str, Any]) -> list[s
     ]
 
 
-def _strongest_tie(overview: Overview, column_cards: Sequence[Card]) -> str | None:
+def _strongest_tie(overview: Overview, titles: Titles) -> str | None:
     strength = np.where(overview.lift >= NOTABLE_LIFT, overview.deviance, 0)
     if not strength.any():
         return None
     row, column = divmod(int(strength.argmax()), strength.shape[1])
-    rows, columns, card = overview.rows, overview.columns, column_cards[column]
-    examples = listed([f"“{member.text}”" for member in card.members[:3]])
+    rows, columns = overview.rows, overview.columns
     share = overview.blocks[row, column] / rows.weights[row]
     return (
-        f"The strongest tie joins {rows.labels[row]} ({counted(rows.sizes[row], rows.noun)}) and "
-        f"{card.label} ({counted(columns.sizes[column], columns.noun)}"
-        f"{f', led by {examples}' if examples else ''}): {times(overview.lift[row, column])} the "
-        f"{overview.events_noun} expected. {card.label} takes {percent(share)} of "
-        f"{rows.labels[row]}’s {overview.events_noun}, against "
-        f"{percent(columns.weight_shares[column])} overall."
+        f"The strongest tie: {_described(rows, row, titles)} has {percent(share)} of its "
+        f"{overview.events_noun} with {_described(columns, column, titles)}. That is "
+        f"{times(overview.lift[row, column])} what is expected."
     )
 
 
-def _strongest_avoidance(overview: Overview) -> str | None:
+def _strongest_avoidance(overview: Overview, titles: Titles) -> str | None:
     strength = np.where(overview.lift <= 1 / NOTABLE_LIFT, -overview.deviance, 0)
     if not strength.any():
         return None
@@ -114,9 +146,18 @@ def _strongest_avoidance(overview: Overview) -> str | None:
     lift = overview.lift[row, column]
     share = f"only {percent(lift)}" if lift else "none"
     return (
-        f"The clearest gap lies between {overview.rows.labels[row]} and "
-        f"{overview.columns.labels[column]}, with {share} of the {overview.events_noun} expected."
+        f"The clearest gap: {_described(overview.rows, row, titles)} has {share} of the "
+        f"{overview.events_noun} expected with {_described(overview.columns, column, titles)}."
     )
+
+
+def _described(clusters: Clusters, place: int, titles: Titles) -> str:
+    size = counted(clusters.sizes[place], clusters.noun)
+    if clusters.side == titles.by_ties:
+        return f"{clusters.labels[place]} ({size})"
+    (leader,) = titles.rosters[clusters.side].leaders(clusters.cut.runs[place], 1)
+    example = shortened(titles.rosters[clusters.side].text_of(leader))
+    return f"{clusters.labels[place]} ({size}, such as “{example}”)"
 
 
 def _no_structure(overview: Overview) -> str:
@@ -132,17 +173,6 @@ def _no_structure(overview: Overview) -> str:
         f"The clusters differ little: every block is within about {percent(NOTABLE_LIFT - 1)} of "
         f"the {overview.events_noun} expected."
     )
-
-
-def _certainty(overview: Overview) -> str | None:
-    if not has_probabilities(overview):
-        return None
-    shares = [
-        f"{percent(clusters.confident_share)} of the {clusters.noun}"
-        for clusters in (overview.rows, overview.columns)
-        if len(clusters.numbers) > 1
-    ]
-    return f"{listed(shares)} are placed with a probability of {percent(CONFIDENT)} or more."
 
 
 def _movement(overview: Overview) -> str | None:

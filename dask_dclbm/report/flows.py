@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from dask_dclbm.report.overview import label_of
+from dask_dclbm.report.outline import label_of
 from dask_dclbm.results.profile import Side
 
 MOST_NODES = 12

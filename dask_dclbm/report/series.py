@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_dclbm.report.overview import label_of
+from dask_dclbm.report.outline import label_of
 from dask_dclbm.results.profile import Side
 
 MOST_LINES = 12

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from dask_dclbm.report.nouns import Noun
+
 
 def amount(value: float) -> str:
     """Return a count or a weight: in full where that is short, else to three digits."""
@@ -35,9 +37,10 @@ def times(lift: float) -> str:
     return f"{lift:,.{0 if lift >= 9.95 or lift == 0 else 1 if lift >= 1.15 else 2}f}×"
 
 
-def counted(count: float, plural: str) -> str:
-    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
-    return f"{amount(count)} {plural.removesuffix('s') if count == 1 else plural}"
+def counted(count: float, noun: Noun | str) -> str:
+    """Return a count with its noun, such as "1 row" or "1,200 rows". Text is a regular plural."""
+    noun = Noun.of_plural(noun) if isinstance(noun, str) else noun
+    return f"{amount(count)} {noun.one if count == 1 else noun.many}"
 
 
 def listed(words: Sequence[str]) -> str:

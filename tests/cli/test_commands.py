@@ -162,6 +162,7 @@ def test_the_demo_names_films_and_replaces_only_its_own_result(dclbm, result):
     assert "100,004" in outcome.stdout
     titles_with_years = re.findall(r"\((?:19|20)\d\d\)", outcome.stdout)
     assert len(titles_with_years) >= 8 * 5
+    assert outcome.stdout.count(" └ C") >= 4
     shutil.copytree(result, "mine")
     assert "--overwrite" in dclbm("demo --out mine", status=2).stderr
 

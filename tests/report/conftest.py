@@ -1,5 +1,6 @@
 import shutil
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -29,16 +30,16 @@ def write(tmp_path_factory):
     return run
 
 
+def labelled_fit(cells, row_labels, column_labels, row_ids=None, column_ids=None):
+    ids = (given and pa.array(given) for given in (row_ids, column_ids))
+    settings = FitSettings(row_labels.max() + 1, column_labels.max() + 1)
+    matrix = from_scipy(cells, *ids)
+    return fit_from_labels(matrix, row_labels, column_labels, settings, SerialRuntime())
+
+
 @pytest.fixture(scope="package")
 def write_labelled(write):
-    def run(cells, row_labels, column_labels, **options):
-        settings = FitSettings(row_labels.max() + 1, column_labels.max() + 1)
-        fit = fit_from_labels(
-            from_scipy(cells), row_labels, column_labels, settings, SerialRuntime()
-        )
-        return write(fit, **options)
-
-    return run
+    return lambda *labelled, **options: write(labelled_fit(*labelled), **options)
 
 
 @pytest.fixture(scope="package")
@@ -80,6 +81,40 @@ def result(fit, write):
 
 
 @pytest.fixture(scope="package")
+def deep_cells():
+    return PlantedLog(1500, 600, 40, 60, n_events=90_000).draw()
+
+
+@pytest.fixture(scope="package")
+def deep(deep_cells, write):
+    """A result of several levels with named columns, whose numbers are not their positions."""
+    fit = labelled_fit(deep_cells.matrix, deep_cells.row_labels, deep_cells.column_labels)
+    numbering = Numbering(tuple(range(139, 99, -1)), tuple(range(60)), 140, 60)
+    return write(
+        fit,
+        trees=numbered_trees(fit.model, numbering),
+        column_names={column: f"Café {column}" for column in range(600)},
+        extra={"fields": {"row": "customer_id", "column": "productId"}},
+    )
+
+
+@pytest.fixture(scope="package")
+def members_of():
+    """Returns a mask of the members that the label tables give for a label, such as R3/8."""
+
+    @cache
+    def clusters(result, side, size):
+        return getattr(result, side)(n_clusters=size)["cluster"].to_numpy()
+
+    def find(result, label):
+        number, _, size = label[1:].partition("/")
+        side = {"R": "rows", "C": "columns"}[label[0]]
+        return clusters(result, side, int(size) if size else None) == int(number)
+
+    return find
+
+
+@pytest.fixture(scope="package")
 def browser():
     playwright = pytest.importorskip("playwright.sync_api")
     if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
@@ -104,6 +139,7 @@ def open_report(browser):
     def visit(result, width=1280):
         page.set_viewport_size({"width": width, "height": 900})
         page.goto(Path(result.report_path).as_uri())
+        page.wait_for_selector("#query:enabled")
         return page
 
     yield visit

@@ -35,9 +35,12 @@ def test_the_scale_is_symmetric_about_a_lift_of_one():
 
 
 @given(st.permutations(range(6)), st.permutations(range(6)))
-def test_similar_clusters_stand_together_along_the_diagonal(rows, columns):
+def test_strong_blocks_lie_along_the_diagonal_as_far_as_the_trees_allow(rows, columns):
     blocks = (1 + np.kron(np.eye(3), [[9, 5], [5, 9]]))[np.ix_(rows, columns)]
-    ordered = blocks[np.ix_(*display_order(blocks))]
+    merges = (
+        np.array([*np.argsort(order).reshape(3, 2), [6, 7], [9, 8]]) for order in (rows, columns)
+    )
+    ordered = blocks[np.ix_(*display_order(blocks, *merges))]
     np.testing.assert_array_equal(ordered > 1, np.kron(np.eye(3), np.ones((2, 2))))
 
 

@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,76 +12,67 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import dask_dclbm
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.report import terminal_summary, write_report
-from dask_dclbm.results import verify_result
+from dask_dclbm.report.wording import percent
+from dask_dclbm.results import load_result, verify_result
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 
 
-@pytest.fixture
-def blocks(result, cells):
-    """The events of each pair of cluster numbers, from the label tables alone."""
-    events, rows, columns = cells.tocoo(), result.rows()["cluster"], result.columns()["cluster"]
-    pairs = rows.to_numpy()[events.row], columns.to_numpy()[events.col]
-    return pd.crosstab(*pairs, events.data, aggfunc="sum")
-
-
-def test_choosing_a_block_shows_its_clusters_and_its_true_numbers(result, blocks, open_report):
-    page = open_report(result)
-    rows, columns = (
-        page.locator(f"#map .{way} span").all_inner_texts() for way in ("down", "across")
-    )
-    assert len(rows) * len(columns) == blocks.size == 12
-    for place in (0, 5, 11):
-        row, column = rows[place // 4], columns[place % 4]
-        k, j = int(row[1:]), int(column[1:])
-        expected = blocks.loc[k].sum() * blocks[j].sum() / blocks.sum(axis=None)
-        block = page.locator(".block").nth(place)
-        block.click()
-        assert page.locator("#chosen h3 b").all_inner_texts() == [row, column]
-        assert page.inner_text("#verdict").startswith(
-            f"{row} × {column} holds {blocks[j][k]:,} events, where {expected:,.0f} are expected: "
-            f"a lift of {blocks[j][k] / expected:.2f}×."
-        )
-        assert float(block.inner_text()[:-1]) == pytest.approx(blocks[j][k] / expected, abs=0.05)
-        assert page.locator("#marker").bounding_box() == pytest.approx(block.bounding_box(), abs=1)
-    page.select_option("#choose-rows", label=rows[0])
-    assert page.locator("#chosen h3 b").all_inner_texts() == [rows[0], columns[-1]]
-
-
-def test_cards_and_bars_hold_the_numbers_of_the_labels(result, blocks, open_report):
-    page = open_report(result)
-    for side, letter in (("rows", "R"), ("columns", "C")):
-        labels = getattr(result, side)()
-        for number, members in labels.groupby("cluster"):
-            card = page.locator(f"#{letter}{number}")
-            share = members["degree"].sum() / labels["degree"].sum()
-            assert card.locator(".size").inner_text() == f"{len(members)} {side}"
-            assert card.locator(".events").inner_text() == f"{share:.0%} of events"
-    for number, events in blocks.iterrows():
-        first = page.locator(f".bars a[href='#R{number}'] + .bar div").first
-        assert first.inner_text() == f"C{events.idxmax()} {events.max() / events.sum():.0%}"
-        assert (
-            page.locator(f"#R{number} .favours a")
-            .first.inner_text()
-            .startswith(f"C{events.idxmax()}")
-        )
-    confident = (result.rows()["probability"] >= 0.9).mean()
-    stated = re.search(r"([\d.]+)% of the rows reach", page.inner_text("#certainty"))
-    assert float(stated[1]) == pytest.approx(100 * confident, abs=0.5)
+def test_cards_and_bars_hold_the_numbers_of_the_labels(deep, deep_cells, members_of, open_report):
+    page, cells = open_report(deep), deep_cells.matrix.toarray()
+    for side, noun, axis in (("rows", "customers", 1), ("columns", "products", 0)):
+        cards = page.locator(f"#{side} .card").all()
+        assert len(cards) == deep.levels[0][1 - axis]
+        for card in cards:
+            label, text = card.get_attribute("data-label"), card.inner_text()
+            members = members_of(deep, label)
+            assert f"{members.sum():,} {noun}" in text
+            assert f"{percent(cells.sum(axis)[members].sum() / cells.sum())} of events" in text
+            assert f"{percent(getattr(deep, side)()['probability'][members].mean())} sure" in text
+            assert "cluster {} in result.{side}(n_clusters={})".format(
+                *label[1:].split("/"), side=side
+            ) in " ".join(text.split())
+            listed = re.findall(r"^(?:Café )?(\d+)\s+(\d[\d,]*)$", text.split("Favour")[0], re.M)
+            assert len(listed) == min(8, members.sum())
+            for member, degree in listed:
+                assert members[int(member)]
+                assert degree == f"{cells.sum(axis)[int(member)]:,.0f}"
+    columns = page.locator("#columns-tree .heading b").all_inner_texts()
+    first_parts = page.locator(".bar > :first-child").all()
+    for row, part in zip(page.locator("#bars > .link b").all(), first_parts, strict=True):
+        own = cells[members_of(deep, row.inner_text())].sum(0)
+        shares = {label: own[members_of(deep, label)].sum() / own.sum() for label in columns}
+        largest = max(shares, key=shares.get)
+        assert part.get_attribute("title").startswith(f"{largest}: {percent(shares[largest])}")
+    confident = (deep.rows()["probability"] >= 0.9).mean()
+    assert f"{percent(confident)} of the customers reach" in page.inner_text("#certainty")
 
 
 def test_ids_and_names_appear_as_text(result, open_report):
     page = open_report(result)
-    shown = page.locator("#R5 bdi").all_inner_texts()
+    shown = page.locator("#rows [data-label=R5] td bdi").all_inner_texts()
     assert shown == result.top_members("rows", 5, n=8)["id"].tolist()
     assert shown[0].startswith("</script><b>")
-    assert re.fullmatch(r"film \\x1b\[2J\d+\\u202e", page.locator("#C0 bdi").first.inner_text())
+    escaped = r"film \\x1b\[2J\d+\\u202e"
+    assert re.fullmatch(escaped, page.locator("#columns td bdi").first.inner_text())
+    assert re.fullmatch(escaped, page.locator("#columns-tree .name").first.inner_text())
     assert page.title().startswith("</script><b>title")
-    assert page.locator("bdi *, header b").count() == 0
+    page.fill("#query", "</script><b>17<")
+    assert page.inner_text("#hits .member") == """</script><b>17</b>"'&amp;{{7*7}}<!--"""
+    assert page.locator("bdi b, header b").count() == 0
+
+
+def test_without_its_script_the_page_shows_the_top_level(deep, browser):
+    with browser.new_context(java_script_enabled=False) as context:
+        page = context.new_page()
+        page.goto(Path(deep.report_path).as_uri())
+        assert page.locator("#query").is_hidden()
+        assert page.inner_text("#blocks").count("Drawn to Café") == deep.levels[0][0]
 
 
 def test_a_scheduled_run_shows_flows_history_and_sizes_tried(result, open_report):
@@ -97,29 +89,60 @@ def test_a_scheduled_run_shows_flows_history_and_sizes_tried(result, open_report
     assert page.locator("#sizes .name").text_content() == "3 × 4"
 
 
-@pytest.mark.parametrize(("k", "n"), [(1, 1), (40, 60)])
-def test_extreme_sizes_work_on_a_phone(write_labelled, open_report, k, n):
-    drawn = PlantedLog(1000, 600, k, n, n_events=40_000).draw()
-    names = dict.fromkeys(range(600), "W" * 300)
+@pytest.mark.parametrize(("k", "n"), [(1, 1), (2, 3), (1, 30)])
+def test_small_fits_with_long_names_work_on_a_phone(write_labelled, open_report, k, n):
+    drawn = PlantedLog(200, 150, k, n, n_events=8_000).draw()
+    names = dict.fromkeys(range(150), "W" * 300)
     result = write_labelled(drawn.matrix, drawn.row_labels, drawn.column_labels, column_names=names)
     page = open_report(result, width=340)
-    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [768] * 3
-    page.select_option("#choose-columns", label=f"C{n - 1}")
-    assert page.locator("#chosen h3 b").last.inner_text() == f"C{n - 1}"
-    for link in page.locator(".bars a[href='#R39']").all():
-        assert page.locator("#R39").is_hidden()
-        link.click()
-    assert page.locator(f"#R{k - 1}").is_visible()
+    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [768] * 2
+    assert page.locator(".heading").count() == sum(result.levels[0])
+    page.fill("#query", "W" * 300)
+    assert page.inner_text("#matches").startswith("150 matches")
+    for key in ("Enter", "ArrowDown", "ArrowRight", "Enter", "Escape", "Escape"):
+        page.keyboard.press(key)
+    assert not re.search("NaN|undefined|Infinity|null", page.inner_text("body"))
     assert page.evaluate("document.documentElement.scrollWidth") == 340
 
 
-def test_the_page_stays_under_3_mb_with_hundreds_of_clusters_and_long_names(write_labelled):
-    cells = sp.csr_matrix(np.random.default_rng(0).lognormal(8, 2, (1200, 1200)))
-    labels, names = np.arange(1200) % 300, dict.fromkeys(range(1200), "\x01&\u202e" * 100)
-    result = write_labelled(cells, labels, labels, row_names=names, column_names=names)
-    page = Path(result.report_path).read_bytes()
-    assert len(page) < 3_000_000
-    assert b"Only the 256 row clusters with most events are shown" in page
+def test_a_result_of_the_released_format_can_be_explored(open_report, tmp_path):
+    fixture = Path(__file__).parents[1] / "results" / "result_v1"
+    result = load_result(shutil.copytree(fixture, tmp_path / "result"))
+    write_report(result)
+    page, member = open_report(result), result.rows().iloc[0]
+    assert "all 30 rows" in page.inner_text("#scope")
+    page.fill("#query", member["id"])
+    assert (
+        f"in R{member['cluster']}:" in page.locator("#hits li", has_text="row ").first.inner_text()
+    )
+
+
+def test_empty_clusters_are_left_out_of_every_level(deep_cells, write_labelled, open_report):
+    result = write_labelled(deep_cells.matrix, deep_cells.row_labels + 1, deep_cells.column_labels)
+    page, sizes = open_report(result), result.clusters("rows")["size"]
+    assert "Not shown, for want of members: R0." in page.inner_text("header")
+    page.click("#levels button >> nth=-1")
+    shown = page.locator("#rows-tree .heading b").all_inner_texts()
+    assert sorted(shown) == sorted(f"R{number}" for number in sizes.index[sizes > 0])
+
+
+@pytest.mark.parametrize(
+    "options", [{"directed": True}, {"tie_labels": True}, {"method": "spectral"}], ids=str
+)
+def test_networks_and_baselines_can_be_explored(open_report, tmp_path, options):
+    # The third group only receives.
+    links = [(a, b) for a in range(20) for b in range(30) if b // 10 in (a // 10, 2) and a != b]
+    mail = pd.DataFrame(links, columns=["sender", "receiver"])
+    k = 3 if "tie_labels" in options else 2
+    result = dask_dclbm.fit(
+        mail, out=tmp_path / "out", n_row_clusters=k, n_column_clusters=3, search="none", **options
+    )
+    page = open_report(result)
+    for heading in page.locator(".heading").all():
+        heading.click()
+        assert not re.search("NaN|undefined|Infinity|null", page.inner_text("body"))
+    assert ("% sure" in page.inner_text("#chosen")) == ("method" not in options)
+    assert ("Drawn to" in page.inner_text("#rows-tree")) == ("tie_labels" not in options)
 
 
 def test_warnings_and_what_is_left_out_come_first(fit, write, write_labelled):
@@ -142,7 +165,7 @@ def test_any_small_fit_has_a_report_with_finite_numbers(write, m, n, degree_corr
     sizes = (random.integers(np.count_nonzero(dense.sum(axis))) + 1 for axis in (1, 0))
     asked = FitSettings(*sizes, search="none", degree_corrected=degree_corrected)
     result = write(fit_matrix(from_scipy(sp.csr_matrix(dense)), asked, SerialRuntime()))
-    text = re.sub(r'base64,[^"]+', "", Path(result.report_path).read_text())
+    text = re.sub(r'base64,[^"]+', "", Path(result.report_path).read_text()).split("</main>")[0]
     assert not re.search(r"\b(nan|inf|NaN|Infinity|None)\b", text + terminal_summary(result))
 
 
@@ -151,6 +174,17 @@ def test_names_can_be_given_later(fit, write):
     write_report(result, column_names=pd.DataFrame({"id": range(120), "name": "Casablanca"}))
     assert "Casablanca" in Path(result.report_path).read_text()
     verify_result(result.path)
+
+
+def test_a_report_reads_neither_the_model_nor_the_labels(deep, tmp_path):
+    folder = shutil.copytree(deep.path, tmp_path / "result")
+    for name in ("model.zarr", "rows.parquet"):
+        shutil.rmtree(folder / name)
+    (folder / "columns.parquet").unlink()
+    result = load_result(folder)
+    assert Path(write_report(result)).read_bytes() == Path(deep.report_path).read_bytes()
+    assert "Drawn to Café" in result._repr_html_()
+    assert "Drawn to Café" in terminal_summary(result)
 
 
 def test_a_report_needs_neither_matplotlib_nor_the_kernels(result):

@@ -35,6 +35,20 @@ def test_blocks_are_the_lifts_of_the_labelled_clusters(result, ax):
     np.testing.assert_allclose(ax.collections[0].get_array(), lift, rtol=0.05)
 
 
+@pytest.mark.parametrize(
+    "name", ["plot_blocks", "plot_matrix", "plot_destinations", "plot_degrees"]
+)
+def test_a_level_can_be_drawn(deep, ax, name):
+    getattr(plots, name)(deep, ax, level=(3, 5))
+    assert {label.get_text() for label in ax.get_yticklabels()} == {"R0/3", "R1/3", "R2/3"}
+
+
+@pytest.mark.parametrize("level", [8, (0, 1), (41, 60), (2.5, 2), ("8", "8"), (1, 2, 3)])
+def test_a_level_that_does_not_exist_is_refused(deep, ax, level):
+    with pytest.raises(InputError, match=r"from \(1, 1\) to \(40, 60\)"):
+        plots.plot_blocks(deep, ax, level=level)
+
+
 def test_without_axes_a_figure_is_made(result):
     from matplotlib import pyplot
 

@@ -1,0 +1,105 @@
+"""What clusters and their members are called."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from dask_dclbm.report.nouns import Noun, noun_of_field, nouns_of
+from dask_dclbm.report.outline import Outline
+from dask_dclbm.report.titles import Titles, shortened
+
+PEOPLE, DRINKS = ["Ann", "Bo", "Cy", "Di"], ["tea", "milk", "ale", "gin"]
+
+
+@pytest.mark.parametrize(
+    ("field", "one", "many"),
+    [
+        ("customer_id", "customer", "customers"),
+        ("CustomerID", "customer", "customers"),
+        ("userid", "user", "users"),
+        ("movieId", "movie", "movies"),
+        ("movies", "movie", "movies"),
+        ("categories", "category", "categories"),
+        ("StockCode", "stock code", "stock codes"),
+        ("event.user.id", "user", "users"),
+        ("item_id:token", "item", "items"),
+        ("search query", "search query", "search queries"),
+        ("ip_address", "ip address", "ip addresses"),
+        ("addresses", "address", "addresses"),
+        ("person", "person", "people"),
+        ("series_id", "series", "series"),
+        ("from", "source", "sources"),
+        ("grid", "grid", "grids"),
+        ("col", "column", "columns"),
+    ],
+)
+def test_a_field_names_its_members(field, one, many):
+    assert noun_of_field(field) == Noun(one, many)
+
+
+@pytest.mark.parametrize("field", ["", "id", "uid", "i", "f0", "Unnamed: 0", "客户", "<b>x</b>"])
+def test_a_field_that_is_no_plain_word_names_nothing(field):
+    assert noun_of_field(field) is None
+
+
+@pytest.mark.parametrize(
+    ("summary", "nouns"),
+    [
+        ({}, "rows columns events"),
+        ({"fields": {"row": "user", "column": None}}, "users columns events"),
+        ({"fields": {"row": "user_id", "column": "userId"}}, "rows columns events"),
+        (
+            {"fields": {"row": "user", "column": "movie"}, "nouns": {"columns": "films"}},
+            "users films events",
+        ),
+    ],
+)
+def test_stated_nouns_come_before_those_of_the_fields(summary, nouns):
+    assert " ".join(map(str, nouns_of(summary).values())) == nouns
+
+
+@pytest.mark.parametrize(
+    ("row_ids", "column_ids", "names", "titles"),
+    [
+        (None, None, {}, ["Drawn to columns 0, 1", "columns 0, 1"]),
+        (None, DRINKS, {}, ["Drawn to tea · milk", "tea · milk"]),
+        (PEOPLE, DRINKS, {}, ["Drawn to tea · milk", "tea · milk"]),
+        (PEOPLE, None, {}, ["Ann · Bo", "Favoured by Ann · Bo"]),
+        (None, DRINKS, {"row_names": dict(enumerate(PEOPLE))}, ["Ann · Bo", "tea · milk"]),
+        (None, None, {"column_names": {1: "milk"}}, ["Drawn to milk", "milk"]),
+    ],
+)
+def test_a_title_uses_the_members_that_say_something(
+    write_labelled, row_ids, column_ids, names, titles
+):
+    cells, labels = sp.csr_matrix(np.kron(np.eye(2), [[90, 60], [50, 30]]) + 1), np.arange(4) // 2
+    outline = Outline.of(write_labelled(cells, labels, labels, row_ids, column_ids, **names))
+    for side, title in zip(("rows", "columns"), titles, strict=True):
+        assert title in [Titles.of(outline).title(side, run) for run in outline.cuts(side)[0].runs]
+
+
+def test_a_cluster_of_rows_is_titled_by_columns_that_it_favours(deep, deep_cells, members_of):
+    outline, cells = Outline.of(deep), deep_cells.matrix.toarray()
+    titles, clusters = replace(Titles.of(outline), count=1), deep.columns()["cluster"].to_numpy()
+    for cut in outline.cuts("rows"):
+        for label, run in zip(cut.labels, cut.runs, strict=True):
+            favoured = clusters == clusters[int(titles.title("rows", run).split()[-1])]
+            own = cells[members_of(deep, label)]
+            assert own[:, favoured].sum() / own.sum() > 1.1 * cells[:, favoured].sum() / cells.sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "short"),
+    [
+        ("Heat (1995)", "Heat (1995)"),
+        ("Noir [Action, Drama]", "Noir"),
+        ("[REC]", "[REC]"),
+        ("Like Water for Chocolate (Como agua para chocolate) (1992)", "Like Water for Chocolate"),
+        ("word, " * 20, "word, " * 7 + "word…"),
+        ("W" * 99, "W" * 47 + "…"),
+    ],
+)
+def test_long_names_are_shortened_for_titles(name, short):
+    assert shortened(name) == short

@@ -13,7 +13,7 @@ PAUSING_SHARE = 0.75
 OWN_SHARE = 0.88
 _TASK_SHARE = 0.56
 SMALLEST_TASK, _LARGEST_TASK = 16 * MIB, 1024 * MIB
-_INGEST_BYTES_PER_NONZERO = 64
+INGEST_BYTES_PER_NONZERO = 64
 # A thread is worth starting if it has room for a block of a log and for a chunk of a good size.
 THREAD_MEMORY = 128 * MIB
 # Bytes for each cell and for each row of a chunk as it is decoded.
@@ -67,7 +67,7 @@ def prediction_memory(matrix: ChunkedMatrix, n_clusters: int) -> int:
 
 def chunk_nnz(task_memory: int) -> int:
     """Return the nonzeros that a chunk should hold, so that one task can build it."""
-    return min(CHUNK_NNZ, task_memory // _INGEST_BYTES_PER_NONZERO)
+    return min(CHUNK_NNZ, task_memory // INGEST_BYTES_PER_NONZERO)
 
 
 def format_size(size: float) -> str:

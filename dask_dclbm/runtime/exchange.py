@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -139,11 +139,10 @@ class Exchange:
 
     def _widths(self) -> list[int]:
         """Return the buckets in a group as the records are first written, and after each round."""
-        n_steps = 1
-        while MOST_GROUPS**n_steps < self.n_buckets:
-            n_steps += 1
-        fan_out = next(n for n in range(1, MOST_GROUPS + 1) if n**n_steps >= self.n_buckets)
-        return [fan_out**step for step in reversed(range(n_steps))]
+        widths, fan_out = [1], groups_in_a_file(self.n_buckets)
+        while widths[0] * fan_out < self.n_buckets:
+            widths.insert(0, widths[0] * fan_out)
+        return widths
 
     def _divide(self, records: Records, buckets: np.ndarray, among: range, width: int) -> Bundle:
         from dask_dclbm.runtime import exchange_kernels
@@ -161,6 +160,19 @@ class Exchange:
             edges = offsets_of(counts)
             records = {name: _in_order(array, groups, edges) for name, array in records.items()}
         return _write_groups(self.folder, records, counts, among.start, width)
+
+
+def groups_in_a_file(n_buckets: int) -> int:
+    """Return the fewest groups for each file that reach `n_buckets` in the fewest rounds."""
+    n_steps = 1
+    while MOST_GROUPS**n_steps < n_buckets:
+        n_steps += 1
+    return next(n for n in range(1, MOST_GROUPS + 1) if n**n_steps >= n_buckets)
+
+
+def delete_files(buckets: Iterable[Bucket], runtime: Runtime) -> None:
+    """Free the disk of the files that hold `buckets`, with whatever other buckets they hold."""
+    runtime.map_in_driver(files.remove_file, sorted({u for one in buckets for u in one.urls}))
 
 
 def set_aside(folder: str, records: Records) -> Bucket:

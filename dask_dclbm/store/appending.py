@@ -14,7 +14,8 @@ from dask_dclbm.readers.fields.conventions import ROLES, Conventions
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store import chunking, folder
 from dask_dclbm.store.building import Site, build_chunk
-from dask_dclbm.store.columns import extend_columns, write_positions
+from dask_dclbm.store.columns import number_columns
+from dask_dclbm.store.ingest_plan import plan_ingest
 from dask_dclbm.store.locking import Hold, exclusive
 from dask_dclbm.store.manifest import (
     FORMAT_VERSION,
@@ -28,7 +29,7 @@ from dask_dclbm.store.manifest import (
 from dask_dclbm.store.opening import Store
 from dask_dclbm.store.present import present
 from dask_dclbm.store.segments import MANIFEST
-from dask_dclbm.store.shuffle import ShufflePlan, Spill, spill_pieces
+from dask_dclbm.store.shuffle import ShufflePlan, Spill, send_to_chunks, spill_pieces
 from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:
@@ -150,21 +151,17 @@ def _add_sources(
 ) -> tuple[Manifest, ReadReport]:
     from dask_dclbm.readers.fields.oddities import describe_future
     from dask_dclbm.readers.plan import plan_reading
-    from dask_dclbm.runtime.budget import chunk_nnz
 
     options, fields, notes = _settle_fields(root, old, options, live)
     scratch = folder.new_scratch(root)
     plan = plan_reading(
         sources, options, seen=old.seen, conventions=old.conventions, live=live, scratch=scratch
     )
-    chunk_size = chunk_nnz(runtime.task_memory)
-    n_chunks = len(old.chunks) + int(plan.estimated_events // chunk_size)
-    report, spills = _read(
-        root, plan, ShufflePlan.for_chunks(scratch, n_chunks, chunk_size), runtime
-    )
+    site = Site(root, plan_ingest(old, plan.estimated_events, runtime))
+    report, spills = _read(root, plan, ShufflePlan(scratch, site.plan.chunk_size), runtime)
     new = replace(old, seen=tuple(report.seen), conventions=report.conventions)
     if spills:
-        new = replace(_add_spills(root, new, spills, chunk_size, runtime), fields=fields)
+        new = replace(_add_spills(site, new, spills, scratch, runtime), fields=fields)
     elif not old.chunks:
         raise InputError("The input has no events yet, so there is nothing to make a store of.")
     held = present(root, old)
@@ -227,26 +224,26 @@ def _read(
 
 
 def _add_spills(
-    root: str, old: Manifest, spills: Sequence[Spill], chunk_size: int, runtime: Runtime
+    site: Site, old: Manifest, spills: Sequence[Spill], scratch: str, runtime: Runtime
 ) -> Manifest:
+    root, chunk_size = site.root, site.plan.chunk_size
     times = [spill.newest_event for spill in spills] + ([old.newest_event] if old.chunks else [])
     known_times = [time for time in times if time is not None]
     if 0 < len(known_times) < len(times):
         raise _mixed_times(root)
-    columns = extend_columns(root, old.columns, spills)
-    coded = [(spill.codes, spill.columns) for spill in spills]
-    urls = runtime.map("index", write_positions, coded, (root, columns))
-    spills = [replace(spill, positions_url=url) for spill, url in zip(spills, urls, strict=True)]
-    site = Site(root, chunk_size)
+    tables = [spill.columns for spill in spills]
+    columns = number_columns(root, old.columns, tables, scratch, chunk_size, runtime)
     orders = chunking.orders_to_add(old.chunks, spills, chunk_size)
-    chunks = _carry_out("store", orders, old.chunks, site, runtime)
+    first_slots = [order.slots.start for order in orders]
+    events = send_to_chunks(spills, columns.answers, first_slots, scratch, runtime)
+    chunks = _carry_out("store", chunking.with_events(orders, events), old.chunks, site, runtime)
     chunks = _carry_out(
         "compact", chunking.orders_to_join(chunks, chunk_size), chunks, site, runtime
     )
     new = replace(
         old,
         chunks=chunks,
-        columns=columns,
+        columns=columns.pages,
         n_events=old.n_events + sum(spill.n_events for spill in spills),
         n_appends=old.n_appends + 1,
         newest_event=max(known_times, default=None),

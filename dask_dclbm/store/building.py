@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm.buffers import as_text
-from dask_dclbm.readers.arrays import from_numpy, single
+from dask_dclbm.runtime.exchange import Bucket
 from dask_dclbm.store import layout
 from dask_dclbm.store.cells import NO_PERIODS, Rows, sum_events
-from dask_dclbm.store.chunking import ChunkOrder, grouped
-from dask_dclbm.store.id_tables import encode_ids, rank_ids, slots_of, unite_ids
-from dask_dclbm.store.manifest import ChunkRecord
-from dask_dclbm.store.shuffle import Extent
+from dask_dclbm.store.chunking import ChunkOrder
+from dask_dclbm.store.id_tables import encode_ids, rank_ids, unite_ids
+from dask_dclbm.store.ingest_plan import IngestPlan
+from dask_dclbm.store.manifest import BYTES_PER_ENTRY, ChunkRecord
 
 # A delta is folded into its base beyond this share of it. Merging a larger one slows each load.
 _LARGEST_DELTA = 1 / 20
@@ -21,19 +21,20 @@ _LARGEST_DELTA = 1 / 20
 
 @dataclass(frozen=True)
 class Site:
-    """What all tasks share: the store, and the size of a chunk."""
+    """What all tasks share: the store, and the plan of their memory."""
 
     root: str
-    chunk_size: int
+    plan: IngestPlan
 
 
 def build_chunk(order: ChunkOrder, site: Site) -> ChunkRecord:
     """Write a chunk. Every attempt writes segments of its own, so it may be repeated."""
-    fresh = Rows.empty()
-    sizes = [extent.size for extent in order.extents]
+    fresh, at_once = Rows.empty(), 1.3 * site.plan.chunk_size
     # Summing in rounds bounds the memory where one row has most of the events.
-    for extents in grouped(order.extents, sizes, 1.3 * site.chunk_size):
-        fresh = fresh.plus(_sum_extents(extents, order.slots))
+    for events in order.events.split(BYTES_PER_ENTRY * at_once, at_once) if order.events else ():
+        fresh = fresh.plus(_summed(events))
+        if len(fresh.cells) > at_once:
+            site.plan.require_room_for(len(fresh.cells))
     if len(order.old) == 1 and order.old[0].slots == order.slots and order.old[0].base:
         return _extend(site.root, order.old[0], fresh) if len(fresh.ids) else order.old[0]
     rows = Rows.empty()
@@ -45,38 +46,31 @@ def build_chunk(order: ChunkOrder, site: Site) -> ChunkRecord:
     return _rewrite(site.root, order.slots, rows.plus(fresh))
 
 
-def _sum_extents(extents: Sequence[Extent], slots: range) -> Rows:
-    tables = [extent.batches.table(extent.schema) for extent in extents]
-    weights, periods = _weights(tables), _periods(tables)
-    ids, codes = encode_ids([part for table in tables for part in table["row"].chunks])
-    del tables
-    columns = np.concatenate([extent.positions.integers() for extent in extents])
-    found = slots_of(ids)
-    is_ours = (slots.start <= found) & (found <= slots[-1])
-    ids, places = rank_ids(as_text(ids.filter(from_numpy(is_ours))))
-    rows = np.full(len(is_ours), len(ids), np.int32)
-    rows[is_ours] = places
-    rows = rows[codes]
+def _summed(events: Bucket) -> Rows:
+    parts = events.parts()
+    columns, weights, periods = _joined(parts, "column"), _weights(parts), NO_PERIODS
+    if "period" in parts[0].column_names:
+        periods = _joined(parts, "period")
+    ids, codes = encode_ids([part["row"] for part in parts])
+    del parts
+    ids, places = rank_ids(as_text(ids))
+    rows = places[codes]
     del codes
     return Rows(ids, sum_events(rows, columns, weights, periods, len(ids)))
 
 
-def _weights(tables: Sequence[pa.Table]) -> np.ndarray:
-    if not any("weight" in table.column_names for table in tables):
+def _joined(parts: Sequence[pa.RecordBatch], name: str) -> np.ndarray:
+    return np.concatenate([np.from_dlpack(part[name]) for part in parts])
+
+
+def _weights(parts: Sequence[pa.RecordBatch]) -> np.ndarray:
+    if not any("weight" in part.column_names for part in parts):
         return np.empty(0)
-    parts = [
-        np.from_dlpack(single(table["weight"]))
-        if "weight" in table.column_names
-        else np.ones(len(table))
-        for table in tables
+    weights = [
+        np.from_dlpack(part["weight"]) if "weight" in part.column_names else np.ones(len(part))
+        for part in parts
     ]
-    return np.concatenate(parts, dtype=np.float64)
-
-
-def _periods(tables: Sequence[pa.Table]) -> np.ndarray:
-    if "period" not in tables[0].column_names:
-        return NO_PERIODS
-    return np.concatenate([np.from_dlpack(single(table["period"])) for table in tables])
+    return np.concatenate(weights, dtype=np.float64)
 
 
 def _extend(root: str, record: ChunkRecord, fresh: Rows) -> ChunkRecord:

@@ -130,13 +130,13 @@ def sum_events(
 ) -> Cells:
     """Sum events into cells, each cell's in the order given.
 
-    `rows` and `columns` are int32 (events,); rows from `n_rows` up are left out. `weights`
-    (float64) and `periods` (int32) are (events,), or empty for weights of 1 and no times.
+    `rows` and `columns` are int32 (events,). `weights` (float64) and `periods` (int32) are
+    (events,), or empty for weights of 1 and no times.
     """
     from dask_dclbm.store.kernels import sums
 
     keys = [rows, columns, periods - periods.min()] if len(periods) else [rows, columns]
-    order = _stable_order(keys)[: np.count_nonzero(rows < n_rows)]
+    order = _stable_order(keys)
     lengths, indices = np.zeros(n_rows, np.int64), np.empty(len(order), np.int32)
     totals = np.empty(len(order))
     out_periods = np.empty_like(indices) if len(periods) else NO_PERIODS

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TypeVar
 
-import numpy as np
-
+from dask_dclbm.runtime.exchange import Bucket
 from dask_dclbm.store.id_tables import N_SLOTS
-from dask_dclbm.store.manifest import BYTES_PER_ENTRY, ENTRIES_PER_ROW, ChunkRecord
-from dask_dclbm.store.shuffle import Extent, Spill, estimate_rows
+from dask_dclbm.store.manifest import ENTRIES_PER_ROW, ChunkRecord
+from dask_dclbm.store.shuffle import Spill, estimate_rows
 
 Item = TypeVar("Item")
 
@@ -21,38 +20,37 @@ _JOIN_BELOW = 0.5
 
 @dataclass(frozen=True)
 class ChunkOrder:
-    """An order for the chunk of `slots`, made of those rows of `old` and of `extents`."""
+    """An order for the chunk of `slots`, made of those rows of `old` and of `events`."""
 
     slots: range
     old: tuple[ChunkRecord, ...]
-    extents: tuple[Extent, ...] = ()
+    events: Bucket | None = None
 
 
 def orders_to_add(
     chunks: Sequence[ChunkRecord], spills: Sequence[Spill], chunk_size: int
 ) -> list[ChunkOrder]:
-    """Return the orders that put `spills` into `chunks`, splitting those that would overflow."""
-    arriving = np.maximum(
-        sum(spill.edges for spill in spills),
-        sum(spill.offsets for spill in spills) // BYTES_PER_ENTRY,
-    )
-    bucket_edges = np.linspace(0, N_SLOTS, len(arriving))
+    """Return an order for every chunk that there may be once `spills` are added, in order.
+
+    Hashes spread the events evenly. A chunk that would overflow is split.
+    """
     n_rows = min(estimate_rows(spills), sum(spill.n_events for spill in spills))
+    arriving = sum(spill.size for spill in spills) + ENTRIES_PER_ROW * n_rows
     orders = []
     for chunk in chunks or [ChunkRecord(0, N_SLOTS)]:
-        before, after = np.interp([chunk.start, chunk.stop], bucket_edges, arriving)
-        if before == after:
-            continue
-        for_rows = ENTRIES_PER_ROW * n_rows * len(chunk.slots) / N_SLOTS
-        size = (chunk.size + after - before + for_rows) / chunk_size
+        size = (chunk.size + arriving * len(chunk.slots) / N_SLOTS) / chunk_size
         # An even number keeps two cores, or any even number of them, busy to the end of a pass.
         n_parts = 2 * math.ceil(size / 2) if size > (_SPLIT_ABOVE if chunk.base else 1) else 1
         cuts = {chunk.start + len(chunk.slots) * part // n_parts for part in range(n_parts + 1)}
-        for start, stop in pairwise(sorted(cuts)):
-            extents = (spill.extent(range(start, stop)) for spill in spills)
-            filled = tuple(extent for extent in extents if extent.size)
-            orders.append(ChunkOrder(range(start, stop), (chunk,), filled))
+        orders += [ChunkOrder(range(*ends), (chunk,)) for ends in pairwise(sorted(cuts))]
     return orders
+
+
+def with_events(orders: Sequence[ChunkOrder], events: Sequence[Bucket]) -> list[ChunkOrder]:
+    """Give each order its events, and drop the orders for old chunks that get none."""
+    pairs = list(zip(orders, events, strict=True))
+    touched = {order.old[0].start for order, bucket in pairs if bucket.urls}
+    return [replace(order, events=some) for order, some in pairs if order.old[0].start in touched]
 
 
 def orders_to_join(chunks: Sequence[ChunkRecord], chunk_size: int) -> list[ChunkOrder]:

@@ -15,6 +15,8 @@ N_SLOTS = 2**SLOT_BITS
 
 _FEW_IDS = 2**14
 _IDS_AT_ONCE = 2**16
+# A hash table starts with room for so many ids, and is never fuller than this share.
+_FIRST_ROOM, _FULLEST = 300_000, 0.6
 
 
 def hash_ids(ids: pa.Array) -> np.ndarray:
@@ -98,15 +100,21 @@ def encode_ids(parts: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:
 
     ids = pa.chunked_array(of_one_type(parts))
     codes = np.empty(len(ids), np.int32)
-    table = np.zeros(2 ** min(len(ids).bit_length() + 2, 20) + 1, np.uint64)
-    found = []
+    table, left = _hash_table(min(len(ids), _FIRST_ROOM), []), len(ids)
+    found: list[pa.Array] = []
     for block, its_codes in _blocks(ids, codes):
-        hashes, known, done = hash_ids(block), int(table[-1]), 0
-        while (done := hashing.number_hashes(hashes, table, its_codes, done)) < len(hashes):
-            table = _doubled(table)
+        known = int(table[-1])
+        if known + len(block) > _FULLEST * (len(table) // 2):
+            # New ids come ever more rarely: expect half the rate of the last block.
+            expected = left * len(found[-1]) // (2 * _IDS_AT_ONCE)
+            del table
+            table = _hash_table(known + len(block) + expected, found)
+        hashing.number_hashes(hash_ids(block), table, its_codes)
+        left -= len(block)
         first = np.empty(int(table[-1]) - known, np.int64)
         hashing.first_places(its_codes, known, first)
         found.append(block.take(from_numpy(first)))
+    del table
     distinct = pa.chunked_array(found, ids.type).combine_chunks()
     # The hash is one to one on 32-bit integers. Elsewhere two ids may, very rarely, share one.
     if ids.type == pa.int32() or all(_match(distinct, *block) for block in _blocks(ids, codes)):
@@ -121,15 +129,14 @@ def _blocks(ids: pa.ChunkedArray, codes: np.ndarray) -> Iterator[tuple[pa.Array,
         yield single(ids[block]), codes[block]
 
 
-def _doubled(table: np.ndarray) -> np.ndarray:
+def _hash_table(room: int, known: Sequence[pa.Array]) -> np.ndarray:
+    """Return a table for `number_hashes` with room for so many ids, which has those of `known`."""
     from dask_dclbm.store.kernels import hashing
 
-    pairs = table[:-1].reshape(-1, 2)
-    pairs = pairs[pairs[:, 1] > 0]
-    hashes, larger = np.empty(len(pairs), np.uint64), np.zeros(2 * len(table) - 1, np.uint64)
-    hashes[pairs[:, 1] - 1] = pairs[:, 0]
-    hashing.number_hashes(hashes, larger, np.empty(len(hashes), np.int32), 0)
-    return larger
+    table = np.zeros(2 * 2 ** int(room / _FULLEST + 1).bit_length() + 1, np.uint64)
+    for ids in known:
+        hashing.number_hashes(hash_ids(ids), table, np.empty(len(ids), np.int32))
+    return table
 
 
 def _match(distinct: pa.Array, ids: pa.Array, codes: np.ndarray) -> bool:

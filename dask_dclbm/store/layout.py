@@ -1,6 +1,8 @@
 """How a chunk's cells and ids lie in its base and delta segments."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -75,6 +77,22 @@ def read_ids(root: str, segment: Segment | None) -> pa.Array:
     if segment is None:
         return Rows.empty().ids
     return ids_from_arrays(segment.read(root, "id_lengths"), segment.read(root, "id_text"))
+
+
+def count_ids(segment: Segment | None) -> int:
+    """Return how many ids a segment holds."""
+    return segment.arrays["id_lengths"].length if segment else 0
+
+
+def read_column_ids(root: str, pages: Sequence[Segment]) -> pa.Array:
+    """Return the ids of all the pages of the column dictionary, with no second copy on the way."""
+    arrays = []
+    for name, dtype in (("id_lengths", np.uint32), ("id_text", np.uint8)):
+        edges = offsets_of(np.array([page.arrays[name].length for page in pages]))
+        arrays.append(np.empty(edges[-1], dtype))
+        for page, (start, stop) in zip(pages, pairwise(edges), strict=True):
+            arrays[-1][start:stop] = page.read(root, name)
+    return ids_from_arrays(*arrays)
 
 
 def read_row_ids(root: str, record: ChunkRecord) -> pa.Array:

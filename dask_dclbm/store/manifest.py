@@ -66,7 +66,7 @@ class Manifest:
     """One version of a store. `newest_event` is in epoch seconds, and None without times."""
 
     chunks: tuple[ChunkRecord, ...] = ()
-    columns: Segment | None = None
+    columns: tuple[Segment, ...] = ()
     n_events: int = 0
     n_appends: int = 0
     newest_event: int | None = None
@@ -82,7 +82,7 @@ class Manifest:
 
     @property
     def n_columns(self) -> int:
-        return self.columns.arrays["id_lengths"].length if self.columns else 0
+        return sum(page.arrays["id_lengths"].length for page in self.columns)
 
     @property
     def nnz(self) -> int:
@@ -97,8 +97,7 @@ class Manifest:
 
     @property
     def segments(self) -> list[Segment]:
-        of_chunks = [segment for chunk in self.chunks for segment in chunk.segments]
-        return [*of_chunks, self.columns] if self.columns else of_chunks
+        return [*(segment for chunk in self.chunks for segment in chunk.segments), *self.columns]
 
 
 def is_store(path: files.PathLike) -> bool:
@@ -168,7 +167,8 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
         ChunkRecord(**chunk | {part: _segment(chunk[part]) for part in ("base", "delta")})
         for chunk in content["chunks"]
     )
-    columns, seen = _segment(content["columns"]), tuple(content["seen"])
+    pages = [content["columns"]] if version == 1 else content["columns"]
+    columns, seen = tuple(map(_segment, pages)), tuple(content["seen"])
     conventions = (
         Conventions.of_first_store(seen, content["fields"].get("weight"))
         if version == 1

@@ -14,7 +14,7 @@ from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, token_of
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.store import folder
-from dask_dclbm.store.layout import StoredChunk, read_ids
+from dask_dclbm.store.layout import StoredChunk, read_column_ids
 from dask_dclbm.store.manifest import Manifest, read_manifest
 from dask_dclbm.store.periods import ALL_EVENTS, EPOCH, Span, TimeView
 from dask_dclbm.store.present import present
@@ -119,8 +119,10 @@ class Store:
             for chunk in self._manifest.chunks
             if chunk.n_rows
         )
-        token = token_of([source.token for source in sources], columns and columns.content)
-        return ChunkedMatrix(sources, self.n_columns, token, partial(read_ids, self.path, columns))
+        token = token_of([source.token for source in sources], *(page.content for page in columns))
+        return ChunkedMatrix(
+            sources, self.n_columns, token, partial(read_column_ids, self.path, columns)
+        )
 
     def to_dask_array(self, view: TimeView = ALL_EVENTS) -> da.Array:
         """Return a lazy float64 array (n_rows, n_columns) of `sparse.COO` blocks of whole rows.

@@ -6,15 +6,18 @@ Arrays are decoded by the zarr library and summed by SciPy, not by the code that
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from dask_dclbm import files
+from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store import folder, segments
-from dask_dclbm.store.id_tables import ids_from_arrays, slots_of
+from dask_dclbm.store.id_tables import hash_ids, ids_from_arrays, slots_of
 from dask_dclbm.store.layout import read_row_ids
 from dask_dclbm.store.manifest import (
     DROP_PREVIOUS,
@@ -39,15 +42,29 @@ def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
     with store.reading():
         for name in folder.GROUP_FILES:
             read_checked(root, name, checksum(segments.GROUP_METADATA))
-        if manifest.columns:
-            arrays = _read_with_zarr(root, manifest.columns)
-            ids = ids_from_arrays(arrays["id_lengths"], arrays["id_text"])
-            if len(pc.unique(ids)) != len(ids):
-                raise damaged(root, f"{segments.FOLDER}/{manifest.columns.name} repeats a column")
+        _verify_columns(root, manifest.columns)
         chunks = [chunk for chunk in manifest.chunks if chunk.base]
         runtime.map("verify", _verify_chunk, chunks, (root, manifest.n_columns))
         _verify_previous(root, manifest, runtime)
     return store
+
+
+def _verify_columns(root: str, pages: Sequence[Segment]) -> None:
+    """Check that no id is there twice. Only those whose hashes are equal need be compared."""
+
+    def each_page() -> Iterator[pa.Array]:
+        for page in pages:
+            arrays = _read_with_zarr(root, page)
+            yield ids_from_arrays(arrays["id_lengths"], arrays["id_text"])
+
+    hashes = np.concatenate([np.empty(0, np.uint64), *map(hash_ids, each_page())])
+    hashes.sort()
+    repeated, met = hashes[1:][hashes[1:] == hashes[:-1]], set()
+    for page, ids in zip(pages, each_page() if len(repeated) else (), strict=False):
+        for suspect in ids.filter(from_numpy(np.isin(hash_ids(ids), repeated))).to_pylist():
+            if suspect in met:
+                raise damaged(root, f"{segments.FOLDER}/{page.name} repeats a column")
+            met.add(suspect)
 
 
 def _verify_previous(root: str, current: Manifest, runtime: Runtime) -> None:

@@ -26,7 +26,9 @@ from dask_dclbm.progress import Progress
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import Result, check_writable, load_result
 from dask_dclbm.runtime import ClusterSettings, connect
-from dask_dclbm.store import is_store
+from dask_dclbm.store import Store, is_store
+from dask_dclbm.store.ingest_plan import plan_ingest
+from dask_dclbm.store.manifest import Manifest
 from dask_dclbm.workflows import workspace
 from dask_dclbm.workflows.opening_sources import listed, open_events
 from dask_dclbm.workflows.request import Analysis, Presentation
@@ -161,12 +163,13 @@ def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Pr
     parent = tempfile.gettempdir() if out is None else files.absolute(out)
     with connect(request.cluster, progress) as runtime, workspace.temporary(parent) as scratch:
         analysis = request.analysis
-        matrix = open_events(request.sources, request.reading, scratch, runtime).matrix(
-            analysis.view
-        )
+        events = open_events(request.sources, request.reading, scratch, runtime)
+        matrix, ingest_plan = events.matrix(analysis.view), []
+        if isinstance(events, Store) and events.path.startswith(scratch):
+            ingest_plan = [plan_ingest(Manifest(), events.info()["n_events"], runtime).describe()]
         if analysis.directed or analysis.tie_labels:
             matrix = as_network(matrix, runtime).matrix
-        return plan_fit(matrix, analysis.settings, runtime).describe()
+        return "\n".join([plan_fit(matrix, analysis.settings, runtime).describe(), *ingest_plan])
 
 
 def _title(sources: Sequence[Any]) -> str | None:

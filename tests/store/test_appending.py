@@ -128,19 +128,17 @@ def test_a_number_in_parquet_and_in_text_is_one_id(ingest, cells_of, logs, path)
     }
 
 
-def test_a_dictionary_too_large_to_search_at_once(
-    ingest, cells_of, sums_of, random_log, path, monkeypatch
-):
-    monkeypatch.setattr("dask_dclbm.store.columns._IDS_AT_ONCE", 50)
-    days = [random_log(300, seed, n_items=400) for seed in (1, 2)]
-    for day in days:
-        store = ingest(day, path).store
-    assert cells_of(store) == sums_of(*days)
-
-
-def test_columns_come_busiest_first(ingest, path):
-    events = pd.DataFrame({"user": list("abcdef"), "item": list("zyyxyw")})
-    assert list(ingest(events, path).store.column_ids()) == ["y", "w", "x", "z"]
+def test_a_shuffle_in_rounds_gives_the_same_store(ingest, random_log, logs, tmp_path, monkeypatch):
+    for day in range(5):  # Their ids and their weights differ in type.
+        events = random_log(400, day).assign(
+            count=lambda log, day=day: log["count"] / (1 + day % 2)
+        )
+        events = events.assign(user=events["user"].str[1:].astype(int)) if day > 2 else events
+        events.to_parquet(logs / f"{day}.parquet")
+    direct = ingest(logs, tmp_path / "direct", 400).store
+    monkeypatch.setattr("dask_dclbm.runtime.exchange.MOST_GROUPS", 2)
+    assert direct.info()["n_chunks"] > 4
+    assert ingest(logs, tmp_path / "rounds", 400).store.token == direct.token
 
 
 def test_sums_are_exact_past_each_narrow_type(ingest, cells_of, path):

@@ -8,6 +8,7 @@ import sparse
 import zarr
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.runtime.exchange import Bucket
 from dask_dclbm.store import open_store
 from dask_dclbm.store.chunking import orders_to_add
 from dask_dclbm.store.id_tables import N_SLOTS
@@ -48,12 +49,11 @@ def test_counts_past_two_to_the_31_stay_exact(ingest, random_log, path):
 
 
 def test_a_shuffle_of_ten_billion_events_is_planned_into_even_chunks():
-    edges = np.arange(4097) * 1_250_000
-    spill = Spill("spill", b"", 8 * edges, edges, None, None, None, np.empty(0, np.uint64))
+    events = Bucket(("spill",), np.array([[0, 8 * 5_120_000_000, 5_120_000_000]]))
+    spill = Spill(events, None, None, np.empty(0, np.uint64))
     orders = orders_to_add([ChunkRecord(0, N_SLOTS)], [spill, spill], 4_000_000)
     assert len(orders) == 2560
     assert (orders[0].slots.start, orders[-1].slots.stop) == (0, N_SLOTS)
-    assert orders[-1].extents[0].batches.stop == 8 * 5_120_000_000
 
 
 def test_what_is_not_a_store_is_named(tmp_path):

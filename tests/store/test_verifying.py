@@ -61,6 +61,13 @@ def test_verify_recounts_what_the_manifest_says(store, untrue):
         verify_store(store.path, SerialRuntime())
 
 
+def test_verify_finds_a_column_that_is_in_two_pages(store):
+    manifest = read_manifest(store.path)
+    write_manifest(store.path, replace(manifest, columns=manifest.columns * 2))
+    with pytest.raises(InputError, match="repeats a column"):
+        verify_store(store.path, SerialRuntime())
+
+
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_only_a_rebuild_replaces_a_store_whose_manifest_is_damaged(
     store, ingest, cells_of, logs, path, damage

@@ -1,9 +1,9 @@
-"""Hashing and numbering ids, and sorting events into buckets by hash."""
+"""Hashing and numbering ids."""
 
 import numpy as np
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.compiling.intrinsics import AHEAD, ITEM, copy, word_at
+from dask_dclbm.compiling.intrinsics import AHEAD, ITEM, word_at
 from dask_dclbm.model.vectors import prefetch
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
@@ -61,28 +61,24 @@ def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> Non
 
 
 @lean_kernel
-def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray, start: int) -> int:
-    """Number the distinct `hashes` as they first appear, from position `start` on.
+def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray) -> None:
+    """Number the distinct `hashes` as they first appear, after those that `table` has.
 
     `table` is uint64 (2 × a power of two + 1,): pairs of a hash and its code + 1, then the count.
-    Returns the position reached, which is short of the end if the table became half full.
+    It must have room for all of `hashes`.
     """
     mask, count = np.uint64(len(table) - 3), table[-1]
-    for i in range(start, len(hashes)):
+    for i in range(len(hashes)):
         prefetch(table, hashes[min(i + AHEAD, len(hashes) - 1)] & mask, ITEM)
         value = hashes[i]
         at = value & mask
         while table[at] != value and table[at + _ONE]:
             at = (at + _TWO) & mask
         if not table[at + _ONE]:
-            if count >= len(table) // 4:
-                table[-1] = count
-                return i
             count += _ONE
             table[at], table[at + _ONE] = value, count
         codes[i] = table[at + _ONE] - _ONE
     table[-1] = count
-    return len(hashes)
 
 
 @lean_kernel
@@ -117,35 +113,3 @@ def texts_match(
             if word != _word(known_text, theirs + at, theirs + length):
                 return False
     return True
-
-
-@lean_kernel
-def place_in_buckets(buckets: np.ndarray, free: np.ndarray, places: np.ndarray) -> None:
-    """Give each event the next `free` place of its bucket."""
-    for i in range(len(buckets)):
-        places[i] = free[buckets[i]]
-        free[buckets[i]] += 1
-
-
-@lean_kernel
-def scatter(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    """Set `out[places] = values`."""
-    for i in range(len(places)):
-        prefetch(out, places[min(i + AHEAD, len(places) - 1)], ITEM)
-        out[places[i]] = values[i]
-
-
-@lean_kernel
-def scatter_texts(
-    offsets: np.ndarray, text: np.ndarray, buckets: np.ndarray, room: np.ndarray, out: np.ndarray
-) -> None:
-    """Copy each string to its bucket in `out`. `room` is the (buckets, 2) start and end of each."""
-    for i in range(len(buckets)):
-        start, length = offsets[i], offsets[i + 1] - offsets[i]
-        free, end = room[buckets[i], 0], room[buckets[i], 1]
-        prefetch(out, free + 64, ITEM)
-        if length <= 16 <= min(end - free, len(text) - start):
-            copy(out, free, text, start, 16)  # One instruction; the next string covers the excess.
-        else:
-            copy(out, free, text, start, length)
-        room[buckets[i], 0] = free + length

@@ -44,6 +44,8 @@ def ingest(
     keywords: Any = reading | cluster | {"rebuild": rebuild, "live": live}
     ingested = ingest_and_count(sources, store, keywords, console)
     added = f"Added {ingested.report.n_events:,} events." if ingested.changed else "Nothing new."
+    if ingested.report.starts_over:
+        added = f"Read all {ingested.report.n_events:,} events again."
     text = f"{added} {store} holds {describe_store(ingested.store)}."
     console.answer(text, {"added": ingested.report.n_events, **ingested.store.info()})
 

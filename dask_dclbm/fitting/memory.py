@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.prepare import Totals, require_events
 from dask_dclbm.fitting.sample import Sampling
 from dask_dclbm.fitting.search.sizes import Shape, SizeRule
 from dask_dclbm.fitting.search.tuning import TUNING
@@ -99,6 +99,7 @@ def plan_fit(
 
     `--max-clusters auto` must have room for `least_cap` clusters a side.
     """
+    require_events(matrix)
     n_rows, n_columns = matrix.n_rows, matrix.n_columns
     totals = Totals(n_rows, n_columns, matrix.nnz, 0.0, n_rows, n_columns)
     auto_cap = _auto_cap(matrix, totals, settings, runtime, least_cap)

@@ -73,10 +73,15 @@ def prepare_for_model(matrix: ChunkedMatrix, transform: str) -> ChunkedMatrix:
     return derive(matrix, partial(_transformed, transform), transform)
 
 
-def prepare(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> Prepared:
-    """Transform the cells, leave out rows and columns under the least degrees, and count."""
+def require_events(matrix: ChunkedMatrix) -> None:
+    """Refuse a matrix that has no cells."""
     if matrix.nnz == 0:
         raise InputError("The input has no events: there is nothing to cluster.")
+
+
+def prepare(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> Prepared:
+    """Transform the cells, leave out rows and columns under the least degrees, and count."""
+    require_events(matrix)
     matrix = prepare_for_model(matrix, settings.transform)
     before = census = runtime.fold("count", _count, add, matrix)
     degrees = before.column_degrees.value

@@ -18,6 +18,7 @@ from dask_dclbm.readers.sources.listing import Listing
 from dask_dclbm.readers.sources.log_files import LogFiles
 from dask_dclbm.readers.sources.protocol import Bookmark, Planning, Source
 from dask_dclbm.readers.sources.spool import Spool
+from dask_dclbm.readers.sources.tables.source import is_table_bookmark, table_sources
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class ReadReport:
     n_skipped: int  # Lines that were bad or had an empty id.
     conventions: Conventions  # For the next `plan_reading` too.
     newest_event: int | None  # Of those that were read and are not dated in the future.
+    starts_over: bool  # The events replace those that were read before.
 
     def tell(self, progress: Progress) -> None:
         """Pass on each note."""
@@ -90,7 +92,9 @@ class ReadPlan:
         warnings = [*self._notes.lines(warnings=True), *remarks.values(), *mixed, *future, *skips]
         notes = [*self._notes.general, *self._notes.lines(warnings=False), *warnings]
         n_skipped = skipped[EMPTY_ID] + sum(report.tally.n_bad for report in reports)
-        return ReadReport(seen, notes, warnings, n_events, n_skipped, conventions, newest)
+        return ReadReport(
+            seen, notes, warnings, n_events, n_skipped, conventions, newest, self.starts_over
+        )
 
     def _describe_bad_lines(self, reports: list[PartReport]) -> list[str]:
         count = counted(sum(report.tally.n_bad for report in reports), "bad line")
@@ -111,17 +115,20 @@ def plan_reading(
 ) -> ReadPlan:
     """Return the plan for reading what `sources` hold beyond the `seen` bookmarks.
 
-    `sources` is one or a list of paths, globs, folders, URLs, "-" for standard input, and
-    pandas, Dask or Arrow tables. With `live`, files may still be being written. Streams and
-    tables are copied below `scratch`, a folder that workers can see.
+    `sources` is one or a list of paths, globs, folders, URLs, Delta or Iceberg tables, "-" for
+    standard input, and data frames. With `live`, files may still be being written. Streams and
+    data frames are copied below `scratch`, a folder that workers can see.
     """
     planning = Planning(options, live, conventions or Conventions())
     spool, is_first = Spool(scratch), not (seen or live)
     try:
-        known = {bookmark["name"] for bookmark in seen}
-        listing = Listing(sources, spool, known, may_be_empty=not is_first)
+        of_tables = [bookmark for bookmark in seen if is_table_bookmark(bookmark)]
+        of_files = [bookmark for bookmark in seen if not is_table_bookmark(bookmark)]
+        known, known_tables = ({one["name"] for one in some} for some in (of_files, of_tables))
+        listing = Listing(sources, spool, known, known_tables, may_be_empty=not is_first)
         planning.notes.general += listing.notes
-        found: list[Source] = [LogFiles(listing, seen, planning)]
+        tables = table_sources(listing, of_tables, known, planning)
+        found = [*tables, LogFiles(listing, of_files, planning)]
         return ReadPlan(found, planning, spool, must_have_events=is_first)
     except BaseException:
         spool.clear()

@@ -157,12 +157,15 @@ def _add_sources(
     plan = plan_reading(
         sources, options, seen=old.seen, conventions=old.conventions, live=live, scratch=scratch
     )
+    old = old.without_events() if plan.starts_over else old
     site = Site(root, plan_ingest(old, plan.estimated_events, runtime))
     report, spills = _read(root, plan, ShufflePlan(scratch, site.plan.chunk_size), runtime)
     new = replace(old, seen=tuple(report.seen), conventions=report.conventions)
     if spills:
         new = replace(_add_spills(site, new, spills, scratch, runtime), fields=fields)
-    elif not old.chunks:
+    elif plan.starts_over:
+        new = replace(new, n_appends=old.n_appends + 1)
+    elif not old.n_appends:
         raise InputError("The input has no events yet, so there is nothing to make a store of.")
     held = present(root, old)
     if held != old.newest_event:
@@ -176,9 +179,9 @@ def _settle_fields(
 ) -> tuple[ReadOptions, dict[str, str], list[str]]:
     """Return the options with the fields that the store remembers, those to remember, and notes."""
     given = {name: str(value) for name in ROLES if (value := getattr(options, name)) is not None}
-    if not old.chunks:
+    if not old.n_appends:
         return options, given, []
-    if "time" in given and old.newest_event is None:
+    if "time" in given and old.chunks and old.newest_event is None:
         raise _mixed_times(root)
     notes = []
     for name, value in given.items():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import EllipsisType
 from typing import Any
 
@@ -98,6 +98,10 @@ class Manifest:
     @property
     def segments(self) -> list[Segment]:
         return [*(segment for chunk in self.chunks for segment in chunk.segments), *self.columns]
+
+    def without_events(self) -> Manifest:
+        """Return a version with the same settings and history, but no rows and no columns."""
+        return replace(self, chunks=(), columns=(), n_events=0, newest_event=None)
 
 
 def is_store(path: files.PathLike) -> bool:

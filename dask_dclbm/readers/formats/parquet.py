@@ -36,20 +36,20 @@ class ParquetReader(Reader):
 
     def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         names = {index: self.layout.fields.names[index] for index in self.layout.wanted}
-        with _open(file) as parquet:
+        with open_parquet(file) as parquet:
             first = sum(parquet.metadata.row_group(index).num_rows for index in range(span.start))
             for group in range(span.start, span.end or parquet.num_row_groups):
                 for batch in parquet.iter_batches(
                     BATCH_EVENTS, [group], list(names.values()), use_threads=False
                 ):
-                    fields = {index: _plain(batch[name]) for index, name in names.items()}
+                    fields = {index: plain(batch[name]) for index, name in names.items()}
                     yield self.layout.events(Batch(fields, partial(add, first)), tally)
                     first += len(batch)
 
 
 def inspect_parquet(request: Request) -> ParquetReader | None:
     """Return the reader of a Parquet file, or None if it has no rows."""
-    with _open(request.file) as parquet:
+    with open_parquet(request.file) as parquet:
         if parquet.metadata.num_rows == 0:
             return None
         schema = parquet.schema_arrow
@@ -79,7 +79,8 @@ def inspect_parquet(request: Request) -> ParquetReader | None:
 
 
 @contextmanager
-def _open(file: InputFile) -> Iterator[pq.ParquetFile]:
+def open_parquet(file: InputFile) -> Iterator[pq.ParquetFile]:
+    """Yield a Parquet file, whose damage is reported as the file's."""
     with file.open_seekable() as stream:
         yield pq.ParquetFile(
             stream, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
@@ -101,12 +102,12 @@ def _first_values(parquet: pq.ParquetFile, request: Request) -> list[list[str]]:
     if telling:
         batch = next(parquet.iter_batches(_SAMPLE_ROWS, columns=telling, use_threads=False))
         for name in telling:
-            array = _plain(batch[name])
+            array = plain(batch[name])
             values[name] = [arrays.value_at(array, i).strip() for i in range(len(array))]
     return [values.get(name, []) for name in schema.names]
 
 
-def _plain(array: pa.Array) -> pa.Array:
+def plain(array: pa.Array) -> pa.Array:
     """Return `array` in the simplest Arrow type that holds its values."""
     if isinstance(array, pa.ExtensionArray):
         array = array.storage

@@ -1,4 +1,4 @@
-"""From what the user names (paths, globs, folders, URLs, streams, tables) to a list of files."""
+"""From what the user names (paths, globs, folders, URLs, streams, frames) to files and tables."""
 
 import errno
 import glob
@@ -8,7 +8,6 @@ import shutil
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from datetime import datetime
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -19,32 +18,57 @@ from dask_dclbm.files.paths import is_s3
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.sources.content import BLOCK_BYTES, InputFile
 from dask_dclbm.readers.sources.fetching import download
-from dask_dclbm.readers.sources.searching import Details, FileSearch, list_folder, may_be_log
+from dask_dclbm.readers.sources.searching import (
+    TIME_KEYS,
+    Details,
+    FileSearch,
+    list_folder,
+    may_be_log,
+    modified_at,
+)
 from dask_dclbm.readers.sources.spool import Spool
+from dask_dclbm.readers.sources.tables.finding import (
+    TablePlace,
+    may_belong_to_table,
+    table_around,
+    table_at,
+    table_of_metadata,
+)
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _WEB = ("http://", "https://")  # Read as streams, since not every server can send a range.
 
+Found = InputFile | TablePlace
+
 
 class Listing:
-    """The `files` of some sources, each once, and `notes` on them.
+    """The plain `files` and the `tables` of some sources, each once, and `notes` on them.
 
-    A source whose name is among the `known` ones may be missing.
+    A source whose name is among the `known` files or the `known_tables` may be missing.
     """
 
     def __init__(
-        self, sources: Any, spool: Spool, known: Collection[str] = (), may_be_empty: bool = False
+        self,
+        sources: Any,
+        spool: Spool,
+        known: Collection[str] = (),
+        known_tables: Collection[str] = (),
+        may_be_empty: bool = False,
     ) -> None:
         self.notes: list[str] = []
-        self._spool, self._known = spool, known
+        self._spool, self._known, self._known_tables = spool, known, known_tables
         self._searches: list[FileSearch] = []
         self._missing: set[str] = set()
         self._logins: dict[str, str] = {}  # Each remote host or bucket, as the sources spell it.
         self._names: dict[str, set[str]] = {}  # In each remote folder that was looked into.
-        found: dict[str, InputFile] = {}
+        self._outside_tables: set[str] = set()  # Folders that are known to be in no table.
+        found: list[Found] = []
         for source in sources if isinstance(sources, list | tuple) else [sources]:
-            found.update((file.url, file) for file in self._list_source(source, may_be_empty))
-        self.files = list(found.values())
+            found += self._list_source(source, may_be_empty)
+        self.files = list({one.url: one for one in found if isinstance(one, InputFile)}.values())
+        self.tables = list({one: None for one in found if isinstance(one, TablePlace)})
+        for table in self.tables:
+            table.require_readable()
 
     def shows_gone(self, name: str) -> bool:
         """Tell whether the file `name`, if it is not among `files`, is known not to exist."""
@@ -66,7 +90,7 @@ class Listing:
                 return last not in self._names[folder]
         return False
 
-    def _list_source(self, source: Any, may_be_empty: bool) -> list[InputFile]:
+    def _list_source(self, source: Any, may_be_empty: bool) -> Sequence[Found]:
         if not isinstance(source, str | os.PathLike):
             from dask_dclbm.readers.sources.frames import spool_table
 
@@ -95,7 +119,7 @@ class Listing:
             self.notes.append(nothing)
         return listed
 
-    def _list_url(self, url: str) -> list[InputFile]:
+    def _list_url(self, url: str) -> Sequence[Found]:
         name = files.redact(url)
         if url.startswith(_WEB):
             return [self._spool.copy(partial(download, url), name)]
@@ -106,6 +130,10 @@ class Listing:
                 return [self._spool.copy(copy, name)]
         if "://" in url:
             self._logins[_host(name)] = _host(url)
+        # This spares listing a table's files. On remote storage it costs requests of its own.
+        likely = "://" not in url or name in self._known_tables
+        if likely and (table := table_at(url)):
+            return [table]
         if is_s3(filesystem):  # Try the likelier reading first, which saves two requests.
             if "*" in path and "[" not in path:
                 return self._search(FileSearch.by_glob(url))
@@ -116,17 +144,25 @@ class Listing:
         if details := files.info(url):
             if details["type"] == "directory":
                 return self._search(FileSearch(url))
-            return [_describe(url, _followed(url, details))]
+            if table := table_of_metadata(url):
+                return [table]
+            file = _describe(url, _followed(url, details))
+            self._refuse_inside_table(url, [file])
+            return [file]
         if glob.has_magic(path):
             return self._search(FileSearch.by_glob(url))
-        if name not in self._known:
+        if name not in self._known and name not in self._known_tables:
             raise FileNotFoundError(path)
         self._missing.add(name)
         return []
 
-    def _search(self, search: FileSearch) -> list[InputFile]:
+    def _search(self, search: FileSearch) -> list[Found]:
         kept, passed_over = [], []
-        for path, listed in sorted(search.run(), key=lambda found: found[0]):
+        found = dict(search.run())
+        tables = _tables_among(search, found)
+        for path, listed in sorted(found.items()):
+            if path.startswith(tuple(tables)):
+                continue
             url = files.join(search.folder, path)
             if may_be_log(path) and (details := _followed(url, listed))["type"] == "file":
                 kept.append(_describe(url, details))
@@ -137,18 +173,34 @@ class Listing:
             note = f"Passed over {counted(len(passed_over), 'file')} by name: {names}."
             self.notes += [note] * (note not in self.notes)
         self._searches.append(search)
-        return kept
+        self._refuse_inside_table(search.folder, kept)
+        return [*tables.values(), *kept]
+
+    def _refuse_inside_table(self, url: str, listed: Sequence[InputFile]) -> None:
+        """Look above a file or a folder for a table that its files belong to."""
+        is_remote = "://" in url
+        doubtful = (file for file in listed if not (is_remote and file.name in self._known))
+        if any(may_belong_to_table(file.name) for file in doubtful):
+            folder = files.parent(url if is_remote else os.path.realpath(url))
+            if table := table_around(folder, self._outside_tables):
+                raise table.refuse_part(url)
 
 
 def stamp_sources(sources: Sequence[files.PathLike]) -> list[tuple[str, str]] | None:
-    """Return each file's name and a stamp that changes when it is written, without reading it.
+    """Return the names of the files and of the tables' logs, with stamps that change on writing.
 
     Returns None if a source is a stream, which could only be told by reading it.
     """
     urls = [files.absolute(source) for source in sources]
     if "-" in sources or any(map(_is_stream, urls)):
         return None
-    return [(file.name, file.stamp) for file in Listing(urls, Spool(None)).files]
+    listing = Listing(urls, Spool(None))
+    stamps = [(file.name, file.stamp) for file in listing.files]
+    for table in listing.tables:
+        log = sorted(list_folder(table.log_folder, f"{table.name}/").items())
+        stamps += [(name, _stamp(details)) for name, details in log]
+        stamps.append((table.name, files.redact(table.metadata_file or "")))
+    return stamps
 
 
 def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
@@ -171,6 +223,21 @@ def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
                 subfolders += [] if subfolder else [path]
             elif is_alike and listed[path]["type"] == "file":
                 yield _describe(files.join(folder, path), listed[path])
+
+
+def _tables_among(search: FileSearch, found: Collection[str]) -> dict[str, TablePlace]:
+    """Return the tables that a search takes, by their path. Refuse one that it takes a part of."""
+    tables: dict[str, TablePlace] = {}
+    for folder in sorted(search.likely_tables):
+        is_whole = search.takes_all_in(folder)
+        inside = (path for path in found if path.startswith(folder) and may_be_log(path))
+        is_touched = is_whole or any(may_belong_to_table(f"/{path}") for path in inside)
+        url = files.join(search.folder, folder).rstrip("/")
+        if is_touched and not folder.startswith(tuple(tables)) and (table := table_at(url)):
+            if not is_whole:
+                raise table.refuse_part(files.join(search.folder, *search.pattern))
+            tables[folder] = table
+    return tables
 
 
 def _is_stream(url: str) -> bool:
@@ -199,19 +266,19 @@ def _followed(url: str, listed: Details) -> Details:
     return details
 
 
+def _stamp(details: Details) -> str:
+    marks = [details.get(key) for key in ("size", "ETag", "etag", "ino", *TIME_KEYS)]
+    return " ".join(str(mark) for mark in marks if mark is not None)
+
+
 def _describe(url: str, details: Details) -> InputFile:
-    keys = ("mtime", "LastModified", "last_modified", "updated", "created")
-    moment = next((details[key] for key in keys if details.get(key)), 0.0)
-    if isinstance(moment, str):
-        moment = datetime.fromisoformat(moment)
-    marks = [details.get(key) for key in ("size", "ETag", "etag", "ino", *keys)]
     folders = [part.partition("=") for part in url.split("/")[:-1] if re.match(r"\w+=", part)]
     return InputFile(
         url=url,
         name=files.redact(url),
         size=details["size"],
-        stamp=" ".join(str(mark) for mark in marks if mark is not None),
-        modified=moment.timestamp() if isinstance(moment, datetime) else float(moment),
+        stamp=_stamp(details),
+        modified=modified_at(details),
         partition=tuple((key, unquote(value.replace(_HIVE_NULL, ""))) for key, _, value in folders),
         scope="/".join(map("".join, folders)),
     )

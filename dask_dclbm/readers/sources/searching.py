@@ -6,14 +6,17 @@ fsspec's own searches pass over the folders that they cannot list. Here that is 
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.files.paths import is_s3
+from dask_dclbm.readers.sources.tables.finding import likely_tables
 
 Details = dict[str, Any]
+TIME_KEYS = ("mtime", "LastModified", "last_modified", "updated", "created")
 
 # Found beside logs, in folders and by globs. A file that is named outright is always read.
 _NOT_A_LOG = re.compile(
@@ -34,6 +37,8 @@ class FileSearch:
 
     folder: str
     pattern: tuple[str, ...] = ()  # One part for each level. `**` stands for any number of them.
+    # The folders that `run` has met and that may be tables, whether they fit the pattern or not.
+    likely_tables: set[str] = field(default_factory=set)
 
     @classmethod
     def by_glob(cls, url: str) -> "FileSearch":
@@ -47,6 +52,10 @@ class FileSearch:
         """Tell whether a file at `path` would be taken for a log."""
         return self._fits(path) and may_be_log(path)
 
+    def takes_all_in(self, folder: str) -> bool:
+        """Tell whether the files in `folder` would be taken whatever their names."""
+        return self.takes(folder + "\0")
+
     def run(self, path: str = "") -> Iterator[tuple[str, Details]]:
         """Yield what fits below `path`. A folder that cannot hold logs is yielded unopened."""
         url = files.join(self.folder, path)
@@ -55,6 +64,7 @@ class FileSearch:
             yield from self._at_any_depth(path, "")
             return
         listed = list_folder(url, path)
+        self.likely_tables.update(likely_tables(listed))
         wanted = [name for name in listed if name.endswith("/") and self._fits(name)]
         opened = set(filter(may_be_log, wanted))
         for name, details in listed.items():
@@ -80,6 +90,7 @@ class FileSearch:
             return
         for full, details in found.items():
             name = path + full[len(root) + 1 :]
+            self.likely_tables.update(likely_tables([name]))
             # Some tools mark a folder by an empty object whose name ends in a slash.
             if name != path and not name.endswith("/") and self._fits(name):
                 yield name, details
@@ -96,6 +107,14 @@ def list_folder(url: str, prefix: str = "") -> dict[str, Details]:
         name = details["name"].rstrip("/").rpartition("/")[2]
         listed[prefix + name + "/" * is_folder] = details
     return listed
+
+
+def modified_at(details: Details) -> float:
+    """Return when a file was written, in seconds since 1970, or 0 if its storage does not say."""
+    moment = next((details[key] for key in TIME_KEYS if details.get(key)), 0.0)
+    if isinstance(moment, str):
+        moment = datetime.fromisoformat(moment)
+    return moment.timestamp() if isinstance(moment, datetime) else float(moment)
 
 
 def may_be_log(path: str) -> bool:

@@ -1,0 +1,58 @@
+"""What the module of each table format provides: fields, and the data files of a version."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm.readers.sources.content import InputFile
+
+
+@dataclass(frozen=True)
+class StoredName:
+    """How data files know a field: by its number if they number their fields, else by a name."""
+
+    number: int | None
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class TableField:
+    """A field of the present schema. A member of a struct is named as `user.id`."""
+
+    name: str
+    key: str  # Stays when the field is renamed.
+    type: pa.DataType
+    path: tuple[StoredName, ...]  # From the outermost struct to the field itself.
+    default: pa.Array | None = None  # One value, for files that were written without the field.
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A Parquet file of a table, small enough to send to a worker."""
+
+    file: InputFile
+    n_rows: int | None
+    partition: Mapping[str, pa.Array]  # One value for each field that it fixes, by the field's key.
+    deletions: Sequence[Callable[[], np.ndarray]] = ()  # Each returns positions of deleted rows.
+
+
+# A text that differs wherever the rows do, and a function to call only if the file is to be read.
+DataFiles = dict[str, Callable[[], DataFile]]
+
+
+class Table(Protocol):
+    """The present version of a table, and what is left of its history."""
+
+    identity: str  # Differs once the table is dropped and made again.
+    version: int | None  # None before the first commit.
+    fields: list[TableField]
+    warnings: Sequence[str]
+
+    def data_files(self, version: int | None) -> DataFiles | None:
+        """Return the files of a version, or None if it has expired."""
+
+    def compactions(self, since: int | None) -> Iterator[tuple[int, int]]:
+        """Yield the versions before and after each commit that only moved rows, oldest first."""

@@ -1,0 +1,279 @@
+"""A table as a source: which of its data files are new since the version that was read.
+
+A bookmark holds a short digest of each file of that version. While all of them are still in the
+table, the others are what was appended, even if the history has expired. History is needed only to
+tell a compaction from a delete.
+"""
+
+import base64
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import pyarrow as pa
+import xxhash
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.fields.conventions import ROLES, Precedent
+from dask_dclbm.readers.fields.conversion import LogLayout, plan_log
+from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.notes import name_files
+from dask_dclbm.readers.pieces import Part, PartReport
+from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.sources.listing import Listing
+from dask_dclbm.readers.sources.protocol import Bookmark, Planning, Source
+from dask_dclbm.readers.sources.tables.finding import DELTA, TablePlace, may_belong_to_table
+from dask_dclbm.readers.sources.tables.snapshots import DataFile, Table
+
+_DIGEST_BYTES = 12
+
+_Files = dict[bytes, Callable[[], DataFile]]  # By the digest of what their table calls them.
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """What a store keeps of a table."""
+
+    table: str  # Its kind.
+    name: str
+    identity: str
+    version: int | None
+    digests: str  # Of the version's data files, end to end in Base64.
+    precedent: dict[str, Any] | None = None
+    roles: dict[str, str] = field(default_factory=dict)  # The key of each role's field.
+    spellings: dict[str, str] = field(default_factory=dict)  # The key that each option has meant.
+
+
+def is_table_bookmark(bookmark: Bookmark) -> bool:
+    """Tell a table's bookmark from a file's."""
+    return "table" in bookmark
+
+
+def table_sources(
+    listing: Listing, bookmarks: Sequence[Bookmark], known_files: Iterable[str], planning: Planning
+) -> list[Source]:
+    """Return a source for each listed table, and for each known one that is not listed."""
+    marks = [_Mark(**bookmark) for bookmark in bookmarks]
+    for mark in marks:
+        _refuse_as_plain_files(mark, listing.files)
+    found: dict[str, TableSource] = {}
+    for place in listing.tables:
+        source = TableSource(place, planning)
+        if (first := found.setdefault(source.table.identity, source)) is not source:
+            source.require_copy_of(first)
+    # A table that has moved is known by its id. One that has not and has a new id was made again.
+    for source in found.values():
+        source.mark = next((m for m in marks if m.identity == source.table.identity), None)
+    left = {mark.name: mark for mark in marks if mark.identity not in found}
+    for source in found.values():
+        source.mark = source.mark or left.pop(source.place.name, None)
+        if source.mark is None:
+            source.require_unread(known_files)
+    return [*found.values(), *map(_UnlistedTable, left.values())]
+
+
+class TableSource:
+    """The `Source` of one table."""
+
+    def __init__(self, place: TablePlace, planning: Planning) -> None:
+        self.place, self.table, self._planning = place, _open(place), planning
+        self.mark: _Mark | None = None
+        self._present = self._new = self._files_of(self.table.version) or {}
+        self._names = {field.key: field.name for field in self.table.fields}
+        self._layout: LogLayout | None = None
+
+    def require_copy_of(self, other: "TableSource") -> None:
+        """Refuse a second listing of a table, unless it has the same rows."""
+        if self._present.keys() != other._present.keys():
+            urls = [source.place.metadata_file or source.place.folder for source in (other, self)]
+            raise InputError(
+                f"{' and '.join(printable(files.redact(url)) for url in urls)} are two versions "
+                f"of one {self.place.kind} table, and share events. Give only one of them."
+            )
+        self._note(f"Not counted again: it is a copy of {other.place.label}.")
+
+    def require_unread(self, file_names: Iterable[str]) -> None:
+        """Refuse a table whose folder an earlier release, or an earlier ingest, read as files."""
+        if inside := _inside(self.place.name, file_names):
+            raise InputError(
+                f"The store has read files of {self.place.label} as plain files, such as "
+                f"{inside[0]}, so it may hold deleted or doubled events. Give --rebuild to read "
+                "the table as a table."
+            )
+
+    def find_withdrawal(self) -> str | None:
+        if self.mark is None:
+            return None
+        label = self.place.label[0].upper() + self.place.label[1:]
+        if self.mark.identity != self.table.identity:
+            self.mark = replace(self.mark, roles={}, spellings={})
+            return f"{label} was dropped and made again since it was read"
+        if not self._names.keys() >= set(self.mark.roles.values()):
+            self.mark = replace(self.mark, roles={}, spellings={})
+            return f"{label} has lost or replaced a field that was read"
+        appended = self._find_appended(self.mark)
+        if appended is None:
+            return f"{label} has had rows deleted or rewritten since it was read"
+        self._new = appended
+        return None
+
+    def start_over(self) -> list[str]:
+        self._new = self._present
+        return []
+
+    def plan(self) -> list[Part]:
+        from dask_dclbm.readers.sources.tables.data_files import DataFileReader
+
+        for warning in self.table.warnings:
+            self._note(warning, warning=True)
+        new = [data for describe in self._new.values() if (data := describe()).n_rows != 0]
+        version = "version" if self.place.kind == DELTA else "snapshot"
+        at = "" if self.table.version is None else f" at {version} {self.table.version}"
+        self._note(f"{self.place.kind} table{at}{'' if new else ', with no new events'}.")
+        if not new:
+            return []
+        self._layout = layout = self._plan_fields(new[0])
+        wanted = {index: self.table.fields[index] for index in layout.wanted}
+        readers = [DataFileReader(layout=layout, fields=wanted, data=data) for data in new]
+        return [
+            Part(reader.data.file, reader, span, self._planning.options.skip_bad_lines)
+            for reader in readers
+            for span in reader.spans(Content(reader.data.file), 0, None)
+        ]
+
+    def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
+        digests = base64.b64encode(b"".join(sorted(self._present))).decode()
+        place, table, old = self.place, self.table, self.mark
+        mark = _Mark(place.kind, place.name, table.identity, table.version, digests)
+        if old:
+            mark = replace(mark, precedent=old.precedent, roles=old.roles, spellings=old.spellings)
+        if layout := self._layout:
+            roles = {role: table.fields[index].key for role, index in layout.fields.roles.items()}
+            given = {role: getattr(self._planning.options, role) for role in roles}
+            spellings = {str(name): roles[role] for role, name in given.items() if name is not None}
+            mark = replace(
+                mark,
+                precedent=asdict(layout.precedent),
+                roles=roles,
+                spellings=mark.spellings | spellings,
+            )
+        return [asdict(mark)]
+
+    def _find_appended(self, mark: _Mark) -> _Files | None:
+        """Return files that hold just the rows added since `mark`, or None if there are no such."""
+        packed = base64.b64decode(mark.digests)
+        known = {packed[at : at + _DIGEST_BYTES] for at in range(0, len(packed), _DIGEST_BYTES)}
+        replaced: _Files = {}
+        version, is_append = mark.version, known <= self._present.keys()
+        # A compaction mixes old rows with new ones, so those are read from the files before it.
+        for before, after in () if is_append else self.table.compactions(version):
+            if before != version:
+                earlier = self._files_of(before)
+                if earlier is None or not known <= earlier.keys():
+                    return None
+                replaced |= _without(earlier, known)
+            if (later := self._files_of(after)) is None:
+                return None
+            known, version = set(later), after
+        if not known <= self._present.keys():
+            return None
+        old_urls = (describe().file.url for describe in _without(replaced, self._present).values())
+        is_vacuumed = not all(map(files.exists, old_urls))
+        return None if is_vacuumed else replaced | _without(self._present, known)
+
+    def _files_of(self, version: int | None) -> _Files | None:
+        found = self.table.data_files(version)
+        if found is None:
+            return None
+        digests = (xxhash.xxh3_128_digest(name.encode())[:_DIGEST_BYTES] for name in found)
+        return dict(zip(digests, found.values(), strict=True))
+
+    def _plan_fields(self, first: DataFile) -> LogLayout:
+        """Choose the fields. Those that were read before keep their roles under any new name."""
+        from dask_dclbm.readers.sources.tables.data_files import sample_fields
+
+        options, conventions = self._planning.options, self._planning.conventions
+        if self.mark and self.mark.precedent:
+            conventions = replace(conventions, precedent=Precedent(**self.mark.precedent))
+        if self.mark and self.mark.roles:
+            pinned: dict[str, Any] = {"weight": "none"} if options.weight is None else {}
+            for role in ROLES:
+                given = getattr(options, role)
+                keys = self.mark.roles if given is None else self.mark.spellings
+                if (key := keys.get(role if given is None else str(given))) in self._names:
+                    pinned[role] = self._names[key]
+            options = replace(options, **pinned)
+        sample = sample_fields(self.table.fields, first, with_numbers=options.time is not None)
+        whole = InputFile(self.place.folder, self.place.name, 0)
+        layout = plan_log(sample, Request(whole, options, conventions))
+        for index in layout.wanted:
+            if pa.types.is_nested((nested := self.table.fields[index]).type):
+                raise InputError(
+                    f"{whole.label}: the field '{printable(nested.name, 60)}' holds more than one "
+                    "value in a row. Choose others with --row, --column and --weight."
+                )
+        for note in layout.notes:
+            self._note(note)
+        for warning in layout.warnings:
+            self._note(warning, warning=True)
+        self._planning.follow(layout.precedent)
+        return layout
+
+    def _note(self, note: str, warning: bool = False) -> None:
+        self._planning.notes.add(printable(self.place.name), note, warning=warning)
+
+
+@dataclass(frozen=True)
+class _UnlistedTable:
+    """The `Source` of a table that was read before, and is not among the sources now."""
+
+    mark: _Mark
+
+    def find_withdrawal(self) -> None:
+        """Its events stay, like those of a deleted file."""
+
+    def start_over(self) -> list[str]:
+        return [printable(self.mark.name)] if self.mark.digests else []
+
+    def plan(self) -> list[Part]:
+        return []
+
+    def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
+        return [asdict(self.mark)]
+
+
+def _open(place: TablePlace) -> Table:
+    try:
+        if place.kind == DELTA:
+            from dask_dclbm.readers.sources.tables.delta import DeltaTable
+
+            return DeltaTable(place)
+        from dask_dclbm.readers.sources.tables.iceberg import IcebergTable
+
+        return IcebergTable(place)
+    except ImportError:
+        extra = place.kind.lower()
+        raise InputError(
+            f'Cannot read {place.label}: it needs the extra "{extra}". '
+            f'Add it with: pip install "dask-dclbm[{extra}]"'
+        ) from None
+
+
+def _without(data_files: _Files, digests: Container[bytes]) -> _Files:
+    return {digest: describe for digest, describe in data_files.items() if digest not in digests}
+
+
+def _refuse_as_plain_files(mark: _Mark, listed: Sequence[InputFile]) -> None:
+    if inside := _inside(mark.name, [file.name for file in listed]):
+        raise InputError(
+            f"The store has read {printable(mark.name)} as a table, but that has lost its "
+            f"metadata, so {name_files(inside)} could count twice. Restore the table, or give "
+            "--rebuild to read its files as they are."
+        )
+
+
+def _inside(folder: str, names: Iterable[str]) -> list[str]:
+    """Return the labels of those files that could be the data of a table in `folder`."""
+    prefix = files.join(folder, "")
+    return [printable(n) for n in names if n.startswith(prefix) and may_belong_to_table(n)]

@@ -1,0 +1,260 @@
+"""Data files are read as their table sees them."""
+
+import json
+import shutil
+import struct
+import zlib
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyiceberg import manifest
+from pyiceberg.typedef import Record
+from pyroaring import BitMap
+
+from dask_dclbm.errors import InputError
+
+MAPPED = [{"delta.columnMapping.mode": mode} for mode in ("name", "id")]
+FOUR = "ana:tea bo:jam cy:rye di:oat"
+
+
+def commit(lake, *actions):
+    """Add a commit of a kind that Spark writes and deltalake does not."""
+    name = lake.path / "_delta_log" / f"{lake.table.version() + 1:020}.json"
+    name.write_text("\n".join(map(json.dumps, actions)))
+
+
+def last_action(lake, kind):
+    commits = sorted(lake.path.glob("_delta_log/*.json"))
+    lines = [json.loads(line) for path in commits for line in path.read_text().splitlines()]
+    return [line[kind] for line in lines if kind in line][-1]
+
+
+def rename(lake, names):
+    if lake.kind == "Iceberg":
+        for step in ({old: f"{old}_" for old in names}, {f"{o}_": new for o, new in names.items()}):
+            with lake.table.update_schema() as schema:
+                for old, new in step.items():
+                    schema.rename_column(old, new)
+        return
+    metadata = last_action(lake, "metaData")
+    schema = json.loads(metadata["schemaString"])
+    for field in schema["fields"]:
+        field["name"] = names.get(field["name"], field["name"])
+    commit(lake, {"metaData": metadata | {"schemaString": json.dumps(schema)}})
+
+
+def roaring(positions):
+    """Return positions as both formats keep them: a magic number, then one 32-bit bitmap."""
+    return struct.pack("<qi", 1, 0) + BitMap(positions).serialize()
+
+
+def framed(payload):
+    return struct.pack(">i", len(payload)) + payload + struct.pack(">I", zlib.crc32(payload))
+
+
+def add_deletes(lake, path, kind=manifest.DataFileContent.POSITION_DELETES):
+    """Commit a delete file with pyiceberg's own writers, which have no verb for it."""
+    file = manifest.DataFile.from_args(
+        content=kind,
+        file_path=str(path),
+        file_format=manifest.FileFormat(path.suffix[1:].upper()),
+        partition=Record(),
+        record_count=1,
+        file_size_in_bytes=path.stat().st_size,
+    )
+    file.spec_id = 0
+    with pytest.MonkeyPatch.context() as patch, lake.table.transaction() as transaction:
+        deletes = manifest.ManifestContent.DELETES
+        patch.setattr(manifest.ManifestWriterV2, "content", lambda _: deletes)
+        with transaction.update_snapshot().fast_append() as snapshot:
+            snapshot.append_data_file(file)
+
+
+def only_file(lake):
+    (path,) = lake.path.rglob("*.parquet")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("value", "seconds"),
+    [(date(2026, 3, 1), 0), (datetime(2026, 3, 1, 5, tzinfo=UTC), 5 * 3600), ("2026-03-01", 0)],
+)
+def test_a_partition_gives_the_time(create, read, tmp_path, value, seconds):
+    create(tmp_path / "t", {"user": ["ana"], "item": ["tea"], "day": [value]}, "day")
+    start = datetime(2026, 3, 1, tzinfo=UTC).timestamp()
+    assert read(tmp_path / "t", time="day").times == [start + seconds]
+
+
+@pytest.mark.parametrize("mapping", [{}, *MAPPED])
+def test_partition_values_come_from_the_log_and_null_is_no_id(delta, read, tmp_path, mapping):
+    events = {"user": [7, 7, None], "item": ["a/b c", "", "x"], "count": [2.5, 1.0, 1.0]}
+    delta(tmp_path / "t", events, ["user", "count"], **mapping)
+    outcome = read(tmp_path / "t")
+    assert outcome.cells == {("7", "a/b c"): 2.5}
+    assert outcome.report.n_skipped == 2
+
+
+@pytest.fixture(params=["iceberg", *MAPPED], ids=["iceberg", "delta by name", "delta by id"])
+def mapped(request, delta, iceberg, tmp_path):
+    """Makes a table whose fields can be renamed."""
+    if request.param == "iceberg":
+        return lambda events: iceberg(tmp_path / "t", events)
+    return lambda events: delta(tmp_path / "t", events, **request.param)
+
+
+@pytest.mark.parametrize("flags", [{}, {"row": "user", "column": "item"}])
+@pytest.mark.parametrize("names", [("customer", "item"), ("item", "user")])
+def test_renamed_fields_keep_their_roles(mapped, night, flags, names):
+    lake = mapped("ana:tea")
+    night(lake.path, **flags)
+    rename(lake, {old: new for old, new in zip(("user", "item"), names, strict=True) if old != new})
+    lake.append(dict(zip(names, (["bo", "cy"], ["jam", "rye"]), strict=True)))
+    assert night(lake.path, **flags) == {("ana", "tea"): 1, ("bo", "jam"): 1, ("cy", "rye"): 1}
+    assert night.report.n_events == 2
+    lake.overwrite(dict(zip(names, (["di"], ["oat"]), strict=True)))
+    assert night(lake.path) == {("di", "oat"): 1}
+
+
+def test_files_from_before_a_rename_are_read_by_the_new_names(mapped, read):
+    lake = mapped({"a": ["tea"], "b": ["ana"], "c": [3]})
+    rename(lake, {"a": "item", "b": "user", "c": "count"})
+    assert read(lake.path).cells == {("ana", "tea"): 3}
+
+
+def test_members_of_structs_have_dotted_names(mapped, read):
+    lake = mapped({"who": [{"name": "Ana", "id": 7}, None], "item": ["tea", "jam"]})
+    assert read(lake.path, row="who.id", column="item").cells == {("7", "tea"): 1}
+
+
+def test_a_field_that_older_files_lack_is_empty_there(lake, night, read):
+    cells = night(lake.path)
+    lake.widen({"user": ["cy"], "item": ["tea"], "count": [5]})
+    assert night(lake.path) == cells | {("cy", "tea"): 1}
+    with pytest.raises(InputError, match=r"\.parquet, row 1: the weight"):
+        read(lake.path)
+
+
+def test_a_field_that_was_dropped_and_added_again_is_a_new_one(iceberg, night, tmp_path):
+    lake = iceberg(tmp_path / "t", "ana:tea")
+    night(lake.path)
+    with lake.table.update_schema() as schema:
+        schema.delete_column("item")
+    with pytest.raises(InputError, match="lacks the column 'item'"):
+        night(lake.path)
+    lake.widen("bo:jam")
+    assert night(lake.path) == {("bo", "jam"): 1}
+
+
+def test_imported_files_without_field_numbers_are_read_by_the_name_mapping(iceberg, read, tmp_path):
+    lake = iceberg(tmp_path / "t", "ana:tea")
+    pq.write_table(pa.table({"item": ["jam"], "user": ["bo"]}), tmp_path / "old.parquet")
+    lake.table.add_files([str(tmp_path / "old.parquet")])
+    rename(lake, {"user": "customer"})
+    assert read(lake.path).cells == {("ana", "tea"): 1, ("bo", "jam"): 1}
+
+
+@pytest.mark.parametrize("partition", [None, "shop"])
+def test_delta_deletion_vectors_are_honoured(delta, night, tmp_path, partition):
+    events = {"user": list("abcd"), "item": ["tea"] * 4, "shop": ["a b%"] * 4}
+    lake = delta(tmp_path / "t", events, partition, **{"delta.enableDeletionVectors": "true"})
+    night(lake.path)
+    for positions in ([1], [1, 2]):
+        old, payload = last_action(lake, "add"), struct.pack("<i", 1681511377) + roaring(positions)
+        path = lake.path / f"deletion_vector_{len(positions)}.bin"
+        path.write_bytes(b"\1" + framed(payload))
+        vector = {"storageType": "p", "pathOrInlineDv": path.as_uri(), "offset": 1}
+        vector |= {"sizeInBytes": len(payload), "cardinality": len(positions)}
+        commit(lake, {"remove": old}, {"add": old | {"deletionVector": vector}})
+        assert night(lake.path) == lake.cells()
+        assert len(lake.cells()) == 4 - len(positions)
+
+
+def test_iceberg_position_deletes_are_honoured(iceberg, night, tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_dclbm.readers.sources.tables.data_files.BATCH_EVENTS", 2)
+    lake = iceberg(tmp_path / "t", f"{FOUR} ed:fig", **{"write.parquet.row-group-limit": "3"})
+    data = str(only_file(lake))
+    lake.append("flo:tea gil:jam")
+    night(lake.path)
+    for name, positions in (("a", [1]), ("b", [1, 2, 4])):
+        deletes = pa.table({"file_path": [data] * len(positions), "pos": positions})
+        pq.write_table(deletes, lake.path / f"{name}.parquet")
+        add_deletes(lake, lake.path / f"{name}.parquet")
+        assert night(lake.path) == lake.cells()
+        assert len(lake.cells()) == 7 - len(positions)
+
+
+def test_iceberg_deletion_vectors_are_honoured(iceberg, night, tmp_path):
+    lake, blob = iceberg(tmp_path / "t", FOUR), framed(b"\xd1\xd3\x39\x64" + roaring([0, 2]))
+    described = {"type": "deletion-vector-v1", "fields": [], "snapshot-id": -1, "offset": 4}
+    described |= {"sequence-number": -1, "length": len(blob)}
+    described["properties"] = {"referenced-data-file": str(only_file(lake))}
+    footer = json.dumps({"blobs": [described]}).encode()
+    content = b"PFA1".join([b"", blob, footer + struct.pack("<ii", len(footer), 0), b""])
+    (lake.path / "a.puffin").write_bytes(content)
+    add_deletes(lake, lake.path / "a.puffin")
+    assert night(lake.path) == {("bo", "jam"): 1, ("di", "oat"): 1}
+
+
+def test_a_bad_row_is_named_by_its_place_in_the_file_whatever_is_deleted(iceberg, read, tmp_path):
+    lake = iceberg(tmp_path / "t", {"user": list("abc"), "item": list("xyz"), "count": [-1, 1, -1]})
+    deletes = pa.table({"file_path": [str(only_file(lake))], "pos": [0]})
+    pq.write_table(deletes, lake.path / "a.parquet")
+    add_deletes(lake, lake.path / "a.parquet")
+    with pytest.raises(InputError, match=r"\.parquet, row 3: the weight"):
+        read(lake.path)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "said"),
+    [("a.parquet", "EQUALITY_DELETES", "equality delete"), ("a.orc", "POSITION_DELETES", "ORC")],
+)
+def test_what_iceberg_has_and_is_not_read_is_named(iceberg, read, tmp_path, name, kind, said):
+    lake = iceberg(tmp_path / "t", FOUR)
+    pq.write_table(pa.table({"user": ["ana"]}), lake.path / name)
+    add_deletes(lake, lake.path / name, manifest.DataFileContent[kind])
+    with pytest.raises(InputError, match=f"Iceberg table .* has {said} files"):
+        read(lake.path)
+
+
+@pytest.mark.parametrize("feature", ["catalogManaged", "teleportation"])
+def test_an_unknown_delta_feature_is_named(delta, read, tmp_path, feature):
+    lake = delta(tmp_path / "t", FOUR)
+    features = {"readerFeatures": [feature], "writerFeatures": [feature]}
+    commit(lake, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}})
+    with pytest.raises(InputError, match=f"(?i)Delta table .*{feature[:7]}"):
+        read(lake.path)
+
+
+def test_an_iceberg_metadata_file_names_one_version(iceberg, night, tmp_path):
+    lake = iceberg(tmp_path / "t", "ana:tea")
+    first = lake.table.metadata_location
+    night(first)
+    lake.append("bo:jam")
+    assert night(lake.table.metadata_location) == lake.cells() == night(lake.path)
+    assert night(first) == {("ana", "tea"): 1}
+    (tmp_path / "apart" / "from").mkdir(parents=True)
+    apart = shutil.copy(lake.table.metadata_location, tmp_path / "apart/from/metadata.json")
+    assert night(apart) == lake.cells()
+
+
+def test_two_iceberg_commits_of_one_number_are_not_guessed_between(iceberg, read, tmp_path):
+    lake = iceberg(tmp_path / "t", "ana:tea")
+    shutil.copy(lake.table.metadata_location, lake.path / "metadata/00001-lost.metadata.json")
+    with pytest.raises(InputError, match=r"Cannot tell which version.*00001-lost"):
+        read(lake.path)
+    lake.append("bo:jam")
+    assert read(lake.path).cells == lake.cells()
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"{junk")])
+@pytest.mark.parametrize(
+    ("pattern", "iceberg_pattern"), [("*.parquet",) * 2, ("*.json", "*-m0.avro")]
+)
+def test_a_damaged_table_is_an_error_that_names_it(lake, read, damage, pattern, iceberg_pattern):
+    lake.append("cy:tea")
+    damage(min(lake.path.rglob(pattern if lake.kind == "Delta" else iceberg_pattern)))
+    with pytest.raises(InputError, match=f"Cannot read .*{lake.path}"):
+        read(lake.path)

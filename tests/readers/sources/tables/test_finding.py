@@ -1,0 +1,125 @@
+"""A table's files are never read as plain Parquet, however the source is spelled."""
+
+import shutil
+import sys
+
+import pytest
+
+from dask_dclbm.errors import InputError, TransientError
+from dask_dclbm.readers.sources.listing import stamp_sources
+
+
+@pytest.fixture
+def changed(create, tmp_path):
+    """A partitioned table whose files hold more than it does."""
+    lake = create(tmp_path / "lake" / "events", "ana:tea bo:tea bo:jam", "item")
+    lake.delete("ana")
+    return lake
+
+
+def test_a_table_is_found_below_a_folder_or_a_pattern(changed, read, tmp_path):
+    for source in ("lake/events", "lake/events/*", "lake", "lake/ev*", "l*/events", "lake/**"):
+        assert read(tmp_path / source).cells == changed.cells(), source
+    (tmp_path / "lake" / "late.csv").write_text("user,item\ncy,rye\n")
+    assert read(tmp_path / "lake").cells == changed.cells() | {("cy", "rye"): 1}
+    assert read(tmp_path / "lake/**/*.csv").cells == {("cy", "rye"): 1}
+    assert read([changed.path, tmp_path / "lake/e*"]).cells == changed.cells()
+
+
+def test_a_part_of_a_table_is_refused(changed, read, tmp_path):
+    file = next(changed.path.rglob("*.parquet"))
+    (tmp_path / "link").symlink_to(file.parent)
+    parts = [file, file.parent, file.parent / "*", *changed.path.iterdir(), tmp_path / "link"]
+    for source in [*parts, changed.path / "**/*.parquet", tmp_path / "l?ke/**/*.parquet"]:
+        with pytest.raises(InputError, match=f"part of the {changed.kind} table {changed.path},"):
+            read(source)
+
+
+def test_a_folder_that_is_only_named_like_a_log_is_no_table(read, tmp_path):
+    (tmp_path / "metadata").mkdir()
+    (tmp_path / "metadata" / "a.metadata.json").write_text('{"user": "ana", "item": "tea"}\n')
+    for source in (tmp_path, tmp_path / "metadata" / "a.metadata.json"):
+        assert read(source).cells == {("ana", "tea"): 1}
+
+
+@pytest.mark.parametrize("name", ["a b", "100%", "shop [1]", "é#1"])
+def test_a_delta_table_may_be_in_any_folder(delta, read, tmp_path, name):
+    cells = delta(tmp_path / "events", "ana:t/e%61 bo:j+m", "item").cells()
+    assert read((tmp_path / "events").rename(tmp_path / name)).cells == cells
+
+
+@pytest.mark.parametrize("source", ["trips", "", "trips/2026", "*/2026/*.parquet"])
+def test_a_hudi_table_is_refused_by_name(read, tmp_path, source):
+    for name in (".hoodie/hoodie.properties", "2026/a_0-1-1_20260301.parquet"):
+        (tmp_path / "trips" / name).parent.mkdir(parents=True)
+        (tmp_path / "trips" / name).write_text("PAR1")
+    with pytest.raises(InputError, match="trips is a Hudi table"):
+        read(tmp_path / source)
+
+
+def test_without_its_library_a_table_names_the_extra(lake, read, monkeypatch):
+    extra = lake.kind.lower()
+    monkeypatch.delitem(sys.modules, f"dask_dclbm.readers.sources.tables.{extra}", raising=False)
+    monkeypatch.setitem(sys.modules, {"delta": "deltalake", "iceberg": "pyiceberg"}[extra], None)
+    with pytest.raises(InputError, match=rf"{lake.kind} table .*dask-dclbm\[{extra}\]"):
+        read(lake.path)
+
+
+def test_a_store_does_not_mix_a_table_with_its_files(lake, night, tmp_path):
+    log = lake.path / {"Delta": "_delta_log", "Iceberg": "metadata"}[lake.kind]
+    shutil.move(log, tmp_path / "aside")
+    night(lake.path)
+    shutil.move(tmp_path / "aside", log)
+    with pytest.raises(InputError, match=r"as plain files, such as .*\.parquet.*--rebuild"):
+        night(lake.path)
+    assert night(lake.path, rebuild=True) == lake.cells()
+    shutil.rmtree(log)
+    with pytest.raises(InputError, match=r"as a table, but that has lost its metadata"):
+        night(lake.path)
+
+
+def test_the_stamp_of_a_table_changes_with_each_commit(lake):
+    before = stamp_sources([lake.path])
+    assert stamp_sources([lake.path]) == before
+    lake.delete("bo")
+    assert stamp_sources([lake.path]) != before
+
+
+@pytest.fixture
+def remote(create, s3_traffic, s3_bucket, s3_endpoint):
+    if create.kind == "Delta":
+        storage = {"aws_endpoint_url": s3_endpoint, "aws_allow_http": "true"}
+        storage |= {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
+        storage |= {"aws_region": "us-east-1"}
+    else:
+        storage = {"s3.endpoint": s3_endpoint, "py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO"}
+        storage |= {"s3.access-key-id": "dummy", "s3.secret-access-key": "dummy"}
+        storage |= {"s3.region": "us-east-1"}
+    return create(f"{s3_bucket}/lake/events", "ana:tea bo:tea bo:jam", "item", storage)
+
+
+def test_a_table_on_object_storage_is_followed(remote, night, read, s3_bucket):
+    assert night(remote.path) == remote.cells()
+    remote.append("cy:tea")
+    remote.compact()
+    assert night(f"{s3_bucket}/lake") == remote.cells()
+    assert night.report.n_events == 1
+    remote.delete("ana")
+    assert night(f"{s3_bucket}/la*/*") == remote.cells()
+    data = "data/item=tea" if remote.kind == "Iceberg" else "item=tea"
+    for part in (data, "**/*.parquet"):
+        with pytest.raises(InputError, match="is part of"):
+            read(f"{remote.path}/{part}")
+
+
+@pytest.mark.parametrize(("status", "error"), [(503, TransientError), (403, InputError)])
+def test_a_log_that_cannot_be_fetched_is_not_an_empty_table(
+    remote, night, s3_traffic, status, error
+):
+    cells = night(remote.path)
+    s3_traffic.fault = lambda _, target: status if target.endswith((".json", ".avro")) else None
+    with pytest.raises(error, match=str(status)):
+        night(remote.path)
+    s3_traffic.reset()
+    assert night(remote.path) == cells
+    assert night.report.n_events == 0

@@ -1,9 +1,10 @@
 """The unit of reading that a worker is given."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.readers.edges import Edges
 from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.formats.reader import FileSpan, Reader
 from dask_dclbm.readers.sources.content import Content, InputFile
@@ -20,6 +21,7 @@ class PartReport:
 
     tally: Tally
     taken: Fingerprint | None = None
+    edges: Edges = field(default_factory=Edges)
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,9 @@ class FilePart(Part):
     is_first: bool
 
     def read(self, sink: Callable[[Events], None]) -> PartReport:
-        tally, digest = Tally(), Digest() if self.is_first else None
+        tally, edges, digest = Tally(), Edges(), Digest() if self.is_first else None
         for events in self._events(replace(self.file, digest=digest), tally):
+            edges = edges.then(Edges.of(events))
             sink(events)
         taken = self.file.complete(digest, self.end) if digest else None
         resized = taken is not None and self.end not in (None, taken.length)
@@ -78,7 +81,7 @@ class FilePart(Part):
             self.file.is_as_listed() or Content(self.file).starts_with(self.opening)
         ):
             raise ChangedError.of(self.file.name)
-        return PartReport(tally, taken)
+        return PartReport(tally, taken, edges)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.edges import Signature
 from dask_dclbm.readers.fields.conventions import Precedent
 from dask_dclbm.readers.formats.reader import Reader
 from dask_dclbm.readers.sources.content import Content, InputFile
-from dask_dclbm.readers.sources.digests import EDGE_BYTES, Fingerprint
+from dask_dclbm.readers.sources.digests import EDGE_BYTES, Digest, Fingerprint
 from dask_dclbm.readers.sources.listing import Listing
 
 _REBUILD = (
@@ -32,13 +33,19 @@ class Entry:
     waiting: bool = False  # An unfinished line follows what was taken.
     precedent: Precedent | None = None
     habits: dict[str, Any] = field(default_factory=dict)
+    signature: Signature | None = None  # Of the events that the last read took.
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Entry":
         """Return the entry that was saved as `record`."""
         prints = {key: Fingerprint(**record[key]) for key in ("opening", "taken")}
         precedent = record["precedent"] and Precedent(**record["precedent"])
-        return cls(**{**record, **prints, "precedent": precedent})
+        signature = Signature(**record["signature"]) if record.get("signature") else None
+        return cls(**{**record, **prints, "precedent": precedent, "signature": signature})
+
+    def shares_scope(self, scope: str) -> bool:
+        """Tell whether equal content in `scope` would be the same data."""
+        return self.scope == scope or not (self.scope and scope)
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Ledger:
                 worth_asking = has_news or "://" not in name
                 if listing.shows_gone(name) or (worth_asking and listing.finds_gone(name)):
                     self._lose(entry)
-            elif entry.stamp == content.file.stamp or content.starts_with(self._taken(entry)):
+            elif entry.stamp == content.file.stamp or content.starts_with(self.taken(entry)):
                 self._holders[entry] = (content, None)
             else:
                 self._lose(entry)
@@ -98,7 +105,7 @@ class Ledger:
         match = self._best(content)
         if match is None:
             return self._match_shorter(content)
-        if not match.is_all and not self._taken(match.entry).ends_line:
+        if not match.is_all and not self.taken(match.entry).ends_line:
             following = content.read(match.length, match.length + 4).lstrip(b"\0")
             if following[:1] not in b"\r\n":
                 raise InputError(
@@ -112,18 +119,38 @@ class Ledger:
         """Return a long log that begins as `content` does."""
         return next((e for e in self._candidates(content) if e.is_text and e.is_long), None)
 
+    @property
+    def longest_opening(self) -> int:
+        """How many bytes `logs_beginning` may need."""
+        return max(self._by_opening, default=0)
+
+    def logs_beginning(self, text: bytes, scope: str) -> Iterator[Entry]:
+        """Yield the text logs whose opening is the start of `text`."""
+        digest = Digest()
+        for length in sorted(length for length in self._by_opening if length <= len(text)):
+            digest.update(text[digest.length : length])
+            alike = self._by_opening[length].get(digest.fingerprint().digest, ())
+            yield from (entry for entry in alike if entry.is_text and entry.shares_scope(scope))
+
+    def taken(self, entry: Entry) -> Fingerprint:
+        """Return what is taken for `entry`, reading its file if no worker has done so yet."""
+        if entry.taken is None:
+            content, end = self._holders[entry]
+            entry.taken = content.fingerprint(end)
+        return entry.taken
+
     def is_lost(self, entry: Entry) -> bool:
         """Tell whether the content of `entry` left its path and has not been found again."""
         return entry in self._lost
 
     def continues(self, content: Content, entry: Entry) -> bool:
         """Tell whether `content` begins with all that was taken for `entry`."""
-        return content.starts_with(entry.opening) and content.starts_with(self._taken(entry))
+        return content.starts_with(entry.opening) and content.starts_with(self.taken(entry))
 
     def held_by(self, content: Content) -> Iterator[Entry]:
         """Yield the entries whose events would all be among those of `content`, read whole."""
         for entry in self._candidates(content):
-            taken = self._taken(entry)
+            taken = self.taken(entry)
             is_named = entry.name == content.file.name
             is_unchanged = is_named and entry.stamp and entry.stamp == content.file.stamp
             may_grow = entry.is_text and (is_named or entry.is_long)
@@ -142,7 +169,7 @@ class Ledger:
         same_end = (
             old.is_text
             and old.is_long
-            and content.fingerprint(content.end).tail == self._taken(old).tail
+            and content.fingerprint(content.end).tail == self.taken(old).tail
         )
         if same_end or (self.is_lost(old) and not rotated):
             hint = "" if same_end else ". If it is a new log under the old name, give --rotated"
@@ -210,18 +237,12 @@ class Ledger:
         entry = self.at_path.get(file.name)
         return entry is not None and entry.stamp == file.stamp and not entry.waiting
 
-    def _taken(self, entry: Entry) -> Fingerprint:
-        if entry.taken is None:
-            content, end = self._holders[entry]
-            entry.taken = content.fingerprint(end)
-        return entry.taken
-
     def _candidates(self, content: Content) -> Iterator[Entry]:
         scope = content.file.scope
         for length, by_digest in self._by_opening.items():
             if content.end is None or length <= content.end:
                 for entry in by_digest.get(content.fingerprint(length).digest, ()):
-                    if entry.scope == scope or not (entry.scope and scope):
+                    if entry.shares_scope(scope):
                         yield entry
 
     def _best(self, content: Content) -> Match | None:
@@ -231,7 +252,7 @@ class Ledger:
                 continue
             if not entry.is_text and self._differs_in_size(content, entry):
                 continue
-            taken = self._taken(entry)
+            taken = self.taken(entry)
             may_grow = entry.is_text and (entry is own or entry.is_long or entry in self._lost)
             if (may_grow or content.ends_at(taken.length)) and content.starts_with(taken):
                 matches.append(Match(entry, taken.length, content.ends_at(taken.length)))
@@ -257,6 +278,6 @@ class Ledger:
                     f"{content.file.label}{what} has changed since it was read. {_REBUILD}."
                 )
             whole = content.fingerprint(content.end)
-            if whole.length <= self._taken(entry).length and holder.starts_with(whole):
+            if whole.length <= self.taken(entry).length and holder.starts_with(whole):
                 return Match(entry, whole.length, True)
         return None

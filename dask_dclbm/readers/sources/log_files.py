@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.readers.edges import Edges
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.formats.detection import inspect
 from dask_dclbm.readers.notes import name_files
 from dask_dclbm.readers.pieces import FilePart, PartReport
 from dask_dclbm.readers.sources.content import Content, DamagedError, InputFile
+from dask_dclbm.readers.sources.joins import find_joined
 from dask_dclbm.readers.sources.ledger import Entry, Ledger, Match
 from dask_dclbm.readers.sources.listing import Listing, list_rotations
 from dask_dclbm.readers.sources.protocol import Bookmark, Planning
+from dask_dclbm.readers.sources.repeats import RepeatFinder, check_rewritten_folders
 
 # A buffered writer can rest in the middle of a line for hours.
 STILL_SECONDS = 24 * 3600
@@ -27,6 +30,8 @@ class LogFiles:
         self._ledger = Ledger(bookmarks)
         self._earlier: dict[str, Entry] = {}  # How each file was read, after `start_over`.
         self._parts: list[tuple[FilePart, Entry]] = []
+        self._new: dict[Entry, InputFile] = {}  # Those in which nothing known was found.
+        self._starts: dict[Entry, str] = {}  # The name of a file that each is known to begin with.
 
     def find_withdrawal(self) -> None:
         """The events of a file stay when it is deleted, and one that is edited is refused."""
@@ -58,11 +63,24 @@ class LogFiles:
             if self._add_file(content, ledger.match(content)):
                 ledger.check_replacement(content, self._planning.options.rotated)
                 self._note(content.file, "A new log under a known name; the old events stay.")
+        check_rewritten_folders(
+            ledger, self._new, self._planning.notes, self._planning.options.rotated
+        )
         return [part for part, _ in self._parts]
 
     def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
+        edges: dict[Entry, Edges] = {}
         for (_, entry), report in zip(self._parts, reports, strict=True):
             entry.taken = report.taken or entry.taken
+            edges[entry] = edges.get(entry, Edges()).then(report.edges)
+        # A stream or a data frame has no place where it could have replaced another.
+        edges = {entry: own for entry, own in edges.items() if own.n_events and entry.stamp}
+        for entry, own in edges.items():
+            entry.signature = own.signature
+        if edges and not self._planning.options.rotated:
+            finder = RepeatFinder(self._ledger, self._planning.notes)
+            for entry, own in edges.items():
+                finder.check(entry, own, self._starts.get(entry))
         return self._ledger.records()
 
     def _find_rotated(self, file: InputFile) -> None:
@@ -93,6 +111,8 @@ class LogFiles:
         file, start = content.file, match.length if match else 0
         if match and match.is_all:
             self._ledger.note_copy(content, match)
+            if match.length < self._ledger.taken(match.entry).length:
+                self._starts[match.entry] = file.name
             same = file.stamp and file.name == match.entry.name
             other = "what was read before" if same else printable(match.entry.name)
             self._note(file, f"Not counted again: its content is in {other}.")
@@ -103,18 +123,20 @@ class LogFiles:
         if reader is None:
             self._note(file, "No events on a finished line yet." if hold else "No events.")
             return False
+        after = self._pass_joined(content, reader.body, match)
+        start, is_known = after or start, bool(match or after)
         end = reader.finished_length(content, start) if hold else content.end
         if end != content.end:
             self._note(file, "The last line is unfinished, and waits for a later run.")
         spans = reader.spans(content, start, end)
         if not spans:
-            if match:
+            if is_known:
                 self._ledger.note_read(content, match, reader, end).taken = content.fingerprint(end)
-            return match is not None
+            return is_known
         if match:
             moved = "" if file.name == match.entry.name else f" as {printable(match.entry.name)}"
             self._note(file, f"Read before{moved}: only the new lines are taken.")
-        elif alike := self._ledger.find_alike(content):
+        elif not is_known and (alike := self._ledger.find_alike(content)):
             self._note(file, f"Begins as {printable(alike.name)} does, then differs: both count.")
         for note in reader.notes:
             self._note(file, note)
@@ -122,11 +144,28 @@ class LogFiles:
             self._planning.notes.add(file.label, warning, warning=True)
         self._planning.follow(reader.precedent)
         entry = self._ledger.note_read(content, match, reader, end)
+        if not is_known:
+            self._new[entry] = file
+        elif match and match.entry.name != file.name:
+            self._starts[entry] = match.entry.name
         skip = self._planning.options.skip_bad_lines
         for span in spans:
             part = FilePart(file, reader, span, skip, entry.opening, end, span is spans[0])
             self._parts.append((part, entry))
         return True
+
+    def _pass_joined(self, content: Content, body: int | None, match: Match | None) -> int | None:
+        """Return where the known logs end that a text file was joined from, if there are any."""
+        joined = [] if body is None else find_joined(self._ledger, content, body, match)
+        if not joined:
+            return None
+        names = name_files([printable(one.entry.name) for one in joined], shown=3)
+        note = f"Not counted again: the lines that it shares with {names}."
+        is_weak = not any(one.entry.is_long for one in joined)
+        self._planning.notes.add(content.file.label, note, warning=is_weak)
+        for one in joined:
+            self._ledger.note_found(one.entry)
+        return joined[-1].stop
 
     def _request(self, file: InputFile, earlier: Entry | None, hold: bool) -> Request:
         """Return what to inspect a file with. One that was read before is read the same way."""

@@ -20,6 +20,11 @@ def nested(m, n, events, seed=0):
     A user has a home niche and a second interest, strays up the tree, and repeats items. So no
     block model is exactly true, as in a real log.
     """
+    return nested_with_truth(m, n, events, seed)[0]
+
+
+def nested_with_truth(m, n, events, seed=0):
+    """Return that log, and (3, n) each column's theme, topic and niche."""
     rng = np.random.default_rng(seed)
     share = np.ones(1)
     for count in BRANCHES:
@@ -42,7 +47,8 @@ def nested(m, n, events, seed=0):
         again = np.flatnonzero((who[1:] == who[:-1]) & (rng.random(len(who) - 1) < 0.08))
         what[again + 1] = what[again]
         columns[start : start + len(who)] = what
-    return sp.csr_matrix((np.ones(len(rows)), (rows, columns)), (m, n))
+    matrix = sp.csr_matrix((np.ones(len(rows)), (rows, columns)), (m, n))
+    return matrix, niche[np.argsort(names)] // np.array(spans[1:])[:, None]
 
 
 def split(matrix, seed=0, share=0.2):
@@ -60,12 +66,23 @@ def split(matrix, seed=0, share=0.2):
 def held_out(train, test, row_labels, column_labels):
     """Return the nats that the labels save on a held-out cell, against popularity alone."""
     z, w = (pd.factorize(np.asarray(labels))[0] for labels in (row_labels, column_labels))
-    seen, new = train.tocoo(), test.tocoo()
-    blocks = sp.coo_matrix((seen.data, (z[seen.row], w[seen.col]))).toarray()
+    new = test.tocoo()
+    return float(np.log(_lift(train, z, w)[z[new.row], w[new.col]]) @ new.data / new.data.sum())
+
+
+def held_out_mixed(train, test, memberships, row_labels, column_labels):
+    """Return `held_out` for rows that mix the clusters by `memberships`. Labels run from 0."""
+    shape = memberships.shape[1], column_labels.max() + 1
+    lifts, new = memberships @ _lift(train, row_labels, column_labels, shape), test.tocoo()
+    return float(np.log(lifts[new.row, column_labels[new.col]]) @ new.data / new.data.sum())
+
+
+def _lift(train, z, w, shape=None):
+    seen = train.tocoo()
+    blocks = sp.coo_matrix((seen.data, (z[seen.row], w[seen.col])), shape).toarray()
     column_share = blocks.sum(0) / blocks.sum()
     lift = (blocks + 0.5) / (np.outer(blocks.sum(1), column_share) + 0.5)
-    lift /= (lift @ column_share)[:, None]
-    return float(np.log(lift[z[new.row], w[new.col]]) @ new.data / new.data.sum())
+    return lift / (lift @ column_share)[:, None]
 
 
 def plain(matrix, k, iterations=25, seed=0):

@@ -26,7 +26,10 @@ def numbered_trees(
     ancestries: Sequence[Ancestry | None] = (None, None),
 ) -> Trees:
     """Build the trees of a model whose clusters have these numbers."""
-    rows, columns = build_trees(model, tied, ancestries)
+    from dask_dclbm.runtime.pools import one_thread  # Loads Dask, which readers do not need.
+
+    with one_thread():
+        rows, columns = build_trees(model, tied, ancestries)
     return (
         rows.with_level(Level(numbering.rows, numbering.next_row)),
         columns.with_level(Level(numbering.columns, numbering.next_column)),

@@ -108,12 +108,7 @@ def _members(roster: Roster, count: int) -> dict[str, Any]:
 
 
 def _safe(texts: list[str | None]) -> list[str | None]:
-    return [
-        text
-        if text is None or (len(text) <= _LONGEST_TEXT and text.isprintable())
-        else printable(text, _LONGEST_TEXT)
-        for text in texts
-    ]
+    return [text and printable(text, _LONGEST_TEXT) for text in texts]
 
 
 def _rounded(values: np.ndarray, width: int) -> np.ndarray:

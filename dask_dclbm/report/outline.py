@@ -80,6 +80,20 @@ class Leaves:
         level = None if n_clusters == self.tree.n_leaves else n_clusters
         return Cut(n_clusters, starts, numbers, [label_of(self.side, at, level) for at in numbers])
 
+    @cached_property
+    def suggested_cuts(self) -> list[Cut]:
+        """The cuts at the suggested levels, the coarsest first."""
+        return [self.cut(size) for size in sorted(self.tree.levels)]
+
+    def parent(self, run: range) -> range | None:
+        """Return the smallest suggested group of which a cluster is a part, if there is one."""
+        for cut in reversed(self.suggested_cuts):
+            place = np.searchsorted(cut.starts, run.start, side="right")
+            around = range(*cut.starts[place - 1 : place + 1])
+            if len(around) > len(run):
+                return around
+        return None
+
     def joins(self, cut: Cut) -> list[int]:
         """Return the order in which a cut's clusters join up: i where those at i − 1 and i do."""
         starts = cut.starts[1:-1]
@@ -118,11 +132,6 @@ class Outline:
     def side(self, side: Side) -> Leaves:
         """Return the leaves of the rows or of the columns."""
         return self.rows if side == "rows" else self.columns
-
-    def cuts(self, side: Side) -> list[Cut]:
-        """Return one side's cuts at the suggested levels, the coarsest first."""
-        sizes = {level[SIDES.index(side)] for level in self.result.levels}
-        return [self.side(side).cut(size) for size in sorted(sizes)]
 
     def ties(self, side: Side, run: range) -> tuple[np.ndarray, np.ndarray]:
         """Return the events seen and expected between a cluster and each leaf of the other side."""

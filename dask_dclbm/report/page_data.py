@@ -64,7 +64,7 @@ def depths_of(outline: Outline) -> list[list[int]]:
 
 def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
     outline, clusters = finest.outline, finest.side(side)
-    leaves, cuts = outline.side(side), outline.cuts(side)
+    leaves = outline.side(side)
     title = cache(lambda run: titles.title(side, run))
     probability = outline.result.profile.side(side).probability_sums[leaves.positions]
     is_uncertain = has_probabilities(finest) and len(probability) > 1
@@ -77,7 +77,7 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
             "titles": [title(run) for run in cut.runs],
             "leaders": [titles.rosters[side].leaders(run) for run in cut.runs],
         }
-        for cut in cuts
+        for cut in leaves.suggested_cuts
     ]
     return {
         "name": side,
@@ -85,7 +85,7 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
         "count": int(leaves.sizes.sum()),
         "opening": OPENINGS[side] if side == titles.by_ties else None,
         "levels": levels,
-        "joins": leaves.joins(cuts[0]),
+        "joins": leaves.joins(leaves.suggested_cuts[0]),
         "size": leaves.sizes.tolist(),
         "weight": leaves.weights.tolist(),
         "exposure": leaves.exposure.tolist(),

@@ -47,7 +47,7 @@ def _table(top: Overview, titles: Titles, side: Side, with_parts: bool) -> list[
     heading = "" if side == titles.by_ties else "most characteristic"
     cells = [("", "size", top.events_noun.many, tie, heading)]
     if with_parts:
-        sizes = (top.rows.cut.n_clusters, top.outline.cuts(side)[1].n_clusters)
+        sizes = (top.rows.cut.n_clusters, top.outline.columns.suggested_cuts[1].n_clusters)
         finer = Overview.of(top.outline, sizes)
     for place in own.by_number:
         cells.append(_cells(top, titles, side, place))

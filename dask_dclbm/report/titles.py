@@ -18,6 +18,8 @@ from dask_dclbm.results.profile import SIDES, Side
 OPENINGS = {"rows": "Drawn to", "columns": "Favoured by"}
 _NAME_LENGTH = 48
 _SHARED_START = 15
+# The weight of how a part differs from its group, beside how it differs from everyone.
+_CONTRAST = 0.7
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,24 @@ class Titles:
         wanted = max(self.count, LEADERS)
         if side != self.by_ties:
             return self._listed(side, self.rosters[side].leaders(run, wanted))
-        seen, expected = self.outline.ties(side, run)
-        strengths = np.where(seen >= NOTABLE_LIFT * expected, deviance(seen, expected), 0)
-        other = other_side(side)
+        other, strengths = other_side(side), self._preferences(side, run)
         if not (lines := self.rosters[other].leaders_among(strengths, wanted)):
             return "No marked preference" if side == "rows" else "No marked following"
         return f"{OPENINGS[side]} {self._listed(other, lines)}"
+
+    def _preferences(self, side: Side, run: range) -> np.ndarray:
+        """Return how much a cluster favours each leaf of the other side, or 0 if it does not.
+
+        What sets a part off from its group counts too, or all the parts would share one title.
+        """
+        seen, expected = self.outline.ties(side, run)
+        is_favoured, baselines = seen >= NOTABLE_LIFT * expected, [expected]
+        if (parent := self.outline.side(side).parent(run)) and seen.any():
+            in_group = self.outline.ties(side, parent)[0]
+            baselines.append(in_group * (seen.sum() / in_group.sum()))
+        strengths = np.array([deviance(seen, each).clip(0) * is_favoured for each in baselines])
+        strengths /= strengths.max(axis=1, keepdims=True).clip(1e-300)
+        return strengths[0] + _CONTRAST * strengths[1:].sum(axis=0)
 
     def _listed(self, side: Side, lines: list[int]) -> str:
         roster = self.rosters[side]

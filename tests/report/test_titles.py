@@ -77,13 +77,15 @@ def test_a_title_uses_the_members_that_say_something(
     cells, labels = sp.csr_matrix(np.kron(np.eye(2), [[90, 60], [50, 30]]) + 1), np.arange(4) // 2
     outline = Outline.of(write_labelled(cells, labels, labels, row_ids, column_ids, **names))
     for side, title in zip(("rows", "columns"), titles, strict=True):
-        assert title in [Titles.of(outline).title(side, run) for run in outline.cuts(side)[0].runs]
+        assert title in [
+            Titles.of(outline).title(side, run) for run in outline.side(side).cut(2).runs
+        ]
 
 
 def test_a_cluster_of_rows_is_titled_by_columns_that_it_favours(deep, deep_cells, members_of):
     outline, cells = Outline.of(deep), deep_cells.matrix.toarray()
     titles, clusters = replace(Titles.of(outline), count=1), deep.columns()["cluster"].to_numpy()
-    for cut in outline.cuts("rows"):
+    for cut in outline.rows.suggested_cuts:
         for label, run in zip(cut.labels, cut.runs, strict=True):
             favoured = clusters == clusters[int(titles.title("rows", run).split()[-1])]
             own = cells[members_of(deep, label)]

@@ -2,7 +2,8 @@
 
 // Beyond this many clusters a side, headings stay at a coarser level and the map shows the rest.
 const MOST_HEADINGS = 48;
-const LEAST_BAND = 22;
+// The height of a row's heading, its lines of text, and the most headings that get that much.
+const ROW_BANDS = [[52, 3, 12], [38, 2, 24], [22, 1, Infinity]];
 const plot = byId("plot");
 
 /** Choose a side's `headings`, and the `cells` that the map draws, with their edges from 0 to 1. */
@@ -60,7 +61,7 @@ function toggleOf(node, ...children) {
 function branchOf(node) {
   const { side } = node;
   if (!side.headings.includes(node)) {
-    const handle = toggleOf(node, make("span", {}, `− ${labelOf(node)}`));
+    const handle = toggleOf(node, make("span", {}, "−", make("b", {}, ` ${labelOf(node)}`)));
     return make("li.group", {}, handle, make("ul", {}, node.children.map(branchOf)));
   }
   const size = counted(node.size, side.noun);
@@ -107,13 +108,21 @@ function setBand(side, pixels) {
   byId(`${side.name}-tree`).style.setProperty("--band", `${pixels}px`);
 }
 
-/** Paint pixel by pixel, so that a million blocks cost no more than the map's area. */
+/** The run of leaves under each pixel along a side. Cells thinner than a pixel are added up. */
+function runsOf(side) {
+  const count = Math.round(side.length * Math.min(devicePixelRatio, 2));
+  const firsts = Array.from({ length: count }, (_, pixel) => cellAt(side, (pixel + 0.001) / count));
+  return firsts.map((first, pixel) => {
+    const last = (firsts[pixel + 1] ?? side.cells.length) - 1;
+    if (last <= first) return side.cells[first];
+    const run = { side, start: side.cells[first].start, stop: side.cells[last].stop };
+    return { ...run, exposure: sum(side.exposure, run) };
+  });
+}
+
 function paint() {
   const canvas = plot.querySelector("canvas");
-  const [down, across] = data.sides.map((side) => {
-    const count = Math.round(side.length * Math.min(devicePixelRatio, 2));
-    return Array.from({ length: count }, (_, pixel) => cellAt(side, (pixel + 0.5) / count));
-  });
+  const [down, across] = data.sides.map(runsOf);
   [canvas.width, canvas.height] = [across.length, down.length];
   const bytes = data.palette.flatMap(([fill]) =>
     [...fill.match(/\w\w/g), "ff"].map((pair) => parseInt(pair, 16)),
@@ -121,13 +130,10 @@ function paint() {
   const colours = new Uint32Array(Uint8Array.from(bytes).buffer);
   const image = new ImageData(across.length, down.length);
   const pixels = new Uint32Array(image.data.buffer);
-  let line;
-  down.forEach((place, y) => {
-    if (place !== down[y - 1]) {
-      const shades = columns.cells.map((cell) => shadeOf(blockOf(rows.cells[place], cell).lift));
-      line = Uint32Array.from(across.map((at) => colours[shades[at]]));
-    }
-    pixels.set(line, y * across.length);
+  down.forEach((row, y) => {
+    const first = y * across.length;
+    if (row === down[y - 1]) pixels.copyWithin(first, first - across.length, first);
+    else pixels.set(across.map((column) => colours[shadeOf(blockOf(row, column).lift)]), first);
   });
   canvas.getContext("2d").putImageData(image, 0, 0);
 }
@@ -161,12 +167,14 @@ function annotate() {
 function drawMap() {
   data.sides.forEach(drawAxis);
   const room = byId("map").clientWidth - byId("rows-tree").offsetWidth - 3;
-  const width = Math.max(LEAST_BAND, Math.min(170, Math.floor(room / columns.headings.length)));
-  const height = rows.headings.length <= 12 ? 52 : rows.headings.length <= 24 ? 38 : LEAST_BAND;
+  // A finger needs wider bands than a mouse. Columns that do not fit are reached by scrolling.
+  const least = matchMedia("(pointer: coarse), (max-width: 48rem)").matches ? 22 : 15;
+  const width = Math.max(least, Math.min(170, Math.floor(room / columns.headings.length)));
+  const [height, lines] = ROW_BANDS.find((band) => rows.headings.length <= band[2]);
   setBand(rows, height);
   setBand(columns, width);
-  byId("rows-tree").dataset.lines = { 52: 3, 38: 2 }[height] ?? 1;
-  byId("columns-tree").dataset.lines = width >= 64 ? "level" : Math.floor((width - 4) / 14);
+  byId("rows-tree").dataset.lines = lines;
+  byId("columns-tree").dataset.lines = width >= 64 ? "level" : Math.max(1, Math.floor(width / 15));
   plot.style.cssText = `width:${columns.length}px;height:${rows.length}px`;
   plot.classList.toggle("tight", width < 48);
   paint();

@@ -59,7 +59,7 @@ class DeltaTable:
             table = self._present if version == self.version else self._load(version)
         except InputError:  # Its checkpoint has been cleared away.
             return None
-        actions = pa.table(self._call(table.get_add_actions))
+        actions = pa.RecordBatchReader.from_stream(self._call(table.get_add_actions)).read_all()
         paths, sizes = actions["path"].to_pylist(), actions["size_bytes"].to_pylist()
         has_vectors = "deletion_vector" in actions.column_names
         vectors = actions["deletion_vector"].to_pylist() if has_vectors else [None] * len(paths)

@@ -30,6 +30,7 @@ class ReadKeywords(TypedDict, total=False):
     encoding: str | None
     decimal: str | None
     quote: str | None
+    escape: str | None
     comment: str | None
     header: bool | None
     skip_lines: int | None

@@ -29,8 +29,8 @@ Spelling = Callable[[str, str | None], str]
 
 _SAME_EVERYWHERE = """
     row column weight time time_format input_format layout separator encoding decimal quote comment
-    skip_lines sheet window half_life max_clusters search min_row_degree min_column_degree max_iter
-    tol scheduler workers threads memory_limit as_of
+    escape skip_lines sheet window half_life max_clusters search min_row_degree min_column_degree
+    max_iter tol scheduler workers threads memory_limit as_of
 """
 _SWITCHES = ("skip_bad_lines", "header", "rotated", "directed", "tie_labels")
 SETTINGS = {
@@ -50,7 +50,7 @@ SETTINGS = {
     "--accept": Setting("accept", None, True),
 }
 # The values that messages give after a flag. Any other word there is part of the sentence.
-_VALUES = r"auto|none|quick|log1p|binary|wide|log|dclbm|spectral|profile-\w+|\d+|[.,](?= |$)"
+_VALUES = r"auto|none|quick|log1p|binary|wide|log|lists|dclbm|spectral|profile-\w+|\d+|[.,](?= |$)"
 # Users' own text stands in quotes, and whole commands in backticks. Both are left alone.
 _MENTION = re.compile(
     r"(?<!\w)'[^']*'|`[^`]*`|"

@@ -36,6 +36,13 @@ def from_bytes(values: Sequence[bytes]) -> pa.Array:
     return pa.Array.from_buffers(pa.binary(), len(values), buffers)
 
 
+def as_lists(values: pa.Array, lengths: np.ndarray) -> pa.Array:
+    """Return `values` cut into lists of these lengths."""
+    offsets = np.zeros(len(lengths) + 1, np.int32)
+    np.cumsum(lengths, out=offsets[1:])
+    return pa.ListArray.from_arrays(from_numpy(offsets), values)
+
+
 def single(column: pa.ChunkedArray) -> pa.Array:
     """Return a table's column as one array."""
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()

@@ -12,6 +12,8 @@ BATCH_EVENTS = 2**19
 EMPTY_ID = "with an empty id"
 COMMENT = "of comment (--comment none reads them as events)"
 REPEATED_HEADER = "repeating the header"
+DASHES = "of dashes"
+LISTS_REMEDY = "if each line lists the columns of a row, give --layout lists"
 
 
 @dataclass(frozen=True)

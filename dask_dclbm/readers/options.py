@@ -10,7 +10,8 @@ INPUT_FORMATS = ("csv", "jsonl", "parquet", "xlsx", "mtx", "npz", "npy", "mat")
 
 _CHOICES = {
     "input_format": INPUT_FORMATS,
-    "layout": ("log", "wide"),
+    "layout": ("log", "wide", "lists"),
+    "escape": ("backslash", "none"),
     "decimal": (".", ","),
 }
 
@@ -38,11 +39,14 @@ class ReadOptions:
     )
     skip_bad_lines: bool = _option("Skip and count bad lines instead of stopping.", False)
     input_format: str | None = _option(f"Format of the input: {', '.join(INPUT_FORMATS)}.")
-    layout: str | None = _option("'log' (an event a line) or 'wide' (a matrix with names).")
+    layout: str | None = _option(
+        "'log' (an event a line), 'wide' (a named matrix) or 'lists' (a row, then its columns)."
+    )
     separator: str | None = _option("Such as ';' or '::'; 'tab'; 'space' for runs of blanks.")
     encoding: str | None = _option("Text encoding, such as utf-8, cp1251 or shift_jis.")
     decimal: str | None = _option("Decimal mark of the weights: '.' or ','.")
     quote: str | None = _option("Quote character, or 'none' where quotes are ordinary text.")
+    escape: str | None = _option("'backslash' where \\\" is a quote inside quotes, or 'none'.")
     comment: str | None = _option("What comment lines start with, or 'none'.")
     header: bool | None = _option("Whether the table starts with the names of its fields.")
     skip_lines: int | None = _option("Number of lines above the table, such as a title.")

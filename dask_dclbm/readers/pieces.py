@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.edges import Edges
-from dask_dclbm.readers.events import Events, Fault, Tally
+from dask_dclbm.readers.events import LISTS_REMEDY, Events, Fault, Tally, counted
 from dask_dclbm.readers.formats.reader import FileSpan, Reader
 from dask_dclbm.readers.sources.content import Content, InputFile
 from dask_dclbm.readers.sources.digests import Digest, Fingerprint
@@ -57,8 +57,9 @@ class Part:
 
     def _check(self, tally: Tally) -> None:
         if tally.first_bad and not self.skip_bad_lines:
-            advice = "Correct it, or give --skip-bad-lines to go on without such lines"
-            raise InputError(f"{self.describe(tally.first_bad)}. {advice}.")
+            raise InputError(
+                f"{self.describe(tally.first_bad)}. {_advice(tally, tally.first_bad)}".strip()
+            )
         tally.settled = tally.first_bad is not None
 
 
@@ -105,6 +106,18 @@ class Piece:
     def read(self, sink: Callable[[Events], None]) -> PieceReport:
         """Give the events to `sink` in batches, in bounded memory."""
         return PieceReport(tuple(part.read(sink) for part in self.parts))
+
+
+def _advice(tally: Tally, first_bad: Fault) -> str:
+    """Offer to skip bad lines only where they are strays, and not the sign of a misread file."""
+    if LISTS_REMEDY in first_bad.problem:
+        return ""
+    if tally.n_bad == 1:
+        return "Correct it, or give --skip-bad-lines to go on without such lines."
+    found = f"There are {tally.n_bad:,} bad lines so far, beside {counted(tally.n_events, 'event')}"
+    if tally.n_bad >= tally.n_events:
+        return f"{found}. Correct them, or check how the file is read."
+    return f"{found}. Correct them, or give --skip-bad-lines to go on without them."
 
 
 def gather(parts: list[Part]) -> list[Piece]:

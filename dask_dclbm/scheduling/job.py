@@ -13,6 +13,7 @@ from typing import Any, get_args
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.keywords import PresentationKeywords, among
+from dask_dclbm.readers.formats.text import find_encoding
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.store import TimeView
@@ -92,15 +93,28 @@ def load_job(path: files.PathLike) -> Job:
     """Read a job file. Relative paths in it are relative to its folder."""
     url, shown = files.absolute(path), printable(files.redact(os.fspath(path)))
     try:
-        tables = tomllib.loads(files.read_bytes(url).decode("utf-8-sig"))
+        tables = tomllib.loads(_decode(files.read_bytes(url)))
         _check_keys(tables)
         return _job({name: tables.get(name, {}) for name in _KEYS}, url.rpartition("/")[0])
     except (FileNotFoundError, IsADirectoryError):
         raise InputError(f"There is no job file {shown}. Check the path.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{shown} is not valid TOML: {error}.") from None
     except InputError as error:
         raise InputError(f"{shown}: {error}") from None
+
+
+def _decode(content: bytes) -> str:
+    """Return the text of a job file. A code page is not guessed, since paths would depend on it."""
+    codec, mark = find_encoding(content)
+    text = content.removeprefix(mark).decode(codec, "replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\ufffd" in line and not line.lstrip().startswith("#"):
+            raise InputError(
+                f"line {number}, '{printable(files.redact(line), 60)}', is not {codec.upper()}. "
+                "The file may be in Windows-1252 or another code page. Save it as UTF-8."
+            )
+    return text
 
 
 def _check_keys(tables: Table) -> None:

@@ -24,8 +24,8 @@ def ingest(sources: Any, store: files.PathLike, **options: Unpack[IngestKeywords
     sources : a path, glob, folder or URL, a pandas, Polars, Dask or Arrow table, or a list of these
     store : the store's path or fsspec URL
     row, column, weight, time : the fields, by name or by position from 1
-    time_format, skip_bad_lines, input_format, layout, separator, encoding, decimal, quote, comment,
-    header, skip_lines, sheet, rotated : as the flags of `dclbm ingest`
+    time_format, skip_bad_lines, input_format, layout, separator, encoding, decimal, quote, escape,
+    comment, header, skip_lines, sheet, rotated : as the flags of `dclbm ingest`
     rebuild : forget what the store holds, and keep `sources` alone
     live : let a last line with no line end wait for the next call
     scheduler, workers, threads, memory_limit : where to compute. By default on the active

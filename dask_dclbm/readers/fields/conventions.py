@@ -7,6 +7,8 @@ from typing import Any
 from dask_dclbm.readers.fields import names as usual
 
 ROLES = ("row", "column", "weight", "time")
+# The end of a warning about a value that a new store would read otherwise.
+AS_IT_BEGAN = "as the release that began the store read it (--rebuild reads all the logs anew)"
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Precedent:
     weight: str | None = None  # None in the records of release 0.1.0, which did not note it.
     time: str = ""
     places: Mapping[str, int] = field(default_factory=dict)  # Each role's index among `names`.
-    time_format: str | None = None
+    n_spare: int = 0  # As in a `FieldSample`.
     layout: str = "log"
     origin: str = ""  # The file.
 

@@ -11,11 +11,13 @@ import pyarrow.compute as pc
 
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
-from dask_dclbm.readers.events import EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
+from dask_dclbm.readers.events import DASHES, EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
-from dask_dclbm.readers.fields.ids import Ids, read_ids
+from dask_dclbm.readers.fields.ids import IdRules, Ids, read_ids
+from dask_dclbm.readers.fields.lists import UNPAIRED, explode
 from dask_dclbm.readers.fields.roles import Fields, FieldSample, Request, choose_fields
-from dask_dclbm.readers.fields.times import guess_time_format, horizon, read_times, time_problem
+from dask_dclbm.readers.fields.time_formats import doubts_about_epoch, guess_time_format
+from dask_dclbm.readers.fields.times import horizon, read_times, time_problem
 from dask_dclbm.readers.fields.weights import (
     LIKELY_POINT,
     guess_decimal,
@@ -23,6 +25,8 @@ from dask_dclbm.readers.fields.weights import (
     unusable,
     weight_problem,
 )
+
+RULE = r"[-=+|: ]*(--|==)[-=+|: ]*"  # What stands under a header, to set it apart.
 
 
 @dataclass(frozen=True)
@@ -97,8 +101,9 @@ class LogLayout:
     constants: Mapping[int, str]  # Values of the partition keys.
     decimal: str
     time_format: str | None
-    strict_encoding: bool
+    id_rules: IdRules
     header_repeats: bool
+    underlined: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     precedent: Precedent  # What this table tells about the other files of its log.
@@ -114,12 +119,18 @@ class LogLayout:
         """Return the good events of `batch`, and count the rest in `tally`."""
         sieve = Sieve(len(batch), batch.position, tally)
         written = {role: self._field(batch, index) for role, index in self.fields.roles.items()}
+        if any(pa.types.is_list(array.type) for array in written.values()):
+            written, lines, unpaired = explode(written)
+            sieve.reject(unpaired, lambda _: UNPAIRED)
+            sieve = Sieve(len(lines), lambda i: batch.position(int(lines[i])), tally)
         weights = times = None
         with sieve.locating():
-            rows = read_ids(written["row"], self.strict_encoding, tally)
-            columns = read_ids(written["column"], self.strict_encoding, tally)
+            rows = read_ids(written["row"], "row", self.id_rules, tally)
+            columns = read_ids(written["column"], "column", self.id_rules, tally)
             if self.header_repeats:
                 sieve.skip(self._headers(rows.values, columns.values), REPEATED_HEADER)
+            if self.underlined:
+                sieve.skip(_are_rules(rows.values) & _are_rules(columns.values), DASHES)
             sieve.check_ids(rows)
             sieve.check_ids(columns)
             if "weight" in written:
@@ -167,6 +178,10 @@ class LogLayout:
         return found
 
 
+def _are_rules(ids: pa.Array) -> np.ndarray:
+    return arrays.to_numpy(pc.match_substring_regex(ids, f"^{RULE}$"), bool)
+
+
 def plan_log(
     sample: FieldSample,
     request: Request,
@@ -186,16 +201,18 @@ def plan_log(
         notes += ["Weights have decimal commas (--decimal overrides this)."] * (decimal == ",")
     time_format = options.time_format
     if time_format is None and fields.time is not None:
-        time_format = guess_time_format(values[fields.time], request.file.label)
+        time_format = guess_time_format(values[fields.time], fields.names[fields.time], request)
         if time_format:
             notes.append(f"Dates are read as {time_format} (--time-format overrides this).")
+        else:
+            warnings += doubts_about_epoch(values[fields.time])
     named: dict[str, Any] = dict.fromkeys(ROLES, "")
     named |= {role: fields.names[index] for role, index in fields.roles.items()}
     precedent = Precedent(
         sample.names,
         **named,
         places=fields.roles,
-        time_format=time_format,
+        n_spare=sample.n_spare,
         origin=request.file.label,
     )
     return LogLayout(
@@ -203,8 +220,9 @@ def plan_log(
         constants,
         options.decimal or decimal,
         time_format,
-        strict_encoding,
+        IdRules(strict_encoding, request.conventions.first_rules),
         header_repeats,
+        sample.underlined,
         tuple(notes),
         tuple(warnings),
         precedent,

@@ -1,8 +1,11 @@
 """Ids of any type and encoding, as UTF-8 text or as integers."""
 
 import re
+import unicodedata
 import uuid
 from dataclasses import dataclass
+from decimal import Decimal
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +14,18 @@ import pyarrow.compute as pc
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import Fault, Tally
+from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
+from dask_dclbm.readers.fields.oddities import COMPOSED, DECOMPOSED, POINTED, WHOLE
 
 SPACES = " \t\u00a0\u3000"
+NULL = "\\N"  # As MySQL, PostgreSQL, Hive and ClickHouse export it.
+ROUNDED = (
+    "is stored as a floating-point number, too large to be exact. Export the ids as integers or "
+    "as text"
+)
 
+_EXACT_BITS = {16: 11, 32: 24, 64: 53}
+_SAMPLED_IDS = 256
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 # Western words have an accent here and there; other scripts in a code page are all such bytes.
 # Nor do Western words hold the signs that Central European letters turn into.
@@ -21,6 +33,14 @@ _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]"
     rb"|[\xa3\xa5\xaf\xb3\xb9\xbc\xbe\xbf][a-z\xe0-\xff]|[a-z][\xa3\xa5\xb9\xbe\xbf]"
 )
+
+
+@dataclass(frozen=True)
+class IdRules:
+    """How a file's ids are read."""
+
+    strict: bool  # Unless so, bytes that are not UTF-8 are read as Windows-1252.
+    first_rules: bool  # As in `Conventions`.
 
 
 @dataclass(frozen=True)
@@ -33,32 +53,84 @@ class Ids:
     problem: str = ""  # Of the bad ones.
 
 
-def read_ids(array: pa.Array, strict: bool, tally: Tally) -> Ids:
-    """Return `array` as ids. Unless `strict`, bytes that are not UTF-8 are read as Windows-1252.
+def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
+    """Return `array` as the ids of the row or the column `side`.
 
     The position of a `Fault` is an index into `array`.
     """
+    if pa.types.is_decimal(array.type) and array.type.scale and rules.first_rules:
+        tally.remarks["scale"] = f"An id such as 7.00 keeps its decimals, {AS_IT_BEGAN}."
+        array = array.cast(pa.string())
     array = _integers_or_text(array)
     none = np.zeros(len(array), bool)
     if not arrays.is_text(array):
-        return Ids(
-            array, arrays.to_numpy(array.is_null(), bool) if array.null_count else none, none
-        )
+        empty = arrays.to_numpy(array.is_null(), bool) if array.null_count else none
+        if array.null_count < len(array):
+            tally.id_forms.setdefault(
+                f"{side}: {WHOLE}", arrays.value_at(array, int(empty.argmin()))
+            )
+        return Ids(array, empty, none)
     content, undecoded = arrays.characters(array), none
-    if content.max(initial=0) < 128:
+    # The range of the bytes rules out most of the work below, for ids that are plain numbers.
+    least, most = int(content.min(initial=255)), int(content.max(initial=0))
+    if most < 128:
         text = array.view(pa.string())
     else:
         try:
             text = array.view(pa.binary()).cast(pa.string())
         except pa.ArrowInvalid:
-            text, undecoded = _decode(array, strict, tally)
-    if content.min(initial=255) <= 32 or content.max(initial=0) >= 128:
+            text, undecoded = _decode(array, rules.strict, tally)
+    if least <= 32 or most >= 128:
         text = pc.utf8_trim(text, SPACES)
+    _note_numbers(text, least <= ord(".") and bool((content == ord(".")).any()), side, tally)
+    if most >= 128:
+        _note_normal_forms(text, side, tally)
     lengths = arrays.lengths(text)
+    empty = lengths == 0
+    if most >= ord("\\") and (content == ord("\\")).any():
+        nulls = (lengths == len(NULL)) & arrays.to_numpy(pc.starts_with(text, NULL), bool)
+        if not rules.first_rules:
+            empty |= nulls
+        elif nulls.any():
+            tally.remarks["null"] = f"{NULL} is read as an id and not as empty, {AS_IT_BEGAN}."
     if lengths.max(initial=0) > limits.ID_BYTES:
         problem = f"is longer than the limit of {limits.ID_BYTES:,} bytes"
-        return Ids(text, lengths == 0, undecoded | (lengths > limits.ID_BYTES), problem)
-    return Ids(text, lengths == 0, undecoded, "is not in the file's encoding (see --encoding)")
+        return Ids(text, empty, undecoded | (lengths > limits.ID_BYTES), problem)
+    return Ids(text, empty, undecoded, "is not in the file's encoding (see --encoding)")
+
+
+def number_as_id(number: float) -> str:
+    """Return the id that a floating-point number stands for: 7 for 7.0, and none for NaN."""
+    return "" if number != number else repr(number + 0.0).removesuffix(".0")
+
+
+def _note_numbers(text: pa.Array, has_points: bool, side: str, tally: Tally) -> None:
+    """Keep an example of a whole number with a point, and of one without."""
+    whole, pointed = (f"{side}: {form}" for form in (WHOLE, POINTED))
+    if has_points and pointed not in tally.id_forms:
+        likely = text.filter(pc.or_(pc.ends_with(text, ".0"), pc.ends_with(text, "00")))
+        _note_match(likely, r"^-?\d+\.0+$", pointed, tally)
+    if whole not in tally.id_forms:
+        _note_match(
+            text if pointed in tally.id_forms else text[:_SAMPLED_IDS], r"^-?\d+$", whole, tally
+        )
+
+
+def _note_match(text: pa.Array, pattern: str, form: str, tally: Tally) -> None:
+    if len(found := text.filter(pc.match_substring_regex(text, pattern))):
+        tally.id_forms[form] = arrays.value_at(found, 0)
+
+
+def _note_normal_forms(text: pa.Array, side: str, tally: Tally) -> None:
+    """Keep an example of an id with composed characters, and of one with decomposed ones."""
+    joined = arrays.characters(text).tobytes().decode(errors="replace")
+    checks: list[tuple[str, Literal["NFC", "NFD"]]] = [(COMPOSED, "NFD"), (DECOMPOSED, "NFC")]
+    for form, other in checks:
+        key = f"{side}: {form}"
+        if key not in tally.id_forms and not unicodedata.is_normalized(other, joined):
+            values = (value.decode() for value in arrays.distinct(text)[0])
+            odd = (value for value in values if not unicodedata.is_normalized(other, value))
+            tally.id_forms[key] = next(odd, "")
 
 
 def _integers_or_text(array: pa.Array) -> pa.Array:
@@ -67,33 +139,35 @@ def _integers_or_text(array: pa.Array) -> pa.Array:
         return array
     if pa.types.is_floating(kind):
         return _from_floats(array)
-    if pa.types.is_integer(kind):
+    if pa.types.is_integer(kind) or pa.types.is_decimal(kind):
         try:
             return array.cast(pa.int64())
         except pa.ArrowInvalid:
-            return array.cast(pa.string())
+            values, codes = arrays.distinct(array.cast(pa.string()))
+            texts = [_without_scale(value.decode()).encode() for value in values]
+            return arrays.from_bytes(texts).take(arrays.from_numpy(codes))
     if kind == pa.binary(16):
         values = array.to_pylist()
         return arrays.from_bytes([str(uuid.UUID(bytes=v)).encode() if v else b"" for v in values])
     return array.cast(pa.string())
 
 
+def _without_scale(number: str) -> str:
+    written = number and f"{Decimal(number):f}"
+    return written.rstrip("0").removesuffix(".") if "." in written else written
+
+
 def _from_floats(array: pa.Array) -> pa.Array:
     """Undo what pandas does to integers with gaps: 7.0 is the id 7, and NaN is no id."""
     values = arrays.to_numpy(array, np.float64, np.nan)
-    exact = 2.0 ** (53 if array.type == pa.float64() else 24)
-    if (rounded := np.abs(values) > exact).any():
+    if (rounded := np.abs(values) > 2.0 ** _EXACT_BITS[array.type.bit_width]).any():
         index = int(rounded.argmax())
-        raise Fault(
-            index,
-            f"the id {values[index]} is stored as a floating-point number, too large to be "
-            "exact. Export the ids as integers or as text",
-        )
+        raise Fault(index, f"the id {values[index]} {ROUNDED}")
     if (values == np.floor(values)).all():
         return arrays.from_numpy(values.astype(np.int64))
     unique, codes = np.unique(values, return_inverse=True)
-    texts = ["" if np.isnan(value) else repr(value).removesuffix(".0") for value in unique.tolist()]
-    return arrays.from_bytes([text.encode() for text in texts]).take(arrays.from_numpy(codes))
+    texts = [number_as_id(value).encode() for value in unique.tolist()]
+    return arrays.from_bytes(texts).take(arrays.from_numpy(codes))
 
 
 def _decode(array: pa.Array, strict: bool, tally: Tally) -> tuple[pa.Array, np.ndarray]:

@@ -24,6 +24,13 @@ class FieldSample:
     values: list[list[str]]  # For each field.
     has_header: bool = True
     lists: Collection[int] = ()  # The fields that hold several values on a line.
+    n_spare: int = 0  # Further fields, with no name and so far no value.
+    underlined: bool = False  # A line of dashes follows the header.
+
+    @property
+    def widths(self) -> range:
+        """How many fields the table may have."""
+        return range(len(self.names), len(self.names) + self.n_spare + 1)
 
 
 @dataclass(frozen=True)
@@ -186,7 +193,10 @@ class _Choice:
         if self._sample.has_header or earlier.row:
             return None
         n_fields, place = len(self._sample.names), earlier.places.get(role)
-        if earlier.layout == "lists" or (earlier.names and len(earlier.names) != n_fields):
+        widths = range(len(earlier.names), len(earlier.names) + earlier.n_spare + 1)
+        if earlier.layout == "lists" or (
+            earlier.places and {*widths}.isdisjoint(self._sample.widths)
+        ):
             return None if role == "weight" and place is None else []
         return [place] if place is not None and place < n_fields else None
 
@@ -274,7 +284,8 @@ class _Choice:
         if usual.name_both_sides(plain):
             return single
         sides = usual.ROW_NAMES | usual.COLUMN_NAMES
-        named = (i for i in free if usual.stem(self.names[i]) in sides - usual.WEAK_NAMES)
+        outer = {index: usual.stem(self.names[index].partition(".")[0]) for index in free}
+        named = (index for index in free if outer[index] in sides - usual.WEAK_NAMES)
         return sorted({*single, *named})
 
     def _filled(self, index: int) -> list[str]:

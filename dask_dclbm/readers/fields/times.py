@@ -9,18 +9,27 @@ from datetime import UTC, datetime
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 
 # Beside strptime formats: what the first lines showed about dates such as 03/04/2026.
 DAY_FIRST = "day first"
 MONTH_FIRST = "month first"
+# The dates that a number plainly spells, and how many digits each has.
+DIGIT_FORMATS = {
+    "%Y%m": (6,),
+    "%Y%m%d": (8,),
+    "%Y%m%d%H": (10,),
+    "%Y%m%d%H%M": (12,),
+    "%Y%m%d%H%M%S": (14,),
+    "%Y%m%d%H%M%S%f": (17, 20),
+}
+NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 _UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _NUMERIC_FORMATS = (None, DAY_FIRST, MONTH_FIRST, "excel", *_UNITS)
 _EXCEL_DAYS_TO_1970 = 25569
 _RANGE = (-62135596800, 253402300800)  # The years 1 to 9999.
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -41,7 +50,6 @@ _SPELLINGS = [
     )
 ]
 _OTHER_TIMES = re.compile(rf"{_CLOCK}|\d{{8}}T\d{{4,6}}\S*|\d{{4}}-\d\d-\d\d[T ]\d\d:.*", re.I)
-_NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
 def horizon() -> int:
@@ -51,45 +59,29 @@ def horizon() -> int:
 
 def looks_like_time(text: str) -> bool:
     """Tell whether `text` is a date, a time of day or both."""
-    parts = _parts(text)
+    parts = date_parts(text)
     if parts is None:
         return _OTHER_TIMES.fullmatch(text) is not None
     return any(not math.isnan(_from_parts(parts, order)) for order in (DAY_FIRST, MONTH_FIRST))
 
 
-def guess_time_format(values: list[str], label: str) -> str | None:
-    """Return the format that the first `values` of a time field need, if they need one."""
-    values = [value for value in values if value]
-    if values and all(value.isascii() and value.isdigit() for value in values):
-        compact = _COMPACT.get(len(values[0]))
-        if compact and all(re.match("19|20", v) and _parse(v, compact) > -math.inf for v in values):
-            return compact
-    if values and all(map(_NUMBER.fullmatch, values)):
-        numbers = [float(value) for value in values]
-        for low, high, meaning in ((1900, 2100, "years (%Y)"), (3e4, 6e4, "serials (excel)")):
-            if low <= min(numbers) and max(numbers) <= high:
-                raise InputError(
-                    f"{label}: times such as '{values[0]}' could be {meaning} or seconds since "
-                    "1970 (s). Say which with --time-format."
-                )
-    swappable = [parts for parts in map(_parts, values) if parts and "one" in parts]
-    if not swappable:
-        return None
-    day_first = any(int(parts["one"]) > 12 for parts in swappable)
-    month_first = any(int(parts["two"]) > 12 for parts in swappable)
-    if day_first == month_first or any(len(parts["year"]) == 2 for parts in swappable):
-        example = next(value for value in values if "one" in (_parts(value) or ()))
-        raise InputError(
-            f"{label}: in times such as '{printable(example, 60)}', day and month could be "
-            "swapped. Give --time-format, such as '%d/%m/%Y' or '%m/%d/%Y %H:%M'."
-        )
-    return DAY_FIRST if day_first else MONTH_FIRST
+def epoch_seconds(number: float) -> float:
+    """Return a number of seconds, or of some smaller unit, since 1970 as seconds."""
+    return float(_from_numbers(np.array([number]), None)[0])
+
+
+def without_point(number: str) -> str:
+    """Return 20260314 for 20260314.0, as pandas writes integers with gaps."""
+    whole, _, fraction = number.partition(".")
+    return number if fraction.strip("0") else whole
 
 
 def read_times(array: pa.Array, time_format: str | None) -> np.ndarray:
     """Return the times in `array` as whole seconds in float64, with NaN for what is not one."""
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("ms"))
+    if pa.types.is_floating(array.type) and time_format in DIGIT_FORMATS:
+        array = array.cast(pa.int64(), safe=False)
     if pa.types.is_timestamp(array.type):
         seconds = _from_timestamps(array)
     elif pa.types.is_temporal(array.type) or pa.types.is_boolean(array.type):
@@ -135,20 +127,25 @@ def _from_text(text: pa.Array, time_format: str | None) -> np.ndarray:
 
 
 def _parse(text: str, time_format: str | None) -> float:
-    if time_format in _NUMERIC_FORMATS and _NUMBER.fullmatch(text):
+    if time_format in _NUMERIC_FORMATS and NUMBER.fullmatch(text):
         return float(_from_numbers(np.array([float(text)]), time_format)[0])
+    if time_format in DIGIT_FORMATS:
+        text = without_point(text)
+        if len(text) not in DIGIT_FORMATS[time_format]:  # strptime would take single digits.
+            return math.nan
     try:
         if time_format is None or time_format in _NUMERIC_FORMATS:
             moment = datetime.fromisoformat(text)
         else:
             moment = datetime.strptime(text, time_format)
     except (ValueError, re.error):
-        parts = _parts(text) if time_format in _NUMERIC_FORMATS else None
+        parts = date_parts(text) if time_format in _NUMERIC_FORMATS else None
         return math.nan if parts is None else _from_parts(parts, time_format)
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _parts(text: str) -> dict[str, str] | None:
+def date_parts(text: str) -> dict[str, str] | None:
+    """Return the parts of a date. Those that may be the day or the month are `one` and `two`."""
     match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     return match.groupdict("") if match else None
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.formats.delimited.adjacency import inspect_adjacency
 from dask_dclbm.readers.formats.delimited.reading import inspect_delimited
 from dask_dclbm.readers.formats.jsonlines import inspect_json_lines
 from dask_dclbm.readers.formats.matrices.binary import inspect_matrix
@@ -41,6 +42,13 @@ def inspect(content: Content, request: Request) -> Reader | None:
         raise InputError(
             f"{request.file.label}: a wide table must be delimited text or a workbook."
         )
+    if request.options.layout == "lists":
+        if kind not in (None, "csv") or _JSON.match(content.head):
+            raise InputError(
+                f"{request.file.label}: --layout lists is for delimited text. A field of lists in "
+                "JSON or Parquet needs no layout."
+            )
+        return inspect_adjacency(read_opening(content, request), request)
     if kind == "parquet":
         from dask_dclbm.readers.formats.parquet import inspect_parquet
 
@@ -55,7 +63,9 @@ def inspect(content: Content, request: Request) -> Reader | None:
     if kind == "mtx" or (kind is None and (suffix == "mtx" or _MATRIX_MARKET.match(opening.text))):
         whole = replace(request, hold_last_line=False)
         return inspect_matrix_market(read_opening(content, whole), whole)
-    if kind == "jsonl" or (kind is None and (suffix or _JSON.match(opening.text))):
+    if kind == "jsonl" or (
+        kind is None and (suffix or _JSON.match(opening.text + opening.unfinished))
+    ):
         return inspect_json_lines(opening, request)
     return inspect_delimited(opening, request)
 

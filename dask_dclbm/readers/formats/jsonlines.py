@@ -1,13 +1,14 @@
-"""JSON Lines: an object on each line. Members of nested objects are named as `user.id`."""
+"""JSON Lines: an object on each line, or several. A nested member is named as `user.id`."""
 
 import json
+import math
 import re
 from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, islice
-from typing import Any
+from itertools import accumulate, chain, islice, pairwise
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -17,10 +18,21 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import COMMENT, Events, Tally
 from dask_dclbm.readers.fields import names
+from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
 from dask_dclbm.readers.fields.conversion import Batch, LogLayout, plan_log
+from dask_dclbm.readers.fields.ids import ROUNDED, number_as_id
 from dask_dclbm.readers.fields.roles import FieldSample, Request
+from dask_dclbm.readers.fields.times import DIGIT_FORMATS
 from dask_dclbm.readers.formats.heading import SAMPLE_LINES
-from dask_dclbm.readers.formats.text import LINE, Opening, TextReader, count_lines
+from dask_dclbm.readers.formats.text import (
+    JOINT,
+    LINE,
+    Opening,
+    TextReader,
+    count_lines,
+    last_object_end,
+)
+from dask_dclbm.readers.sources.content import Content
 
 _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|([\[\]{}])')
 _WEIGHT_KEYS = [case(name) for name in names.WEIGHT_NAMES for case in (str, str.title, str.upper)]
@@ -48,8 +60,27 @@ class JsonLinesReader(TextReader):
             return self._by_line(text, offset, Tally()).position(index)
 
         fields = self._by_arrow(text)
+        if fields is None and JOINT.search(text):
+            fields = self._by_arrow(JOINT.sub(b"}\n", text))
         batch = self._by_line(text, offset, tally) if fields is None else Batch(fields, position)
         return self.layout.events(batch, tally) if len(batch) else None, len(text)
+
+    def last_end(self, text: bytes, start: int = 0, end: int | None = None) -> int:
+        return last_object_end(text, start, end)
+
+    def finished_length(self, content: Content, start: int) -> int:
+        if self.codec == "utf-8":
+            start, size = max(start, self.body or 0), content.file.size
+            for window in (2**16, limits.LINE_BYTES + 1):
+                first = max(start, size - window)
+                tail = content.read(first, size)
+                if (end := self.last_end(tail)) or first == start:
+                    return size if _is_object(tail[end:]) else first + end
+        return super().finished_length(content, start)
+
+    def _cut_after(self, content: Content, point: int, end: int) -> int | None:
+        found = self.last_end(content.read(point, min(end, point + 2**12)))
+        return point + found if found else super()._cut_after(content, point, end)
 
     def _by_arrow(self, text: bytes) -> dict[int, pa.Array] | None:
         """Return the wanted fields, if every line is a shallow object with the expected types."""
@@ -74,52 +105,89 @@ class JsonLinesReader(TextReader):
         return {index: arrays.single(table[key]) for index, key in keys.items()}
 
     def _by_line(self, text: bytes, offset: int, tally: Tally) -> Batch:
-        keys = [self.layout.fields.names[index] for index in self.types]
+        keys = {index: self.layout.fields.names[index] for index in self.types}
         starts, lines = [], []
         for start, members in _objects(text, offset, tally):
-            nested = [key for key in keys if isinstance(members.get(key), list | dict)]
-            if nested:
-                problem = f"'{printable(nested[0], 40)}' holds a list or an object, not one value"
-            elif self.weight_may_appear and any(members.get(k) is not None for k in _WEIGHT_KEYS):
-                problem = "it has a weight, and the first lines have none (see --weight none)"
-            else:
+            try:
+                if self.weight_may_appear and any(members.get(k) is not None for k in _WEIGHT_KEYS):
+                    raise ValueError(
+                        "it has a weight, and the first lines have none (see --weight none)"
+                    )
+                lines.append([self._value(members.get(key), i, tally) for i, key in keys.items()])
                 starts.append(start)
-                lines.append([_encoded(members.get(key)) for key in keys])
-                continue
-            tally.reject(1, problem, partial(int, start))
+            except ValueError as problem:
+                tally.reject(1, str(problem), partial(int, start))
         columns = ([line[place] for line in lines] for place in range(len(keys)))
-        fields = dict(zip(self.types, map(arrays.from_bytes, columns), strict=True))
-        return Batch(fields, starts.__getitem__)
+        return Batch(dict(zip(keys, map(_as_array, columns), strict=True)), starts.__getitem__)
+
+    def _value(self, value: object, index: int, tally: Tally) -> bytes | list[bytes]:
+        """Return the text of a member, or of each of its elements."""
+        fields = self.layout.fields
+        if isinstance(value, list | dict):
+            if not _is_flat_list(value):
+                name = printable(fields.names[index], 40)
+                raise ValueError(f"'{name}' holds an object or lists of lists, not plain values")
+            return [cast(bytes, self._value(element, index, tally)) for element in value]
+        if type(value) is _Number and not value.isdigit() and index in (fields.row, fields.column):
+            return self._number_id(value, tally).encode()
+        return _encoded(value)
+
+    def _number_id(self, written: str, tally: Tally) -> str:
+        """Return a whole number as an integer, NaN as no id, and any other number as written."""
+        number, is_integer = float(written), written[1:].isdigit() and written != "-0"
+        if is_integer or (math.isfinite(number) and not number.is_integer()):
+            return written
+        if self.layout.id_rules.first_rules:
+            tally.remarks["scale"] = f"An id such as 7.0 or NaN stays as written, {AS_IT_BEGAN}."
+            return written
+        if abs(number) > 2**53:
+            raise ValueError(f"the id {printable(written, 40)} {ROUNDED}")
+        return number_as_id(number)
 
 
 def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | None:
     """Return the reader of a JSON Lines file, or None if it has no line yet."""
     tally = Tally()
-    objects = [found for _, found in islice(_objects(opening.text, 0, tally), SAMPLE_LINES)]
+    text = opening.text + opening.unfinished * _is_object(opening.unfinished)
+    objects = [found for _, found in islice(_objects(text, 0, tally), SAMPLE_LINES)]
     if not objects and tally.first_bad:
         line = count_lines(opening.text[: tally.first_bad.position]) + 1
         raise InputError(
             f"{request.file.label}, line {line}: {tally.first_bad.problem}. JSON Lines has one "
-            "whole object on each line; `jq -c '.[]'` makes that of a JSON array."
+            "whole object on each line; `jq -c '.[]'` makes that of a JSON array, and `jq -c .` "
+            "of objects that take several lines."
         )
     if not objects:
         return None
-    single = (k for found in objects for k, v in found.items() if not isinstance(v, list | dict))
-    keys = list(dict.fromkeys(single))
-    values = [[arrays.shown(_encoded(found.get(key))) for found in objects] for key in keys]
-    layout = plan_log(FieldSample(keys, values), request, strict_encoding=opening.strict)
-    numeric = (layout.fields.weight, layout.fields.time)
+    members = [member for found in objects for member in found.items()]
+    single = [key for key, value in members if not isinstance(value, list | dict)]
+    listed = [key for key, value in members if _is_flat_list(value)]
+    keys = list(dict.fromkeys(single + listed))
+    elements = [[e for found in objects for e in _elements(found.get(key))] for key in keys]
+    values = [[arrays.shown(_encoded(element)) for element in some] for some in elements]
+    lists = {keys.index(key) for key in set(listed)}
+    layout = plan_log(
+        FieldSample(keys, values, lists=lists), request, strict_encoding=opening.strict
+    )
+    # The digits of a date can be too many for a floating-point number.
+    numeric = (
+        layout.fields.weight,
+        None if layout.time_format in DIGIT_FORMATS else layout.fields.time,
+    )
     types = {}
     for index in layout.wanted:
-        quoted = not any(isinstance(found.get(keys[index]), _Number) for found in objects)
-        types[index] = pa.string() if quoted else pa.float64() if index in numeric else pa.int64()
+        quoted = not any(isinstance(element, _Number) for element in elements[index])
+        kind = pa.string() if quoted else pa.float64() if index in numeric else pa.int64()
+        types[index] = pa.list_(kind) if index in lists else kind
     return JsonLinesReader(
         notes=[*opening.notes, *layout.notes],
         warnings=layout.warnings,
         precedent=layout.precedent,
         body=opening.mark_length,
         codec=opening.codec,
-        event_bytes=opening.line_bytes,
+        event_bytes=opening.line_bytes
+        * len(objects)
+        / max(len(objects), *(len(elements[i]) for i in types)),
         layout=layout,
         types=types,
         weight_may_appear=request.options.weight is None and layout.fields.weight is None,
@@ -127,8 +195,8 @@ def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | 
 
 
 def _objects(text: bytes, offset: int, tally: Tally) -> Iterator[tuple[int, dict[str, Any]]]:
-    for match in LINE.finditer(text):
-        line, start = match[1].removeprefix(BOM_UTF8).strip(), offset + match.start()
+    for position, written in _records(text):
+        line, start = written.removeprefix(BOM_UTF8).strip(), offset + position
         if line.startswith((b"#", b"//")):
             tally.skipped[COMMENT] += 1
         elif line:
@@ -139,6 +207,20 @@ def _objects(text: bytes, offset: int, tally: Tally) -> Iterator[tuple[int, dict
                 tally.reject(1, f"'{quoted}' {error}", partial(int, start))
             else:
                 yield start, members
+
+
+def _records(text: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the position and the text of each line, or of each object where a line has several."""
+    for match in LINE.finditer(text):
+        start, end = match.span(1)
+        is_comment = match[1].startswith((b"#", b"//"))
+        joints = () if is_comment else (joint.end() for joint in JOINT.finditer(text, start, end))
+        for first, last in pairwise(chain([start], joints, [end])):
+            yield first, text[first:last]
+
+
+def _is_object(text: bytes) -> bool:
+    return any(True for _ in _objects(text, 0, Tally()))
 
 
 def _decode(line: bytes) -> dict[str, Any]:
@@ -161,6 +243,29 @@ def _flatten(members: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
         yield prefix + key, value
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and any(isinstance(element, dict) for element in value):
+            inner = [
+                dict(_flatten(e, f"{prefix}{key}.")) if isinstance(e, dict) else {} for e in value
+            ]
+            for name in dict.fromkeys(chain.from_iterable(inner)):
+                yield name, [element.get(name) for element in inner]
+
+
+def _is_flat_list(value: object) -> bool:
+    return isinstance(value, list) and not any(isinstance(e, list | dict) for e in value)
+
+
+def _elements(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _as_array(values: list[Any]) -> pa.Array:
+    """Return a field's texts as an array, which is one of lists if any of them is a list."""
+    if not any(type(value) is list for value in values):
+        return arrays.from_bytes(values)
+    lists = list(map(_elements, values))
+    lengths = np.fromiter(map(len, lists), int, len(lists))
+    return arrays.as_lists(arrays.from_bytes(list(chain.from_iterable(lists))), lengths)
 
 
 def _encoded(value: object) -> bytes:

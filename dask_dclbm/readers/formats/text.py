@@ -3,7 +3,7 @@
 import codecs
 import re
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, pairwise
 
@@ -20,6 +20,9 @@ from dask_dclbm.readers.sources.digests import WHOLE_BYTES
 
 SPAN_BYTES = 32 * 2**20
 LINE = re.compile(rb"([^\r\n]*+)(?:\r\n?|\n|\Z)")
+# Where one JSON object follows another with no line end. Inside a string this cannot match: the
+# quote would close the string, and so be followed by one of the marks that are ruled out.
+JOINT = re.compile(rb'\}[ \t]*+(?=\{[ \t]*+"[ \t]*+[^,:}\]])')
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -49,6 +52,7 @@ class Opening:
     mark_length: int
     is_all: bool
     strict: bool  # The encoding is known, so bytes outside it are errors.
+    unfinished: bytes  # The last line of the file, where that is held back.
 
     @property
     def notes(self) -> list[str]:
@@ -58,7 +62,7 @@ class Opening:
     @property
     def line_bytes(self) -> float:
         """The mean length of a line in the file."""
-        return (self.offset(len(self.text)) + 1) / (count_lines(self.text) + 1)
+        return (self.offset(len(self.text)) + 1) / (_count_records(self.text) + 1)
 
     def offset(self, position: int) -> int:
         """Return where a position in `text` is in the file."""
@@ -71,14 +75,12 @@ class Opening:
 def read_opening(content: Content, request: Request) -> Opening:
     """Return the start of a text file, or raise an error if it is not text."""
     label, named = request.file.label, request.options.encoding
-    mark = next((mark for mark in _MARKS if content.head.startswith(mark)), b"")
-    codec = _MARKS.get(mark) or (codecs.lookup(named).name if named else _unmarked(content.head))
-    codec = _ALIASES.get(codec, codec)
+    codec, mark = find_encoding(content.head, named)
     n_lines = _SAMPLE_LINES + (request.options.skip_lines or 0)
     for size in (HEAD_BYTES, 4 * HEAD_BYTES, 16 * HEAD_BYTES, 3 * limits.LINE_BYTES):
         raw = content.read(0, size)
         text = b"".join(_transcode(iter([raw[len(mark) :]]), codec))
-        if len(raw) < size or count_lines(text) > n_lines:
+        if len(raw) < size or _count_records(text) > n_lines:
             break
     is_all = len(raw) < size
     controls = len(re.findall(rb"[\x00-\x08\x0e-\x1a]", text[:4096]))
@@ -87,11 +89,19 @@ def read_opening(content: Content, request: Request) -> Opening:
             f"{label} is not text, nor in a format that can be read. "
             "If it is, give --input-format or --encoding."
         )
-    if (position := find_long_line(text)) is not None:
+    last_end = last_object_end if _is_json(text) else last_line_end
+    if (position := find_long_line(text, last_end)) is not None:
         raise InputError(f"{label}, line {count_lines(text[:position]) + 1}: {limits.LONG_LINE}.")
-    if not is_all or request.hold_last_line:
-        text = text[: last_line_end(text)]
-    return Opening(text, codec, len(mark), is_all, named is not None or codec != "utf-8")
+    end = last_end(text, 0, None) if not is_all or request.hold_last_line else len(text)
+    strict = named is not None or codec != "utf-8"
+    return Opening(text[:end], codec, len(mark), is_all, strict, text[end:] * is_all)
+
+
+def find_encoding(head: bytes, named: str | None = None) -> tuple[str, bytes]:
+    """Return the codec of a text that starts with `head`, and its byte-order mark if it has one."""
+    mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
+    codec = _MARKS.get(mark) or (codecs.lookup(named).name if named else _unmarked(head))
+    return _ALIASES.get(codec, codec), mark
 
 
 def count_lines(text: bytes) -> int:
@@ -105,17 +115,26 @@ def last_line_end(text: bytes, start: int = 0, end: int | None = None) -> int:
     return max(feed, text.rfind(b"\r", max(feed, start), end)) + 1
 
 
+def last_object_end(text: bytes, start: int = 0, end: int | None = None) -> int:
+    """Do what `last_line_end` does, for JSON objects that need no line ends between them."""
+    found, brace = last_line_end(text, start, end), end
+    while (brace := text.rfind(b"}", max(start, found), brace)) >= 0:
+        if JOINT.match(text, brace):
+            return brace + 1
+    return found
+
+
 def line_end(text: bytes, position: int) -> int:
     """Return the position after the end of the line that `position` is in."""
     line = LINE.match(text, position)
     return line.end() if line else len(text)
 
 
-def find_long_line(text: bytes) -> int | None:
+def find_long_line(text: bytes, last_end: Callable[[bytes, int, int], int]) -> int | None:
     """Return the start of the first line that is over the limit."""
     position = 0
     while len(text) - position > limits.LINE_BYTES:
-        following = last_line_end(text, position, position + limits.LINE_BYTES + 1)
+        following = last_end(text, position, position + limits.LINE_BYTES + 1)
         if following == 0:
             return position
         position = following
@@ -134,6 +153,10 @@ class TextReader(Reader):
         self, text: bytes, offset: int, final: bool, tally: Tally
     ) -> tuple[Events | None, int]:
         """Return the events of the whole records in `text`, and how many bytes they take."""
+
+    def last_end(self, text: bytes, start: int = 0, end: int | None = None) -> int:
+        """Return the last position in a range of `text` where a record may end, or 0."""
+        return last_line_end(text, start, end)
 
     def record_start(self, text: bytes, position: int, final: bool) -> int | None:
         """Return a sure start of a record at or after `position`, the start of a line."""
@@ -160,9 +183,9 @@ class TextReader(Reader):
         rest, offset = b"", 0
         for block in chain(self._blocks(file, span.start, span.end), [None]):
             text = rest + (block or b"")
-            if (position := find_long_line(text)) is not None:
+            if (position := find_long_line(text, self.last_end)) is not None:
                 raise Fault(offset + position, limits.LONG_LINE)
-            whole = text if block is None else text[: last_line_end(text)]
+            whole = text if block is None else text[: self.last_end(text)]
             events, used = self.parse(whole, offset, block is None, tally) if whole else (None, 0)
             rest, offset = text[used:], offset + used
             if events is not None:
@@ -203,6 +226,14 @@ class TextReader(Reader):
             if found is not None:
                 return point + found
         return None  # The two spans are then read as one.
+
+
+def _is_json(text: bytes) -> bool:
+    return re.match(rb"\s*\{", text) is not None
+
+
+def _count_records(text: bytes) -> int:
+    return count_lines(text) + (len(JOINT.findall(text)) if _is_json(text) else 0)
 
 
 def _unmarked(head: bytes) -> str:

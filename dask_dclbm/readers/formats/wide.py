@@ -10,7 +10,7 @@ from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import REPEATED_HEADER, Events, Tally
 from dask_dclbm.readers.fields import names
 from dask_dclbm.readers.fields.conversion import Batch, LogLayout, Sieve, plan_log
-from dask_dclbm.readers.fields.ids import read_ids
+from dask_dclbm.readers.fields.ids import IdRules, read_ids
 from dask_dclbm.readers.fields.roles import FieldSample, Request
 from dask_dclbm.readers.fields.weights import guess_decimal, is_number, read_weights
 
@@ -26,10 +26,10 @@ class WideLayout:
 
     header: tuple[str, ...]
     decimal: str
-    strict_encoding: bool
+    id_rules: IdRules
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     events_per_line: float  # Going by the first lines.
-    warnings: tuple[str, ...] = ()
     precedent = None
 
     @property
@@ -42,7 +42,7 @@ class WideLayout:
         n_rows, n_columns = len(batch), len(self.header) - 1
         lines = Sieve(n_rows, batch.position, tally)
         with lines.locating():
-            rows = read_ids(batch.fields[0], self.strict_encoding, tally)
+            rows = read_ids(batch.fields[0], "row", self.id_rules, tally)
         lines.skip(self._headers(batch), REPEATED_HEADER)
         lines.check_ids(rows)
         if names.plain(last := arrays.value_at(rows.values, n_rows - 1)) in _TOTALS:
@@ -110,11 +110,14 @@ def plan_table(
         f"Read as a wide table: row names in field 1, and {len(sample.names) - 1:,} columns named "
         "by the header (--layout log overrides this)."
     ]
+    # Only an empty corner is good evidence of a wide table.
+    notes, warnings = (notes, []) if options.layout or not sample.names[0] else ([], notes)
     notes += ["Cells have decimal commas (--decimal overrides this)."] * (decimal == ",")
     if names.plain(sample.names[-1]) in _TOTALS:
-        notes.append(_totals_note("column", sample.names[-1]))
+        warnings.append(_totals_note("column", sample.names[-1]))
     per_line = 1 + len(cells) / max(len(sample.values[0]), 1)
-    return WideLayout(tuple(sample.names), decimal, strict_encoding, tuple(notes), per_line)
+    rules = IdRules(strict_encoding, request.conventions.first_rules)
+    return WideLayout(tuple(sample.names), decimal, rules, tuple(notes), tuple(warnings), per_line)
 
 
 def may_be_wide(sample: FieldSample) -> bool:
@@ -142,8 +145,11 @@ def _is_wide(sample: FieldSample, request: Request) -> bool:
         return False
     sparse = any(value in _ZEROS for values in sample.values[1:] for value in values)
     if sample.names[0]:
+        # Beside a log, such a table more likely describes its rows or its columns.
+        is_beside_log = request.precedent and request.conventions.binding
         return (
             sparse
+            and not is_beside_log
             and not any(map(names.is_time, sample.names[:4]))
             and (not numbered or len(sample.names) >= _MANY_FIELDS)
         )

@@ -17,7 +17,8 @@ from dask_dclbm.readers.fields.conversion import Batch
 from dask_dclbm.readers.fields.ids import SPACES
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.fields.weights import LIKELY_POINT
-from dask_dclbm.readers.formats.heading import SAMPLE_LINES, Heading, find_heading, is_plain_header
+from dask_dclbm.readers.formats.heading import SAMPLE_LINES, Heading, find_heading
+from dask_dclbm.readers.formats.lines import is_plain_header
 from dask_dclbm.readers.formats.reader import FileSpan, Reader
 from dask_dclbm.readers.formats.wide import Layout, plan_table
 from dask_dclbm.readers.sources.content import Content, InputFile
@@ -91,8 +92,8 @@ def inspect_workbook(request: Request) -> WorkbookReader | None:
     others = printable(", ".join(title for title in titles if title != candidates[0]), 200)
     sheet_note = f"Sheet '{printable(candidates[0])}'; not read: {others} (--sheet)."
     return WorkbookReader(
-        notes=[*[sheet_note] * bool(others), *heading.notes, *layout.notes],
-        warnings=layout.warnings,
+        notes=[*heading.notes, *layout.notes],
+        warnings=[*[sheet_note] * bool(others), *heading.warnings, *layout.warnings],
         precedent=layout.precedent,
         sheet=candidates[0],
         first_row=(options.skip_lines or 0) + heading.body,

@@ -1,5 +1,6 @@
 """What earlier reads have taken, known by content, so that each event is counted once."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -107,7 +108,9 @@ class Ledger:
             return self._match_shorter(content)
         if not match.is_all and not self.taken(match.entry).ends_line:
             following = content.read(match.length, match.length + 4).lstrip(b"\0")
-            if following[:1] not in b"\r\n":
+            # A JSON object ends at its brace, and the next may follow at once.
+            around = content.read(match.length - 1, match.length + 8)
+            if following[:1] not in b"\r\n" and not re.match(rb"\}[ \t]*(\{|$)", around):
                 raise InputError(
                     f"{content.file.label}: its last line had no line end when it was read, and "
                     "has grown since, so a part of a line was counted as an event. Give --rebuild "

@@ -107,8 +107,7 @@ REFUSED = {
     "list": (parquet(a=[[1]], b=[1]), "'a' holds more than one value"),
     "cut parquet": (parquet(a=[1], b=[1])[:-9], "cut short"),
     "cut json": (EVENT + '{"user": 2, "it', "line 2: .*not valid JSON"),
-    "two objects": (EVENT + EVENT.strip() + EVENT, "line 2"),
-    "list as id": (EVENT + '{"user": [1], "item": 2}', "line 2: 'user' holds a list"),
+    "object as id": (EVENT + '{"user": {"a": 1}, "item": 2}', "line 2: 'user' holds an object"),
     "deep json": (
         EVENT + EVENT[:-2] + ', "x": ' + "[" * 9999 + "]" * 9999 + "}",
         "line 2: .*limit",

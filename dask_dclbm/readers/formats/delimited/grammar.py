@@ -33,6 +33,9 @@ class Grammar:
     separator: bytes
     quote: bytes = b'"'  # Empty where nothing is quoted.
     comment: bytes | None = None  # Empty where nothing is a comment; None for the usual marks.
+    # Whether a backslash escapes a quote or a backslash inside quotes, as Spark writes them. With
+    # None it does so only in a field that could not be read otherwise.
+    escapes: bool | None = None
 
     @property
     def comment_marks(self) -> tuple[bytes, ...]:
@@ -84,38 +87,57 @@ class Grammar:
         return behind
 
     @cached_property
-    def _field(self) -> re.Pattern[bytes]:
-        """Matches a field and what ends it: a separator, or the line."""
+    def _readings(self) -> list[tuple[bool, re.Pattern[bytes], re.Pattern[bytes]]]:
+        """With or without escapes: what matches a field, and one whose quote is still open."""
+        quote, readings = re.escape(self.quote), []
+        for escapes in (False, True) if self.escapes is None else (self.escapes,):
+            inside = rb"(?:[^Q\\]++|QQ|\\[Q\\]?+)*+" if escapes else rb"(?:[^Q]++|QQ)*+"
+            inside = inside.replace(b"Q", quote)
+            unclosed = re.compile(rb"[ \t]*+%b%b\Z" % (quote, inside))
+            readings.append((escapes, self._field(inside), unclosed))
+        return readings
+
+    def _field(self, inside: bytes) -> re.Pattern[bytes]:
+        """Return what matches a field and what ends it: a separator, or the line."""
         blanks = self.separator == BLANKS
         symbols = {
             b"Q": re.escape(self.quote),
+            b"INSIDE": inside,
             b"STOP": rb"[ \t]" if blanks else re.escape(self.separator),
             b"NEXT": rb"[ \t]++(?![\r\n]|\Z)" if blanks else re.escape(self.separator),
             b"PAD": rb"[ ]*+" if b"\t" in self.separator else rb"[ \t]*+",
         }
         pattern = (
-            rb"(?:PADQ(?P<quoted>(?:[^Q]++|QQ)*+)Q"
+            rb"(?:PADQ(?P<quoted>INSIDE)Q"
             + (b"" if blanks else b"PAD")
             # A field that only starts with a quoted word, such as "Weird Al" Yankovic, is plain.
             + rb"|PAD(?P<plain>(?:Q(?:(?!STOP)[^Q\\\r\n])++Q(?!Q)|(?!Q))(?:(?!STOP)[^\r\n])*+))"
             rb"(?:(?P<more>NEXT)|PAD(?:\r\n?|\n|\Z))"
         )
-        return re.compile(re.sub(rb"Q|STOP|NEXT|PAD", lambda word: symbols[word[0]], pattern))
-
-    @cached_property
-    def _unclosed(self) -> re.Pattern[bytes]:
-        quote = re.escape(self.quote)
-        return re.compile(rb"[ \t]*+%b(?:[^%b]++|%b%b)*+\Z" % ((quote,) * 4))
+        return re.compile(
+            re.sub(rb"Q|INSIDE|STOP|NEXT|PAD", lambda word: symbols[word[0]], pattern)
+        )
 
     def _quoted(self, text: bytes, start: int, position: int, final: bool) -> Record | None:
         fields, limit = [], max(start + limits.MULTILINE_BYTES, line_end(text, start)) + 1
-        while (match := self._field.match(text, position, limit)) and match.end() < limit:
-            quoted = match["quoted"]
-            plain = quoted is None
-            fields.append(match["plain"] if plain else quoted.replace(self.quote * 2, self.quote))
+        while True:
+            for escapes, field, unclosed in self._readings:
+                if (match := field.match(text, position, limit)) and match.end() < limit:
+                    fields.append(self._value(match, escapes))
+                    break
+                if not final and len(text) < limit and unclosed.match(text, position):
+                    return None
+            else:
+                return Record("malformed", [], start, line_end(text, start))
             position = match.end()
             if match["more"] is None:
                 return Record("fields", fields, start, position)
-        if not final and len(text) < limit and self._unclosed.match(text, position):
-            return None
-        return Record("malformed", [], start, line_end(text, start))
+
+    def _value(self, match: re.Match[bytes], escapes: bool) -> bytes:
+        quoted = match["quoted"]
+        if quoted is None:
+            return match["plain"]
+        if escapes and b"\\" in quoted:
+            pairs = rb"\\[%b\\]|%b%b" % ((re.escape(self.quote),) * 3)
+            return re.sub(pairs, lambda pair: pair[0][1:], quoted)
+        return quoted.replace(self.quote * 2, self.quote)

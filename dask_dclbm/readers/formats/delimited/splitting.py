@@ -11,7 +11,7 @@ from pyarrow import csv
 
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays, limits
-from dask_dclbm.readers.events import COMMENT, Tally, counted
+from dask_dclbm.readers.events import COMMENT, LISTS_REMEDY, Tally, counted
 from dask_dclbm.readers.fields.conversion import Batch
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
 from dask_dclbm.readers.formats.text import last_line_end
@@ -21,11 +21,16 @@ _UNIT_SEPARATOR = b"\x1f"
 
 @dataclass(frozen=True)
 class Splitter:
-    """Takes the `wanted` fields from lines of `width` fields; more may follow if empty."""
+    """Takes the `wanted` fields from lines of `width` fields; more may follow if empty.
+
+    The first `n_spare` of those need not be.
+    """
 
     grammar: Grammar
     width: int
     wanted: Sequence[int]
+    n_spare: int = 0
+    may_be_lists: bool = False
 
     def split(self, text: bytes, offset: int, final: bool, tally: Tally) -> tuple[Batch, int]:
         """Return the whole records of `text`, which is at `offset`, and the bytes they take."""
@@ -46,18 +51,19 @@ class Splitter:
         for record in self.grammar.records(text, final):
             kind, fields, start, used = record
             fits = len(fields) == width or (
-                len(fields) > width and not b"".join(fields[width:]).strip()
+                len(fields) > width and not b"".join(fields[width + self.n_spare :]).strip()
             )
             if fits and kind == "fields":
                 starts.append(offset + start)
                 for column, index in zip(columns, self.wanted, strict=True):
                     column.append(fields[index])
             else:
-                self._set_aside(record, text, offset, tally)
+                self.set_aside(record, text, offset, tally)
         found = dict(zip(self.wanted, map(arrays.from_bytes, columns), strict=True))
         return Batch(found, starts.__getitem__), used
 
-    def _set_aside(self, record: Record, text: bytes, offset: int, tally: Tally) -> None:
+    def set_aside(self, record: Record, text: bytes, offset: int, tally: Tally) -> None:
+        """Count a record that holds no event as a comment or a bad line, unless it is blank."""
         line = text[record.start : record.end]
         if record.kind == "comment" or line.startswith(self.grammar.comment_marks):
             tally.skipped[COMMENT] += 1
@@ -70,7 +76,9 @@ class Splitter:
             )
         elif b"".join(record.fields).strip(b" \t\x1a"):  # DOS ends a file with Ctrl-Z.
             count = counted(len(record.fields), "field")
-            problem = f"{quoted} has {count} where the table has {self.width} (see --separator)"
+            remedy = "see --separator, and --escape" if b"\\" in line else "see --separator"
+            remedy = LISTS_REMEDY if self.may_be_lists else remedy
+            problem = f"{quoted} has {count} where the table has {self.width} ({remedy})"
         else:
             return
         tally.reject(1, problem, lambda: offset + record.start)
@@ -83,8 +91,13 @@ class Splitter:
         if quote and quote in text:
             if separator == BLANKS or len(separator) > 1:
                 return None
+            escaped = bool(self.grammar.escapes) and b"\\" in text
+            if escaped:
+                if b"\\\\" in text:
+                    return None
+                text = text.replace(b"\\" + quote, quote * 2)
             used, quoted = _regular_quotes(text, separator, quote, final)
-            if used == 0:
+            if used == 0 or (escaped and not quoted):
                 return None
             text, quote = text[:used], quote * quoted
         else:
@@ -93,9 +106,9 @@ class Splitter:
                 text = _squeeze_blanks(text)
             elif len(separator) > 1:
                 text, separator = text.replace(separator, _UNIT_SEPARATOR), _UNIT_SEPARATOR
-        first = Grammar(separator, quote, b"").record(text, 0, True)
+        first = Grammar(separator, quote, b"", False).record(text, 0, True)
         n_fields = max(self.width, len(first.fields) if first else 0)
-        extra = range(self.width, n_fields)
+        extra = range(self.width + self.n_spare, n_fields)
         try:
             table = _read_csv(text, separator, quote, n_fields, [*self.wanted, *extra])
         except pa.ArrowInvalid:

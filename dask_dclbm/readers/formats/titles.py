@@ -1,0 +1,130 @@
+"""Where a table starts: below any title, and never below one of its events."""
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers.events import counted
+from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.formats.lines import (
+    Line,
+    columns_of,
+    commonest,
+    header_evidence,
+    is_plain_header,
+    is_value,
+    lacks_corner,
+    mostly_values,
+    n_filled,
+    quoted,
+    shape_of,
+    width_of,
+)
+from dask_dclbm.readers.options import ReadOptions
+
+TITLE_LINES = 30
+
+
+def find_top(lines: list[Line], request: Request) -> int:
+    """Return the first line of the table in `lines`: its header, or else its first event."""
+    options = request.options
+    filled = [index for index, line in enumerate(lines) if any(line)]
+    if options.skip_lines is not None:
+        return filled[0]
+    top = _first_fitting(lines, filled, options)
+    above = [index for index in range(top) if n_filled(lines[index]) >= 2]
+    if not above:
+        return top
+    first, rest = lines[top], [line for line in lines[top + 1 :] if any(line)]
+    headed = header_evidence(first, rest, request) if options.header is None else options.header
+    columns = columns_of(rest if headed else [first, *rest], len(first))
+    events = _Events(columns)
+    possible = [index for index in above if events.may_include(lines[index])]
+    if not headed and not _is_lone_line_of_sizes([lines[i] for i in possible], options):
+        # Their last fields may be empty, while those of all later lines are not.
+        whole = (
+            index
+            for index in possible
+            if width_of(lines[index]) <= len(first) <= len(lines[index])
+            and (events.resemble(lines[index]) or all(map(any, lines[index:top])))
+        )
+        top, fitting = next(whole, top), top
+        if top < fitting and request.conventions.first_rules:
+            raise InputError(
+                f"{request.file.label} starts with events, such as {quoted(lines[top])}, that the "
+                "release which began the store took for a title, so the store may lack those of "
+                "earlier files. Give --rebuild to read all the logs again, or --skip-lines 0 to "
+                "add this one in full."
+            )
+    left = [lines[index] for index in possible if index < top]
+    alike = left if len(left) > TITLE_LINES and not headed else list(filter(events.resemble, left))
+    if len(alike) > 1 or (alike and headed and width_of(alike[0]) == width_of(first)):
+        where = "above the header" if headed else "with other fields than the table below"
+        raise InputError(
+            f"{request.file.label} starts with {counted(len(alike), 'line')} {where}, such as "
+            f"{quoted(alike[0])}, that may hold events. If they do, put them in a file of their "
+            "own, or give --layout lists if each line lists the columns of a row. If they are a "
+            "title, give its length with --skip-lines."
+        )
+    return top
+
+
+class _Events:
+    """What the events of a table look like, going by the values of each field."""
+
+    def __init__(self, columns: list[list[str]]) -> None:
+        self._values = [set(column) for column in columns]
+        self._shapes = [set(map(shape_of, values)) for values in self._values]
+        self._numeric = list(map(mostly_values, columns))
+
+    def may_include(self, line: Line) -> bool:
+        """Tell whether `line` has no strange word where the events have numbers or dates."""
+        return all(self._fits(i, text) or not self._numeric[i] for i, text in self._cells(line))
+
+    def resemble(self, line: Line) -> bool:
+        """Tell whether each value of `line` is like those below it, or some word recurs there."""
+        cells = self._cells(line)
+        recurs = any(text in self._values[i] and not is_value(text) for i, text in cells)
+        return recurs or all(self._fits(index, text) for index, text in cells)
+
+    def _cells(self, line: Line) -> list[tuple[int, str]]:
+        return [(index, text) for index, text in enumerate(line[: len(self._values)]) if text]
+
+    def _fits(self, index: int, text: str) -> bool:
+        return shape_of(text) in self._shapes[index] or (self._numeric[index] and is_value(text))
+
+
+def _is_lone_line_of_sizes(above: list[Line], options: ReadOptions) -> bool:
+    """Tell whether the one line above a table is no event, as it ends before the weight."""
+    weight = str(options.weight)
+    return len(above) == 1 and weight.isdecimal() and width_of(above[0]) < int(weight)
+
+
+def _first_fitting(lines: list[Line], filled: list[int], options: ReadOptions) -> int:
+    tabular = [lines[index] for index in filled if n_filled(lines[index]) >= 2] or lines
+    usual = commonest([width_of(line) for line in tabular])
+    later = tabular[len(tabular) // 2 :]
+    narrowest = min((width_of(line) for line in later if len(line) >= usual), default=usual)
+    widest = max(usual, *map(len, later))
+    fitting = [
+        index
+        for index in filled
+        if n_filled(lines[index]) >= 2
+        and len(lines[index]) >= usual
+        and min(narrowest, usual) <= width_of(lines[index]) <= widest
+    ] or filled
+    if options.header is not False:
+        for index in filled[:TITLE_LINES]:
+            # Details of an export, such as `Created,2026-03-01`, can be as wide as the table.
+            above = [lines[other] for other in fitting if other < index]
+            set_apart = len(above) <= 2 or not any(lines[index - 1])
+            if is_plain_header(lines[index], options) and set_apart:
+                return index
+        if fitting[0] - 1 in filled:
+            line, rest = lines[fitting[0] - 1], [lines[index] for index in fitting]
+            if lacks_corner(line, rest, options) or _lacks_last_name(line, rest[0]):
+                return fitting[0] - 1
+    return fitting[0]
+
+
+def _lacks_last_name(first: Line, below: Line) -> bool:
+    """Tell whether `first` is a header over values, with no name for its last field."""
+    all_but_one = len(first) == len(below) == n_filled(first) + 1 > 2
+    return all_but_one and not any(map(is_value, first)) and any(map(is_value, below))

@@ -2,7 +2,9 @@ import logging
 import os
 import threading
 import uuid
+from datetime import UTC, datetime
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import pytest
@@ -33,6 +35,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the labelled data sets are not at ../shared/data")
     return folder
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Stop the clock that tells which events are dated in the future, and return its time."""
+    now = datetime(2026, 12, 20, tzinfo=UTC)
+    monkeypatch.setattr("dask_dclbm.readers.fields.times.time", SimpleNamespace(time=now.timestamp))
+    return now
 
 
 @pytest.fixture(scope="session")

@@ -88,6 +88,7 @@ def test_random_events_in_a_random_format_read_back_equal(read, events, data):
 def soup(rng, separator):
     parts = [b"a", b"bc", separator, separator, b'"', b'""', b"\n", b"\r\n", b" ", b"# ", b"\t"]
     field = [b"a", b"", b'"x"', b'"p\nq"', b'"' + separator + b'"', b'"\n"', b'""""', b'1"', b"#"]
+    field += [b'"x\\"y"', b'"\\""', b'"\\"', b'"\\\\"', b"\\"] * (rng.random() < 0.3)
     lines = [
         separator.join(rng.choices(field, k=2)) + rng.choice([b"\n", b"\r\n", b"\r"])
         if rng.random() < 0.85
@@ -97,9 +98,10 @@ def soup(rng, separator):
     return b"".join(lines)
 
 
+@pytest.mark.parametrize("escapes", [None, True])
 @pytest.mark.parametrize("separator", [b",", b"\t", b" ", b"::"])
-def test_the_fast_path_reads_what_the_grammar_does(separator):
-    rng, splitter = random.Random(0), Splitter(Grammar(separator), 2, [0, 1])
+def test_the_fast_path_reads_what_the_grammar_does(separator, escapes):
+    rng, splitter = random.Random(0), Splitter(Grammar(separator, escapes=escapes), 2, [0, 1])
     for _ in range(1000):
         text, final = soup(rng, separator), rng.random() < 0.5
         text = text if final else text[: last_line_end(text)] or b"\n"
@@ -112,9 +114,10 @@ def test_the_fast_path_reads_what_the_grammar_does(separator):
         assert outcomes[0] == outcomes[1], text
 
 
+@pytest.mark.parametrize("escapes", [None, True])
 @pytest.mark.parametrize("separator", [b",", b" "])
-def test_a_cut_is_always_at_the_start_of_a_record(separator):
-    rng, grammar = random.Random(1), Grammar(separator)
+def test_a_cut_is_always_at_the_start_of_a_record(separator, escapes):
+    rng, grammar = random.Random(1), Grammar(separator, escapes=escapes)
     for _ in range(2000):
         text = soup(rng, separator) + soup(rng, separator)
         starts = {record.end for record in grammar.records(text, True)}
@@ -128,10 +131,13 @@ SEEDS += [
     b"%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n3\n",
     b"user,item,count,t\na,b,1,14/03/2026 10:00\nc,d,2,2026-03-01T10:00:00+01:00\n",
     b'{"user": {"id": 1}, "item": "\\ud83d", "count": 2, "t": 1772359200}\n' * 2,
+    b'{"user": 1.0, "items": [1, 2], "t": 2026030109}{"user": NaN, "items": [{"a": 3}]}',
+    b'user,item,t\n--,--,--\n\\N,"a\\"b",202603\n1,2,202604\n',
 ]
 NOISE = [b'"', b",", b"\n", b"\r", b"\0", b"\xff", b"\x1b", b"#", b"{", b"[", b"-", b"9" * 30, b" "]
 OPTIONS = [{}] * 6 + [{"time": "t"}, {"layout": "wide"}, {"header": False}, {"header": True}]
 OPTIONS += [{"live": True}, {"skip_lines": 1}, {"input_format": "jsonl"}, {"weight": 3}]
+OPTIONS += [{"layout": "lists"}, {"escape": "backslash"}]
 
 
 def test_damaged_files_end_in_cells_or_a_clear_error(read_text):

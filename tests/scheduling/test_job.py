@@ -65,6 +65,28 @@ def test_the_example_jobs_run_as_they_are(empty_shop, name):
     assert load_result(run.path).summary["n_rows"] == 60
 
 
+NOTED_JOB = """# Für Müller
+[input]
+paths = "logs"
+[store]
+path = "events.zarr"
+[output]
+path = "runs"
+"""
+
+
+@pytest.mark.parametrize("codec", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_job_file_is_read_as_windows_saves_it(tmp_path, codec):
+    (tmp_path / "job.toml").write_text(NOTED_JOB, encoding=codec, newline="\r\n")
+    assert load_job(tmp_path / "job.toml").store == str(tmp_path / "events.zarr")
+
+
+def test_a_value_in_a_code_page_is_refused_in_plain_words(tmp_path):
+    (tmp_path / "job.toml").write_text(NOTED_JOB + 'title = "Käse"', encoding="cp1252")
+    with pytest.raises(InputError, match=r"line 8.*Save it as UTF-8"):
+        load_job(tmp_path / "job.toml")
+
+
 def test_the_example_job_runs_on_object_storage(shop, s3_bucket):
     from dask_dclbm import files
 

@@ -146,6 +146,38 @@ def test_an_error_gives_the_file_the_line_and_the_value(read_text, content, word
     assert all(word in str(caught.value) for word in ["log.csv", *words]), caught.value
 
 
+SPARK = {
+    r'"12\" pan"': '12" pan',
+    r'"the \"best\", green"': 'the "best", green',
+    r'"12\""': '12"',
+    r'"\"a\\b\"\\"': '"a\\b"\\',
+    '"two\nlines \\" here"': 'two\nlines " here',
+}
+
+
+@pytest.mark.parametrize("n_before", [0, 30000])
+@pytest.mark.parametrize("written", SPARK)
+def test_backslash_escapes_are_read_wherever_they_first_appear(read_text, written, n_before):
+    outcome = read_text("user,item\n" + "a,b\\c\n" * (n_before + 1) + f'a,{written}\na,"x,y"\n')
+    assert outcome.columns == {"b\\c", SPARK[written], "x,y"}
+
+
+def test_escapes_that_the_first_lines_show_hold_for_every_field(read_text, tiny_spans):
+    content = "user,item\n" + 'a,"12\\", steel"\n' * 9 + 'a,"c:\\\\x,y"\n'
+    assert read_text(content).columns == {'12", steel', "c:\\x,y"}
+
+
+def test_a_backslash_is_plain_text_where_quotes_are_doubled(read_text):
+    content = 'user,item\n"c:\\","d:\\\\x"\na,"say \\""hi"""\n'
+    assert read_text(content).cells == {("c:\\", "d:\\\\x"): 1, ("a", 'say \\"hi"'): 1}
+
+
+def test_a_flag_settles_the_escapes(read_text):
+    assert read_text('user,item\na,"b\\\\c"\n', escape="backslash").columns == {"b\\c"}
+    with pytest.raises(InputError, match="line 2"):
+        read_text('user,item\na,"12\\" pan"\n', escape="none")
+
+
 def test_a_named_encoding_is_held_to(read_text):
     with pytest.raises(InputError, match=r"line 3.*--encoding"):
         read_text(SAVED["windows-1252"], encoding="utf-8")

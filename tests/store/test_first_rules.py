@@ -51,17 +51,43 @@ def begun(tmp_path, clock):
 
 
 @pytest.mark.parametrize(
-    ("name", "later", "added", "warns"),
+    ("name", "later", "added", "warns", "anew"),
     [
-        ("swapped", b"item_id,user_id\n11,2\n", {("11", "2"): 1}, False),
-        ("nulls", b"user,item\n--,--\n\\N,jam\n", {("--", "--"): 1, ("\\N", "jam"): 1}, True),
-        ("decimals", decimals("jam"), {("7.00", "jam"): 1}, True),
-        ("json", b'{"user": 7.0, "event": "see", "items": ["jam"]}\n', {("7.0", "see"): 1}, True),
-        ("typed", b"a:token,b:token,count:float\n2,11,5\n", {("2", "11"): 1}, False),
+        (
+            "swapped",
+            b"item_id,user_id\n11,2\n",
+            [("11", "2")],
+            False,
+            {("1", "10"): 1, ("2", "11"): 2},
+        ),
+        (
+            "nulls",
+            b"user,item\n--,--\n\\N,a\nb,c\n",
+            [("--", "--"), ("\\N", "a"), ("b", "c")],
+            True,
+            {("b", "c"): 2},
+        ),
+        ("decimals", decimals("jam"), [("7.00", "jam")], True, {("7", "tea"): 1, ("7", "jam"): 2}),
+        (
+            "json",
+            b'{"user": 7.0, "event": "see", "items": ["jam"]}\n',
+            [("7.0", "see")],
+            True,
+            {("7", "tea"): 1, ("7", "jam"): 2},
+        ),
+        (
+            "typed",
+            b"a:token,b:token,count:float\n2,11,5\n",
+            [("2", "11")],
+            False,
+            {("1", "10"): 5, ("2", "11"): 10},
+        ),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
+    ids=["swapped", "nulls", "decimals", "json", "typed"],
 )
-def test_a_store_goes_on_as_it_began(begun, ingest, cells_of, logs, name, later, added, warns):
+def test_a_store_goes_on_as_it_began(
+    begun, ingest, cells_of, logs, name, later, added, warns, anew
+):
     path = begun(name)
     before = cells_of(open_store(path))
     # The first append raises the version of the format, and the second must read as it did.
@@ -71,8 +97,7 @@ def test_a_store_goes_on_as_it_began(begun, ingest, cells_of, logs, name, later,
         assert cells_of(ingested.store) == before | dict.fromkeys(added, times)
         assert any("--rebuild" in warning for warning in ingested.report.warnings) == warns
     (logs / "first").write_bytes(FIRST[name][0])
-    anew = ingest(logs, path, rebuild=True, **FIRST[name][1]).store
-    assert cells_of(anew) != cells_of(ingested.store)
+    assert cells_of(ingest(logs, path, rebuild=True, **FIRST[name][1]).store) == anew
 
 
 def _resaved(content):

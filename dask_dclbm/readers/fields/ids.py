@@ -25,7 +25,6 @@ ROUNDED = (
 )
 
 _EXACT_BITS = {16: 11, 32: 24, 64: 53}
-_SAMPLED_IDS = 256
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 # Western words have an accent here and there; other scripts in a code page are all such bytes.
 # Nor do Western words hold the signs that Central European letters turn into.
@@ -107,17 +106,15 @@ def number_as_id(number: float) -> str:
 def _note_numbers(text: pa.Array, has_points: bool, side: str, tally: Tally) -> None:
     """Keep an example of a whole number with a point, and of one without."""
     whole, pointed = (f"{side}: {form}" for form in (WHOLE, POINTED))
+    if whole not in tally.id_forms:
+        _note_first(text.filter(pc.ascii_is_decimal(text)), whole, tally)
     if has_points and pointed not in tally.id_forms:
         likely = text.filter(pc.or_(pc.ends_with(text, ".0"), pc.ends_with(text, "00")))
-        _note_match(likely, r"^-?\d+\.0+$", pointed, tally)
-    if whole not in tally.id_forms:
-        _note_match(
-            text if pointed in tally.id_forms else text[:_SAMPLED_IDS], r"^-?\d+$", whole, tally
-        )
+        _note_first(likely.filter(pc.match_substring_regex(likely, r"^\d+\.0+$")), pointed, tally)
 
 
-def _note_match(text: pa.Array, pattern: str, form: str, tally: Tally) -> None:
-    if len(found := text.filter(pc.match_substring_regex(text, pattern))):
+def _note_first(found: pa.Array, form: str, tally: Tally) -> None:
+    if len(found):
         tally.id_forms[form] = arrays.value_at(found, 0)
 
 

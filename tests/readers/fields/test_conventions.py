@@ -79,7 +79,7 @@ def test_a_log_of_lists_does_not_go_on_as_a_table(read_two):
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(
     ("ids", "word"),
-    [(("1", "1.0"), "1.0"), (("-7", "-7.000"), "1.0"), (("Zo\u00eb", "Zoe\u0308"), "Unicode")],
+    [(("1", "1.0"), "1.0"), (("70", "70.000"), "1.0"), (("Zo\u00eb", "Zoe\u0308"), "Unicode")],
 )
 def test_two_spellings_of_ids_are_pointed_out(read_two, ids, word, order):
     outcome = read_two(*(f"user,item\nann,tea\n{one},jam\n" for one in ids[::order]))

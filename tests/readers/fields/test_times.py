@@ -135,11 +135,12 @@ def test_small_numbers_are_not_taken_for_epoch_times_in_silence(read_text):
         read_text("user,item,hour\n1,2,9\n", time="hour")
 
 
-def test_the_times_of_spark_and_impala_do_not_wrap(read, tmp_path):
+@pytest.mark.parametrize("typed", [False, True])
+def test_the_times_of_spark_and_impala_do_not_wrap(read, tmp_path, typed):
     moments = [datetime(1, 1, 1), datetime(2026, 3, 14), datetime(9999, 12, 31)]
     table = pa.table({"t": moments, "a": [1] * 3, "b": [2] * 3})
     pq.write_table(
-        table, tmp_path / "log", use_deprecated_int96_timestamps=True, store_schema=False
+        table, tmp_path / "log", use_deprecated_int96_timestamps=True, store_schema=typed
     )
     expected = [moment.replace(tzinfo=UTC).timestamp() for moment in moments]
     assert read(tmp_path, time="t").times == expected

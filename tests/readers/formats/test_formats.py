@@ -70,6 +70,20 @@ def test_partition_folders_give_their_keys_as_fields(read, tmp_path, key):
     assert read(tmp_path).cells == {("a/b", "x"): 2}
 
 
+def test_members_of_structs_have_dotted_names_and_leave_positions_alone(read_text):
+    content = parquet(a=[{"x": 1, "y": {"z": 2}}, None], b=["p", "q"], **{"c.d": [5, 6]})
+    assert read_text(content, row="a.y.z", column="a.x", weight="c.d").cells == {("2", "1"): 5}
+    assert read_text(content, row=2, column=3).cells == {("p", "5"): 1, ("q", "6"): 1}
+
+
+def test_batches_of_long_lists_stay_small(read_text, monkeypatch):
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.BATCH_EVENTS", 50)
+    items = pa.array([["a"] * 50] * 4, pa.large_list(pa.large_string()))
+    plan, sizes = read_text(parquet(user=range(4), items=items)).plan, []
+    plan.pieces[0].read(lambda events: sizes.append(len(events)))
+    assert (sizes, plan.estimated_events) == ([50] * 4, 200)
+
+
 def test_json_values_are_ids_as_written_wherever_they_first_appear(read_text):
     late = '{"user": 1.50, "item": 18446744073709551617}\n{"user": null, "item": "a"}\n{"x": 1}\n'
     outcome = read_text(EVENT * 1500 + late)
@@ -104,7 +118,7 @@ def test_a_flag_chooses_among_sheets(read_text):
 TABLE = [["user", "item", "count"], ["a", "b", 1]]
 REFUSED = {
     "rounded id": (parquet(a=[2.0**60], b=[1]), "row 1: .*floating-point"),
-    "list": (parquet(a=[[1]], b=[1]), "'a' holds more than one value"),
+    "list": (parquet(a=[[[1]]], b=[1]), "'a' is neither one value nor a list"),
     "cut parquet": (parquet(a=[1], b=[1])[:-9], "cut short"),
     "cut json": (EVENT + '{"user": 2, "it', "line 2: .*not valid JSON"),
     "object as id": (EVENT + '{"user": {"a": 1}, "item": 2}', "line 2: 'user' holds an object"),

@@ -92,10 +92,8 @@ class Splitter:
             if separator == BLANKS or len(separator) > 1:
                 return None
             escaped = bool(self.grammar.escapes) and b"\\" in text
-            if escaped:
-                if b"\\\\" in text:
-                    return None
-                text = text.replace(b"\\" + quote, quote * 2)
+            if escaped and not (text := _with_doubled_quotes(text, quote)):
+                return None
             used, quoted = _regular_quotes(text, separator, quote, final)
             if used == 0 or (escaped and not quoted):
                 return None
@@ -129,6 +127,15 @@ class Splitter:
             if mark[:1] in text and re.search(start + ending, text):
                 return True
         return False
+
+
+def _with_doubled_quotes(text: bytes, quote: bytes) -> bytes:
+    """Return `text` with each escaped quote doubled instead, or nothing if that is not as good."""
+    doubled = text.replace(b"\\" + quote, quote * 2)
+    before, after = (np.frombuffer(one, np.uint8) for one in (text, doubled))
+    quotes = np.flatnonzero(after == ord(quote))
+    is_inside = np.searchsorted(quotes, np.flatnonzero(before != after)) % 2
+    return doubled if is_inside.all() and b"\\\\" not in text else b""
 
 
 def _regular_quotes(text: bytes, separator: bytes, quote: bytes, final: bool) -> tuple[int, bool]:

@@ -125,7 +125,10 @@ def plan_reading(
         of_tables = [bookmark for bookmark in seen if is_table_bookmark(bookmark)]
         of_files = [bookmark for bookmark in seen if not is_table_bookmark(bookmark)]
         known, known_tables = ({one["name"] for one in some} for some in (of_files, of_tables))
-        listing = Listing(sources, spool, known, known_tables, may_be_empty=not is_first)
+        first_rules = planning.conventions.first_rules
+        listing = Listing(
+            sources, spool, known, known_tables, may_be_empty=not is_first, first_rules=first_rules
+        )
         planning.notes.general += listing.notes
         tables = table_sources(listing, of_tables, known, planning)
         found = [*tables, LogFiles(listing, of_files, planning)]

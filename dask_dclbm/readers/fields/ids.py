@@ -98,9 +98,14 @@ def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
     return Ids(text, empty, undecoded, "is not in the file's encoding (see --encoding)")
 
 
-def number_as_id(number: float) -> str:
-    """Return the id that a floating-point number stands for: 7 for 7.0, and none for NaN."""
-    return "" if number != number else repr(number + 0.0).removesuffix(".0")
+def value_as_id(value: object) -> str:
+    """Return the id that a Python value stands for: 7 for 7.0 and for 7.00, and none for NaN."""
+    if isinstance(value, Decimal) and value.is_finite():
+        written = f"{value:f}"
+        return written.rstrip("0").removesuffix(".") if "." in written else written
+    if isinstance(value, float | np.floating | Decimal):
+        return "" if value != value else repr(float(value) + 0.0).removesuffix(".0")
+    return str(value)
 
 
 def _note_numbers(text: pa.Array, has_points: bool, side: str, tally: Tally) -> None:
@@ -141,17 +146,12 @@ def _integers_or_text(array: pa.Array) -> pa.Array:
             return array.cast(pa.int64())
         except pa.ArrowInvalid:
             values, codes = arrays.distinct(array.cast(pa.string()))
-            texts = [_without_scale(value.decode()).encode() for value in values]
+            texts = [value and value_as_id(Decimal(value.decode())).encode() for value in values]
             return arrays.from_bytes(texts).take(arrays.from_numpy(codes))
     if kind == pa.binary(16):
         values = array.to_pylist()
         return arrays.from_bytes([str(uuid.UUID(bytes=v)).encode() if v else b"" for v in values])
     return array.cast(pa.string())
-
-
-def _without_scale(number: str) -> str:
-    written = number and f"{Decimal(number):f}"
-    return written.rstrip("0").removesuffix(".") if "." in written else written
 
 
 def _from_floats(array: pa.Array) -> pa.Array:
@@ -163,7 +163,7 @@ def _from_floats(array: pa.Array) -> pa.Array:
     if (values == np.floor(values)).all():
         return arrays.from_numpy(values.astype(np.int64))
     unique, codes = np.unique(values, return_inverse=True)
-    texts = [number_as_id(value).encode() for value in unique.tolist()]
+    texts = [value_as_id(value).encode() for value in unique.tolist()]
     return arrays.from_bytes(texts).take(arrays.from_numpy(codes))
 
 

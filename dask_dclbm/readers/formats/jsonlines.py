@@ -20,7 +20,7 @@ from dask_dclbm.readers.events import COMMENT, Events, Tally
 from dask_dclbm.readers.fields import names
 from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
 from dask_dclbm.readers.fields.conversion import Batch, LogLayout, plan_log
-from dask_dclbm.readers.fields.ids import ROUNDED, number_as_id
+from dask_dclbm.readers.fields.ids import ROUNDED, value_as_id
 from dask_dclbm.readers.fields.roles import FieldSample, Request
 from dask_dclbm.readers.fields.times import DIGIT_FORMATS
 from dask_dclbm.readers.formats.heading import SAMPLE_LINES
@@ -142,7 +142,7 @@ class JsonLinesReader(TextReader):
             return written
         if abs(number) > 2**53:
             raise ValueError(f"the id {printable(written, 40)} {ROUNDED}")
-        return number_as_id(number)
+        return value_as_id(number)
 
 
 def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | None:

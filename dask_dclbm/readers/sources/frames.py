@@ -1,5 +1,7 @@
 """Tables in Python. They are spooled as Parquet, and so follow the same rules as files."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -8,28 +10,30 @@ import pyarrow.parquet as pq
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.events import BATCH_EVENTS
+from dask_dclbm.readers.fields.ids import value_as_id
 from dask_dclbm.readers.sources.content import InputFile
 from dask_dclbm.readers.sources.spool import Spool
 
 
-def spool_table(table: Any, spool: Spool) -> list[InputFile]:
+def spool_table(table: Any, spool: Spool, first_rules: bool) -> list[InputFile]:
     """Return files that hold a table of events. A Dask table is never gathered."""
+    write = partial(_write, as_text=str if first_rules else value_as_id)
     if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
         url = spool.new_url()
-        return [InputFile(url, "the table", _write(table, url))]
+        return [InputFile(url, "the table", write(table, url))]
 
     import dask
 
     urls = [spool.new_url() for _ in range(table.npartitions)]
-    sizes = dask.compute(*map(dask.delayed(_write), table.to_delayed(), urls))
+    sizes = dask.compute(*map(dask.delayed(write), table.to_delayed(), urls))
     return [
         InputFile(url, f"partition {number} of the table", size, scope=f"partition {number}")
         for number, (url, size) in enumerate(zip(urls, sizes, strict=True))
     ]
 
 
-def _write(table: Any, url: str) -> int:
-    reader = _batches(table)
+def _write(table: Any, url: str, as_text: Callable[[Any], str]) -> int:
+    reader = _batches(table, as_text)
     schema = pa.schema([field.with_type(_without_views(field.type)) for field in reader.schema])
     with files.replacing(url, durable=False) as file:
         with pq.ParquetWriter(file, schema) as writer:
@@ -46,11 +50,11 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
     return plain.get(kind, kind)
 
 
-def _batches(table: Any) -> pa.RecordBatchReader:
+def _batches(table: Any, as_text: Callable[[Any], str]) -> pa.RecordBatchReader:
     if hasattr(table, "iloc") and hasattr(table, "columns"):
         named = [name for name in table.index.names if name not in (None, *table.columns)]
         frame = table.reset_index(named) if named else table
-        columns = [_from_series(series) for _, series in frame.items()]
+        columns = [_from_series(series, as_text) for _, series in frame.items()]
         table = pa.table(columns, names=[str(name) for name in frame.columns])
     elif hasattr(table, "collect_schema") and hasattr(table, "collect"):  # A lazy Polars table.
         table = table.collect()
@@ -62,8 +66,8 @@ def _batches(table: Any) -> pa.RecordBatchReader:
     return pa.RecordBatchReader.from_stream(table)
 
 
-def _from_series(series: Any) -> pa.Array:
+def _from_series(series: Any, as_text: Callable[[Any], str]) -> pa.Array:
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # Numbers among text, or integers past 64 bits.
-        return pa.array(series.astype(object).map(str, na_action="ignore"), from_pandas=True)
+        return pa.array(series.astype(object).map(as_text, na_action="ignore"), from_pandas=True)

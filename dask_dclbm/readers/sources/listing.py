@@ -54,7 +54,9 @@ class Listing:
         known: Collection[str] = (),
         known_tables: Collection[str] = (),
         may_be_empty: bool = False,
+        first_rules: bool = False,
     ) -> None:
+        self._first_rules = first_rules  # As in `Conventions`.
         self.notes: list[str] = []
         self._spool, self._known, self._known_tables = spool, known, known_tables
         self._searches: list[FileSearch] = []
@@ -94,7 +96,7 @@ class Listing:
         if not isinstance(source, str | os.PathLike):
             from dask_dclbm.readers.sources.frames import spool_table
 
-            return spool_table(source, self._spool)
+            return spool_table(source, self._spool, self._first_rules)
         if source == "-":
             copy = partial(shutil.copyfileobj, sys.stdin.buffer, length=BLOCK_BYTES)
             return [self._spool.copy(copy, "standard input")]

@@ -12,15 +12,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dask_dclbm.readers import arrays
-from dask_dclbm.readers.events import BATCH_EVENTS, Events, Tally
+from dask_dclbm.readers.events import Events, Tally
 from dask_dclbm.readers.fields.conversion import Batch, LogLayout
-from dask_dclbm.readers.fields.roles import FieldSample
+from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.formats import parquet as plain_parquet
 from dask_dclbm.readers.formats.reader import FileSpan, Reader
 from dask_dclbm.readers.sources.content import Content, InputFile
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, StoredName, TableField
 
-_SAMPLE_ROWS = 200
 _TYPICAL_ROW_BYTES = 8
 
 
@@ -52,7 +51,9 @@ class DataFileReader(Reader):
     def _read_group(
         self, parquet: pq.ParquetFile, group: int, first: int, deleted: np.ndarray, tally: Tally
     ) -> Iterator[Events]:
-        for fields in _batches(parquet, self.data, self.fields, BATCH_EVENTS, [group]):
+        types = [field.type for field in self.fields.values()]
+        n_rows = plain_parquet.batch_rows(parquet.metadata.row_group(group), types)
+        for fields in _batches(parquet, self.data, self.fields, n_rows, [group]):
             batch = Batch(fields, partial(add, first))
             start, stop = np.searchsorted(deleted, [first, first + len(batch)])
             gone, size = deleted[start:stop].astype(np.int64) - first, len(batch)
@@ -73,21 +74,15 @@ class DataFileReader(Reader):
         return math.ceil(self._estimated_rows / plain_parquet.SPAN_EVENTS)
 
 
-def sample_fields(fields: Sequence[TableField], data: DataFile, with_numbers: bool) -> FieldSample:
-    """Return the table's fields, with the first values of those that could hold times as text."""
-    values = {i: ["1970-01-01"] for i, f in enumerate(fields) if pa.types.is_temporal(f.type)}
-    telling = {
-        index: field
-        for index, field in enumerate(fields)
-        if index not in values
-        and not pa.types.is_nested(field.type)
-        and (with_numbers or not pa.types.is_primitive(field.type))
-    }
-    if telling:
+def plan_table_log(fields: Sequence[TableField], data: DataFile, request: Request) -> LogLayout:
+    """Return how to read a table with these fields, going by the first rows of one of its files."""
+
+    def first_rows(wanted: list[int], size: int) -> dict[int, pa.Array]:
         with plain_parquet.open_parquet(data.file) as parquet:
-            for index, array in next(_batches(parquet, data, telling, _SAMPLE_ROWS), {}).items():
-                values[index] = [arrays.value_at(array, i).strip() for i in range(len(array))]
-    return FieldSample([f.name for f in fields], [values.get(i, []) for i in range(len(fields))])
+            return next(_batches(parquet, data, {i: fields[i] for i in wanted}, size), {})
+
+    names, types = [field.name for field in fields], [field.type for field in fields]
+    return plain_parquet.plan_typed_log(names, types, first_rows, request)
 
 
 def _batches(

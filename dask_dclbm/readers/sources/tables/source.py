@@ -10,13 +10,12 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import pyarrow as pa
 import xxhash
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
-from dask_dclbm.readers.fields.conversion import LogLayout, plan_log
+from dask_dclbm.readers.fields.conversion import LogLayout
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.notes import name_files
 from dask_dclbm.readers.pieces import Part, PartReport
@@ -191,7 +190,7 @@ class TableSource:
 
     def _plan_fields(self, first: DataFile) -> LogLayout:
         """Choose the fields. Those that were read before keep their roles under any new name."""
-        from dask_dclbm.readers.sources.tables.data_files import sample_fields
+        from dask_dclbm.readers.sources.tables.data_files import plan_table_log
 
         options, conventions = self._planning.options, self._planning.conventions
         if self.mark and self.mark.precedent:
@@ -204,15 +203,8 @@ class TableSource:
                 if (key := keys.get(role if given is None else str(given))) in self._names:
                     pinned[role] = self._names[key]
             options = replace(options, **pinned)
-        sample = sample_fields(self.table.fields, first, with_numbers=options.time is not None)
         whole = InputFile(self.place.folder, self.place.name, 0)
-        layout = plan_log(sample, Request(whole, options, conventions))
-        for index in layout.wanted:
-            if pa.types.is_nested((nested := self.table.fields[index]).type):
-                raise InputError(
-                    f"{whole.label}: the field '{printable(nested.name, 60)}' holds more than one "
-                    "value in a row. Choose others with --row, --column and --weight."
-                )
+        layout = plan_table_log(self.table.fields, first, Request(whole, options, conventions))
         for note in layout.notes:
             self._note(note)
         for warning in layout.warnings:

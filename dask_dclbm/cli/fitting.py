@@ -82,8 +82,8 @@ def fit(
 ) -> None:
     """Cluster logs, a matrix file or a store.
 
-    A SOURCE is a file, a glob, a folder, an fsspec URL, or - for standard input. If the fit is
-    stopped or killed, the same command goes on from its checkpoint.
+    A SOURCE is a file, a glob, a folder, a Delta or Iceberg table, an fsspec URL, or - for
+    standard input. If the fit is stopped or killed, the same command goes on from its checkpoint.
     """
     if not (out or dry_run):
         raise click.UsageError("Missing option '--out': the folder for the result.")

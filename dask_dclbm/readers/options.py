@@ -51,7 +51,7 @@ class ReadOptions:
     header: bool | None = _option("Whether the table starts with the names of its fields.")
     skip_lines: int | None = _option("Number of lines above the table, such as a title.")
     sheet: str | None = _option("Sheet of a workbook, or variable of a .mat or .npz file.")
-    rotated: bool = _option("A known path that holds wholly other lines is a new log.", False)
+    rotated: bool = _option("Files that have replaced known ones hold new events.", False)
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

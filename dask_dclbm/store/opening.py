@@ -107,7 +107,7 @@ class Store:
 
     def matrix(self, view: TimeView = ALL_EVENTS) -> ChunkedMatrix:
         """Return the row chunks of the (n_rows, n_columns) matrix that `view` gives."""
-        if self.newest_event is None and view != ALL_EVENTS:
+        if self.n_rows and self.newest_event is None and view != ALL_EVENTS:
             raise InputError(
                 f"The store {printable(files.redact(self.path))} has no times, so a window, a "
                 "half-life or --as-of cannot apply. Ingest again with --time and --rebuild."

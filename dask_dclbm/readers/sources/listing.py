@@ -161,6 +161,9 @@ class Listing:
     def _search(self, search: FileSearch) -> list[Found]:
         kept, passed_over = [], []
         found = dict(search.run())
+        only = files.join(search.folder, *found) if search.pattern and len(found) == 1 else ""
+        if table := table_of_metadata(only):
+            return [table]
         tables = _tables_among(search, found)
         for path, listed in sorted(found.items()):
             if path.startswith(tuple(tables)):

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import re
 import uuid
 from collections.abc import Iterator, Sequence
@@ -47,8 +48,7 @@ class IcebergTable:
             self._table = StaticTable(("table",), metadata, "", self._io, NoopCatalog("none"))
             mapping = self._table.name_mapping()
             self.fields = list(_fields(metadata.schema().fields, mapping.root if mapping else []))
-        # Version 1 need not have an id, and the library then makes one up on each reading.
-        self.identity = str(metadata.table_uuid) if metadata.format_version > 1 else place.name
+        self.identity = str(metadata.table_uuid)
         self.version = metadata.current_snapshot_id
 
     def data_files(self, version: int | None) -> DataFiles | None:
@@ -82,7 +82,7 @@ class IcebergTable:
         for name in listed:
             if found := METADATA_NAME.fullmatch(name):
                 by_number.setdefault(int(found[1]), []).append(name)
-        written = max(by_number, key=lambda n: max(modified_at(listed[f]) for f in by_number[n]))
+        _, written = max((modified_at(listed[f]), n) for n in by_number for f in by_number[n])
         repeated = max((n for n, names in by_number.items() if len(names) > 1), default=written)
         candidates = {
             (number, name): _read_metadata(files.join(self._place.log_folder, name))
@@ -97,7 +97,7 @@ class IcebergTable:
                 f"Cannot tell which version of {self._place.label} is current: {printable(name)} "
                 f"or {printable(own[-2][1])}. Give the metadata file that its catalog names."
             )
-        if len(own) < len(candidates):
+        if any(key[0] >= number and key not in own for key in candidates):
             self.warnings = [
                 f"Its folder holds the metadata of several tables. The newest, {printable(name)}, "
                 "is read; give a metadata file to choose another."
@@ -199,7 +199,10 @@ def _as_url(path: str) -> str:
 def _read_metadata(url: str) -> TableMetadata:
     content = files.read_bytes(url)
     text = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    return TableMetadataUtil.parse_raw(text.decode())
+    document = json.loads(text)
+    # Version 1 need not have an id, and the library would make up a new one on each reading.
+    document.setdefault("table-uuid", str(uuid.uuid5(uuid.NAMESPACE_URL, document["location"])))
+    return TableMetadataUtil.parse_raw(json.dumps(document))
 
 
 def _fields(

@@ -6,7 +6,8 @@ tell a compaction from a delete.
 """
 
 import base64
-from collections.abc import Callable, Container, Iterable, Sequence
+import re
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from dask_dclbm.readers.sources.tables.finding import DELTA, TablePlace, may_bel
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, Table
 
 _DIGEST_BYTES = 12
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 _Files = dict[bytes, Callable[[], DataFile]]  # By the digest of what their table calls them.
 
@@ -50,7 +52,10 @@ def is_table_bookmark(bookmark: Bookmark) -> bool:
 
 
 def table_sources(
-    listing: Listing, bookmarks: Sequence[Bookmark], known_files: Iterable[str], planning: Planning
+    listing: Listing,
+    bookmarks: Sequence[Bookmark],
+    known_files: Collection[str],
+    planning: Planning,
 ) -> list[Source]:
     """Return a source for each listed table, and for each known one that is not listed."""
     marks = [_Mark(**bookmark) for bookmark in bookmarks]
@@ -78,6 +83,8 @@ class TableSource:
     def __init__(self, place: TablePlace, planning: Planning) -> None:
         self.place, self.table, self._planning = place, _open(place), planning
         self.mark: _Mark | None = None
+        if planning.options.layout not in (None, "log"):
+            raise InputError(f"Cannot read {place.label} with --layout: each row is an event.")
         self._present = self._new = self._files_of(self.table.version) or {}
         self._names = {field.key: field.name for field in self.table.fields}
         self._layout: LogLayout | None = None
@@ -92,9 +99,15 @@ class TableSource:
             )
         self._note(f"Not counted again: it is a copy of {other.place.label}.")
 
-    def require_unread(self, file_names: Iterable[str]) -> None:
+    def require_unread(self, file_names: Collection[str]) -> None:
         """Refuse a table whose folder an earlier release, or an earlier ingest, read as files."""
-        if inside := _inside(self.place.name, file_names):
+        inside = _inside(self.place.name, file_names)
+        # Writers put a UUID in a data file's name, which gives it away under any path.
+        unique = {name.rpartition("/")[2]: name for name in file_names if _UUID.search(name)}
+        for describe in self._present.values() if unique and not inside else ():
+            last = describe().file.name.rpartition("/")[2]
+            inside += [printable(unique[last])] if last in unique and _UUID.search(last) else []
+        if inside:
             raise InputError(
                 f"The store has read files of {self.place.label} as plain files, such as "
                 f"{inside[0]}, so it may hold deleted or doubled events. Give --rebuild to read "
@@ -154,7 +167,7 @@ class TableSource:
             mark = replace(
                 mark,
                 precedent=asdict(layout.precedent),
-                roles=roles,
+                roles=roles | mark.roles,  # A flag of one ingest does not bind the later ones.
                 spellings=mark.spellings | spellings,
             )
         return [asdict(mark)]

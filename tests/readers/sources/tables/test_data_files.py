@@ -234,10 +234,28 @@ def test_an_iceberg_metadata_file_names_one_version(iceberg, night, tmp_path):
     night(first)
     lake.append("bo:jam")
     assert night(lake.table.metadata_location) == lake.cells() == night(lake.path)
-    assert night(first) == {("ana", "tea"): 1}
+    assert night(first) == {("ana", "tea"): 1} == night(lake.path / "metadata" / "00001-*")
     (tmp_path / "apart" / "from").mkdir(parents=True)
     apart = shutil.copy(lake.table.metadata_location, tmp_path / "apart/from/metadata.json")
     assert night(apart) == lake.cells()
+
+
+def test_an_iceberg_table_of_version_1_needs_no_id(iceberg, night, tmp_path):
+    lake = iceberg(tmp_path / "t", "ana:tea", **{"format-version": "1"})
+    for path in lake.path.glob("metadata/*.json"):
+        metadata = json.loads(path.read_text())
+        del metadata["table-uuid"]
+        path.write_text(json.dumps(metadata))
+    assert night(lake.path) == {("ana", "tea"): 1} == night(lake.path.rename(tmp_path / "moved"))
+    assert night.report.n_events == 0
+
+
+def test_a_weight_that_one_ingest_leaves_out_is_read_by_the_next(create, night, tmp_path):
+    events = {"user": ["ana"], "item": ["tea"], "count": [10]}
+    lake = create(tmp_path / "t", events)
+    for weight, total in ((None, 10), ("none", 11), (None, 21)):
+        assert night(lake.path, weight=weight) == {("ana", "tea"): total}
+        lake.append(events)
 
 
 def test_two_iceberg_commits_of_one_number_are_not_guessed_between(iceberg, read, tmp_path):

@@ -72,6 +72,8 @@ def test_a_store_does_not_mix_a_table_with_its_files(lake, night, tmp_path):
     shutil.move(tmp_path / "aside", log)
     with pytest.raises(InputError, match=r"as plain files, such as .*\.parquet.*--rebuild"):
         night(lake.path)
+    with pytest.raises(InputError, match="as plain files"):
+        night(shutil.copytree(lake.path, tmp_path / "elsewhere"))
     assert night(lake.path, rebuild=True) == lake.cells()
     shutil.rmtree(log)
     with pytest.raises(InputError, match=r"as a table, but that has lost its metadata"):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_dclbm import fit, load_result, run_job
+from dask_dclbm import fit, ingest, load_result, run_job
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.sources.content import InputFile
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -106,7 +106,7 @@ def test_a_table_may_be_emptied_and_filled_again(create, night, tmp_path):
     assert night(lake.path) == {} == night(lake.path)
     assert night.store.shape == (0, 0)
     with pytest.raises(InputError, match="no events"):
-        fit(night.path, out=tmp_path / "result")
+        fit(night.path, out=tmp_path / "result", window="7d")
     lake.append({"item": ["jam"], "user": ["bo"], "n": [3]})
     assert night(lake.path) == {("bo", "jam"): 3}
 
@@ -167,8 +167,6 @@ def test_a_delete_stops_where_the_events_of_another_source_would_be_lost(
 
 
 def test_a_delete_keeps_events_that_came_from_a_data_frame(lake, night):
-    from dask_dclbm import ingest
-
     ingest([lake.path, pd.DataFrame({"user": ["di"], "item": ["rye"]})], night.path)
     lake.delete("ana")
     with pytest.raises(InputError, match="lose the events of the table"):

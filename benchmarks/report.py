@@ -125,7 +125,7 @@ def browse(result):
     name, address = result.top_members("columns")["name"][0], Path(result.report_path).as_uri()
     steps = {
         "load": lambda page: (page.goto(address), page.wait_for_function(IS_READY)),
-        "open a group": lambda page: page.press("#plot", "Enter"),
+        "open a block": lambda page: page.press("#plot", "Enter"),
         "first search": lambda page: page.fill("#query", name),
         "go to the match": lambda page: page.keyboard.press("Enter"),
         "finest level": lambda page: page.click("#levels button >> nth=-1"),

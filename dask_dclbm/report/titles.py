@@ -89,8 +89,9 @@ class Titles:
 
 
 def shortened(name: str) -> str:
-    """Return a name for a title. A list in square brackets at its end goes, and if it is long, so
-    do remarks in round ones. What is still too long is cut.
+    """Return a name for a title, without a list in square brackets at its end.
+
+    A long name also loses its remarks in round brackets, and what is still too long is cut.
     """
     text = re.sub(r"(?<=\S) \[[^\[\]]*\]$", "", printable(name.strip(), 10 * _NAME_LENGTH))
     if len(text) > _NAME_LENGTH:

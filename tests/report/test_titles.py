@@ -92,6 +92,13 @@ def test_a_cluster_of_rows_is_titled_by_columns_that_it_favours(deep, deep_cells
             assert own[:, favoured].sum() / own.sum() > 1.1 * cells[:, favoured].sum() / cells.sum()
 
 
+def test_a_title_prefers_another_name_to_a_sequel(write_labelled):
+    names = dict(enumerate(["Pirates of the Bay 1", "Pirates of the Bay 2", "Heat", "Up"]))
+    cells, labels = sp.csr_matrix([[9, 7, 5, 3]]), (np.zeros(1, int), np.zeros(4, int))
+    titles = Titles.of(Outline.of(write_labelled(cells, *labels, column_names=names)))
+    assert titles.title("columns", range(1)) == "Pirates of the Bay 1 · Heat · Up"
+
+
 @pytest.mark.parametrize(
     ("name", "short"),
     [

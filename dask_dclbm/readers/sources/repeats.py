@@ -6,6 +6,8 @@ Nothing here can tell which of a file's events are new, so it stops the read, or
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import NamedTuple
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
@@ -19,8 +21,8 @@ _ADVICE = (
     "Give --rebuild to build the store from the files that are there now, or --rotated if "
     "these are new events"
 )
-# As Spark, Dask, Arrow, DuckDB and Hive name the files that they write.
-_GENERATED_NAME = re.compile(r"/(part[-.]\d|data_\d|\d{6}_\d)[^/]*$")
+# Named as Spark, Dask, Arrow, DuckDB and Hive name their files, or in a folder like `day=3`.
+_WRITTEN_AT_ONCE = re.compile(r"/(part[-.]\d|data_\d|\d{6}_\d|\w+=\d[^/]*/)[^/]*$")
 
 
 def check_rewritten_folders(
@@ -29,7 +31,7 @@ def check_rewritten_folders(
     """Refuse a partition whose known files have all just made way for others."""
     by_folder: dict[str, list[Entry]] = defaultdict(list)
     for entry in ledger.entries:
-        if not entry.is_text or _GENERATED_NAME.search(entry.name):  # Other logs are rotated.
+        if not entry.is_text or _WRITTEN_AT_ONCE.search(entry.name):  # Other logs are rotated.
             by_folder[files.parent(entry.name)].append(entry)
     for folder, entries in by_folder.items():
         added = [new[entry] for entry in entries if entry in new and new[entry].stamp]
@@ -46,9 +48,17 @@ def check_rewritten_folders(
                 f"The partition {printable(folder)} was written again: {change}, so its events "
                 f"would count twice. {_ADVICE}."
             )
-        if added[0].partition or _GENERATED_NAME.search(added[0].name):
+        if added[0].partition or _WRITTEN_AT_ONCE.search(added[0].name):
             advice = "Both count: if the same events were written again, give --rebuild."
             notes.add(printable(folder), f"{change}. {advice}", warning=True)
+
+
+class _Shared(NamedTuple):
+    """A known file of `n_events`, and the hashes of those at one end that a new file has too."""
+
+    entry: Entry
+    n_events: int
+    run: set[int]
 
 
 class RepeatFinder:
@@ -71,18 +81,18 @@ class RepeatFinder:
         `begins_with` names a file that the bytes have already shown to be its start.
         """
         starts, ends = (list(self._sharing(entry, edges, side)) for side in ("first", "last"))
-        gone = [found for found in starts + ends if self._ledger.is_lost(found[0])]
+        gone = [found for found in starts + ends if self._ledger.is_lost(found.entry)]
+        smallest = (sorted(side, key=lambda one: one.n_events)[:2] for side in (starts, ends))
         pairs = [
             [start, end]
-            for start in starts
-            for end in ends
-            if start[0] is not end[0] and start[1] + end[1] <= edges.n_events
+            for start, end in product(*smallest)
+            if start.entry is not end.entry and start.n_events + end.n_events <= edges.n_events
         ]
-        smaller = [[end] for end in ends if begins_with and end[1] < edges.n_events]
+        smaller = [[end] for end in ends if begins_with and end.n_events < edges.n_events]
         for shared in (gone, *pairs, *smaller):
-            if len(set().union(*(run for _, _, run in shared))) >= _LEAST_EVIDENCE:
+            if len(set().union(*(one.run for one in shared))) >= _LEAST_EVIDENCE:
                 names = [begins_with] if begins_with else []
-                raise _repeated(entry, [*names, *(other.name for other, _, _ in shared)])
+                raise _repeated(entry, [*names, *(one.entry.name for one in shared)])
         for verb, found in (("Begins", starts), ("Ends", ends)):
             for other, _, run in found:
                 if len(run) > EDGE_EVENTS / 2 and self._order[other] < self._order[entry]:
@@ -91,21 +101,19 @@ class RepeatFinder:
                     self._notes.add(printable(entry.name), note, warning=True)
                     return
 
-    def _sharing(
-        self, entry: Entry, edges: Edges, side: str
-    ) -> Iterator[tuple[Entry, int, set[int]]]:
-        """Yield each other file with the same events at one end, its size, and those events."""
+    def _sharing(self, entry: Entry, edges: Edges, side: str) -> Iterator[_Shared]:
+        """Yield each other file that has the same events at one end."""
         for length in sorted(self._lengths, reverse=True):
             run = edges.first[:length] if side == "first" else edges.last[-length:]
             for other, signature in self._by_run.get((side, Signature.digest(run)), ()):
                 is_whole_run = len(run) == length == min(signature.n_events, EDGE_EVENTS)
                 if is_whole_run and other is not entry and other.shares_scope(entry.scope):
-                    yield other, signature.n_events, set(run)
+                    yield _Shared(other, signature.n_events, set(run))
 
 
 def _repeated(entry: Entry, others: Sequence[str]) -> InputError:
     labels = list({printable(name): None for name in others})
     return InputError(
         f"{printable(entry.name)} holds events of {name_files(labels, shown=3)}, which would count "
-        "twice. Keep either it or them among the sources. " + _ADVICE + "."
+        f"twice. Keep them in only one place among the sources. {_ADVICE}."
     )

@@ -82,6 +82,31 @@ def test_text_files_that_were_joined_count_once(folder, size, join, n_days, keep
     assert folder.read() == cells(*days)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_any_history_of_days_and_joins_counts_each_event_once(folder, seed):
+    random, days, files = np.random.default_rng(seed), [], {}
+    encoding, line_end = ["utf-8", "utf-8-sig", "utf-16"][seed % 3], ["\n", "\r\n"][seed % 2]
+
+    def save(name, some):
+        events = pd.concat(some)
+        if seed % 4 == 3:
+            text = events.to_json(orient="records", lines=True)
+        else:
+            text = events.to_csv(index=False)
+        (folder.path / name).write_text(text, encoding, newline=line_end)
+        files[name] = some
+
+    for night in range(10):
+        if len(files) > 1 and random.random() < 0.4:
+            names = random.permutation(list(files))[: random.integers(2, 5)]
+            save(f"joined{night}", [events for name in names for events in files.pop(name)])
+            for name in names:
+                (folder.path / name).unlink()
+        days.append(day(night, random.choice([3, 30, 300])))
+        save(f"day{night}", days[-1:])
+        assert folder.read() == cells(*days)
+
+
 def test_days_and_their_join_count_once_in_one_read(folder, size):
     days = [day(number, size) for number in range(3)]
     for number, events in enumerate(days):
@@ -164,7 +189,7 @@ def test_a_known_day_after_new_lines_stops_if_it_is_gone_and_else_warns(folder):
         folder.read()
 
 
-@pytest.mark.parametrize("name", ["part-0000{}-c000.csv", "8f3a{}.parquet"])
+@pytest.mark.parametrize("name", ["part-0000{}-c000.csv", "8f3a{}.parquet", "export{}.csv"])
 def test_a_partition_that_was_written_again_in_another_order_stops(folder, name):
     events, partition = day(0, 50), folder.path / "year=2026" / "month=3"
     write(partition / name.format(0), events)

@@ -67,14 +67,15 @@ def table_sources(
         if (first := found.setdefault(source.table.identity, source)) is not source:
             source.require_copy_of(first)
     # A table that has moved is known by its id. One that has not and has a new id was made again.
-    for source in found.values():
-        source.mark = next((m for m in marks if m.identity == source.table.identity), None)
-    left = {mark.name: mark for mark in marks if mark.identity not in found}
-    for source in found.values():
-        source.mark = source.mark or left.pop(source.place.name, None)
+    left = [mark for mark in marks if mark.identity not in found]
+    for identity, source in found.items():
+        own = [mark for mark in marks if mark.identity == identity]
+        replaced = [mark for mark in left if mark.name == source.place.name]
+        source.mark = next(iter(own + replaced), None)
+        left = [mark for mark in left if mark is not source.mark]
         if source.mark is None:
             source.require_unread(known_files)
-    return [*found.values(), *map(_UnlistedTable, left.values())]
+    return [*found.values(), *map(_UnlistedTable, left)]
 
 
 class TableSource:
@@ -100,7 +101,7 @@ class TableSource:
         self._note(f"Not counted again: it is a copy of {other.place.label}.")
 
     def require_unread(self, file_names: Collection[str]) -> None:
-        """Refuse a table whose folder an earlier release, or an earlier ingest, read as files."""
+        """Refuse a table whose data the store has read as plain files."""
         inside = _inside(self.place.name, file_names)
         # Writers put a UUID in a data file's name, which gives it away under any path.
         unique = {name.rpartition("/")[2]: name for name in file_names if _UUID.search(name)}

@@ -67,6 +67,12 @@ def characters(text: pa.Array) -> np.ndarray:
     return np.frombuffer(data, np.uint8)[bounds[text.offset] : bounds[-1]]
 
 
+def ends(text: pa.Array) -> np.ndarray:
+    """Return where each value of a string or binary array ends among its `characters`."""
+    bounds = np.frombuffer(text.buffers()[1], np.int32, text.offset + len(text) + 1)
+    return bounds[text.offset + 1 :] - bounds[text.offset]
+
+
 def distinct(text: pa.Array) -> tuple[list[bytes], np.ndarray]:
     """Return the distinct values of `text` in order of appearance, and each value's index."""
     encoded = pc.dictionary_encode(text.view(pa.binary()), null_encoding="encode")

@@ -10,7 +10,8 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.readers.fields.oddities import future_events, mixed_id_forms
+from dask_dclbm.readers.fields.future import future_events
+from dask_dclbm.readers.fields.id_forms import mixed_id_forms
 from dask_dclbm.readers.notes import Notes, name_files
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import PartReport, PieceReport, gather

@@ -149,7 +149,7 @@ def _withdraw(root: str, hold: Hold, existed: bool, runtime: Runtime) -> None:
 def _add_sources(
     sources: Any, root: str, old: Manifest, options: ReadOptions, runtime: Runtime, live: bool
 ) -> tuple[Manifest, ReadReport]:
-    from dask_dclbm.readers.fields.oddities import describe_future
+    from dask_dclbm.readers.fields.future import describe_future
     from dask_dclbm.readers.plan import plan_reading
 
     options, fields, notes = _settle_fields(root, old, options, live)

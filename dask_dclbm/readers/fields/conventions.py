@@ -48,7 +48,7 @@ class Conventions:
             it may well be applied to another log.
         first_rules: The store was begun by a release that wrote format 1. Where that read a value
             otherwise, the store goes on as it began, or the read stops.
-        id_forms: The ways of writing ids that have been met, such as `row with a point`.
+        id_forms: The ways of writing ids that have been met, on each side.
     """
 
     precedent: Precedent | None = None

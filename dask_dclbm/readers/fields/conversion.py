@@ -14,7 +14,7 @@ from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import DASHES, EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.ids import IdRules, Ids, read_ids
-from dask_dclbm.readers.fields.lists import UNPAIRED, explode
+from dask_dclbm.readers.fields.lists import UNPAIRED, doubts_about_text, explode
 from dask_dclbm.readers.fields.roles import Fields, FieldSample, Request, choose_fields
 from dask_dclbm.readers.fields.time_formats import doubts_about_epoch, guess_time_format
 from dask_dclbm.readers.fields.times import horizon, read_times, time_problem
@@ -196,6 +196,8 @@ def plan_log(
     constants = {i: keys[fields.names[i]] for i in range(fields.n_stored, len(fields.names))}
     values = [*sample.values, *([value] for value in constants.values())]
     notes = [f"Fields: {fields.describe()}."]
+    if options.layout is None:
+        warnings += doubts_about_text(values[fields.column])
     if options.decimal is None and fields.weight is not None:
         decimal = guess_decimal(values[fields.weight], decimal)
         notes += ["Weights have decimal commas (--decimal overrides this)."] * (decimal == ",")

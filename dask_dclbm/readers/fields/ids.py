@@ -1,11 +1,9 @@
 """Ids of any type and encoding, as UTF-8 text or as integers."""
 
 import re
-import unicodedata
 import uuid
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +12,8 @@ import pyarrow.compute as pc
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import Fault, Tally
+from dask_dclbm.readers.fields import id_forms
 from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
-from dask_dclbm.readers.fields.oddities import COMPOSED, DECOMPOSED, POINTED, WHOLE
 
 SPACES = " \t\u00a0\u3000"
 NULL = "\\N"  # As MySQL, PostgreSQL, Hive and ClickHouse export it.
@@ -63,12 +61,10 @@ def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
     array = _integers_or_text(array)
     none = np.zeros(len(array), bool)
     if not arrays.is_text(array):
-        empty = arrays.to_numpy(array.is_null(), bool) if array.null_count else none
-        if array.null_count < len(array):
-            tally.id_forms.setdefault(
-                f"{side}: {WHOLE}", arrays.value_at(array, int(empty.argmin()))
-            )
-        return Ids(array, empty, none)
+        id_forms.note_integers(array, side, tally)
+        return Ids(
+            array, arrays.to_numpy(array.is_null(), bool) if array.null_count else none, none
+        )
     content, undecoded = arrays.characters(array), none
     # The range of the bytes rules out most of the work below, for ids that are plain numbers.
     least, most = int(content.min(initial=255)), int(content.max(initial=0))
@@ -81,13 +77,13 @@ def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
             text, undecoded = _decode(array, rules.strict, tally)
     if least <= 32 or most >= 128:
         text = pc.utf8_trim(text, SPACES)
-    _note_numbers(text, least <= ord(".") and bool((content == ord(".")).any()), side, tally)
+    id_forms.note_numbers(text, least <= ord("."), side, tally)
     if most >= 128:
-        _note_normal_forms(text, side, tally)
+        id_forms.note_normal_forms(text, side, tally)
     lengths = arrays.lengths(text)
     empty = lengths == 0
-    if most >= ord("\\") and (content == ord("\\")).any():
-        nulls = (lengths == len(NULL)) & arrays.to_numpy(pc.starts_with(text, NULL), bool)
+    if most >= ord("\\") and (short := lengths == len(NULL)).any() and (content == ord("\\")).any():
+        nulls = short & arrays.to_numpy(pc.starts_with(text, NULL), bool)
         if not rules.first_rules:
             empty |= nulls
         elif nulls.any():
@@ -106,33 +102,6 @@ def value_as_id(value: object) -> str:
     if isinstance(value, float | np.floating | Decimal):
         return "" if value != value else repr(float(value) + 0.0).removesuffix(".0")
     return str(value)
-
-
-def _note_numbers(text: pa.Array, has_points: bool, side: str, tally: Tally) -> None:
-    """Keep an example of a whole number with a point, and of one without."""
-    whole, pointed = (f"{side}: {form}" for form in (WHOLE, POINTED))
-    if whole not in tally.id_forms:
-        _note_first(text.filter(pc.ascii_is_decimal(text)), whole, tally)
-    if has_points and pointed not in tally.id_forms:
-        likely = text.filter(pc.or_(pc.ends_with(text, ".0"), pc.ends_with(text, "00")))
-        _note_first(likely.filter(pc.match_substring_regex(likely, r"^\d+\.0+$")), pointed, tally)
-
-
-def _note_first(found: pa.Array, form: str, tally: Tally) -> None:
-    if len(found):
-        tally.id_forms[form] = arrays.value_at(found, 0)
-
-
-def _note_normal_forms(text: pa.Array, side: str, tally: Tally) -> None:
-    """Keep an example of an id with composed characters, and of one with decomposed ones."""
-    joined = arrays.characters(text).tobytes().decode(errors="replace")
-    checks: list[tuple[str, Literal["NFC", "NFD"]]] = [(COMPOSED, "NFD"), (DECOMPOSED, "NFC")]
-    for form, other in checks:
-        key = f"{side}: {form}"
-        if key not in tally.id_forms and not unicodedata.is_normalized(other, joined):
-            values = (value.decode() for value in arrays.distinct(text)[0])
-            odd = (value for value in values if not unicodedata.is_normalized(other, value))
-            tally.id_forms[key] = next(odd, "")
 
 
 def _integers_or_text(array: pa.Array) -> pa.Array:

@@ -1,17 +1,32 @@
 """Fields that hold lists: a line makes one event for each element of its list of ids."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 
 UNPAIRED = (
     "its lists do not pair up. Only the row or the column may hold several ids, and a list of "
     "weights or times must be as long as that"
 )
+
+_LIST_AS_TEXT = re.compile(r"\[.*,.*\]|[a-z]*\d+([,;| ] ?[a-z]*\d+)+", re.IGNORECASE)
+
+
+def doubts_about_text(ids: list[str]) -> list[str]:
+    """Return a warning if many of the first column ids look like lists that were not split."""
+    found = list(filter(_LIST_AS_TEXT.fullmatch, ids))
+    if 3 * len(found) <= len(ids):
+        return []
+    return [
+        f"Text such as '{printable(found[0], 40)}' is read as one id. If it is several, give "
+        "--layout lists, or save the field as lists in JSON or Parquet."
+    ]
 
 
 def explode(fields: Mapping[str, pa.Array]) -> tuple[dict[str, pa.Array], np.ndarray, np.ndarray]:

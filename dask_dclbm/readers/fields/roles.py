@@ -190,7 +190,8 @@ class _Choice:
         """Return the fields that stand for one of an earlier file, or None if that cannot tell."""
         if name := earlier.name_of(role):
             return usual.find_named(self.names, name)
-        if self._sample.has_header or earlier.row:
+        speaks_for_itself = usual.name_both_sides(self.names) or not earlier.places
+        if earlier.row or (self._sample.has_header and speaks_for_itself):
             return None
         n_fields, place = len(self._sample.names), earlier.places.get(role)
         widths = range(len(earlier.names), len(earlier.names) + earlier.n_spare + 1)

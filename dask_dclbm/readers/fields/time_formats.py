@@ -14,7 +14,6 @@ from dask_dclbm.readers.fields.times import (
     date_parts,
     epoch_seconds,
     horizon,
-    without_point,
 )
 
 _DIGITS = {
@@ -84,7 +83,7 @@ def _guess_digits(numbers: list[str], name: str, request: Request) -> str | None
             f"{meaning} or count from 1970 (s, ms, us or ns). Say which with --time-format."
         )
 
-    sizes, digits = [float(text) for text in numbers], list(map(without_point, numbers))
+    sizes, digits = [float(text) for text in numbers], [text.partition(".")[0] for text in numbers]
     for low, high, meaning in ((1900, 2100, "years (%Y)"), (3e4, 6e4, "serials (excel)")):
         if low <= min(sizes) and max(sizes) <= high:
             raise unclear(meaning)
@@ -93,8 +92,9 @@ def _guess_digits(numbers: list[str], name: str, request: Request) -> str | None
         if _share("%Y%m%d%H", digits) == 1:
             raise unclear("hours (%Y%m%d%H)")
         return None
-    plain = next((form for form in DIGIT_FORMATS if _share(form, digits) > 0.5), None)
-    if _share("%Y%W", digits) == 1 > _share("%Y%m", digits) or (
+    shares = {form: _share(form, digits) for form in DIGIT_FORMATS}
+    plain = max(shares, key=shares.__getitem__) if sum(shares.values()) >= 0.5 else None
+    if _share("%Y%W", digits) == 1 > shares["%Y%m"] or (
         plain == "%Y%m" and "week" in names.words(name)
     ):
         raise unclear("weeks")

@@ -70,12 +70,6 @@ def epoch_seconds(number: float) -> float:
     return float(_from_numbers(np.array([number]), None)[0])
 
 
-def without_point(number: str) -> str:
-    """Return 20260314 for 20260314.0, as pandas writes integers with gaps."""
-    whole, _, fraction = number.partition(".")
-    return number if fraction.strip("0") else whole
-
-
 def read_times(array: pa.Array, time_format: str | None) -> np.ndarray:
     """Return the times in `array` as whole seconds in float64, with NaN for what is not one."""
     if pa.types.is_date(array.type):
@@ -130,7 +124,7 @@ def _parse(text: str, time_format: str | None) -> float:
     if time_format in _NUMERIC_FORMATS and NUMBER.fullmatch(text):
         return float(_from_numbers(np.array([float(text)]), time_format)[0])
     if time_format in DIGIT_FORMATS:
-        text = without_point(text)
+        text = re.sub(r"\.0*$", "", text)  # As pandas writes integers with gaps.
         if len(text) not in DIGIT_FORMATS[time_format]:  # strptime would take single digits.
             return math.nan
     try:

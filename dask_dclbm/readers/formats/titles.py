@@ -36,8 +36,10 @@ def find_top(lines: list[Line], request: Request) -> int:
     headed = header_evidence(first, rest, request) if options.header is None else options.header
     columns = columns_of(rest if headed else [first, *rest], len(first))
     events = _Events(columns)
-    possible = [index for index in above if events.may_include(lines[index])]
-    if not headed and not _is_lone_line_of_sizes([lines[i] for i in possible], options):
+    possible = [i for i in above if events.may_include(lines[i], options.header is False)]
+    if len(possible) == 1 and _ends_before_weight(lines[possible[0]], options):
+        return top
+    if not headed:
         # Their last fields may be empty, while those of all later lines are not.
         whole = (
             index
@@ -55,7 +57,7 @@ def find_top(lines: list[Line], request: Request) -> int:
             )
     left = [lines[index] for index in possible if index < top]
     alike = left if len(left) > TITLE_LINES and not headed else list(filter(events.resemble, left))
-    if len(alike) > 1 or (alike and headed and width_of(alike[0]) == width_of(first)):
+    if len(alike) > 1 or (alike and not events.may_be_counted_by(alike[0])):
         where = "above the header" if headed else "with other fields than the table below"
         raise InputError(
             f"{request.file.label} starts with {counted(len(alike), 'line')} {where}, such as "
@@ -74,9 +76,17 @@ class _Events:
         self._shapes = [set(map(shape_of, values)) for values in self._values]
         self._numeric = list(map(mostly_values, columns))
 
-    def may_include(self, line: Line) -> bool:
+    def may_include(self, line: Line, at_any_hint: bool) -> bool:
         """Tell whether `line` has no strange word where the events have numbers or dates."""
-        return all(self._fits(i, text) or not self._numeric[i] for i, text in self._cells(line))
+        fits = [
+            self._fits(index, text) for index, text in self._cells(line) if self._numeric[index]
+        ]
+        return all(fits) or (at_any_hint and any(fits))
+
+    def may_be_counted_by(self, line: Line) -> bool:
+        """Tell whether `line` could give the numbers of rows and of columns, as some files do."""
+        least = min(map(len, self._values[:2]))
+        return all(text.isdecimal() and float(text) >= least for text in line if text)
 
     def resemble(self, line: Line) -> bool:
         """Tell whether each value of `line` is like those below it, or some word recurs there."""
@@ -91,10 +101,9 @@ class _Events:
         return shape_of(text) in self._shapes[index] or (self._numeric[index] and is_value(text))
 
 
-def _is_lone_line_of_sizes(above: list[Line], options: ReadOptions) -> bool:
-    """Tell whether the one line above a table is no event, as it ends before the weight."""
+def _ends_before_weight(line: Line, options: ReadOptions) -> bool:
     weight = str(options.weight)
-    return len(above) == 1 and weight.isdecimal() and width_of(above[0]) < int(weight)
+    return weight.isdecimal() and width_of(line) < int(weight)
 
 
 def _first_fitting(lines: list[Line], filled: list[int], options: ReadOptions) -> int:

@@ -31,6 +31,7 @@ def read_two(request, read, tmp_path):
         ("who,what\nann,tea\n", "ware,kunde\n" + "tea,ann\njam,bo\n" * 20, ["'who'", "'ware'"]),
         ("user,item,count\n1,2,3\n", "user,item,qty\n1,2,3\n", ["the weight 'count'", "'qty'"]),
         ("1::10::5::978300760\n", "10::Tea::green\n", ["the 4 fields"]),
+        ("1,10\n", "item_id,title,price\n10,Tea,2\n", ["the 2 fields", "'title'"]),
         ("10,1\n", "item_id,user_id\n10,1\n", ["went by position", "--row"]),
     ],
 )
@@ -79,7 +80,12 @@ def test_a_log_of_lists_does_not_go_on_as_a_table(read_two):
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(
     ("ids", "word"),
-    [(("1", "1.0"), "1.0"), (("70", "70.000"), "1.0"), (("Zo\u00eb", "Zoe\u0308"), "Unicode")],
+    [
+        (("1", "1.0"), "1.0"),
+        (("70", "70.000"), "1.0"),
+        (("Zo\u00eb", "Zoe\u0308"), "Unicode"),
+        (("한", "\u1112\u1161\u11ab"), "Unicode"),
+    ],
 )
 def test_two_spellings_of_ids_are_pointed_out(read_two, ids, word, order):
     outcome = read_two(*(f"user,item\nann,tea\n{one},jam\n" for one in ids[::order]))

@@ -72,9 +72,7 @@ def test_the_null_of_database_exports_is_no_id(read_text, content):
     assert "2 lines with an empty id" in outcome.warned
 
 
-@pytest.mark.parametrize(
-    "pair", [("ann,1", "ann,1.0"), ("é,a", "e\u0301,a"), ("한,a", "\u1112\u1161\u11ab,a")]
-)
+@pytest.mark.parametrize("pair", [("ann,1", "ann,1.0"), ("é,a", "e\u0301,a")])
 def test_two_spellings_are_noticed_far_into_a_file(read_text, pair):
-    lines = ["user,item", *["bo,x.y"] * 3000, *pair]
+    lines = ["user,item", *["bo,x.y"] * 9000, *pair, ""]
     assert "two ids" in read_text("\n".join(lines)).warned

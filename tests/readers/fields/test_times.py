@@ -112,7 +112,9 @@ def test_a_number_that_spells_a_month_is_its_first_day(read_text):
     assert read_text(line, time="month").times == [MIDNIGHT - 13 * 86400]
 
 
-@pytest.mark.parametrize("stray", ["0", "20260230", "2026111", str(NOON)])
+@pytest.mark.parametrize(
+    "stray", ["0", "20260230", "2026111", "2026031409", "20260314.093", str(NOON)]
+)
 def test_a_stray_value_does_not_turn_dates_into_epoch_times(read_text, stray):
     with pytest.raises(InputError, match=f"line 4: the time '{stray}'"):
         read_text(log([20260314, 20260314, stray]), time="at")

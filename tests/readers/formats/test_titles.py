@@ -26,6 +26,8 @@ def test_events_are_kept_wherever_their_last_fields_are_empty(read_text, spell, 
     [
         "1,10\n2,11\n" + "3,12,promo\n" * 5,
         "ann,tea\nbo,tea\n" + "cy,tea,promo\n" * 5,
+        "1,10\n2,11,promo\n3,12,promo\n4,13,promo\n",
+        "0 10 11 12\n1 10\n2 11\n",
         "1,10\nuser,item\n2,11\n3,12\n",
         "1,10\n" * 9 + "\nuser,item\n2,11\n3,12\n",
     ],
@@ -57,6 +59,7 @@ def test_what_is_passed_over_is_a_warning(read_text, top, options, flag):
     [
         ("shop,aisle\nnorth,a\n", "--no-header"),
         ("name,tea,jam\nann,0,1\nbo,2,0\n", "--layout log"),
+        ("1\t10,11\n2\t12,13\n3\t10\n", "--layout lists"),
         ("shop,customer\n1,2\n", "--row"),
         ("10:30,7,8\n10:31,7,9\n", "--row"),
     ],
@@ -86,6 +89,11 @@ def test_good_evidence_needs_no_warning(read_text, content):
 )
 def test_dashes_under_a_header_are_no_event(read_text, content):
     assert read_text(content).cells == {("ann", "tea"): 1, ("bo", "jam"): 1}
+
+
+def test_a_word_among_numbers_does_not_make_a_title_of_an_event(read_text):
+    outcome = read_text("guest,10,\n" + "1,11,promo\n" * 9, header=False)
+    assert outcome.cells == {("guest", "10"): 1, ("1", "11"): 9}
 
 
 def test_dashes_elsewhere_are_ids(read_text):

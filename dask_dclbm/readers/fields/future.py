@@ -1,0 +1,26 @@
+"""Events that are dated in the future, as by a wrong clock or a date that stands for "never"."""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+
+from dask_dclbm.readers.events import Tally, counted
+
+
+def future_events(tallies: Sequence[tuple[str, Tally]]) -> tuple[int | None, list[str]]:
+    """Return the time of the newest event that is not in the future, and a warning of the rest."""
+    newest = max((tally.newest for _, tally in tallies if tally.newest is not None), default=None)
+    future = [(tally.latest, label) for label, tally in tallies if tally.n_future]
+    if not future:
+        return newest, []
+    latest, label = max(future)
+    events = counted(sum(tally.n_future for _, tally in tallies), "event")
+    return newest, [describe_future("The input", events, latest, f" in {label}")]
+
+
+def describe_future(holder: str, events: str, latest: int, where: str = "") -> str:
+    """Return the warning about events that are dated in the future, up to the time `latest`."""
+    day = date(1970, 1, 1) + timedelta(seconds=latest)
+    return (
+        f"{holder} has {events} dated in the future, up to {day}{where}. Such events are kept, "
+        "but windows and half-lives end at the newest of the others, if there are any."
+    )

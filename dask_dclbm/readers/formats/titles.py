@@ -36,25 +36,20 @@ def find_top(lines: list[Line], request: Request) -> int:
     headed = header_evidence(first, rest, request) if options.header is None else options.header
     columns = columns_of(rest if headed else [first, *rest], len(first))
     events = _Events(columns)
-    possible = [i for i in above if events.may_include(lines[i], options.header is False)]
+    possible = [index for index in above if events.may_include(lines[index], not headed)]
     if len(possible) == 1 and _ends_before_weight(lines[possible[0]], options):
         return top
     if not headed:
         # Their last fields may be empty, while those of all later lines are not.
-        whole = (
+        whole = [
             index
             for index in possible
             if width_of(lines[index]) <= len(first) <= len(lines[index])
             and (events.resemble(lines[index]) or all(map(any, lines[index:top])))
-        )
-        top, fitting = next(whole, top), top
-        if top < fitting and request.conventions.first_rules:
-            raise InputError(
-                f"{request.file.label} starts with events, such as {quoted(lines[top])}, that the "
-                "release which began the store took for a title, so the store may lack those of "
-                "earlier files. Give --rebuild to read all the logs again, or --skip-lines 0 to "
-                "add this one in full."
-            )
+        ]
+        if whole:
+            top = whole[0]
+            _check_first_event(lines[top], events, request)
     left = [lines[index] for index in possible if index < top]
     alike = left if len(left) > TITLE_LINES and not headed else list(filter(events.resemble, left))
     if len(alike) > 1 or (alike and not events.may_be_counted_by(alike[0])):
@@ -99,6 +94,22 @@ class _Events:
 
     def _fits(self, index: int, text: str) -> bool:
         return shape_of(text) in self._shapes[index] or (self._numeric[index] and is_value(text))
+
+
+def _check_first_event(line: Line, events: _Events, request: Request) -> None:
+    """Refuse a first line that is shorter than the later ones, if it is not safe to read it."""
+    if request.conventions.first_rules:
+        raise InputError(
+            f"{request.file.label} starts with events, such as {quoted(line)}, that the release "
+            "which began the store took for a title, so the store may lack those of earlier "
+            "files. Give --rebuild to read all the logs again, or --skip-lines 0 to add this one "
+            "in full."
+        )
+    if request.options.header is None and not events.may_include(line, at_any_hint=False):
+        raise InputError(
+            f"{request.file.label} starts with {quoted(line)}, which could be an event or a title. "
+            "Give --no-header if it is an event, or --skip-lines with the length of the title."
+        )
 
 
 def _ends_before_weight(line: Line, options: ReadOptions) -> bool:

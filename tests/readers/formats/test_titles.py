@@ -92,8 +92,10 @@ def test_dashes_under_a_header_are_no_event(read_text, content):
 
 
 def test_a_word_among_numbers_does_not_make_a_title_of_an_event(read_text):
-    outcome = read_text("guest,10,\n" + "1,11,promo\n" * 9, header=False)
-    assert outcome.cells == {("guest", "10"): 1, ("1", "11"): 9}
+    content = "guest,10,\n" + "1,11,promo\n" * 9
+    with pytest.raises(InputError, match="an event or a title"):
+        read_text(content)
+    assert read_text(content, header=False).cells == {("guest", "10"): 1, ("1", "11"): 9}
 
 
 def test_dashes_elsewhere_are_ids(read_text):

@@ -278,8 +278,9 @@ def test_a_damaged_table_is_an_error_that_names_it(lake, read, damage, pattern, 
         read(lake.path)
 
 
-def test_a_field_of_lists_gives_an_event_for_each_element(make_lake, read):
-    lake = make_lake(
-        {"user": ["ana", "bo"], "event": ["buy", "see"], "items": [["tea", "jam"], []]}
+def test_a_field_of_lists_gives_an_event_for_each_element(create, read, tmp_path):
+    lake = create(
+        tmp_path / "lake" / "events",
+        {"user": ["ana", "bo"], "event": ["buy", "see"], "items": [["tea", "jam"], []]},
     )
     assert read(lake.path).cells == {("ana", "tea"): 1, ("ana", "jam"): 1}

@@ -20,6 +20,7 @@ from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.assignment import RowAssigner
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.results import Result, write_result
 from dask_dclbm.results.levels import Trees
 from dask_dclbm.results.result import label_tables
@@ -69,7 +70,8 @@ def save_fit(
         if report:
             write_report(draft)
 
-    extra = {"method": "dclbm", "directed": False, "tie_labels": False} | extra
+    fields = Conventions().describe()
+    extra = {"method": "dclbm", "directed": False, "tie_labels": False, "fields": fields} | extra
     return write_result(fit, path, runtime, trees=trees, extra=extra, finish=finish, **options)
 
 

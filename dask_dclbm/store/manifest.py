@@ -174,7 +174,7 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
     pages = [content["columns"]] if version == 1 else content["columns"]
     columns, seen = tuple(map(_segment, pages)), tuple(content["seen"])
     conventions = (
-        Conventions.of_first_store(seen, content["fields"].get("weight"))
+        Conventions.of_first_store(seen, content["fields"])
         if version == 1
         else Conventions.from_record(content["conventions"])
     )

@@ -136,6 +136,7 @@ def test_a_store_that_holds_an_event_in_the_future_recovers(begun, ingest, cells
     again = ingest(logs, path)
     assert again.store.newest_event == datetime(2026, 12, 18, 9, tzinfo=UTC)
     assert not again.report.warnings
+    assert again.report.conventions.describe()["time"] == "t"
 
 
 if __name__ == "__main__":

@@ -63,17 +63,21 @@ class Conventions:
         return cls(**{**record, "precedent": precedent, "id_forms": tuple(record["id_forms"])})
 
     @classmethod
-    def of_first_store(cls, seen: Sequence[Mapping[str, Any]], weight: str | None) -> "Conventions":
-        """Work them out for a store of format 1, from its files and the --weight that it keeps."""
+    def of_first_store(
+        cls, seen: Sequence[Mapping[str, Any]], flags: Mapping[str, str]
+    ) -> "Conventions":
+        """Work them out for a store of format 1, from its files and the flags that it keeps."""
         known = cls(first_rules=True)
         for record in seen:
             known = known.after(record.get("precedent") and Precedent(**record["precedent"]))
-        if known.precedent is None or weight is None:
+        if known.precedent is None:
             return known
         names = known.precedent.names
-        found = [] if weight == "none" else usual.find_field(names, weight)
-        name = names[found[0]] if found else ""
-        return replace(known, precedent=replace(known.precedent, weight=name))
+        named: dict[str, Any] = {}
+        for role in flags.keys() & {"weight", "time"}:
+            found = [] if flags[role] == "none" else usual.find_field(names, flags[role])
+            named[role] = names[found[0]] if found else ""
+        return replace(known, precedent=replace(known.precedent, **named))
 
     @classmethod
     def of_result(cls, summary: Mapping[str, Any]) -> "Conventions":

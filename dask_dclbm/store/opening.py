@@ -133,6 +133,8 @@ class Store:
         import sparse
 
         matrix = self.matrix(view)
+        if not matrix.sources:
+            return da.from_array(sparse.zeros(self.shape, dtype=np.float64), -1)
         name = f"store-{token_of(self.path, matrix.token)}"
         graph = {
             (name, i, 0): (partial(_sparse_block, source),)
@@ -146,6 +148,8 @@ class Store:
         import dask.dataframe as dd
 
         matrix = self.matrix()
+        if not matrix.sources:
+            return dd.from_dict({"id": np.empty(0, str)}, npartitions=1)["id"]
         divisions = (*matrix.first_rows, self.n_rows - 1)
         return dd.from_map(_id_series, matrix.sources, matrix.first_rows, divisions=divisions)
 

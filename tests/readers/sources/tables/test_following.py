@@ -104,7 +104,8 @@ def test_a_table_may_be_emptied_and_filled_again(create, night, tmp_path):
     night(lake.path, weight="n")
     lake.delete("ana")
     assert night(lake.path) == {} == night(lake.path)
-    assert night.store.shape == (0, 0)
+    assert night.store.shape == (0, 0) == night.store.to_dask_array().compute().shape
+    assert list(night.store.row_ids().compute()) == list(night.store.column_ids()) == []
     with pytest.raises(InputError, match="no events"):
         fit(night.path, out=tmp_path / "result", window="7d")
     lake.append({"item": ["jam"], "user": ["bo"], "n": [3]})

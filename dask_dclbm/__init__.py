@@ -9,7 +9,7 @@ from dask_dclbm.version import __version__
 if TYPE_CHECKING:
     from dask_dclbm.estimator import DCLBM
     from dask_dclbm.results import Result, load_result
-    from dask_dclbm.scheduling import HeldBackError, Run, run_job
+    from dask_dclbm.scheduling import Forgotten, HeldBackError, Run, forget, run_job
     from dask_dclbm.store import Store, TimeView, open_store
     from dask_dclbm.workflows.cutting import cut
     from dask_dclbm.workflows.fitting_sources import fit
@@ -19,6 +19,7 @@ __all__ = [
     "DCLBM",
     "DCLBMWarning",
     "FitWarning",
+    "Forgotten",
     "HeldBackError",
     "InputError",
     "InputWarning",
@@ -30,6 +31,7 @@ __all__ = [
     "__version__",
     "cut",
     "fit",
+    "forget",
     "ingest",
     "load_result",
     "open_store",
@@ -39,6 +41,7 @@ __all__ = [
 # Imported on first use, so that the command line and the workers load only what they need.
 _HOMES = {
     "DCLBM": "estimator",
+    "Forgotten": "scheduling",
     "HeldBackError": "scheduling",
     "Result": "results",
     "Run": "scheduling",
@@ -46,6 +49,7 @@ _HOMES = {
     "TimeView": "store",
     "cut": "workflows.cutting",
     "fit": "workflows.fitting_sources",
+    "forget": "scheduling",
     "ingest": "workflows.ingesting",
     "load_result": "results",
     "open_store": "store",

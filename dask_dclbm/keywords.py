@@ -103,6 +103,14 @@ class IngestKeywords(CallKeywords, total=False):
 
     rebuild: bool
     live: bool
+    retain: str | timedelta | None
+
+
+class ForgetKeywords(ClusterKeywords, total=False):
+    """The options of `forget` beside its own parameters."""
+
+    progress: Progress | None
+    verbose: bool
 
 
 class PredictKeywords(CallKeywords, TimeKeywords, total=False):

@@ -30,7 +30,7 @@ Spelling = Callable[[str, str | None], str]
 _SAME_EVERYWHERE = """
     row column weight time time_format input_format layout separator encoding decimal quote comment
     escape skip_lines sheet window half_life max_clusters search min_row_degree min_column_degree
-    max_iter tol scheduler workers threads memory_limit as_of
+    max_iter tol scheduler workers threads memory_limit as_of retain
 """
 _SWITCHES = ("skip_bad_lines", "header", "rotated", "directed", "tie_labels")
 SETTINGS = {
@@ -48,6 +48,8 @@ SETTINGS = {
     "--overwrite": Setting("overwrite", None, True),
     "--rebuild": Setting("rebuild", None, True),
     "--accept": Setting("accept", None, True),
+    **{f"--{name}": Setting(name, None) for name in ("rows", "columns", "results")},
+    "--remove-results": Setting("remove_results", None, True),
 }
 # The values that messages give after a flag. Any other word there is part of the sentence.
 _VALUES = r"auto|none|quick|log1p|binary|wide|log|lists|dclbm|spectral|profile-\w+|\d+|[.,](?= |$)"

@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def test_the_table_agrees_with_the_flags_the_keywords_and_the_job_keys():
     commands = main.commands.values()
     flags = {flag for c in commands for p in c.params for flag in p.opts + p.secondary_opts}
     keywords = FitKeywords.__optional_keys__ | IngestKeywords.__optional_keys__ | {"out", "accept"}
+    keywords |= inspect.signature(dask_dclbm.forget).parameters.keys()
     job_keys = {key for table in _KEYS.values() for key in table} | {None}
     for flag, setting in SETTINGS.items():
         assert (flag in flags, setting.keyword in keywords) == (True, True), flag

@@ -34,7 +34,7 @@ def info(console: Console, path: str, as_json: bool) -> None:
         )
     elif isinstance(found, Store):
         facts = found.info()
-        lines = [f"  {key:<16}{_shown(value)}" for key, value in facts.items() if value]
+        lines = [f"  {key:<15} {_shown(value)}" for key, value in facts.items() if value]
         console.answer("\n".join([f"Store {found.path}", *lines]), facts)
     else:
         show_result(console, found)

@@ -1,7 +1,8 @@
-"""The commands that make and unpack data: `ingest`, `export` and `simulate`."""
+"""The commands that make, prune and unpack data: `ingest`, `forget`, `export` and `simulate`."""
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import click
@@ -10,7 +11,7 @@ from dask_dclbm.cli import flags
 from dask_dclbm.cli.flags import COUNT, PATH, command, flag
 from dask_dclbm.cli.outcomes import describe_store
 from dask_dclbm.cli.session import with_console
-from dask_dclbm.console import Console
+from dask_dclbm.console import Console, JsonConsole, safe
 
 
 @command(
@@ -22,6 +23,11 @@ from dask_dclbm.console import Console
 @click.option("--store", type=PATH, required=True, help="The store to build or add to.")
 @click.option("--rebuild", is_flag=True, help="Forget what the store holds; keep these sources.")
 @click.option("--live", is_flag=True, help="Let a last line with no line end wait, as `run` does.")
+@click.option(
+    "--retain",
+    metavar="SPAN",
+    help="Remove events of this age or more, such as 400d, and the ids that have no others.",
+)
 @with_console
 @flags.reading_options
 @flags.cluster_options
@@ -32,6 +38,7 @@ def ingest(
     store: str,
     rebuild: bool,
     live: bool,
+    retain: str | None,
     reading: dict[str, Any],
     cluster: dict[str, Any],
 ) -> None:
@@ -41,13 +48,82 @@ def ingest(
     """
     from dask_dclbm.workflows.ingesting import ingest_and_count
 
-    keywords: Any = reading | cluster | {"rebuild": rebuild, "live": live}
+    keywords: Any = reading | cluster | {"rebuild": rebuild, "live": live, "retain": retain}
     ingested = ingest_and_count(sources, store, keywords, console)
     added = f"Added {ingested.report.n_events:,} events." if ingested.changed else "Nothing new."
     if ingested.report.starts_over:
         added = f"Read all {ingested.report.n_events:,} events again."
     text = f"{added} {store} holds {describe_store(ingested.store)}."
     console.answer(text, {"added": ingested.report.n_events, **ingested.store.info()})
+
+
+@command(
+    "dclbm forget events.zarr --rows users.txt",
+    "dclbm forget job.toml --rows users.txt --remove-results",
+    "echo item17 | dclbm forget events.zarr --columns - --results old_result",
+)
+@click.argument("store", type=PATH)
+@click.option("--rows", type=PATH, metavar="FILE", help="Row ids to forget, one a line.")
+@click.option("--columns", type=PATH, metavar="FILE", help="Column ids to forget, one a line.")
+@click.option(
+    "--results",
+    type=PATH,
+    metavar="DIR",
+    multiple=True,
+    help="Also search this result, or this job's output folder. May be repeated.",
+)
+@click.option(
+    "--remove-results", is_flag=True, help="Remove the results that name a forgotten id, unasked."
+)
+@with_console
+@flags.cluster_options
+def forget(
+    console: Console,
+    *,
+    store: str,
+    rows: str | None,
+    columns: str | None,
+    results: tuple[str, ...],
+    remove_results: bool,
+    cluster: dict[str, Any],
+) -> None:
+    """Remove ids from a store for good, and keep them out.
+
+    STORE may also be a job file. Earlier results that name the ids are listed, and in a terminal
+    you are asked whether to remove them.
+    """
+    import dask_dclbm
+    from dask_dclbm.readers.events import counted
+
+    def ask(paths: list[str]) -> bool:
+        console.close()
+        click.echo(safe("\n  ".join(["These results name a forgotten id:", *paths])), err=True)
+        try:
+            return click.confirm("Remove them?", err=True)
+        except click.Abort:
+            return False
+
+    if rows == columns == "-":
+        raise click.UsageError("Only one of --rows and --columns can be standard input.")
+    may_ask = _is_terminal() and "-" not in (rows, columns) and not isinstance(console, JsonConsole)
+    consent = remove_results or (may_ask and ask)
+    done = dask_dclbm.forget(
+        store, rows, columns, results=results, remove_results=consent, progress=console, **cluster
+    )
+    lines = [
+        f"Forgot {counted(done.n_rows, 'row')} and {counted(done.n_columns, 'column')}. "
+        f"The store holds {describe_store(done.store)}.",
+        *(f"Removed {path}" for path in done.removed_results),
+        *(f"The job's next run will replace and remove {path}" for path in done.waiting_results),
+    ]
+    facts: dict[str, Any] = {"forgot_rows": done.n_rows, "forgot_columns": done.n_columns}
+    for key in ("results", "removed_results", "waiting_results"):
+        facts[key] = list(map(safe, getattr(done, key)))
+    console.answer("\n".join(lines), facts | done.store.info())
+
+
+def _is_terminal() -> bool:
+    return sys.stdin.isatty() and sys.stderr.isatty()
 
 
 @command(

@@ -7,7 +7,7 @@ readers use the draft and the next writer completes the move.
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -89,6 +89,25 @@ def drafting(folder: str) -> Iterator[str]:
                 os.rmdir(files.locate(folder)[1])
         raise
     _move_up(draft, folder)
+
+
+def remove_result(folder: str, last: Container[str]) -> None:
+    """Delete the result in `folder`, but no other file there.
+
+    The tables `last` outlive all else but the summary, so that what they showed is still to be
+    seen after a kill.
+    """
+    if (finished := finished_folder(folder)) not in (None, folder):
+        _move_up(str(finished), folder)
+    for draft in _drafts(folder):
+        _discard(draft)
+    ending = [file_names.SUMMARY, file_names.CHECKSUMS]
+    own = (_own_entries(folder) & _entries(folder)).difference(ending)
+    for name in (*sorted(own, key=lambda name: (name in last, name)), *ending):
+        files.remove(files.join(folder, name))
+    if files.is_local(folder):
+        with suppress(OSError):
+            os.rmdir(files.locate(folder)[1])
 
 
 def files_below(folder: str) -> list[str]:

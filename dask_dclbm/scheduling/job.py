@@ -16,9 +16,9 @@ from dask_dclbm.keywords import PresentationKeywords, among
 from dask_dclbm.readers.formats.text import find_encoding
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
-from dask_dclbm.store import TimeView
+from dask_dclbm.store import Retention, TimeView
 from dask_dclbm.workflows.request import Analysis, Presentation
-from dask_dclbm.workflows.time_views import parse_view
+from dask_dclbm.workflows.time_views import parse_span, parse_view
 
 Table = dict[str, Any]
 
@@ -32,7 +32,7 @@ _KEYS: dict[str, Table] = {
         "half_life": str,
         "as_of": str | datetime.date | datetime.datetime,
     },
-    "store": {"path": str},
+    "store": {"path": str, "retain": str},
     "model": {
         "row_clusters": int | str,
         "column_clusters": int | str,
@@ -80,6 +80,7 @@ class Job:
     sources: tuple[str, ...]
     reading: ReadOptions
     store: str
+    retain: datetime.timedelta | None
     analysis: Analysis
     output: str
     presentation: Presentation
@@ -87,6 +88,11 @@ class Job:
     keep: int | None
     max_moved: dict[str, float]
     cluster: ClusterSettings
+
+    @property
+    def retention(self) -> Retention:
+        """Which events the store keeps, and which of those the job uses."""
+        return Retention(self.retain, self.analysis.view)
 
 
 def load_job(path: files.PathLike) -> Job:
@@ -159,6 +165,11 @@ def _job(tables: dict[str, Table], folder: str) -> Job:
     }
     if ages and "time" not in reading:
         raise InputError(f"`{min(ages)}` needs `time` in [input]: the field of the event times.")
+    view, retain = parse_view(**ages), tables["store"].get("retain")
+    if retain is not None:
+        if "time" not in reading:
+            raise InputError("`retain` needs `time` in [input]: the field of the event times.")
+        retain = Retention(parse_span("span to retain", retain), view).retain
     if output.get("keep", 1) < 1:
         raise _bad_value("output", "keep", output["keep"], "at least 1")
     if _is_scheduler_file(cluster.get("scheduler", ""), folder):
@@ -170,7 +181,8 @@ def _job(tables: dict[str, Table], folder: str) -> Job:
         sources,
         ReadOptions(**reading),
         store,
-        _analysis(tables["model"], parse_view(**ages)),
+        retain,
+        _analysis(tables["model"], view),
         results,
         _presentation(output, folder),
         (output.get("row_names"), output.get("column_names")),

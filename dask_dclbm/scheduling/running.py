@@ -18,10 +18,11 @@ from dask_dclbm.progress import Note, Progress
 from dask_dclbm.results import Result, load_result
 from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.scheduling.job import Job, load_job
-from dask_dclbm.scheduling.runs import RunFolder
+from dask_dclbm.scheduling.runs import WITHDRAWN, RunFolder
 from dask_dclbm.spelling import as_job_key, current_spelling
 from dask_dclbm.store import Store
 from dask_dclbm.store.locking import exclusive
+from dask_dclbm.store.result_records import ResultRecord, record_result
 from dask_dclbm.workflows import workspace
 from dask_dclbm.workflows.ingesting import add_to_store
 from dask_dclbm.workflows.time_views import parse_moment
@@ -88,7 +89,13 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
         latest = pointer.run
         with connect(job.cluster, progress) as runtime:
             store = add_to_store(
-                job.sources, job.store, job.reading, runtime, live=True, rebuild=rebuild
+                job.sources,
+                job.store,
+                job.reading,
+                runtime,
+                live=True,
+                rebuild=rebuild,
+                retention=job.retention,
             ).store
             record = {"previous": latest, "fingerprint": _fingerprint(job, store), "cold": cold}
             name = _already_fitted(runs, record) or _refit(job, store, runs, record, runtime)
@@ -101,7 +108,10 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
                 runs.publish(name, pointer)
         published = latest if excess else name
         runs.prune(job.keep, published, published, hold)
-        if workspace.CHECKPOINT in files.names(job.output):  # A late kill leaves one.
+        entries = files.names(job.output)
+        if WITHDRAWN in entries:
+            runs.withdraw([], published, hold)
+        if workspace.CHECKPOINT in entries:  # A late kill leaves one.
             hold()
             files.remove(files.join(job.output, workspace.CHECKPOINT))
     if excess:
@@ -125,7 +135,9 @@ def _fingerprint(job: Job, store: Store) -> str:
         job.name_tables,
         *["memberships"] * shown.memberships,
     )
-    return token_of(store.matrix(job.analysis.view).token, analysis, looks)
+    # The last result may name a forgotten id even where the store had no events of it left.
+    forgotten = [store._blocklist.rows, store._blocklist.columns] if len(store._blocklist) else []
+    return token_of(store.matrix(job.analysis.view).token, analysis, looks, *forgotten)
 
 
 def _already_fitted(runs: RunFolder, wanted: dict[str, Any]) -> str | None:
@@ -149,6 +161,7 @@ def _refit(
     from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events
 
     runtime.require_visible(store.path)
+    record_result(store.path, ResultRecord(job.output))
     name, previous, history = runs.next_name(), None, []
     if latest := record["previous"]:
         result = load_result(runs.path_of(latest))

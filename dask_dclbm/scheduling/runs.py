@@ -13,6 +13,9 @@ from dask_dclbm.results.summary import read_summary
 from dask_dclbm.store.locking import Hold
 from dask_dclbm.workflows.time_views import timestamp
 
+# Lists the runs that are to be removed, as soon as they are not the published one.
+WITHDRAWN = "withdrawn.txt"
+
 # The count orders the runs even where clocks disagree. Other names are the user's and stay.
 _RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
 
@@ -30,6 +33,13 @@ class RunFolder:
     """The runs of one job. Whoever changes them holds the lock on `path`."""
 
     path: str
+
+    @classmethod
+    def holding(cls, result: str) -> "RunFolder | None":
+        """Return the folder of the job that the result at an absolute path is a run of, if any."""
+        runs, _, name = result.rpartition("/")
+        is_run = runs.endswith("/runs") and _RUN_NAME.fullmatch(name)
+        return cls(files.parent(runs)) if is_run else None
 
     @property
     def _pointer(self) -> str:
@@ -94,10 +104,32 @@ class RunFolder:
         kept = {*(finished if keep is None else finished[-keep:]), published}
         for name in names:
             if name not in kept:
-                hold()  # After the listing, which therefore has no run of a later holder.
-                # The summary goes first, so that a half-deleted run is no longer a result.
-                files.remove_file(files.join(self.path_of(name), SUMMARY))
-                files.remove(self.path_of(name))
+                self._remove(name, hold)
+
+    def withdraw(self, names: list[str], published: str | None, hold: Hold) -> list[str]:
+        """Delete these runs and those withdrawn before. Return the `published` one if it must wait.
+
+        They are listed first, so that the next call finishes what a kill interrupts.
+        """
+        listing = files.join(self.path, WITHDRAWN)
+        earlier = (files.read_if_present(listing) or b"").decode(errors="replace").split()
+        wanted = sorted(filter(_RUN_NAME.fullmatch, {*names, *earlier}))
+        if names:
+            hold()
+            files.write_atomically(listing, "".join(f"{name}\n" for name in wanted).encode())
+        for name in wanted:
+            if name != published:
+                self._remove(name, hold)
+        if published in wanted:
+            return [published]
+        files.remove_file(listing)
+        return []
+
+    def _remove(self, name: str, hold: Hold) -> None:
+        hold()  # After the listing, which therefore has no run of a later holder.
+        # The summary goes first, so that a half-deleted run is no longer a result.
+        files.remove_file(files.join(self.path_of(name), SUMMARY))
+        files.remove(self.path_of(name))
 
     def _is_finished(self, name: str) -> bool:
         return files.exists(files.join(self.path_of(name), SUMMARY))

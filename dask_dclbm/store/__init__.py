@@ -5,10 +5,12 @@ from dask_dclbm.store.exporting import export_cells
 from dask_dclbm.store.manifest import is_store
 from dask_dclbm.store.opening import Store, open_store
 from dask_dclbm.store.periods import TimeView
+from dask_dclbm.store.retention import Retention
 from dask_dclbm.store.verifying import verify_store
 
 __all__ = [
     "Ingested",
+    "Retention",
     "Store",
     "TimeView",
     "append",

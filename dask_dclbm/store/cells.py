@@ -86,15 +86,25 @@ class Cells:
         indices = out[1][:n].copy() if n < 0.9 * len(self) else out[1][:n]
         return Cells(out[0], indices, narrowed(out[2][:n]), NO_PERIODS)
 
-    def count_cells(self, known: Cells | None = None) -> int:
-        """Count the distinct (row, column) pairs, leaving out those that `known` has."""
-        if known is None:
-            if not len(self.periods):
-                return len(self)
-            known = Cells.empty(self.n_rows)
+    def keeping(self, kept: np.ndarray) -> Cells:
+        """Return the same rows with only the entries where the mask `kept` (entries,) is true."""
+        counts = np.zeros(len(self) + 1, np.uint32)
+        np.cumsum(kept, dtype=np.uint32, out=counts[1:])
+        indptr = counts[self.indptr].astype(np.int64)
+        del counts
+        periods = self.periods[kept] if len(self.periods) else NO_PERIODS
+        return Cells(indptr, self.indices[kept], self.weights[kept], periods)
+
+    def count_cells(self, known: Cells | None = None, also_known: Cells | None = None) -> int:
+        """Count the distinct (row, column) pairs, leaving out those that the others have."""
+        if known is None and not len(self.periods):
+            return len(self)
         from dask_dclbm.store.kernels import sums
 
-        return int(sums.count_new_cells(self.indptr, self.indices, known.indptr, known.indices))
+        sets = (
+            Cells.empty(self.n_rows) if one is None else one for one in (self, known, also_known)
+        )
+        return int(sums.count_new_cells(*((cells.indptr, cells.indices) for cells in sets)))
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,20 @@ from contextlib import ExitStack, contextmanager, suppress
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.store import locking, segments
-from dask_dclbm.store.manifest import PREVIOUS, UNFINISHED, Manifest, is_store, read_previous
+from dask_dclbm.store.manifest import (
+    PREVIOUS,
+    UNFINISHED,
+    Manifest,
+    is_store,
+    read_manifest,
+    read_previous,
+)
 
 SCRATCH = ".scratch"
 GROUP_FILES = ("zarr.json", f"{segments.FOLDER}/zarr.json")
 
 _LEASES = ".readers"
+_CLEAR_UP = "clear-up"
 _LEFT_BY_THE_SYSTEM = re.compile(r"lost\+found|\.DS_Store|\.nfs[0-9a-f]+")
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{32}\.tmp")
 
@@ -76,7 +84,7 @@ def lease(root: str, manifest: Manifest) -> Iterator[None]:
     name = files.join(root, _LEASES, uuid.uuid4().hex)
     with ExitStack() as stack:
         try:
-            stack.callback(_end_lease, name)
+            stack.callback(_finish_reading, root, name)
             stack.enter_context(locking.holding(f"{name}.lock"))
             held = [segment.name for segment in manifest.segments]
             files.write_atomically(f"{name}.json", json.dumps(held).encode())
@@ -111,6 +119,22 @@ def clear_segments(root: str, hold: locking.Hold, current: Manifest) -> None:
         files.remove(files.join(root, segments.FOLDER, name))
 
 
+def unused_segments(root: str, current: Manifest) -> set[str]:
+    """Return the segments in the folder that neither `current` nor a sound manifest before has."""
+    unused = segment_names(root) - _names_in(current)
+    with suppress(InputError):
+        unused -= _names_in(read_previous(root)) if unused else set()
+    return unused
+
+
+def ask_readers_to_clear_up(root: str) -> None:
+    """Have each present reader delete the replaced segments that it holds, as its lease ends."""
+    for entry in files.names(files.join(root, _LEASES)):
+        if entry.endswith(".json"):
+            name = files.join(root, _LEASES, entry.removesuffix(".json"))
+            files.write_atomically(f"{name}.{_CLEAR_UP}", b"")
+
+
 def abandon(root: str, keep_folder: bool) -> None:
     """Delete the rest of a failed first ingest, unless it has left segments. The mark goes last."""
     if segment_names(root):
@@ -134,9 +158,9 @@ def _names_in(manifest: Manifest | None) -> set[str]:
 def _leased(root: str) -> set[str]:
     leased: set[str] = set()
     for entry in files.names(files.join(root, _LEASES)):
-        if not entry.endswith(".json"):
+        if not entry.endswith((".json", _CLEAR_UP)):
             continue
-        name = files.join(root, _LEASES, entry.removesuffix(".json"))
+        name = files.join(root, _LEASES, entry.rpartition(".")[0])
         if not locking.is_held(f"{name}.lock"):
             _end_lease(name)
         elif (content := files.read_if_present(f"{name}.json")) is not None:
@@ -144,7 +168,20 @@ def _leased(root: str) -> set[str]:
     return leased
 
 
-def _end_lease(name: str) -> None:
+def _finish_reading(root: str, name: str) -> None:
+    """End a lease, and clear up if asked to. What this cannot do, the next writer does."""
+    is_asked = False
     with suppress(Exception):
-        files.remove_file(f"{name}.json")
-        files.remove_file(f"{name}.lock")
+        is_asked = files.read_if_present(f"{name}.{_CLEAR_UP}") is not None
+    _end_lease(name, is_asked)
+    with suppress(Exception):
+        if is_asked and not locking.is_held(files.join(root, locking.LOCK)):
+            with locking.exclusive(root) as hold:
+                if not hold.taken_over:
+                    clear_segments(root, hold, read_manifest(root))
+
+
+def _end_lease(name: str, is_asked: bool = True) -> None:
+    with suppress(Exception):
+        for ending in ("json", "lock", _CLEAR_UP)[: 2 + is_asked]:
+            files.remove_file(f"{name}.{ending}")

@@ -1,7 +1,7 @@
-"""How a chunk's cells and ids lie in its base and delta segments."""
+"""How a chunk's cells and ids lie in its base, delta and archive segments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,14 +19,21 @@ from dask_dclbm.store.segments import Segment, write_segment
 
 @dataclass(frozen=True)
 class Layers:
-    """A chunk's base and delta, both with all its rows. `in_base` is bool (rows,)."""
+    """A chunk's base, delta and archive, each with all its rows. `in_base` is bool (rows,)."""
 
     base: Cells
     delta: Cells
+    archive: Cells
     in_base: np.ndarray
 
+    @property
+    def each(self) -> tuple[Cells, ...]:
+        return self.base, self.delta, self.archive
+
     def merged(self) -> Cells:
-        return self.base.plus(self.delta)
+        recent = self.base.plus(self.delta)
+        larger, smaller = sorted([recent, self.archive], key=len, reverse=True)
+        return larger.plus(smaller)
 
 
 @dataclass(frozen=True)
@@ -49,10 +56,17 @@ class StoredChunk:
 
     @property
     def nnz(self) -> int:
-        return self.record.nnz
+        record = self.record
+        read = [s for s in record.segments if self._needs_archive or s is not record.archive]
+        return min(record.nnz, sum(segment.arrays["indices"].length for segment in read))
+
+    @property
+    def _needs_archive(self) -> bool:
+        first = self.record.archived_before
+        return first is not None and self.span.oldest < first
 
     def load(self) -> Chunk:
-        cells = read_layers(self.root, self.record).merged()
+        cells = read_layers(self.root, self.record, self._needs_archive).merged()
         cells = cells.over_periods(self.span.oldest, self.span.newest, self.span.half_life)
         return Chunk(cells.indptr, cells.indices, cells.weights, self.n_columns)
 
@@ -63,6 +77,11 @@ class StoredChunk:
 def write_base(root: str, rows: Rows) -> Segment:
     """Write a base: some rows with all their ids."""
     return write_segment(root, _cell_arrays(rows.cells) | ids_to_arrays(rows.ids))
+
+
+def write_archive(root: str, cells: Cells) -> Segment:
+    """Write an archive: the older entries of a base's rows."""
+    return write_segment(root, _cell_arrays(cells))
 
 
 def write_delta(root: str, ids: pa.Array, layers: Layers) -> Segment:
@@ -102,7 +121,7 @@ def read_row_ids(root: str, record: ChunkRecord) -> pa.Array:
     return interleave_ids(ids, added, _in_base(root, record)) if len(added) else ids
 
 
-def read_layers(root: str, record: ChunkRecord) -> Layers:
+def read_layers(root: str, record: ChunkRecord, with_archive: bool = True) -> Layers:
     """Return the cells of a chunk, not yet merged."""
     in_base = _in_base(root, record)
     base, delta = (
@@ -111,7 +130,26 @@ def read_layers(root: str, record: ChunkRecord) -> Layers:
     )
     if base.n_rows < record.n_rows:
         base = base.spread(np.flatnonzero(in_base), record.n_rows)
-    return Layers(base, delta, in_base)
+    archive = read_archive(root, record, in_base) if with_archive else Cells.empty(record.n_rows)
+    return Layers(base, delta, archive, in_base)
+
+
+def read_archive(
+    root: str, record: ChunkRecord, in_base: np.ndarray, columns_only: bool = False
+) -> Cells:
+    """Return a chunk's archive among rows of which those `in_base` are its own.
+
+    With `columns_only` it has no weights and no periods, and serves only to tell new cells.
+    """
+    cells, segment = Cells.empty(len(in_base)), record.archive
+    if segment is None:
+        return cells
+    if columns_only:
+        indptr = offsets_of(segment.read(root, "row_lengths"))
+        cells = replace(cells, indptr=indptr, indices=segment.read(root, "indices"))
+    else:
+        cells = _read_cells(root, segment)
+    return cells.spread(np.flatnonzero(in_base), len(in_base))
 
 
 def _in_base(root: str, record: ChunkRecord) -> np.ndarray:

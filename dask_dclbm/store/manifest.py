@@ -28,12 +28,19 @@ _GO_BACK = (
 BYTES_PER_ENTRY = 32
 ENTRIES_PER_ROW = 2
 
+_LAYERS = ("base", "delta", "archive")
+
+
+class NewerFormatError(InputError):
+    """A later release wrote the store. It is not damaged, and must not be replaced."""
+
 
 @dataclass(frozen=True)
 class ChunkRecord:
     """The rows whose slots are in `start..stop - 1`: a base, and a delta of later events.
 
-    A chunk with no rows has no base.
+    A chunk with no rows has no base. An archive has the base's entries of periods before
+    `archived_before`. `oldest` and `newest` are its first and last period, where they are known.
     """
 
     start: int
@@ -43,6 +50,10 @@ class ChunkRecord:
     total_weight: float = 0.0
     base: Segment | None = None
     delta: Segment | None = None
+    archive: Segment | None = None
+    archived_before: int | None = None
+    oldest: int | None = None
+    newest: int | None = None
 
     @property
     def slots(self) -> range:
@@ -50,15 +61,14 @@ class ChunkRecord:
 
     @property
     def segments(self) -> list[Segment]:
-        return [segment for segment in (self.base, self.delta) if segment]
+        return [segment for segment in (self.base, self.delta, self.archive) if segment]
 
     @property
     def size(self) -> int:
         """The work and the memory that the chunk takes, in entries."""
-        return ENTRIES_PER_ROW * self.n_rows + sum(
-            segment.arrays["indices"].length + segment.arrays["id_text"].length // BYTES_PER_ENTRY
-            for segment in self.segments
-        )
+        entries = sum(segment.arrays["indices"].length for segment in self.segments)
+        text = sum(part.arrays["id_text"].length for part in (self.base, self.delta) if part)
+        return ENTRIES_PER_ROW * self.n_rows + entries + text // BYTES_PER_ENTRY
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,9 @@ class Manifest:
     seen: tuple[dict[str, Any], ...] = ()
     written_by: str = ""
     conventions: Conventions = field(default_factory=Conventions)
+    forgotten: Segment | None = None  # The blocklist.
+    # The period at which each log was found gone, by the digest of its content.
+    departed: Mapping[str, int] = field(default_factory=dict)
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # As it was found on disk.
 
     @property
@@ -97,7 +110,8 @@ class Manifest:
 
     @property
     def segments(self) -> list[Segment]:
-        return [*(segment for chunk in self.chunks for segment in chunk.segments), *self.columns]
+        of_chunks = (segment for chunk in self.chunks for segment in chunk.segments)
+        return [*of_chunks, *self.columns, *filter(None, [self.forgotten])]
 
     def without_events(self) -> Manifest:
         """Return a version with the same settings and history, but no rows and no columns."""
@@ -125,10 +139,14 @@ def write_manifest(
     That is None for a store without a manifest, and by default whatever is there now.
     """
     url = files.join(root, MANIFEST)
-    record = {key: value for key, value in vars(manifest).items() if key != "format_version"}
-    content = json.dumps(record, default=vars, separators=(",", ":"))
     expected = files.read_if_present(url) if replaced is ... else replaced
-    files.replace_if_unchanged(url, expected, _enveloped(content, FORMAT_VERSION))
+    files.replace_if_unchanged(url, expected, encode_manifest(manifest))
+
+
+def encode_manifest(manifest: Manifest) -> bytes:
+    """Return the content of a manifest's file, in the newest format."""
+    record = {key: value for key, value in vars(manifest).items() if key != "format_version"}
+    return _enveloped(json.dumps(record, default=vars, separators=(",", ":")), FORMAT_VERSION)
 
 
 def read_manifest(root: str) -> Manifest:
@@ -161,14 +179,14 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
     except (ValueError, KeyError, TypeError):
         raise damaged(root, f"{name} cannot be read", advice) from None
     if version not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
+        raise NewerFormatError(
             f"The store {shown} has format version {printable(version, 20)}, and this release "
             f"reads up to version {FORMAT_VERSION}. Upgrade dask-dclbm."
         )
     if stored != _enveloped(json.dumps(content, separators=(",", ":")), version):
         raise damaged(root, f"{name} was altered (its checksum is wrong)", advice)
     chunks = tuple(
-        ChunkRecord(**chunk | {part: _segment(chunk[part]) for part in ("base", "delta")})
+        ChunkRecord(**chunk | {part: _segment(chunk.get(part)) for part in _LAYERS})
         for chunk in content["chunks"]
     )
     pages = [content["columns"]] if version == 1 else content["columns"]
@@ -179,6 +197,7 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
         else Conventions.from_record(content["conventions"])
     )
     decoded = {"chunks": chunks, "columns": columns, "seen": seen, "conventions": conventions}
+    decoded["forgotten"] = _segment(content.get("forgotten"))
     return Manifest(**content | decoded, format_version=version)
 
 

@@ -14,6 +14,7 @@ from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, token_of
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.store import folder
+from dask_dclbm.store.blocklist import Blocklist
 from dask_dclbm.store.layout import StoredChunk, read_column_ids
 from dask_dclbm.store.manifest import Manifest, read_manifest
 from dask_dclbm.store.periods import ALL_EVENTS, EPOCH, Span, TimeView
@@ -79,6 +80,10 @@ class Store:
     def _conventions(self) -> Conventions:
         return self._manifest.conventions
 
+    @cached_property
+    def _blocklist(self) -> Blocklist:
+        return Blocklist.read(self.path, self._manifest.forgotten)
+
     @property
     def token(self) -> str:
         """A digest of the content."""
@@ -96,10 +101,15 @@ class Store:
             "n_events": self._manifest.n_events,
             "n_appends": self._manifest.n_appends,
             "n_chunks": len(self._manifest.chunks),
+            **{f"n_forgotten_{side}": self._n_forgotten(side) for side in ("rows", "columns")},
             "newest_event": newest and newest.isoformat().replace("+00:00", "Z"),
             "fields": dict(self._manifest.fields),
             "written_by": self._manifest.written_by,
         }
+
+    def _n_forgotten(self, side: str) -> int:
+        segment = self._manifest.forgotten
+        return segment.arrays[f"forgotten_{side}"].length if segment else 0
 
     def reading(self) -> AbstractContextManager[None]:
         """Return a context in which appends do not clear away this version's data."""

@@ -8,7 +8,7 @@ then read once more, and its events are exchanged with a bucket for each chunk.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +17,7 @@ import pyarrow as pa
 from dask_dclbm.buffers import of_one_type
 from dask_dclbm.readers.arrays import from_numpy, to_numpy
 from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, delete_files, set_aside
+from dask_dclbm.store.blocklist import Blocklist
 from dask_dclbm.store.cells import narrowed
 from dask_dclbm.store.id_tables import SLOT_BITS, encode_ids, hash_ids, slots_of
 from dask_dclbm.store.manifest import BYTES_PER_ENTRY
@@ -38,10 +39,11 @@ _SPILL_BYTES_PER_EVENT = 20
 
 @dataclass(frozen=True)
 class ShufflePlan:
-    """Spills go to `folder`, with about `spill_size` events each."""
+    """Spills go to `folder`, with about `spill_size` events each and none of `blocklist`."""
 
     folder: str
     spill_size: int
+    blocklist: Blocklist
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,8 @@ class _SpillWriter:
     newest_times: list[int] = field(default_factory=list)
 
     def add(self, events: Events) -> None:
+        if len(self.plan.blocklist):
+            events = _without(events, self.plan.blocklist)
         if not len(events.rows):
             return
         fields = {"row": _compact(events.rows), "column": _compact(events.columns)}
@@ -177,6 +181,19 @@ class _SpillWriter:
         self.waiting, self.size, self.newest_times = [], 0, []
         del records
         pa.default_memory_pool().release_unused()
+
+
+def _without(events: Events, blocklist: Blocklist) -> Events:
+    kept = ~(blocklist.holds("rows", events.rows) | blocklist.holds("columns", events.columns))
+    if kept.all():
+        return events
+    return replace(
+        events,
+        rows=events.rows.filter(from_numpy(kept)),
+        columns=events.columns.filter(from_numpy(kept)),
+        weights=None if events.weights is None else events.weights[kept],
+        times=None if events.times is None else events.times[kept],
+    )
 
 
 def _lowest_hashes(parts: Sequence[pa.Array]) -> np.ndarray:

@@ -43,6 +43,8 @@ def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
         for name in folder.GROUP_FILES:
             read_checked(root, name, checksum(segments.GROUP_METADATA))
         _verify_columns(root, manifest.columns)
+        if manifest.forgotten:
+            _read_with_zarr(root, manifest.forgotten)
         chunks = [chunk for chunk in manifest.chunks if chunk.base]
         runtime.map("verify", _verify_chunk, chunks, (root, manifest.n_columns))
         _verify_previous(root, manifest, runtime)
@@ -109,6 +111,7 @@ def _verify_chunk(record: ChunkRecord, shared: tuple[str, int]) -> None:
         or matrix.nnz != record.nnz
         or not math.isclose(matrix.sum(), record.total_weight, rel_tol=1e-9)
         or not (matrix.data > 0).all()
+        or not _periods_agree(record, layers)
         or len(pc.unique(ids)) != record.n_rows
         or not record.start <= slots.min() <= slots.max() < record.stop
     ):
@@ -116,10 +119,20 @@ def _verify_chunk(record: ChunkRecord, shared: tuple[str, int]) -> None:
         raise damaged(root, f"the chunk in {names} is not what the manifest says")
 
 
+def _periods_agree(record: ChunkRecord, layers: list[dict[str, np.ndarray]]) -> bool:
+    if record.archive and not layers[-1]["periods"].max() < record.archived_before:
+        return False
+    if record.oldest is None:
+        return True
+    periods = np.concatenate([arrays.get("periods", []) for arrays in layers])
+    return bool(len(periods) and (periods.min(), periods.max()) == (record.oldest, record.newest))
+
+
 def _summed(layers: list[dict[str, np.ndarray]], n_rows: int, n_columns: int) -> sp.csr_array:
-    base_rows = np.delete(np.arange(n_rows), layers[-1].get("added_rows", []))
+    added = [row for arrays in layers for row in arrays.get("added_rows", [])]
     total = sp.csr_array((n_rows, n_columns))
-    for arrays, rows in zip(layers, (base_rows, np.arange(n_rows)), strict=False):
+    for arrays in layers:
+        rows = np.delete(np.arange(n_rows), [] if "added_rows" in arrays else added)
         cells = np.repeat(rows.astype(np.int32), arrays["row_lengths"]), arrays["indices"]
         total += sp.coo_array((arrays["weights"].astype(np.float64), cells), total.shape).tocsr()
     return total

@@ -58,7 +58,12 @@ def cluster_events(
         extra, comparison = _context(events, analysis, presentation), None
         if previous:
             scratch = files.join(destination.workspace, "moves")
-            comparison = compare(fit, previous.result, analysis.tie_labels, scratch, runtime)
+            forgotten = (
+                events._blocklist.on_both_sides() if extra["directed"] else events._blocklist
+            )
+            comparison = compare(
+                fit, previous.result, analysis.tie_labels, scratch, runtime, forgotten
+            )
             extra["changes"] = {"previous": previous.name, **comparison.describe()}
 
         def finish(draft: Result) -> dict[str, Any]:

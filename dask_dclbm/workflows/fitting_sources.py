@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 from dask_dclbm import files
@@ -29,6 +30,7 @@ from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import Store, is_store
 from dask_dclbm.store.ingest_plan import plan_ingest
 from dask_dclbm.store.manifest import Manifest
+from dask_dclbm.store.result_records import ResultRecord, record_result
 from dask_dclbm.workflows import workspace
 from dask_dclbm.workflows.opening_sources import listed, open_events
 from dask_dclbm.workflows.request import Analysis, Presentation
@@ -150,9 +152,17 @@ def fit_to_folder(
 
         previous = Predecessor(earlier, files.redact(start)) if earlier else None
         destination = Destination(folder, scratch, overwrite)
+        if isinstance(events, Store) and not events.path.startswith(scratch):
+            destination = replace(destination, annotate=partial(_tell_store, events.path, folder))
         return cluster_events(
             events, request.analysis, presentation, destination, runtime, previous
         )
+
+
+def _tell_store(root: str, folder: str, summary: dict[str, Any]) -> dict[str, Any]:
+    """Note in a store where its result is going. This adds nothing to the summary."""
+    record_result(root, ResultRecord(folder, summary["created"]))
+    return {}
 
 
 def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Progress) -> str:

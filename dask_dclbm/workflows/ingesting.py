@@ -11,7 +11,8 @@ from dask_dclbm.progress import Progress
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
-from dask_dclbm.store import Ingested, Store, append
+from dask_dclbm.store import Ingested, Retention, Store, append
+from dask_dclbm.workflows.time_views import parse_span
 
 
 def ingest(sources: Any, store: files.PathLike, **options: Unpack[IngestKeywords]) -> Store:
@@ -28,6 +29,7 @@ def ingest(sources: Any, store: files.PathLike, **options: Unpack[IngestKeywords
     comment, header, skip_lines, sheet, rotated : as the flags of `dclbm ingest`
     rebuild : forget what the store holds, and keep `sources` alone
     live : let a last line with no line end wait for the next call
+    retain : a span such as "400d". Older events leave the disk, with the ids that have no others
     scheduler, workers, threads, memory_limit : where to compute. By default on the active
         `distributed.Client`, or else on threads
     verbose, progress : show the progress; or pass each step and note to a function
@@ -51,8 +53,12 @@ def ingest_and_count(
     """Do the work of `ingest`, and also return what was added."""
     reading = ReadOptions(**among(options, ReadKeywords))
     live, rebuild = options.get("live", False), options.get("rebuild", False)
+    retain = options.get("retain")
+    retention = Retention(None if retain is None else parse_span("span to retain", retain))
     with connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime:
-        return add_to_store(sources, store, reading, runtime, live=live, rebuild=rebuild)
+        return add_to_store(
+            sources, store, reading, runtime, live=live, rebuild=rebuild, retention=retention
+        )
 
 
 def add_to_store(
@@ -64,8 +70,18 @@ def add_to_store(
     live: bool = False,
     rebuild: bool = False,
     guide: Conventions | None = None,
+    retention: Retention | None = None,
 ) -> Ingested:
     """Append to a store, and pass on what the readers have to say."""
-    ingested = append(sources, store, reading, runtime, live=live, rebuild=rebuild, guide=guide)
+    ingested = append(
+        sources,
+        store,
+        reading,
+        runtime,
+        live=live,
+        rebuild=rebuild,
+        guide=guide,
+        retention=retention,
+    )
     ingested.report.tell(runtime.progress)
     return ingested

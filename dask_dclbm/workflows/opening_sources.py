@@ -19,6 +19,7 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources.listing import stamp_sources
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.store import Store, TimeView, is_store, open_store
+from dask_dclbm.store.blocklist import Blocklist
 from dask_dclbm.version import __version__
 from dask_dclbm.workflows.ingesting import add_to_store
 from dask_dclbm.workflows.workspace import SOURCE_MARKER
@@ -31,6 +32,7 @@ class ArrayEvents:
     chunks: ChunkedMatrix
     newest_event: None = None
     _conventions = Conventions()
+    _blocklist = Blocklist()
 
     def reading(self) -> AbstractContextManager[None]:
         return nullcontext()

@@ -19,8 +19,8 @@ def parse_view(
 ) -> TimeView:
     """Read two spans such as `90d`, and an ISO 8601 date or time."""
     return TimeView(
-        None if window is None else _parse_span("window", window),
-        None if half_life is None else _parse_span("half-life", half_life),
+        None if window is None else parse_span("window", window),
+        None if half_life is None else parse_span("half-life", half_life),
         None if as_of is None else parse_moment(str(as_of)),
     )
 
@@ -52,7 +52,8 @@ def describe_view(view: TimeView, newest_event: datetime | None) -> dict[str, An
     }
 
 
-def _parse_span(name: str, text: str | timedelta) -> timedelta:
+def parse_span(name: str, text: str | timedelta) -> timedelta:
+    """Read a span such as `90d`, which an error calls the `name`."""
     if isinstance(text, timedelta):
         return text
     match = _SPAN.fullmatch(str(text).strip().lower())

@@ -1,8 +1,12 @@
 import os
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from numcodecs import blosc
 
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import SerialRuntime
@@ -13,12 +17,14 @@ from dask_dclbm.store import TimeView, append
 def ingest():
     """Append to a store with chunks of about `chunk_size` entries."""
 
-    def run(sources, path, chunk_size=None, runtime=None, live=False, rebuild=False, **options):
+    def run(sources, path, chunk_size=None, runtime=None, **options):
         runtime = runtime or SerialRuntime()
         if chunk_size:
             runtime.task_memory = 64 * chunk_size
-        sources = [os.fspath(sources) if isinstance(sources, os.PathLike) else sources]
-        return append(sources, path, ReadOptions(**options), runtime, live=live, rebuild=rebuild)
+        if not isinstance(sources, list):
+            sources = [os.fspath(sources) if isinstance(sources, os.PathLike) else sources]
+        own = {key: options.pop(key) for key in ("live", "rebuild", "retention") if key in options}
+        return append(sources, path, ReadOptions(**options), runtime, **own)
 
     return run
 
@@ -80,6 +86,66 @@ def logs(tmp_path):
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "events.zarr"
+
+
+@pytest.fixture(scope="session")
+def everything_in():
+    """Return the paths and the bytes of all files in a folder, with arrays decoded as well."""
+
+    def read(folder):
+        found = {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+        decoded = [blosc.decompress(found[file]) for file in found if file.name == "c.0"]
+        names = [bytes(file.relative_to(folder)) for file in found]
+        return b"\n".join([*names, *found.values(), *decoded])
+
+    return read
+
+
+@contextmanager
+def _before_each(action, *steps):
+    """Call `action` before each call of some (owner, name) functions, except from itself."""
+    active = []
+
+    def wrapped(function):
+        def call(*arguments, **keywords):
+            if not active:
+                active.append(True)
+                try:
+                    action()
+                finally:
+                    active.clear()
+            return function(*arguments, **keywords)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for owner, name in steps:
+            patch.setattr(owner, name, wrapped(getattr(owner, name)))
+        yield
+
+
+@pytest.fixture(scope="session")
+def before_each():
+    return _before_each
+
+
+@pytest.fixture
+def moments_of(path, tmp_path):
+    """Return copies of the store's folder as a kill at each step of `action` would leave it."""
+
+    def run(action):
+        moments = []
+
+        def capture():
+            if path.exists():
+                moments.append(shutil.copytree(path, tmp_path / f"moment{len(moments)}"))
+
+        changes = [(Path, "write_bytes"), (Path, "replace"), (os, "unlink"), (os, "rmdir")]
+        with _before_each(capture, *changes):
+            action()
+        return moments
+
+    return run
 
 
 @pytest.fixture(autouse=True)

@@ -1,9 +1,7 @@
 import errno
 import os
-import shutil
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import dask
@@ -19,29 +17,6 @@ from dask_dclbm.store.manifest import read_manifest, read_previous
 
 # The number of events already in the store, and of those to append.
 APPENDS = {"first ingest": (0, 50), "delta": (400, 10), "compaction": (400, 100)}
-
-
-@contextmanager
-def before_each(action, *steps):
-    """Call `action` before each call of some (owner, name) functions, except from itself."""
-    active = []
-
-    def wrapped(function):
-        def call(*arguments, **keywords):
-            if not active:
-                active.append(True)
-                try:
-                    action()
-                finally:
-                    active.clear()
-            return function(*arguments, **keywords)
-
-        return call
-
-    with pytest.MonkeyPatch.context() as patch:
-        for owner, name in steps:
-            patch.setattr(owner, name, wrapped(getattr(owner, name)))
-        yield
 
 
 def unlisted(path):
@@ -63,20 +38,10 @@ def old_and_new(request, ingest, random_log, sums_of, logs, path):
 
 
 def test_a_kill_at_any_step_leaves_the_old_or_the_new_and_the_next_run_finishes(
-    old_and_new, ingest, cells_of, logs, path, tmp_path
+    old_and_new, moments_of, ingest, cells_of, logs, path
 ):
-    # A killed process leaves the folder as it was at that moment, which a copy captures.
-    moments = []
-
-    def capture():
-        if path.exists():
-            moments.append(shutil.copytree(path, tmp_path / f"moment{len(moments)}"))
-
-    changes = [(Path, "write_bytes"), (Path, "replace"), (os, "unlink"), (os, "rmdir")]
-    with before_each(capture, *changes):
-        ingest(logs, path)
     states = set()
-    for moment in moments:
+    for moment in moments_of(lambda: ingest(logs, path)):
         found = cells_of(open_store(moment)) if is_store(moment) else None
         states.add(old_and_new.index(found))
         assert cells_of(ingest(logs, moment).store) == old_and_new[1]
@@ -86,7 +51,7 @@ def test_a_kill_at_any_step_leaves_the_old_or_the_new_and_the_next_run_finishes(
 
 
 def test_a_disk_that_fills_at_any_write_leaves_the_store_as_it_was(
-    old_and_new, ingest, cells_of, logs, path
+    old_and_new, before_each, ingest, cells_of, logs, path
 ):
     writes = [(Path, "write_bytes"), (Path, "replace"), (LocalFileOpener, "write")]
     for room in range(0, 1000, 3):

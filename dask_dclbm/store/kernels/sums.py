@@ -125,16 +125,26 @@ def sum_periods(
     return int(n)
 
 
+@inlined
+def _has(indices: np.ndarray, start: int, stop: int, column: int) -> bool:
+    at = _first_from(indices, start, stop, column)
+    return at < stop and indices[at] == column
+
+
 @lean_kernel
 def count_new_cells(
-    indptr: np.ndarray, indices: np.ndarray, known_indptr: np.ndarray, known_indices: np.ndarray
+    cells: tuple[np.ndarray, ...], known: tuple[np.ndarray, ...], also_known: tuple[np.ndarray, ...]
 ) -> int:
-    """Count the distinct (row, column) pairs that are not among the known ones."""
+    """Count the distinct (row, column) pairs of (indptr, indices) that the other two lack."""
+    (indptr, indices), (first_indptr, first), (second_indptr, second) = cells, known, also_known
     count = 0
     for row in range(len(indptr) - 1):
-        start, stop, last = known_indptr[row], known_indptr[row + 1], -1
+        last = -1
         for i in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            at = _first_from(known_indices, start, stop, indices[i])
-            count += indices[i] != last and (at == stop or known_indices[at] != indices[i])
-            last = indices[i]
+            column = indices[i]
+            count += column != last and not (
+                _has(first, first_indptr[row], first_indptr[row + 1], column)
+                or _has(second, second_indptr[row], second_indptr[row + 1], column)
+            )
+            last = column
     return count

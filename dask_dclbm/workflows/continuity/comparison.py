@@ -28,6 +28,7 @@ from dask_dclbm.workflows.continuity.rows import join_rows, joined_labels
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
     from dask_dclbm.runtime import Runtime
+    from dask_dclbm.store.blocklist import Blocklist
 
 ROW_CHANGES = "row_changes.parquet"
 COLUMN_CHANGES = "column_changes.parquet"
@@ -71,12 +72,18 @@ class Comparison:
         files.write_atomically(files.join(folder, COLUMN_CHANGES), encode_parquet(changes))
 
 
-def compare(fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runtime) -> Comparison:
-    """Match the members of `fit` and `previous` by id, and their clusters by those members."""
+def compare(
+    fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runtime, forgotten: Blocklist
+) -> Comparison:
+    """Match the members of `fit` and `previous` by id, and their clusters by those members.
+
+    Members that are gone because they are `forgotten` are neither named nor counted.
+    """
     old, new, numbering = previous.model, fit.model, previous.numbering
     positions = previous_columns(fit.matrix, previous)
-    joined = join_rows(fit, previous, scratch, runtime)
+    joined = join_rows(fit, previous, scratch, runtime, forgotten)
     column_moves = _column_moves(fit, previous, positions)
+    column_moves = member_moves.without_forgotten(column_moves, forgotten, "columns")
     column_flows = member_moves.count_flows(column_moves, (old.shape[1] + 1, new.shape[1] + 1))
     rows, columns = match_by_members(joined.flows), match_by_members(column_flows)
     rows = match_by_profile(joined.flows, rows, (old.blocks, new.blocks), columns)

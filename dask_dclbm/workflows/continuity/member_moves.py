@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.store.blocklist import Blocklist, Side
 
 MOVES = pa.schema({"id": pa.string(), "before": pa.int32(), "after": pa.int32()})
 
@@ -18,6 +19,14 @@ def moves_of(ids: pa.Array, before: np.ndarray | int, after: np.ndarray | int) -
     """Return the moves of those members that have a cluster at either end."""
     ends = [np.broadcast_to(end, len(ids)).astype(np.int32) for end in (before, after)]
     return pa.table([ids.cast(pa.string()), *ends], schema=MOVES).filter(np.maximum(*ends) >= 0)
+
+
+def without_forgotten(moves: pa.Table, forgotten: Blocklist, side: Side) -> pa.Table:
+    """Return the moves without those of members that are gone and `forgotten`."""
+    if not len(forgotten) or not len(moves):
+        return moves
+    is_listed = forgotten.holds(side, moves["id"].combine_chunks())
+    return moves.filter(~(is_listed & (moves["after"].to_numpy() < 0)))
 
 
 def count_flows(moves: pa.Table, shape: tuple[int, int]) -> np.ndarray:

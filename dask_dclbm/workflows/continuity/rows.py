@@ -21,12 +21,14 @@ from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.model.assignment import Labelling
 from dask_dclbm.results.labels import positions_in
+from dask_dclbm.store.blocklist import Blocklist
 from dask_dclbm.store.id_tables import hash_ids
 from dask_dclbm.workflows.continuity.member_moves import (
     MOVES,
     count_flows,
     moves_of,
     read_moves,
+    without_forgotten,
     write_moves,
 )
 
@@ -56,6 +58,7 @@ class _JoinJob:
     shape: tuple[int, int]
     n_buckets: int
     folder: str
+    forgotten: Blocklist
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,9 @@ class _Leftovers:
     count: int
 
 
-def join_rows(fit: Fit, previous: Result, folder: str, runtime: Runtime) -> Joined:
+def join_rows(
+    fit: Fit, previous: Result, folder: str, runtime: Runtime, forgotten: Blocklist | None = None
+) -> Joined:
     """Write the moves of all rows from `previous` to `fit` below `folder`, and their labels."""
     parts = previous.row_parts()
     job = _JoinJob(
@@ -75,6 +80,7 @@ def join_rows(fit: Fit, previous: Result, folder: str, runtime: Runtime) -> Join
         (previous.model.shape[0] + 1, fit.model.shape[0] + 1),
         -(-(fit.matrix.n_rows + previous.summary["n_rows"]) // BUCKET_ROWS),
         folder,
+        forgotten or Blocklist(),
     )
     joined, leftovers, claimed = zip(
         *runtime.map_chunks("compare", _join_chunk, fit.matrix, job), strict=True
@@ -154,6 +160,7 @@ def _leave_part_over(part: int, job: _JoinJob) -> _Leftovers:
 
 def _leave_over(halves: pa.Table, name: str, job: _JoinJob) -> _Leftovers:
     """Write moves of which one end is still unknown, as one batch for each bucket."""
+    halves = without_forgotten(halves, job.forgotten, "rows")
     url = files.join(job.folder, f"{name}.left.arrow")
     if job.n_buckets == 1:
         write_moves(url, [halves])

@@ -1,0 +1,137 @@
+"""Forget ids: take them out of a store, and see to the results that still name them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Unpack
+
+from dask_dclbm import files
+from dask_dclbm.calls import public_call
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.keywords import ClusterKeywords, ForgetKeywords, among, check_keywords
+from dask_dclbm.progress import Note, Progress
+from dask_dclbm.readers.events import counted
+from dask_dclbm.runtime import ClusterSettings, connect
+from dask_dclbm.scheduling import mentions
+from dask_dclbm.scheduling.job import load_job
+from dask_dclbm.store import Store, is_store, open_store
+from dask_dclbm.store.erasing import Erased, forget_ids
+from dask_dclbm.store.result_records import ResultRecord, recorded_results
+from dask_dclbm.workflows.id_lists import IdList, count_padded, read_id_list
+
+
+@dataclass(frozen=True)
+class Forgotten:
+    """The outcome of `forget`.
+
+    Attributes
+    ----------
+    store : the store without the ids
+    n_rows, n_columns : how many of the given ids it held
+    results : the results that still name a forgotten id
+    removed_results : those that did, and were removed
+    waiting_results : published runs among `results`, which their job's next run will remove
+    """
+
+    store: Store
+    n_rows: int
+    n_columns: int
+    results: tuple[str, ...]
+    removed_results: tuple[str, ...]
+    waiting_results: tuple[str, ...]
+
+
+def forget(
+    store: Store | files.PathLike,
+    rows: IdList | None = None,
+    columns: IdList | None = None,
+    *,
+    results: files.PathLike | Sequence[files.PathLike] = (),
+    remove_results: bool | Callable[[list[str]], bool] = False,
+    **options: Unpack[ForgetKeywords],
+) -> Forgotten:
+    """Remove ids and their events from a store, and keep them out of it, as `dclbm forget` does.
+
+    This cannot be undone. A failure leaves the old store or the new; call it again to finish.
+
+    Parameters
+    ----------
+    store : a store, its path or URL, or a job file that names one
+    rows, columns : the ids, or the path of a text file with one a line. With neither, only the
+        results are searched, for the ids that were forgotten before
+    results : results and jobs' output folders to search, beside those that the store knows of
+    remove_results : remove the results that name a forgotten id. A function gets their paths, and
+        decides. A job's published run stays until its next run has replaced it
+    scheduler, workers, threads, memory_limit, verbose, progress : as for `ingest`
+
+    Warns
+    -----
+    InputWarning : for ids that the store did not hold, and for whatever still holds one
+    """
+    check_keywords("forget", options, ForgetKeywords)
+    with public_call(options.get("progress"), options.get("verbose", False)) as progress:
+        ids = read_id_list(rows, "--rows"), read_id_list(columns, "--columns")
+        root, cluster, records = _locate(store, ClusterSettings(**among(options, ClusterKeywords)))
+        if rows is None and columns is None and not len(open_store(root)._blocklist):
+            raise InputError("Give --rows or --columns: the ids to forget.")
+        folders = [results] if isinstance(results, str | os.PathLike) else results
+        candidates = [found for folder in folders for found in mentions.candidates_at(folder)]
+        with connect(cluster, progress) as runtime:
+            erased = forget_ids(root, *ids, runtime)
+            _warn_of(erased, sum(map(count_padded, ids)), progress)
+            candidates += mentions.recorded_candidates([*records, *recorded_results(root)])
+            named = mentions.find_mentions(candidates, erased.store._blocklist, runtime)
+        paths, removed, waiting = [result.path for result in named], [], []
+        if named and (remove_results(paths) if callable(remove_results) else remove_results):
+            waiting = mentions.remove_results(named)
+            paths, removed = waiting, [path for path in paths if path not in waiting]
+        elif named:
+            progress(Note(_describe_mentions(paths), warning=True))
+        if not candidates:
+            progress(Note("The store knows of no result. To search one, give it as --results."))
+    counts = erased.n_rows, erased.n_columns
+    return Forgotten(erased.store, *counts, tuple(paths), tuple(removed), tuple(waiting))
+
+
+def _locate(
+    store: Store | files.PathLike, cluster: ClusterSettings
+) -> tuple[str, ClusterSettings, list[ResultRecord]]:
+    """Return the store's folder, where to compute, and for a job file its output folder."""
+    root = files.absolute(store.path if isinstance(store, Store) else store)
+    if is_store(root) or not root.endswith(".toml"):
+        return root, cluster, []
+    job = load_job(root)
+    cluster = job.cluster if cluster == ClusterSettings() else cluster
+    return job.store, cluster, [ResultRecord(job.output)]
+
+
+def _warn_of(erased: Erased, n_padded: int, progress: Progress) -> None:
+    texts = []
+    if (n_unknown := erased.n_unknown - n_padded) > 0:
+        texts.append(
+            f"The store did not hold {counted(n_unknown, 'id')} of those given. Such ids "
+            "are kept out from now on. If that is a surprise, check their spelling and their side."
+        )
+    if erased.n_held_segments:
+        texts.append(
+            f"A reader still holds {counted(erased.n_held_segments, 'replaced segment')}, which "
+            "may have the ids. They go when it has finished, or with the next ingest. If it is a "
+            "fit, its result will name the ids: forget them again afterwards."
+        )
+    texts += [
+        f"The name of the log '{printable(name)}' is a forgotten id, and the store knows the log "
+        "by it. Delete or rename the log, and the next ingest drops the name."
+        for name in erased.named_logs
+    ]
+    for text in texts:
+        progress(Note(text, warning=True))
+
+
+def _describe_mentions(paths: Sequence[str]) -> str:
+    listed = ", ".join(f"'{printable(files.redact(path))}'" for path in paths)
+    return (
+        f"A forgotten id is still named in {counted(len(paths), 'earlier result')}: {listed}. "
+        "To remove what is listed, do this again with --remove-results."
+    )

@@ -35,6 +35,11 @@ for log in weighted.csv thousands.csv fractions.csv; do
     dclbm predict result "$log" --quiet --out rows.parquet
 done
 
+# A log that is divided among several chunks.
+simulate --events 300000 --out long.csv
+awk -F, -v OFS=, 'NR == 1 {print "user,item,weight"; next} {print "u" $1, $2, NR % 9}' long.csv |
+    dclbm ingest - --quiet --memory-limit 570MiB --store long.zarr
+
 # Tables that are too large for the processor's cache, and many clusters.
 simulate --rows 5000 --columns 40000 --events 600000 -k 12 -l 12 --noise 0.1 --out wide.parquet
 for transform in none log1p; do

@@ -57,8 +57,10 @@ class StoredChunk:
     @property
     def nnz(self) -> int:
         record = self.record
-        read = [s for s in record.segments if self._needs_archive or s is not record.archive]
-        return min(record.nnz, sum(segment.arrays["indices"].length for segment in read))
+        if record.archive is None or self._needs_archive:
+            return record.nnz
+        recent = (part.arrays["indices"].length for part in (record.base, record.delta) if part)
+        return min(record.nnz, sum(recent))
 
     @property
     def _needs_archive(self) -> bool:

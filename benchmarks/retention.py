@@ -6,12 +6,12 @@ is deleted after its run, unless --keep-logs is given.
 
 import argparse
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import timed
 
 from dask_dclbm import DCLBMWarning, ingest, open_store, run_job
 
@@ -46,7 +46,7 @@ def main():
     parser.add_argument("--keep-logs", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", DCLBMWarning)
-    print("| days | rows × columns | store, KiB | without `retain` | median run, s |")
+    print("| days | rows × columns | store, KiB | without `retain` | median run, processor s |")
     print("|---" * 5 + "|")
     with tempfile.TemporaryDirectory() as name:
         folder, lines = Path(name), []
@@ -59,7 +59,9 @@ def main():
             )
             for day, log in enumerate(logs, first):
                 log.to_parquet(path := folder / "logs" / f"{day:04}.parquet")
-                times.append(timed(lambda: run_job(folder / "job.toml")))
+                start = time.process_time()
+                run_job(folder / "job.toml", threads=1)
+                times.append(time.process_time() - start)
                 if not arguments.keep_logs:
                     path.unlink()
             ingest(pd.concat(logs), folder / "peer.zarr", time="time")

@@ -76,6 +76,8 @@ def forget(
         root, cluster, records = _locate(store, ClusterSettings(**among(options, ClusterKeywords)))
         if rows is None and columns is None and not len(open_store(root)._blocklist):
             raise InputError("Give --rows or --columns: the ids to forget.")
+        if (rows is not None or columns is not None) and not sum(map(len, ids)):
+            progress(Note("The list of ids is empty, so none is forgotten.", warning=True))
         folders = [results] if isinstance(results, str | os.PathLike) else results
         candidates = [found for folder in folders for found in mentions.candidates_at(folder)]
         with connect(cluster, progress) as runtime:

@@ -119,6 +119,14 @@ def test_no_result_is_removed_on_a_guess(fitted, shop):
     assert len(load_result(result).rows()) == 91
 
 
+def test_an_empty_list_and_an_unknown_id_are_warnings(tmp_path):
+    store = dask_dclbm.ingest(pd.DataFrame({"user": [1, 2], "item": [1, 2]}), tmp_path / "store")
+    with pytest.warns(InputWarning, match="list of ids is empty"):
+        assert forget(store, []).store == store
+    with pytest.warns(InputWarning, match="did not hold 1 id"):
+        assert forget(store, pd.Series([1.0, 3.0])).store.shape == (1, 1)
+
+
 def test_a_project_that_was_moved_finds_its_results(fitted, shop, tmp_path):
     moved = shop.folder.rename(tmp_path / "moved")
     done = forget(moved / "events.zarr", [PERSON], remove_results=lambda paths: len(paths) == 1)

@@ -1,4 +1,8 @@
-"""fixtures/version1 was written from the two logs below. Never write it again: it is a promise."""
+"""The fixtures were written from the logs below. Never write them again: they are a promise.
+
+version1 has FIRST and SECOND. version2 has FIRST, LATER and SECOND, ingested in turn for a window
+of two hours, with 16 columns a page. The row "7" was forgotten before the last of them.
+"""
 
 import shutil
 from datetime import UTC, datetime, timedelta
@@ -16,6 +20,7 @@ FIRST = HEADER + "".join(
     for item in range(20)
 )
 SECOND = HEADER + "ann,item0,0.5,2025-03-01T11:00:00Z\nbo,jam,300,2025-03-01T11:59:59Z\n"
+LATER = FIRST.replace("09:30", "11:30")
 
 
 @pytest.fixture
@@ -42,3 +47,16 @@ def test_a_store_of_version_1_knows_its_files_and_rows(store, ingest, cells_of, 
     assert (after.shape, after.total_weight) == (store.shape, store.total_weight + 5 * 210)
     assert cells_of(after)["007", "item3"] == 2 * before["007", "item3"]
     verify_store(path, SerialRuntime())
+
+
+def test_a_store_of_version_2_is_read_and_keeps_its_forgotten_row_out(ingest, cells_of, logs, path):
+    shutil.copytree(Path(__file__).parent / "fixtures" / "version2", path)
+    store = verify_store(path, SerialRuntime())
+    assert (store.format_version, store.shape, store.nnz) == (2, (5, 21), 81)
+    assert store.total_weight == 8 * 210 + 300.5
+    assert cells_of(store)["ann", "item0"] == 2.5
+    assert cells_of(store, TimeView(window=timedelta(hours=2)))["007", "item19"] == 20
+    for name, text in {"a.csv": FIRST, "c.csv": FIRST.replace("09:30", "12:30")}.items():
+        (logs / name).write_bytes(text.encode())
+    after = ingest(logs, path).store
+    assert (after.shape, after.total_weight) == (store.shape, store.total_weight + 4 * 210)

@@ -40,7 +40,9 @@ def job_at(tmp_path):
 
 
 def add_log(root, day):
-    lines = (f"u{user},i{user % 2 + 2 * item}\n" for user in range(day, 20) for item in range(5))
+    lines = (
+        f"u{user},i{user % 2 + 2 * item}\n" for user in range(day, 20 - day) for item in range(5)
+    )
     files.write_atomically(f"{root}/logs/{day}.csv", ("user,item\n" + "".join(lines)).encode())
 
 

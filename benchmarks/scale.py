@@ -1,109 +1,143 @@
-"""From a Parquet log to labels on a small cluster: each stage's time and peak memory.
+"""From a nested log in Parquet to labels and a report on two small workers: each stage's cost.
 
-    python benchmarks/scale.py FOLDER --nonzeros 1e9
+    python benchmarks/scale.py FOLDER --rows 1e6 --columns 1e6 --events 4e7 -k 64
 
-The log is made by another process, in FOLDER, and everything is deleted at the end.
+Another process draws the log in FOLDER, unless it is there. It stays for further runs, so delete
+it afterwards. `--truth` also iterates from the true topics, and compares both fits with those.
 """
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
-import pyarrow.parquet as pq
+import psutil
+import pyarrow as pa
 from measure import MIB, peak_memory
 
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
+from dask_dclbm.fitting.network.directed import as_network
+from dask_dclbm.fitting.network.tied import fit_tied
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.progress import Step
 from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.report import write_report
 from dask_dclbm.results import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
-from dask_dclbm.runtime.budget import LIBRARIES
-from dask_dclbm.simulation import PlantedLog
 from dask_dclbm.store import append
+from dask_dclbm.store.ingest_plan import plan_ingest
+from dask_dclbm.store.manifest import Manifest
 
-CLUSTERS = 16
-
-
-def recovered(result, truth):
-    """Return the share of rows whose cluster is their planted cluster's usual one."""
-    table = np.zeros((CLUSTERS, CLUSTERS + 1), np.int64)
-    for part in result.row_parts():
-        rows = pq.read_table(part, columns=["id", "cluster"])
-        np.add.at(
-            table, (truth[rows["id"].cast("int64").to_numpy()], rows["cluster"].to_numpy()), 1
-        )
-    assert len(set(table.argmax(1))) == CLUSTERS, "some planted clusters were merged"
-    return table.max(1).sum() / table.sum()
+TOPICS, NICHES_A_TOPIC, LEAST_EVENTS = 48, 5, 30
 
 
-def run(folder, log, memory_limit):
-    with connect(ClusterSettings(workers=2, memory_limit=memory_limit)) as runtime:
-        workers = sorted(runtime.client.run(os.getpid).values())
-        times = []
+def draw(folder, arguments):
+    from nested_logs import NestedLog
 
-        @contextmanager
-        def stage(name, projected):
-            with peak_memory(os.getpid(), *workers) as peaks:
-                start = time.perf_counter()
-                yield
-            times.append(time.perf_counter() - start)
-            worker = f"{max(peaks[pid] for pid in workers) / MIB:.0f} ({projected[0] / MIB:.0f})"
-            driver = f"{peaks[os.getpid()] / MIB:.0f}" + "".join(
-                f" ({size / MIB:.0f})" for size in projected[1:]
-            )
-            print(f"| {name} | {times[-1]:.1f} | {worker} | {driver} |", flush=True)
+    log = NestedLog(arguments.rows, arguments.columns, network=arguments.tied)
+    log.write(folder / "log", arguments.events)
+    topics = {"rows": log.row_niches, "columns": log.column_niches}
+    np.savez(folder / "truth.npz", **{side: x // NICHES_A_TOPIC for side, x in topics.items()})
 
+
+class Meter:
+    """Prints each stage's time and peaks, and notes the clock and loopback at each iteration."""
+
+    def __init__(self):
+        self.workers, self.seconds, self.iterations = [], 0, []
+
+    def __call__(self, event):
+        if isinstance(event, Step) and event.stage in ("refine", "iterate", "tie") and event.detail:
+            sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+            self.iterations.append((time.perf_counter(), sent))
+
+    @contextmanager
+    def stage(self, name, plan):
+        with peak_memory(os.getpid(), *self.workers) as peaks:
+            start = time.perf_counter()
+            yield
+        self.seconds += (seconds := time.perf_counter() - start)
+        worker, driver = max(peaks[pid] for pid in self.workers), peaks[os.getpid()]
+        pairs = (worker, plan.worker), (driver, plan.driver)
+        memory = " | ".join(f"{peak / MIB:,.0f} ({planned / MIB:,.0f})" for peak, planned in pairs)
+        print(f"| {name} | {seconds:.1f} | {memory} |", flush=True)
+
+
+def run(folder, work, arguments):
+    meter, settings = Meter(), FitSettings(*[arguments.k or "auto"] * 2)
+    with connect(ClusterSettings(workers=2, memory_limit=arguments.memory_limit), meter) as runtime:
+        meter.workers = sorted(runtime.client.run(os.getpid).values())
         print("| stage | s | worker MiB (projected) | driver MiB (projected) |\n|" + "---|" * 4)
-        with stage("ingest", [LIBRARIES + runtime.task_memory]):
-            store = append(
-                [f"{folder}/log.parquet"], f"{folder}/store", ReadOptions(), runtime
-            ).store
-        settings = FitSettings(CLUSTERS, CLUSTERS)
-        plan = plan_fit(store.matrix(), settings, runtime)
-        with stage("fit", [plan.worker, plan.driver]):
-            fit = fit_matrix(store.matrix(), settings, runtime, checkpoint=f"{folder}/checkpoint")
-        with stage("labels", [plan.worker, plan.driver]):
-            result = write_result(fit, f"{folder}/result", runtime)
-        assert sorted(runtime.client.run(os.getpid).values()) == workers, "a worker restarted"
-    print(
-        f"\n{store.n_rows:,} × {store.n_columns:,}, {store.nnz:,} nonzeros, {fit.n_passes} passes"
-    )
-    print("fit:", ", ".join(f"{name} {seconds:.1f} s" for name, seconds in fit.timings.items()))
-    print(f"{sum(times) / store.nnz * 1e9:.0f} ns a nonzero; no worker restarted")
-    print(f"{recovered(result, log.row_labels()):.2%} of the rows in their planted cluster")
+        with meter.stage("ingest", plan_ingest(Manifest(), arguments.events, runtime)):
+            store = append([f"{folder}/log"], f"{work}/store", ReadOptions(), runtime).store
+        plan, checkpoint = plan_fit(store.matrix(), settings, runtime), f"{work}/checkpoint"
+        with meter.stage("fit", plan):
+            if arguments.tied:
+                network = as_network(store.matrix(), runtime)
+                fit = fit_tied(network, settings, runtime, checkpoint=checkpoint)
+            else:
+                fit = fit_matrix(store.matrix(), settings, runtime, checkpoint=checkpoint)
+        with meter.stage("labels and report", plan):
+            extra = {"tie_labels": arguments.tied}
+            write_report(write_result(fit, f"{work}/result", runtime, extra=extra))
+        assert sorted(runtime.client.run(os.getpid).values()) == meter.workers, "a worker restarted"
+        print(f"\n{store.n_rows:,} × {store.n_columns:,}, {store.nnz:,} nonzeros")
+        print("{} × {} clusters, {} passes".format(*fit.model.shape, fit.n_passes))
+        print("fit:", ", ".join(f"{name} {seconds:.1f} s" for name, seconds in fit.timings.items()))
+        print(
+            f"{meter.seconds:.0f} s, {meter.seconds / store.nnz * 1e9:.0f} ns a nonzero; no restart"
+        )
+        seconds, sent = np.median(np.diff(meter.iterations[-min(fit.n_iter, 6) :], axis=0), axis=0)
+        cost = f"{seconds:.2f} s, {seconds / store.nnz * 1e9:.1f} ns a nonzero"
+        print(f"{fit.n_iter} iterations, each {cost} and {sent / MIB:,.0f} MiB sent", flush=True)
+        compare(fit, store.matrix(), np.load(folder / "truth.npz"), runtime, arguments.truth)
+
+
+def compare(fit, matrix, truth, runtime, from_truth):
+    from sklearn.metrics import adjusted_rand_score
+
+    def topics(side, ids):
+        return truth[side][ids.cast(pa.int32()).to_numpy()].astype(np.int32)
+
+    fits = {"found": fit}
+    if from_truth:
+        rows = topics("rows", pa.concat_arrays([source.row_ids() for source in matrix.sources]))
+        start, settings = (
+            (rows, topics("columns", matrix.column_ids())),
+            FitSettings(TOPICS, TOPICS),
+        )
+        fits["from the truth"] = fit_matrix(matrix, settings, runtime, start=start)
+    for name, each in fits.items():
+        busy = each.model.column_degrees >= LEAST_EVENTS
+        true = topics("columns", each.matrix.column_ids())[busy]
+        score = adjusted_rand_score(true, each.model.column_labels[busy])
+        print(f"{name}: gain {each.gain:,.0f}, ARI {score:.3f} among {busy.sum():,} columns")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
-    parser.add_argument("--nonzeros", type=float, default=1e9)
+    parser.add_argument("folder", type=Path)
+    for flag in ("--rows", "--columns", "--events"):
+        parser.add_argument(flag, type=lambda text: int(float(text)), required=True)
+    parser.add_argument("-k", type=int, help="clusters a side")
     parser.add_argument("--memory-limit", default="1GiB")
+    parser.add_argument("--truth", action="store_true")
+    parser.add_argument("--tied", action="store_true", help="a network, with tied labels")
+    parser.add_argument("--draw-only", action="store_true")
     arguments = parser.parse_args()
-    # About 3% of the events repeat a cell.
-    rows, events = int(arguments.nonzeros / 49), int(arguments.nonzeros * 1.05)
-    log = PlantedLog(rows, 200_000, CLUSTERS, CLUSTERS, events)
-    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-        sizes = (
-            f"--rows {rows} --columns {log.n_columns} --events {events} -k {CLUSTERS} -l {CLUSTERS}"
-        )
-        simulate = [
-            sys.executable,
-            "-m",
-            "dask_dclbm",
-            "simulate",
-            *sizes.split(),
-            "--no-labels",
-            "--quiet",
-        ]
-        subprocess.run(
-            [*simulate, "--out", f"{folder}/log.parquet"], check=True, stdout=subprocess.DEVNULL
-        )
-        run(folder, log, arguments.memory_limit)
+    name = "{rows}-{columns}-{events}-{tied}".format(**vars(arguments))
+    folder = arguments.folder.absolute() / name
+    if not (folder / "truth.npz").exists():
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(draw, folder, arguments).result()
+    if not arguments.draw_only:
+        with tempfile.TemporaryDirectory(dir=folder) as work:
+            run(folder, work, arguments)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, BiclusterMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from dask_dclbm import files
 from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
 from dask_dclbm.errors import InputError
@@ -25,8 +26,9 @@ from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.prepare import prepare_for_model
 from dask_dclbm.fitting.settings import FitSettings, Size
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
-from dask_dclbm.model.assignment import Assignment, assign_columns, log_likelihood
-from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.assignment import Likelihood, RowAssigner, assign_columns
+from dask_dclbm.model.parameters import Model, ranks
+from dask_dclbm.model.posteriors import whole
 from dask_dclbm.model.predictor import Predictor
 from dask_dclbm.progress import Progress
 from dask_dclbm.results import Numbering, Result, check_writable, load_result
@@ -36,6 +38,7 @@ from dask_dclbm.results.profile import SIDES
 from dask_dclbm.results.result import predictor_of
 from dask_dclbm.results.summary import course_of, row_smoothing
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
+from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.runtime.lazy import lazy_row_arrays
 from dask_dclbm.store import Store
 
@@ -169,14 +172,15 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                 if isinstance(X, Store):
                     runtime.require_visible(X.path)
                 matrix = given.sized()
+                # Workers on other machines see the store, but not this one's temporary folder.
+                scratch = [files.parent(X.path)] if isinstance(X, Store) and active_client() else []
+                fit_from = partial(fit_matrix, matrix, settings, runtime, scratch=scratch)
                 if earlier is None:
-                    fit = fit_matrix(
-                        matrix, settings, runtime, start=_start(self.init, matrix, settings)
-                    )
+                    fit = fit_from(start=_start(self.init, matrix, settings))
                     numbering = Numbering.default(*fit.model.shape)
                 else:
-                    start = self._model.reindexed(earlier.get_indexer(column_ids(self)))
-                    fit = fit_matrix(matrix, settings, runtime, start=start)
+                    start = self._model.carried_to(earlier.get_indexer(column_ids(self)))
+                    fit = fit_from(start=start)
                     numbering = inherited(fit.model, start, self._numbering)
                 smoothing = {"rows": choose_row_smoothing(fit, runtime)}
                 self._keep(fit.model, numbering, course_of(fit) | {"smoothing": smoothing})
@@ -238,7 +242,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             result.tree("columns").in_order_of_numbers(),
         )
         if (predictor := predictor_of(result)).groups is not None:
-            in_order = np.argsort(np.argsort(result.numbering.rows))[predictor.groups]
+            in_order = ranks(result.numbering.rows)[predictor.groups]
             estimator._predictor_of_cut = Predictor(predictor.model, in_order)
         estimator.row_labels_, degrees = saved_rows(result)
         estimator.theta_ = result.model.theta(degrees)
@@ -323,8 +327,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         """
         check_is_fitted(self)
         with public_call() as progress, opened(self, X, progress, reset=False) as given:
-            by_row = partial(log_likelihood, model=self._model)
-            return float(self._by_row(given, by_row, np.empty(0)).mean())
+            return float(self._by_row(given, Likelihood.of(self._model), np.empty(0)).mean())
 
     @cached_property
     def row_posterior_(self) -> Any:
@@ -334,6 +337,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         posterior = np.concatenate(self._row_posteriors)
         del self._row_posteriors
         return posterior
+
+    @cached_property
+    def column_posterior_(self) -> np.ndarray:
+        """(n, L). After a sharded fit it is unpacked at first use, which takes that much memory."""
+        return whole(self._model.column_posterior)
 
     @property
     def levels_(self) -> tuple[tuple[int, int], ...]:
@@ -414,7 +422,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho
         self.column_labels_ = as_numbers(model.column_labels, self.column_cluster_numbers_)
-        self.column_posterior_ = model.column_posterior
+        self.__dict__.pop("column_posterior_", None)
         self.lambda_ = model.lambda_(model.column_degrees)
         self.lower_bound_, self.gain_ = course["lower_bound"], course["gain"]
         self.lower_bounds_ = np.array(course["lower_bounds"])
@@ -440,7 +448,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 class _NumberingAssigner:
     """Gives a chunk's rows their cluster numbers, their posteriors and their degrees."""
 
-    assigner: Callable[[Chunk], Assignment]
+    assigner: RowAssigner
     numbers: np.ndarray
 
     def __call__(self, chunk: Chunk) -> tuple[np.ndarray, ...]:

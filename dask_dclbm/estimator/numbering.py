@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.parameters import Model, ranks
+from dask_dclbm.model.posteriors import runs_of, whole
 from dask_dclbm.results import Numbering
 
 
@@ -13,7 +14,10 @@ def inherited(model: Model, earlier: Model, numbering: Numbering) -> Numbering:
     Column clusters are matched by their members, and row clusters by where their events go.
     """
     known = model.column_degrees * (earlier.column_degrees > 0)
-    shared = (model.column_posterior * known[:, None]).T @ earlier.column_posterior
+    shared = np.zeros((model.shape[1], earlier.shape[1]))
+    for run in runs_of(len(known), max(shared.shape)):
+        now, before = (whole(each.column_posterior, run) for each in (model, earlier))
+        shared += (now * known[run, None]).T @ before
     carried = model.blocks @ (shared / np.maximum(shared.sum(1, keepdims=True), 1e-300))
     likeness = np.sqrt(_shares(carried)) @ np.sqrt(_shares(earlier.blocks)).T
     rows, next_row = _matched(likeness, numbering.rows, numbering.next_row)
@@ -26,7 +30,7 @@ def in_order_of_numbers(model: Model, numbering: Numbering) -> tuple[Model, Numb
     sides = numbering.rows, numbering.columns
     rows, columns = (tuple(sorted(numbers)) for numbers in sides)
     if (rows, columns) != sides:
-        model = model.regrouped(*(np.eye(len(side))[:, np.argsort(side)] for side in sides))
+        model = model.regrouped(*map(ranks, sides))
     return model, Numbering(rows, columns, numbering.next_row, numbering.next_column)
 
 

@@ -18,7 +18,7 @@ from dask_dclbm.fitting.outcome import Fit, label_by_model
 from dask_dclbm.fitting.prepare import prepare
 from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.model.assignment import RowAssigner
+from dask_dclbm.model.assignment import row_assigner
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.results import Result, write_result
@@ -42,7 +42,7 @@ def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runti
         settings,
         prepared.matrix,
         prepared.totals,
-        partial(label_by_model, RowAssigner.of(model)),
+        partial(label_by_model, row_assigner(model)),
         tuple(record["lower_bounds"]),
         record["converged"],
         record["n_passes"],

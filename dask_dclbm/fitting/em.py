@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import add
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,6 +24,12 @@ RowLabels = Callable[[LoadedChunk], np.ndarray]
 _ROUNDING = 1e-8
 # The row step is a compact one where there are more clusters, and a larger table, than this.
 _COMPACT_CLUSTERS, _COMPACT_TABLE = 64, 2**24
+
+
+class Iterating(Protocol):
+    """Whatever can take one iteration of EM."""
+
+    def iterate(self, model: Model) -> Model: ...
 
 
 class Problem:
@@ -45,7 +52,6 @@ class Problem:
         self.degree_corrected = corrected
         self.runtime = runtime
         self.n_passes = 0
-        self._scales = steps.share_scales(column_degrees)
 
     def row_step(self, model: Model) -> RowSums:
         """Take the row step on all rows, in one pass."""
@@ -77,6 +83,10 @@ class Problem:
         count, self.n_passes = self.n_passes, 0
         return count
 
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        return steps.share_scales(self.column_degrees)
+
     def _pass(self, stage: str, step: Callable[..., RowSums], shared: object) -> RowSums:
         self.n_passes += 1
         return self.runtime.fold(stage, step, add, self.matrix, shared, report=False)
@@ -96,7 +106,7 @@ class Ascent:
         met = self.converged and last[-1] - last[0] <= tol * abs(last[-1])
         return replace(self, converged=met)
 
-    def advanced(self, problem: Problem, tol: float) -> Ascent:
+    def advanced(self, problem: Iterating, tol: float) -> Ascent:
         """Return the run one iteration on. It has converged when the gain rises by under `tol`."""
         model = problem.iterate(self.model)
         if not self.gains:
@@ -109,7 +119,7 @@ class Ascent:
         return Ascent(model, (*self.gains, model.gain), rise <= tol * abs(model.gain) + noise)
 
 
-def climb(problem: Problem, ascent: Ascent, tol: float, max_iter: int) -> Ascent:
+def climb(problem: Iterating, ascent: Ascent, tol: float, max_iter: int) -> Ascent:
     """Iterate to convergence or `max_iter` iterations."""
     while not ascent.converged and len(ascent.gains) < max_iter:
         ascent = ascent.advanced(problem, tol)

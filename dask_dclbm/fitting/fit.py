@@ -1,30 +1,33 @@
 """Fit a matrix from beginning to end."""
 
 import time
+from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 
-from dask_dclbm.chunks import ChunkedMatrix, token_of
+from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.memory import plan_fit
+from dask_dclbm.fitting.memory import has_room, plan_whole
 from dask_dclbm.fitting.outcome import Fit, apply_labeller, label_as_given, label_by_model
+from dask_dclbm.fitting.planning import Plan, plan_fit, shard_folder
 from dask_dclbm.fitting.prepare import Prepared, prepare
-from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.courses import Planner, Start
 from dask_dclbm.fitting.search.loop import Context
 from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.settings import DEFAULT_CAP, FitSettings
-from dask_dclbm.model.assignment import RowAssigner
+from dask_dclbm.fitting.sharded.course import ShardedPlanner
+from dask_dclbm.fitting.sharded.packed_em import ShardedProblem
+from dask_dclbm.fitting.sharded.plan import ShardedPlan
+from dask_dclbm.model.assignment import row_assigner
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.serialising import to_arrays
 from dask_dclbm.progress import Note
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
-from dask_dclbm.version import __version__
 
 __all__ = ["fit_from_labels", "fit_matrix", "paper_labels", "plan_fit"]
 
@@ -36,25 +39,40 @@ def fit_matrix(
     *,
     start: Start = None,
     checkpoint: str | None = None,
+    scratch: Sequence[str] = (),
     tell_findings: bool = True,
 ) -> Fit:
     """Fit the model, from a start of its own, from labels, or from a model with these columns.
 
     With a `checkpoint` folder, an unfinished fit of the same data and settings is taken up.
+    Without one, a sharded fit tries the folders `scratch` for its files, then the temporary one.
     """
     began = time.perf_counter()
-    with one_thread():
-        prepared, planner = _set_up(matrix, settings, runtime, start)
+    earlier = start.shape if isinstance(start, Model) else ()
+    least_cap = max([DEFAULT_CAP, *earlier])
+    with one_thread(), ExitStack() as stack:
+        plan, folder = plan_fit(matrix, settings, runtime, least_cap), ""
+        if isinstance(plan, ShardedPlan):
+            try:
+                folder = stack.enter_context(shard_folder(checkpoint, scratch, runtime))
+            except InputError:
+                if not has_room(matrix, settings, runtime, least_cap=least_cap):
+                    raise
+                plan = plan_whole(matrix, settings, runtime, least_cap)
+        prepared = _prepare(matrix, settings, runtime, plan, start)
+        rule = SizeRule.of(settings, prepared.totals, max(plan.auto_cap, least_cap))
         timings = {"count": time.perf_counter() - began}
-        saved = Checkpoint(checkpoint, _key(matrix, planner, start)) if checkpoint else None
-        state = planner.course(start).run(planner.context.problem, saved, timings)
+        if isinstance(plan, ShardedPlan):
+            problem = ShardedProblem(prepared, settings.degree_corrected, runtime, folder)
+            planner = ShardedPlanner(Context(problem, prepared.totals, settings, rule), plan)
+            state = planner.run(start, checkpoint, timings)
+        else:
+            state = Planner.of(prepared, settings, runtime, plan).run(start, checkpoint, timings)
     model = state.best.model
     # Labels that were given keep their numbers, as in Algorithm 1.
     if start is None or settings.search != "none":
         model = model.in_order()
-    findings = Findings.of(
-        model, settings, planner.context.rule, state.best.converged, state.held_out
-    )
+    findings = Findings.of(model, settings, rule, state.best.converged, state.held_out)
     if tell_findings:
         findings.report(runtime.progress)
     return Fit(
@@ -62,7 +80,7 @@ def fit_matrix(
         settings,
         prepared.matrix,
         prepared.totals,
-        partial(label_by_model, RowAssigner.of(model)),
+        partial(label_by_model, row_assigner(model)),
         tuple(gain + model.null_bound for gain in state.best.gains),
         bool(state.best.converged),
         prepared.n_passes + state.n_passes,
@@ -108,17 +126,16 @@ def paper_labels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the row (m,) and column (n,) labels of the paper's spectral start; −1 if no events."""
     with one_thread():
-        prepared, planner = _set_up(matrix, settings, runtime, None)
-        rows, columns = planner.paper_start().labels()
+        plan = plan_whole(matrix, settings, runtime)
+        prepared = _prepare(matrix, settings, runtime, plan, None)
+        rows, columns = Planner.of(prepared, settings, runtime, plan).paper_start().labels()
         parts = runtime.map_chunks("labels", apply_labeller, prepared.matrix, rows)
     return np.concatenate(parts), columns
 
 
-def _set_up(
-    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, start: Start
-) -> tuple[Prepared, Planner]:
-    earlier = start.shape if isinstance(start, Model) else ()
-    plan = plan_fit(matrix, settings, runtime, max([DEFAULT_CAP, *earlier]))
+def _prepare(
+    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, plan: Plan, start: Start
+) -> Prepared:
     runtime.reserve(plan.task)
     prepared = prepare(matrix, settings, runtime)
     totals = prepared.totals
@@ -129,10 +146,7 @@ def _set_up(
         runtime.progress(Note(f"Left out {left_out} under the least degree; they get cluster -1."))
     if isinstance(start, Model):
         _check_warm_start(start, prepared, settings)
-    corrected, exact = settings.degree_corrected, settings.search == "none"
-    problem = Problem(prepared.matrix, prepared.column_degrees, corrected, runtime, exact)
-    context = Context(problem, totals, settings, SizeRule.of(settings, totals, plan.auto_cap))
-    return prepared, Planner(context, plan)
+    return prepared
 
 
 def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -> None:
@@ -150,9 +164,3 @@ def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -
             f"The warm start has {start.shape[0]} × {start.shape[1]} clusters, which --search "
             "none cannot change. Give those as -k and -l, or use --search quick."
         )
-
-
-def _key(matrix: ChunkedMatrix, planner: Planner, start: Start) -> str:
-    given = to_arrays(Model, start).values() if isinstance(start, Model) else start or ()
-    plan = planner.context.settings, planner.context.rule, planner.first, planner.large
-    return token_of(__version__, matrix.token, *plan, *given)

@@ -1,10 +1,10 @@
-"""Project a fit's peak memory before it starts, and refuse one that cannot fit."""
+"""Project the peak memory of a fit with whole tables, and refuse one that cannot fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.prepare import Totals, require_events
+from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.sample import Sampling
 from dask_dclbm.fitting.search.sizes import Shape, SizeRule
 from dask_dclbm.fitting.search.tuning import TUNING
@@ -45,7 +45,7 @@ _HELD_TABLES = 2
 # Tables with a row for each row of a chunk: the posterior, and the lists of its likely rows.
 _ROW_TABLES = 2
 _LEAST_SAMPLE = 200_000
-_DRIVER_LIBRARIES = 360 * MIB  # It needs no scikit-learn.
+DRIVER_LIBRARIES = 360 * MIB  # It needs no scikit-learn.
 
 
 @dataclass(frozen=True)
@@ -80,31 +80,48 @@ class MemoryPlan:
         )
         return "\n".join(
             [
-                f"Matrix   {totals.n_rows:,} × {totals.n_columns:,}, up to {totals.nnz:,} "
-                f"nonzeros in {self.n_chunks:,} chunk(s)",
-                f"Clusters up to {self.shape[0]} × {self.shape[1]}",
+                *describe_sizes(totals, self.n_chunks, self.shape),
                 f"Sample   {first} of the rows" + f", and then up to {large}" * (large != first),
-                f"Worker   projected peak memory {format_size(self.worker)} of "
-                f"{format_size(self.budget.limit)}: {self.budget.threads} task(s) of "
-                f"{format_size(self.task)}, {format_size(self.cache)} of cached chunks",
-                f"Driver   projected peak memory {format_size(self.driver)}",
+                *describe_peaks(self.worker, self.budget, self.task, self.cache, self.driver),
             ]
         )
 
 
-def plan_fit(
-    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, least_cap: int = DEFAULT_CAP
-) -> MemoryPlan:
-    """Plan from the matrix's sizes alone. Raises InputError if the fit cannot fit.
+def describe_sizes(totals: Totals, n_chunks: int, shape: Shape) -> list[str]:
+    """Return the first lines of a plan."""
+    return [
+        f"Matrix   {totals.n_rows:,} × {totals.n_columns:,}, up to {totals.nnz:,} nonzeros in "
+        f"{n_chunks:,} chunk(s)",
+        f"Clusters up to {shape[0]} × {shape[1]}",
+    ]
 
-    `--max-clusters auto` must have room for `least_cap` clusters a side.
-    """
-    require_events(matrix)
-    n_rows, n_columns = matrix.n_rows, matrix.n_columns
-    totals = Totals(n_rows, n_columns, matrix.nnz, 0.0, n_rows, n_columns)
-    auto_cap = _auto_cap(matrix, totals, settings, runtime, least_cap)
+
+def describe_peaks(worker: int, budget: Budget, task: int, cache: int, driver: int) -> list[str]:
+    """Return the last lines of a plan."""
+    return [
+        f"Worker   projected peak memory {format_size(worker)} of {format_size(budget.limit)}: "
+        f"{budget.threads} task(s) of {format_size(task)}, {format_size(cache)} of cached chunks",
+        f"Driver   projected peak memory {format_size(driver)}",
+    ]
+
+
+def totals_of(matrix: ChunkedMatrix) -> Totals:
+    """Return the most that a matrix can hold, from its sizes alone."""
+    return Totals(matrix.n_rows, matrix.n_columns, matrix.nnz, 0.0, matrix.n_rows, matrix.n_columns)
+
+
+def plan_whole(
+    matrix: ChunkedMatrix,
+    settings: FitSettings,
+    runtime: Runtime,
+    least_cap: int = DEFAULT_CAP,
+    beside: int = 0,
+) -> MemoryPlan:
+    """Plan a fit with whole tables, while each worker holds `beside` bytes of other things."""
+    totals = totals_of(matrix)
+    auto_cap = _auto_cap(matrix, settings, runtime, least_cap, beside)
     rule = SizeRule.of(settings, totals, auto_cap)
-    passes = _Passes.of(matrix, rule.ceiling, settings, runtime)
+    passes = _Passes.of(matrix, rule.ceiling, settings, runtime, beside)
     cells = _sample_cells(totals, 1)
     # Threads give way before the sample does, so that more cores never mean a weaker search.
     runtime.limit_threads(max(passes.task, _search_bytes(totals, cells, settings)), passes.held)
@@ -113,29 +130,63 @@ def plan_fit(
     while (search := _search_bytes(totals, cells, settings)) > room and cells > _LEAST_SAMPLE:
         cells = max(cells * 15 // 16, _LEAST_SAMPLE)
     large_cells = _large_sample_cells(totals, rule, settings, budget.usable - passes.held)
-    if large_cells < 1.5 * cells and large_cells < totals.nnz + n_rows:
+    if large_cells < 1.5 * cells and large_cells < totals.nnz + totals.n_rows:
         large_cells = cells
     large = _LARGE_SAMPLE_CELL * large_cells // budget.threads if large_cells > cells else 0
     task = max(passes.task, search, large) + passes.held // budget.threads
-    share = -(-budget.threads * (12 * matrix.nnz + 8 * n_rows) // runtime.slots)
+    share = -(-budget.threads * (12 * totals.nnz + 8 * totals.n_rows) // runtime.slots)
     cache = min(budget.cache_memory(task), share)
+    what = f"{totals.n_columns:,} columns with up to {max(rule.ceiling)} clusters a side"
     advice = "or ask for fewer clusters (-k, -l, --max-clusters) or use fewer columns"
+    if settings.search == "none":
+        advice = "or use --search quick, which needs no table of columns × clusters"
+    require_room(budget, task, passes.driver, what, advice)
+    sizes = len(matrix.sources), cells, max(cells, large_cells), task, cache, passes.driver
+    return MemoryPlan(totals, rule.ceiling, auto_cap, *sizes, budget)
+
+
+def has_room(
+    matrix: ChunkedMatrix,
+    settings: FitSettings,
+    runtime: Runtime,
+    beside: int = 0,
+    cells_per_column: int = 0,
+    least_cap: int = DEFAULT_CAP,
+) -> bool:
+    """Tell whether whole tables fit, on the fewest threads that the runtime can have.
+
+    The sample is the least that a plan may have, or has `cells_per_column`.
+    """
+    totals = totals_of(matrix)
+    shape = SizeRule.of(settings, totals, least_cap).ceiling
+    passes = _Passes.of(matrix, shape, settings, runtime, beside)
+    cells = min(max(_LEAST_SAMPLE, cells_per_column * totals.n_columns), _sample_cells(totals, 1))
+    task = max(passes.task, _search_bytes(totals, cells, settings))
+    fits = runtime.fewest_threads * task + passes.held <= runtime.budget.usable
+    return fits and passes.driver <= machine_memory()
+
+
+def require_room(budget: Budget, task: int, driver: int, what: str, advice: str) -> None:
+    """Refuse a fit of `what` whose tasks or whose driver need more memory than there is."""
     if budget.threads * task > budget.usable:
         fewer = "use fewer threads (--threads, or `dask worker --nthreads`), " * (
             budget.threads > 1
         )
         raise InputError(
             f"This fit needs a memory limit of {format_size(budget.limit_needed(task))} for each "
-            f"worker, and has {format_size(budget.limit)}: {n_columns:,} columns with up to "
-            f"{max(rule.ceiling)} clusters a side. Raise --memory-limit, {fewer}{advice}."
+            f"worker, and has {format_size(budget.limit)}: {what}. Raise --memory-limit, "
+            f"{fewer}{advice}."
         )
-    if passes.driver > (memory := machine_memory()):
+    if driver > (memory := machine_memory()):
         raise InputError(
-            f"This fit needs {format_size(passes.driver)} of memory in the driver, and this "
+            f"This fit needs {format_size(driver)} of memory in the driver, and this "
             f"machine has {format_size(memory)}. Run it on a larger one, {advice}."
         )
-    sizes = len(matrix.sources), cells, max(cells, large_cells), task, cache, passes.driver
-    return MemoryPlan(totals, rule.ceiling, auto_cap, *sizes, budget)
+
+
+def labelling_bytes(shape: Shape, settings: FitSettings) -> int:
+    """Return what a row of a chunk takes in a row step."""
+    return _ROW_TABLES * _row_bytes(shape, settings)
 
 
 @dataclass(frozen=True)
@@ -148,28 +199,33 @@ class _Passes:
 
     @classmethod
     def of(
-        cls, matrix: ChunkedMatrix, shape: Shape, settings: FitSettings, runtime: Runtime
+        cls,
+        matrix: ChunkedMatrix,
+        shape: Shape,
+        settings: FitSettings,
+        runtime: Runtime,
+        beside: int,
     ) -> "_Passes":
-        row_bytes = _row_bytes(shape, settings)
-        table = matrix.n_columns * row_bytes
+        table = matrix.n_columns * _row_bytes(shape, settings)
         return cls(
-            chunk_memory(matrix, _ROW_TABLES * row_bytes) + _PASS_TABLES * table,
+            chunk_memory(matrix, labelling_bytes(shape, settings)) + _PASS_TABLES * table,
             # On threads, the tasks share their process with the driver.
-            _HELD_TABLES * table if isinstance(runtime, ThreadRuntime) else 0,
-            _DRIVER_LIBRARIES + _DRIVER_TABLES * table,
+            beside + (_HELD_TABLES * table if isinstance(runtime, ThreadRuntime) else 0),
+            DRIVER_LIBRARIES + _DRIVER_TABLES * table,
         )
 
 
 def _auto_cap(
-    matrix: ChunkedMatrix, totals: Totals, settings: FitSettings, runtime: Runtime, least: int
+    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, least: int, beside: int
 ) -> int:
     """Return the largest cap for which the fewest threads that the runtime can have find room."""
     if settings.max_clusters != "auto":
         return least
-    budget = replace(runtime.budget, threads=runtime.fewest_threads)
+    totals = totals_of(matrix)
     for cap in range(HIGHEST_AUTO_CAP, least, -DEFAULT_CAP):
-        passes = _Passes.of(matrix, SizeRule.of(settings, totals, cap).ceiling, settings, runtime)
-        fits = budget.threads * passes.task + passes.held <= budget.usable
+        shape = SizeRule.of(settings, totals, cap).ceiling
+        passes = _Passes.of(matrix, shape, settings, runtime, beside)
+        fits = runtime.fewest_threads * passes.task + passes.held <= runtime.budget.usable
         if fits and passes.driver <= machine_memory():
             return cap
     return least

@@ -91,7 +91,7 @@ def prepare(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> P
         name = token_of(matrix.token, settings.min_row_degree, settings.min_column_degree)
         matrix = derive(matrix, keep, name)
         census = runtime.fold("filter", _count, add, matrix)
-    kept = census.column_degrees.value
+    kept = degrees if census is before else census.column_degrees.value
     totals = Totals(
         matrix.n_rows,
         matrix.n_columns,
@@ -121,12 +121,25 @@ def _filtered(min_row_degree: float, columns: np.ndarray | None, chunk: Chunk) -
 
 def _count(total: _Census | None, loaded: LoadedChunk, _: None) -> _Census:
     chunk = loaded.chunk
-    degrees, cells, weight = np.zeros(chunk.n_columns), np.zeros(_OCTAVES), np.zeros(_OCTAVES)
-    kernels.count_cells(read_only(chunk.indices), read_only(chunk.weights), degrees, cells, weight)
+    none = np.zeros(_OCTAVES)
+    total = total or _Census(ExactSum(np.zeros(chunk.n_columns)), none, none, 0, False)
+    # The degrees are added in place, since there may be far more columns than a chunk has cells.
+    degrees, errors = total.column_degrees.rounded, total.column_degrees.error
+    if chunk.weights.dtype.kind == "f" and not isinstance(errors, np.ndarray):
+        errors = np.zeros(chunk.n_columns)
+    cells, weight = np.zeros((2, _OCTAVES))
+    lost = errors if isinstance(errors, np.ndarray) else np.empty(0)
+    indices, weights = read_only(chunk.indices), read_only(chunk.weights)
+    kernels.count_cells(indices, weights, degrees, lost, cells, weight)
     has_tiny_cells = bool(chunk.nnz and chunk.weights.min() < SMALLEST_WEIGHT)
     n_active = np.count_nonzero(chunk.row_degrees() if has_tiny_cells else np.diff(chunk.indptr))
-    census = _Census(ExactSum(degrees), cells, weight, int(n_active), has_tiny_cells)
-    return census if total is None else total + census
+    return _Census(
+        ExactSum(degrees, errors),
+        total.cells_by_octave + cells,
+        total.weight_by_octave + weight,
+        total.n_active_rows + int(n_active),
+        total.has_tiny_cells or has_tiny_cells,
+    )
 
 
 def _check(totals: Totals, settings: FitSettings) -> None:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.prepare import Totals
-from dask_dclbm.model.assignment import RowAssigner, row_profiles
+from dask_dclbm.model.assignment import RowAssigner, row_assigner, row_profiles
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.runtime import SerialRuntime
 
@@ -82,7 +82,7 @@ class RowChoice:
     @classmethod
     def stratified(cls, sampling: Sampling, model: Model) -> RowChoice:
         """Choose as many rows of a small cluster as of a large one, and the misfits."""
-        return cls(sampling, (RowAssigner.of(model), model))
+        return cls(sampling, (row_assigner(model), model))
 
     def take(self, loaded: LoadedChunk) -> tuple[Chunk, np.ndarray]:
         """Return a chunk's part of the sample, and the positions of its rows in the chunk."""
@@ -93,23 +93,12 @@ class RowChoice:
         if sampling.column_rate < 1:
             columns = np.random.default_rng([sampling.seed, 1]).random(chunk.n_columns, np.float32)
             chunk = chunk.keeping((columns < sampling.column_rate)[chunk.indices])
-        lengths = np.diff(chunk.indptr)
-        chosen = np.flatnonzero(chosen & (lengths > 0))
-        # One giant row would make the sample's size a lottery, so it is thinned.
-        stride = -(-lengths[chosen] // max(sampling.cells // 8, 1))
-        if stride.max(initial=1) == 1:
-            return Chunk.of(chunk.to_scipy()[chosen]), chosen
-        kept = -(-lengths[chosen] // stride)
-        indptr = np.concatenate([[0], np.cumsum(kept)])
-        within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
-        at = np.repeat(chunk.indptr[chosen], kept) + within * np.repeat(stride, kept)
-        return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns), chosen
+        chosen = np.flatnonzero(chosen & (np.diff(chunk.indptr) > 0))
+        return thinned(chunk, chosen, max(sampling.cells // 8, 1)), chosen
 
     def _chosen(self, loaded: LoadedChunk) -> np.ndarray:
         chunk, rate = loaded.chunk, self.sampling.row_rate
-        # A row's random number does not depend on how the rows are chunked.
-        bits = np.random.PCG64(self.sampling.seed).advance(loaded.first_row)
-        uniform = np.random.Generator(bits).random(chunk.n_rows)
+        uniform = uniform_by_row(loaded, self.sampling.seed)
         if self.strata is None:
             return uniform < rate
         assigner, model = self.strata
@@ -124,6 +113,28 @@ class RowChoice:
 def hold_sample(problem: Problem, sampling: Sampling) -> Any:
     """Leave a uniform sample on the workers, in one pass, and return its handle."""
     return problem.hold(_pick, partial(_join, problem.degree_corrected), RowChoice(sampling))
+
+
+def uniform_by_row(loaded: LoadedChunk, seed: int) -> np.ndarray:
+    """Return a random number from 0 to 1 for each row, which does not depend on the chunks."""
+    bits = np.random.PCG64(seed).advance(loaded.first_row)
+    return np.random.Generator(bits).random(loaded.chunk.n_rows)
+
+
+def thinned(chunk: Chunk, rows: np.ndarray, longest: int) -> Chunk:
+    """Return some rows that have cells, with at most `longest` cells each.
+
+    One giant row would make a sample's size a lottery.
+    """
+    lengths = np.diff(chunk.indptr)[rows]
+    stride = -(-lengths // longest)
+    if stride.max(initial=1) == 1:
+        return Chunk.of(chunk.to_scipy()[rows])
+    kept = -(-lengths // stride)
+    indptr = np.concatenate([[0], np.cumsum(kept)])
+    within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
+    at = np.repeat(chunk.indptr[rows], kept) + within * np.repeat(stride, kept)
+    return Chunk(indptr, chunk.indices[at], chunk.weights[at], chunk.n_columns)
 
 
 def joined(parts: Sequence[Chunk]) -> Chunk:

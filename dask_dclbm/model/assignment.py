@@ -1,15 +1,20 @@
 """Assign rows or columns with a fitted model, and score rows that it has not seen."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import gammaln, logsumexp, xlogy
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
+from dask_dclbm.model.packed_steps import PackedStep
 from dask_dclbm.model.padding import aligned, lanes_for, padded, read_only
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
-from dask_dclbm.model.scorers import Scorer, column_scorer, row_scorer
+from dask_dclbm.model.posteriors import PackedPosterior, runs_of, whole
+from dask_dclbm.model.scorers import Scorer, cluster_scorer, column_scorer, row_scorer
 
 
 @dataclass(frozen=True)
@@ -35,22 +40,27 @@ class Assignment(Labelling):
     posterior: np.ndarray
 
 
-@dataclass(frozen=True)
-class RowAssigner:
-    """The row step of one model, worked out once for many chunks."""
+RowAssigner = Callable[[Chunk], Assignment]
 
-    scorer: Scorer
-    prior: np.ndarray
-    known_columns: np.ndarray
 
-    @classmethod
-    def of(cls, model: Model) -> "RowAssigner":
-        return cls(row_scorer(model), model.pi, model.column_degrees > 0)
+def row_assigner(model: Model) -> RowAssigner:
+    """Return the row step of one model, worked out once for many chunks."""
+    if isinstance(model.column_posterior, PackedPosterior):
+        step = PackedStep.of(cluster_scorer(model), model.column_posterior, model.pi)
+        return partial(_assign_by_packed, step)
+    return partial(_assign_by_table, row_scorer(model), model.pi, model.column_degrees > 0)
 
-    def __call__(self, chunk: Chunk) -> Assignment:
-        arrays = chunk.indptr, chunk.indices, chunk.weights, self.known_columns
-        degrees, known = kernels.sum_rows(*map(read_only, arrays))
-        return _assignment(_scores(chunk, self.scorer), known, degrees, self.prior)
+
+def _assign_by_table(
+    scorer: Scorer, prior: np.ndarray, known_columns: np.ndarray, chunk: Chunk
+) -> Assignment:
+    arrays = chunk.indptr, chunk.indices, chunk.weights, known_columns
+    degrees, known = kernels.sum_rows(*map(read_only, arrays))
+    return _assignment(_scores(chunk, scorer), known, degrees, prior)
+
+
+def _assign_by_packed(step: PackedStep, chunk: Chunk) -> Assignment:
+    return _assignment(*step.scores(chunk), chunk.row_degrees(), step.background)
 
 
 def product(chunk: Chunk, table: np.ndarray) -> np.ndarray:
@@ -74,14 +84,14 @@ def _scores(chunk: Chunk, scorer: Scorer) -> np.ndarray:
 
 def row_profiles(chunk: Chunk, model: Model) -> np.ndarray:
     """Return each row's events in each column cluster, A r, of shape (rows, L)."""
-    table = padded(model.column_posterior)
+    table = padded(whole(model.column_posterior))
     table[model.column_degrees == 0] = 0
     return product(chunk, table)[:, : model.shape[1]]
 
 
 def assign_rows(chunk: Chunk, model: Model) -> Assignment:
     """Take the row step for a chunk whose columns are the model's."""
-    return RowAssigner.of(model)(chunk)
+    return row_assigner(model)(chunk)
 
 
 def assign_columns(events: np.ndarray, model: Model) -> Assignment:
@@ -104,21 +114,46 @@ def _assignment(
     return Assignment(np.where(known, likeliest, -1).astype("i4"), probability, degrees, posterior)
 
 
-def log_likelihood(chunk: Chunk, model: Model) -> np.ndarray:
-    """Return the log-probability (rows,) of each row's events in the columns that the model knows.
+@dataclass(frozen=True)
+class Likelihood:
+    """Gives the log-probability of rows' events in the columns that a model knows.
 
     Both the row's cluster and the columns' are summed out, so the figure is a true probability
-    whatever K and L are. With degree correction, θ is the row's own estimate.
+    whatever K and L are. With degree correction, θ is the row's own estimate. `popularity` (n,)
+    adds up to 1, and `rates` (K,) are what each cluster expects for each unit of activity.
     """
-    chunk = chunk.keeping(model.column_degrees[chunk.indices] > 0)
-    degrees = chunk.row_degrees()
-    lift = np.maximum(model.column_posterior @ model.lift.T, SMALLEST_LIFT)
-    popularity = model.column_degrees if model.degree_corrected else model.column_degrees > 0
-    rates = lift * (popularity / popularity.sum())[:, None]
-    mean_degree = model.total_weight / model.row_sizes.sum()
-    activity = degrees if model.degree_corrected else np.full(len(degrees), mean_degree)
-    cells = chunk.to_scipy().astype(np.float64)
-    by_cluster = cells @ np.log(np.maximum(rates, 1e-300)) - np.outer(activity, rates.sum(0))
-    cells.data = gammaln(cells.data + 1)
-    constant = xlogy(degrees, activity) - Chunk.of(cells).row_degrees()
-    return logsumexp(by_cluster, axis=1, b=model.pi) + constant
+
+    model: Model
+    popularity: np.ndarray
+    rates: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model) -> "Likelihood":
+        popularity = model.column_degrees if model.degree_corrected else model.column_degrees > 0
+        popularity, posterior = popularity / popularity.sum(), model.column_posterior
+        if isinstance(posterior, PackedPosterior):
+            return cls(model, popularity, model.lift @ posterior.weighted_sum(popularity))
+        return cls(model, popularity, model.lift @ (popularity @ posterior))
+
+    def __call__(self, chunk: Chunk) -> np.ndarray:
+        """Return (rows,) the log-probability of each row."""
+        model, chunk = self.model, chunk.keeping(self.popularity[chunk.indices] > 0)
+        degrees = chunk.row_degrees()
+        mean_degree = model.total_weight / model.row_sizes.sum()
+        activity = degrees if model.degree_corrected else np.full(len(degrees), mean_degree)
+        by_cluster = -np.outer(activity, self.rates)
+        used, places = np.unique(chunk.indices, return_inverse=True)
+        shape = chunk.n_rows, len(used)
+        cells = sp.csr_matrix(
+            (chunk.weights.astype(np.float64), places, chunk.indptr), shape
+        ).tocsc()
+        for run in runs_of(len(used), max(model.shape)):
+            lift = np.maximum(
+                whole(model.column_posterior, used[run]) @ model.lift.T, SMALLEST_LIFT
+            )
+            rates = np.maximum(lift * self.popularity[used[run], None], 1e-300)
+            by_cluster += cells[:, run] @ np.log(rates)
+        factorials = replace(
+            chunk, weights=gammaln(np.add(chunk.weights, 1, dtype=float))
+        ).row_degrees()
+        return logsumexp(by_cluster, axis=1, b=model.pi) + xlogy(degrees, activity) - factorials

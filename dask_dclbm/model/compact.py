@@ -17,6 +17,7 @@ from dask_dclbm.model.drawing import noise
 from dask_dclbm.model.kernels import labelling as kernels
 from dask_dclbm.model.padding import TILE, float_cells, padded_width, read_only, tiled
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import whole
 from dask_dclbm.model.scorers import NEVER, cluster_scorer
 from dask_dclbm.model.spreading import add_shares_by_cluster
 from dask_dclbm.model.steps import RowSums
@@ -35,7 +36,7 @@ class CompactRowStep:
 
     @classmethod
     def of(cls, model: Model) -> CompactRowStep:
-        posterior, scorer = model.column_posterior, cluster_scorer(model)
+        posterior, scorer = whole(model.column_posterior), cluster_scorer(model)
         least = np.where(model.column_degrees > 0, posterior.max(1) * _LEAST_ODDS, np.inf)
         kept = np.flatnonzero(posterior >= least.astype(np.float32)[:, None])
         (columns, clusters), shares = np.divmod(kept, posterior.shape[1]), posterior.ravel()[kept]

@@ -9,6 +9,7 @@ import numpy as np
 from dask_dclbm.model import kernels
 from dask_dclbm.model.parameters import Model, penalty
 from dask_dclbm.model.partition import COLUMNS, ROWS, facing
+from dask_dclbm.model.posteriors import whole
 
 # So many members settle an overlap.
 OVERLAP_MEMBERS = 3_000
@@ -49,7 +50,7 @@ class Merger:
         """Begin with a model's clusters. With no `row_overlap`, rows count as certain."""
         rows = np.zeros((model.shape[ROWS],) * 2) if row_overlap is None else row_overlap
         seen = np.flatnonzero(model.column_degrees)
-        columns = overlap(model.column_posterior[seen[:: -(-len(seen) // OVERLAP_MEMBERS)]])
+        columns = overlap(whole(model.column_posterior, seen[:: -(-len(seen) // OVERLAP_MEMBERS)]))
         sizes = [model.row_sizes, model.column_sizes]
         return cls(model.blocks, sizes, [rows, columns], model.degree_corrected)
 
@@ -87,7 +88,7 @@ class Merger:
 
     def merged(self, model: Model) -> Model:
         """Return `model` with the merges made, as a start for EM."""
-        return model.regrouped(*(np.eye(groups.max() + 1)[groups] for groups in self.groups))
+        return model.regrouped(*self.groups)
 
     def _pairs(self, side: int) -> _Pairs:
         blocks = np.array(facing(self.blocks, side), order="C")

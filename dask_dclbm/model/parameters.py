@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import kl_div, xlogy
+
+from dask_dclbm.model.posteriors import PackedPosterior, Posterior, is_large, runs_of, whole
 
 # Stands for a block with no events, whose logarithm would be infinite.
 SMALLEST_LIFT = 1e-30
@@ -20,6 +23,11 @@ def penalty(n_rows: float, n_columns: float, total_weight: float, shape: tuple[i
     return float(np.log(counts) @ [rows, columns, rows * columns] / 2)
 
 
+def ranks(values: ArrayLike) -> np.ndarray:
+    """Return each value's place in rising order. Equal values keep their order."""
+    return np.argsort(np.argsort(values, kind="stable"))
+
+
 @dataclass(frozen=True)
 class Model:
     """All that a fit knows. The parameters are the M step's closed forms of these sums.
@@ -30,7 +38,7 @@ class Model:
     ----------
     blocks : (K, L) events in each block, N = qᵀA r
     row_sizes, column_sizes : (K,), (L,) expected members of each cluster, Σq and Σr
-    column_posterior : (n, L) float32, r; the prior for a column with no events
+    column_posterior : (n, L) float32, r, or that packed; the prior for a column with no events
     column_degrees : (n,) events in each column
     row_entropy, column_entropy : H(q) and H(r)
     """
@@ -38,7 +46,7 @@ class Model:
     blocks: np.ndarray
     row_sizes: np.ndarray
     column_sizes: np.ndarray
-    column_posterior: np.ndarray
+    column_posterior: Posterior
     column_degrees: np.ndarray
     degree_corrected: bool
     row_entropy: float = 0.0
@@ -96,8 +104,32 @@ class Model:
     @property
     def column_labels(self) -> np.ndarray:
         """(n,) the likeliest cluster of each column; −1 with no events."""
-        likeliest = self.column_posterior.argmax(1)
-        return np.where(self.column_degrees > 0, likeliest, -1).astype(np.int32)
+        if isinstance(self.column_posterior, PackedPosterior):
+            return self.column_posterior.labels
+        return np.where(self.known_columns, self.column_posterior.argmax(1), -1).astype(np.int32)
+
+    @property
+    def known_columns(self) -> np.ndarray:
+        """(n,) whether each column has a cluster."""
+        return self.column_degrees > 0
+
+    def column_probability(self, labels: np.ndarray) -> np.ndarray:
+        """Return (n,) the posterior of each column's label; for −1, the largest cluster's share."""
+        probability = np.empty(len(labels), np.float32)
+        for run in runs_of(len(labels), 2):
+            if isinstance(self.column_posterior, PackedPosterior):
+                probability[run] = self.column_posterior.take(run).probability(labels[run])
+            else:
+                some = np.take_along_axis(self.column_posterior[run], labels[run, None], 1)
+                probability[run] = some[:, 0]
+        probability[labels < 0] = self.rho.max()
+        return probability
+
+    def packed_posterior(self) -> PackedPosterior:
+        """Return the columns' posterior, packed if it is not already."""
+        if isinstance(self.column_posterior, PackedPosterior):
+            return self.column_posterior
+        return PackedPosterior.of(self.column_posterior, self.known_columns, self.rho)
 
     def theta(self, row_degrees: np.ndarray) -> np.ndarray:
         """Return θ = d / (n √D) for rows of these degrees."""
@@ -141,7 +173,7 @@ class Model:
         has changed cluster.
         """
         expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)
-        shift = np.abs(self.column_posterior - before.column_posterior)
+        shift = np.abs(whole(self.column_posterior) - whole(before.column_posterior))
         moved = (self.column_degrees.astype(np.float32) @ shift).sum() / 2
         rates = before.mu if self.degree_corrected else before.mu / self.density
         blocks = kl_div(self.blocks, expected * rates).sum()
@@ -151,35 +183,52 @@ class Model:
     def reindexed(self, positions: np.ndarray) -> Model:
         """Return the model for other columns: new column j is old `positions[j]`, or new at −1."""
         known = positions >= 0
-        posterior = self.column_posterior[positions]
-        posterior[~known] = self.rho
-        degrees = np.where(known, self.column_degrees[positions], 0.0)
+        posterior: Posterior
+        if isinstance(self.column_posterior, PackedPosterior):
+            posterior = self.column_posterior.take(positions)
+        else:
+            posterior = self.column_posterior[positions]
+            posterior[~known] = self.rho
+        degrees = self.column_degrees[positions]
+        degrees[~known] = 0
         return replace(self, column_posterior=posterior, column_degrees=degrees)
 
+    def carried_to(self, positions: np.ndarray) -> Model:
+        """Like `reindexed`, but packs the posterior first where it would be large."""
+        if is_large(len(positions), self.shape[1]):
+            return replace(self, column_posterior=self.packed_posterior()).reindexed(positions)
+        return self.reindexed(positions)
+
     def regrouped(self, rows: np.ndarray, columns: np.ndarray) -> Model:
-        """Return the model with old clusters shared out among new ones, by (K, K') and (L, L').
+        """Return the model with row cluster k made part of `rows[k]`, and likewise for columns.
 
         The entropies, and so the gain, hold only where the clusters are just renumbered.
         """
+        down, across = (np.eye(groups.max() + 1)[groups] for groups in (rows, columns))
+        posterior: Posterior
+        if isinstance(self.column_posterior, PackedPosterior):
+            posterior = self.column_posterior.regrouped(columns)
+        else:
+            posterior = self.column_posterior @ across.astype(np.float32)
         return replace(
             self,
-            blocks=rows.T @ self.blocks @ columns,
-            row_sizes=self.row_sizes @ rows,
-            column_sizes=self.column_sizes @ columns,
-            column_posterior=self.column_posterior @ columns.astype(np.float32),
+            blocks=down.T @ self.blocks @ across,
+            row_sizes=self.row_sizes @ down,
+            column_sizes=self.column_sizes @ across,
+            column_posterior=posterior,
         )
 
-    def merged(self, row_groups: np.ndarray, column_groups: np.ndarray) -> Model:
-        """Return the model with cluster k made part of `groups[k]`, and each label with it.
+    def merged(self, rows: np.ndarray, columns: np.ndarray) -> Model:
+        """Like `regrouped`, as a model in its own right, in which each column follows its label.
 
         The entropies are not known, so they count as 0, which leaves the gain a true bound.
         """
-        rows, columns = (np.eye(groups.max() + 1)[groups] for groups in (row_groups, column_groups))
         model = self.regrouped(rows, columns)
-        # Several unlikely clusters together can outweigh a column's own. It stays all the same.
-        labels = column_groups[self.column_posterior.argmax(1)]
-        outweighed = np.flatnonzero(model.column_posterior.argmax(1) != labels)
-        model.column_posterior[outweighed] = np.eye(columns.shape[1])[labels[outweighed]]
+        if isinstance(posterior := model.column_posterior, np.ndarray):
+            # Several unlikely clusters together can outweigh a column's own. It stays all the same.
+            labels = columns[whole(self.column_posterior).argmax(1)]
+            outweighed = np.flatnonzero(posterior.argmax(1) != labels)
+            posterior[outweighed] = np.eye(posterior.shape[1])[labels[outweighed]]
         return replace(model, row_entropy=0.0, column_entropy=0.0)
 
     def softened(self) -> Model:
@@ -189,11 +238,7 @@ class Model:
 
     def in_order(self) -> Model:
         """Return the model with each side's clusters numbered from the most events to the least."""
-        rows, columns = (
-            np.eye(len(events))[:, np.argsort(-events, kind="stable")]
-            for events in (self.blocks.sum(1), self.blocks.sum(0))
-        )
-        return self.regrouped(rows, columns)
+        return self.regrouped(ranks(-self.blocks.sum(1)), ranks(-self.blocks.sum(0)))
 
     def _propensity(self, degrees: np.ndarray, n_others: float) -> np.ndarray:
         if self.degree_corrected:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk
-from dask_dclbm.model.assignment import Assignment, RowAssigner
+from dask_dclbm.model.assignment import Assignment, RowAssigner, row_assigner
 from dask_dclbm.model.mixing import Mixer
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import ROWS
@@ -26,9 +26,9 @@ class Predictor:
     model: Model
     groups: np.ndarray | None = None
 
-    def assigner(self) -> Callable[[Chunk], Assignment]:
+    def assigner(self) -> RowAssigner:
         """Return what assigns a chunk's rows."""
-        assigner = RowAssigner.of(self.model)
+        assigner = row_assigner(self.model)
         return assigner if self.groups is None else partial(_assign, assigner, self.groups)
 
     def mixer(self, smoothing: float) -> Callable[[Chunk], sp.csr_matrix]:

@@ -9,6 +9,7 @@ from dask_dclbm.chunks import Chunk
 from dask_dclbm.model import kernels
 from dask_dclbm.model.padding import Cells, new_table, padded, read_only, slices
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
+from dask_dclbm.model.posteriors import whole
 
 # The score of padding, and of a cluster with no members.
 NEVER = -1e37
@@ -46,7 +47,7 @@ def cluster_scorer(model: Model) -> Scorer:
 def row_scorer(model: Model) -> Scorer:
     """Return the row step. Events in columns that the model has not seen count for nothing."""
     by_cluster = cluster_scorer(model)
-    posterior, degrees = model.column_posterior, model.column_degrees
+    posterior, degrees = whole(model.column_posterior), model.column_degrees
     unseen, entries = np.flatnonzero(degrees == 0), None
     if 4 * len(degrees) * len(by_cluster.bias) > CACHED_TABLE and (shared := _shared_rows(model)):
         (posterior, entries), unseen = shared, unseen[:0]
@@ -61,7 +62,7 @@ def _shared_rows(model: Model) -> tuple[np.ndarray, np.ndarray] | None:
 
     None, unless the columns that are certain of a cluster have most of the events.
     """
-    posterior, degrees = model.column_posterior, model.column_degrees
+    posterior, degrees = whole(model.column_posterior), model.column_degrees
     n_clusters = posterior.shape[1]
     entries = kernels.certain_clusters(read_only(posterior)) + 1
     uncertain = np.flatnonzero((entries == 0) & (degrees > 0))

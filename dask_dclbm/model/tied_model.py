@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -49,10 +49,15 @@ class TiedModel(Model):
 
     linked: np.ndarray = field(kw_only=True)
 
+    @classmethod
+    def of(cls, model: Model, linked: np.ndarray) -> TiedModel:
+        """Return a model that was stored as any other is, given its `linked` nodes (nodes,)."""
+        return cls(*(getattr(model, each.name) for each in fields(Model)), linked=linked)
+
     @property
-    def column_labels(self) -> np.ndarray:
-        """(nodes,) the likeliest cluster; −1 for a node that neither sends nor receives."""
-        return np.where(self.linked, self.column_posterior.argmax(1), -1).astype(np.int32)
+    def known_columns(self) -> np.ndarray:
+        """(nodes,) whether each node sends or receives."""
+        return self.linked
 
     @cached_property
     def gain(self) -> float:

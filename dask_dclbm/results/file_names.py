@@ -1,6 +1,7 @@
 """What the files of a result are called."""
 
-FORMAT_VERSION = 1
+# Version 2 has a packed posterior. Other results stay at 1, which earlier releases can read.
+FORMAT_VERSION = 2
 
 SUMMARY = "summary.json"
 CHECKSUMS = "checksums.json"

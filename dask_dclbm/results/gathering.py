@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +27,7 @@ BINS = 128
 _BINS_FOR_RANKING = 10
 # An event in a block that the model holds to be empty counts heavily, but not infinitely.
 _LEAST_LIFT = 1e-9
+_COLUMNS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,16 @@ class Gathered:
     column_evidence: np.ndarray
 
     def __add__(self, other: Gathered) -> Gathered:
+        return self.joined(other, self.column_evidence + other.column_evidence)
+
+    def joined(self, other: Gathered, column_evidence: np.ndarray) -> Gathered:
+        """Return the sum of two, whose columns' evidence is already added up."""
         return Gathered(
             self.rows + other.rows,
             self.before + other.before,
             self.after + other.after,
             merge_members(self.members, other.members),
-            self.column_evidence + other.column_evidence,
+            column_evidence,
         )
 
 
@@ -143,16 +150,22 @@ class Gatherer:
         log_lift = np.log(np.maximum(model.lift, _LEAST_LIFT)).round(12)
         log_lift = log_lift.repeat(np.diff(row_axis.first_bins), axis=0)
         log_lift = log_lift.repeat(np.diff(column_axis.first_bins), axis=1)
-        column_bins, columns = column_axis.place(model.column_labels, column_labels)
+        clusters, runs = model.column_labels, _runs(column_labels)
+        places = [column_axis.place(clusters[run], column_labels[run], run.start) for run in runs]
+        column_bins = np.concatenate([bins for bins, _ in places])
+        columns = reduce(add, (counts for _, counts in places))
         return cls(row_axis, column_axis, column_bins, columns, np.pad(log_lift, (0, 1)))
 
-    def gather(self, loaded: LoadedChunk, clusters: np.ndarray, labels: pa.Table) -> Gathered:
-        """Sum up one chunk, given its rows' positions in `mu` (rows,) and their label table."""
+    def gather(
+        self, total: Gathered | None, loaded: LoadedChunk, clusters: np.ndarray, labels: pa.Table
+    ) -> Gathered:
+        """Add a chunk to `total`, which is used up. `clusters` are its rows' positions in `mu`."""
         chunk = loaded.chunk
         row_bins, rows = self.row_axis.place(clusters, labels, loaded.first_row)
         before = np.zeros((self.row_axis.n_before + 1, self.column_axis.n_before + 1))
         after = np.zeros(self.log_lift.shape)
-        row_evidence, column_evidence = np.zeros(len(row_bins)), np.zeros(len(self.column_bins))
+        row_evidence = np.zeros(len(row_bins))
+        column_evidence = total.column_evidence if total else np.zeros(len(self.column_bins))
         scan_cells(
             (read_only(chunk.indptr), read_only(chunk.indices), read_only(chunk.weights)),
             row_bins,
@@ -165,15 +178,24 @@ class Gatherer:
         )
         row_evidence -= self.row_axis.surplus[clusters]
         members = strongest_members(labels, clusters, row_evidence, loaded.first_row)
-        return Gathered(rows, before[:-1, :-1], after[:-1, :-1], members, column_evidence)
+        gathered = Gathered(rows, before[:-1, :-1], after[:-1, :-1], members, column_evidence)
+        return total.joined(gathered, column_evidence) if total else gathered
 
     def finish(
         self, total: Gathered, clusters: np.ndarray, labels: pa.Table
     ) -> tuple[Profile, pa.Table]:
         """Return the profile and the columns' members, given the columns' clusters and labels."""
-        evidence = total.column_evidence - self.column_axis.surplus[clusters]
+
+        def members(run: slice) -> pa.Table:
+            evidence = total.column_evidence[run] - self.column_axis.surplus[clusters[run]]
+            return strongest_members(labels[run], clusters[run], evidence, run.start)
+
         profile = Profile(total.rows, self.columns, total.before, total.after)
-        return profile, strongest_members(labels, clusters, evidence)
+        return profile, reduce(merge_members, map(members, _runs(labels)))
+
+
+def _runs(labels: pa.Table) -> list[slice]:
+    return [slice(at, at + _COLUMNS_AT_ONCE) for at in range(0, len(labels), _COLUMNS_AT_ONCE)]
 
 
 def _histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins: int) -> np.ndarray:

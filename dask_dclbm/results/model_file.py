@@ -16,6 +16,8 @@ _DIMENSIONS = {
     "row_sizes": ("row_cluster",),
     "column_sizes": ("column_cluster",),
     "column_posterior": ("column", "column_cluster"),
+    "column_posterior_packed": ("column", "packed_field"),
+    "column_posterior_background": ("column_cluster",),
     "column_degrees": ("column",),
     "column_id_offsets": ("column_boundary",),
     "column_id_utf8": ("column_id_byte",),

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.matching import positions_among
 from dask_dclbm.results import memberships
 from dask_dclbm.results.drafts import check_can_create
 from dask_dclbm.results.file_names import part_name
@@ -24,7 +24,7 @@ from dask_dclbm.tables import table_format, write_table
 if TYPE_CHECKING:
     import scipy.sparse as sp
 
-    from dask_dclbm.model.assignment import Assignment
+    from dask_dclbm.model.assignment import RowAssigner
     from dask_dclbm.runtime import Runtime
 
 _LABELS, _MEMBERSHIPS = "labels", "memberships"
@@ -45,7 +45,7 @@ class Predicted:
 class _PredictJob:
     """`positions` (columns of the data,) are places among the model's columns, or -1."""
 
-    assigner: Callable[[Chunk], Assignment]
+    assigner: RowAssigner
     mixer: Callable[[Chunk], sp.csr_matrix] | None
     positions: np.ndarray
     n_columns: int
@@ -101,7 +101,7 @@ def _part_url(folder: str, kind: str, position: int) -> str:
 
 
 def _positions(result: Result, ids: pa.Array) -> np.ndarray:
-    found = pc.index_in(ids.cast(pa.large_string()), result.column_ids).fill_null(-1).to_numpy()
+    found = positions_among(ids, result.column_ids)
     return np.where(result.model.column_degrees[found] > 0, found, -1).astype(np.int32)
 
 

@@ -112,7 +112,7 @@ def _write_labels(
     from dask_dclbm.results.gathering import Gatherer  # Loads Numba, which readers do not need.
 
     model, clusters = fit.model, fit.model.column_labels
-    probability = model.column_posterior.max(axis=1)
+    probability = model.column_probability(clusters)
     columns = label_table(
         saved.column_ids, clusters, probability, model.column_degrees, saved.numbering.columns
     )
@@ -132,9 +132,8 @@ def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -
     )
     part = Draft(job.location)
     part.write(f"{file_names.ROWS}/{file_names.part_name(loaded.position)}", encode_parquet(table))
-    gathered = job.gatherer.gather(loaded, rows.labels, table)
-    labelled = _Labelled(part.digests, gathered)
-    return labelled if total is None else _combine(total, labelled)
+    gathered = job.gatherer.gather(total.gathered if total else None, loaded, rows.labels, table)
+    return _Labelled((total.digests if total else {}) | part.digests, gathered)
 
 
 def _combine(left: _Labelled, right: _Labelled) -> _Labelled:

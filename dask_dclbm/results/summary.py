@@ -16,6 +16,7 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.results.checksums import BLANK_SEAL, damaged, is_sealed, seal, shown
 from dask_dclbm.results.file_names import FORMAT_VERSION, SUMMARY
 from dask_dclbm.results.levels import Trees, numbering_of, suggested_levels
@@ -32,7 +33,7 @@ def summarise(fit: Fit, trees: Trees, profile: Profile) -> dict[str, Any]:
     """Return what summary.json says of a fit."""
     totals = fit.totals
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if isinstance(fit.model.column_posterior, PackedPosterior) else 1,
         "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
         "n_rows": totals.n_rows,
         "n_columns": totals.n_columns,

@@ -15,7 +15,7 @@ class Visit:
 
 
 class ChunkCache:
-    """Keeps the first chunks that fit, for as long as each pass uses them.
+    """Keeps the first chunks that fit, for as long as every other pass uses them.
 
     Passes are cyclic, so evicting the least recently used chunk would always evict the one
     that is needed next.
@@ -25,6 +25,7 @@ class ChunkCache:
         self._lock = threading.Lock()
         self._chunks: dict[str, Chunk] = {}
         self._used: set[str] = set()
+        self._used_before: set[str] = set()
         self._visit = ""
         self._size = 0
 
@@ -52,7 +53,8 @@ class ChunkCache:
             self._chunks, self._size = {}, 0
 
     def _begin(self, visit: Visit) -> None:
+        wanted = self._used | self._used_before  # A sharded fit goes by row and by column in turn.
         for token in reversed(list(self._chunks)):
-            if token not in self._used or self._size > visit.room:
+            if token not in wanted or self._size > visit.room:
                 self._size -= self._chunks.pop(token).nbytes
-        self._visit, self._used = visit.name, set()
+        self._visit, self._used, self._used_before = visit.name, set(), self._used

@@ -117,7 +117,7 @@ def _fit(
 
 
 def _start(matrix: ChunkedMatrix, previous: Result, runtime: Runtime) -> Model | None:
-    start = previous.model.reindexed(previous_columns(matrix, previous))
+    start = previous.model.carried_to(previous_columns(matrix, previous))
     if start.column_degrees.any():
         return start
     text = "The previous result has none of these column ids, so the fit starts afresh."

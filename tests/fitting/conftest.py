@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.model import posteriors
 
 
 @pytest.fixture
@@ -20,3 +21,15 @@ def niches():
     niche = rows % 96 // span * span + rng.integers(span)
     columns = niche * 20 + rng.integers(20, size=len(rows))
     return sp.csr_matrix((np.ones(len(rows)), (rows, columns)))
+
+
+@pytest.fixture
+def shard(monkeypatch):
+    """Call this to have later fits of small matrices sharded, with a core of 100 columns."""
+
+    def lower_the_thresholds():
+        monkeypatch.setattr(posteriors, "MANY_MEMBERS", 0)
+        monkeypatch.setattr(posteriors, "MANY_VALUES", 0)
+        monkeypatch.setitem(vars(TUNING), "core_columns", 100)
+
+    return lower_the_thresholds

@@ -13,7 +13,10 @@ from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.network.tied import fit_tied
 from dask_dclbm.fitting.network.tied_em import TiedProblem
+from dask_dclbm.fitting.network.tied_shards import ShardedTiedProblem
+from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.model.tied_model import expected, maximised
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.simulation import draw_block_model
@@ -148,3 +151,57 @@ def test_a_cluster_gives_the_labels_of_one_thread(client):
 def test_two_sizes_cannot_be_tied():
     with pytest.raises(InputError, match="-k is 2 and -l is 3"):
         fit_tied(network_of(np.ones((4, 4))), FitSettings(2, 3), SerialRuntime())
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+def test_a_packed_tied_step_is_that_of_whole_posteriors(tmp_path, corrected):
+    random, runtime = np.random.default_rng(0), SerialRuntime()
+    cells = random.poisson(1.0, (30, 30)) + 3 * np.eye(30, dtype=int)
+    network, settings = network_of(cells, chunk_nnz=200), FitSettings(degree_corrected=corrected)
+    q = random.dirichlet([0.7] * 2, 30).astype(np.float32)  # Two clusters lose nothing by packing.
+    dense = TiedProblem(network, cells.sum(0) * 1.0, settings, runtime)
+    model = maximised(dense.beliefs(q), dense.degrees, corrected)
+    sharded = ShardedTiedProblem(network, cells.sum(0) * 1.0, settings, runtime, str(tmp_path))
+    packed = sharded._measured(model.packed_posterior())
+    np.testing.assert_allclose(packed.blocks, model.blocks, rtol=1e-3)
+    assert packed.gain == pytest.approx(model.gain, abs=0.01)
+    stepped = expected(model, dense.beliefs(q), dense.degrees)
+    np.testing.assert_allclose(sharded._stepped(packed, 1).toarray(), stepped, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "is_given"), [*((name, True) for name in PATTERNS), ("half each", False)]
+)
+def test_a_sharded_tied_fit_agrees_with_the_whole_one(shard, monkeypatch, pattern, is_given):
+    cells, _ = planted(pattern, degree=40)
+    cells[:10], cells[:, 10:20], cells[20], cells[:, 20] = 0, 0, 0, 0
+    network = network_of(cells, chunk_nnz=5_000)
+    settings = FitSettings(len(PATTERNS[pattern]) if is_given else "auto")
+    whole = fit_tied(network, settings, SerialRuntime())
+    shard()
+    monkeypatch.setitem(vars(TUNING), "core_columns", 300)
+    sharded = fit_tied(network, settings, SerialRuntime())
+    labels = sharded.model.column_labels
+    assert isinstance(sharded.model.column_posterior, PackedPosterior)
+    assert adjusted_rand_score(labels, whole.model.column_labels) > 0.97
+    assert sharded.gain == pytest.approx(whole.gain, rel=5e-3)
+    assert np.array_equal(sender_labels(sharded, network), labels)
+    assert np.flatnonzero(labels < 0).tolist() == [20]
+
+
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_tied_iterations_go_on_from_their_checkpoint(tmp_path, shard, monkeypatch, is_sharded):
+    def stop_once_saved(event):
+        if getattr(event, "stage", "") == "tie" and (tmp_path / "tied" / "fit.npz").exists():
+            raise KeyboardInterrupt
+
+    if is_sharded:
+        shard()
+    network, settings = network_of(planted("cycle", 300, degree=25)[0]), FitSettings(3, tol=0)
+    calm = fit_tied(network, settings, SerialRuntime())
+    with connect(progress=stop_once_saved) as runtime, pytest.raises(KeyboardInterrupt):
+        fit_tied(network, settings, runtime, checkpoint=str(tmp_path))
+    resumed = fit_tied(network, settings, SerialRuntime(), checkpoint=str(tmp_path))
+    assert resumed.n_passes < calm.n_passes
+    assert resumed.gain == pytest.approx(calm.gain)
+    assert np.array_equal(resumed.model.column_labels, calm.model.column_labels)

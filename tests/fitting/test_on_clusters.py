@@ -15,6 +15,7 @@ from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model.posteriors import whole
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
@@ -54,15 +55,17 @@ def answer(matrix, settings, client=None):
         fit = fit_matrix(matrix, settings, runtime)
         parts = runtime.map_chunks("labels", apply_labeller, fit.matrix, fit.labeller)
     rows = np.concatenate([part.posterior for part in parts])
-    return fit.lower_bounds, rows.tobytes(), fit.model.column_posterior.tobytes()
+    return fit.lower_bounds, rows.tobytes(), whole(fit.model.column_posterior).tobytes()
 
 
 @pytest.mark.parametrize("n_workers", [1, 3])
-def test_any_number_of_workers_gives_the_answer_of_threads(matrix, own_client, n_workers):
+def test_any_number_of_workers_gives_the_answer_of_threads(matrix, own_client, n_workers, shard):
     own_client.cluster.scale(n_workers)
     own_client.wait_for_workers(n_workers)
     for settings in SETTINGS.values():
         assert answer(matrix, settings, own_client) == answer(matrix, settings)
+    shard()
+    assert answer(matrix, SETTINGS["auto"], own_client) == answer(matrix, SETTINGS["auto"])
 
 
 def test_a_cluster_that_grows_during_a_pass_gives_the_answer_of_threads(matrix, monkeypatch):
@@ -97,27 +100,34 @@ class KillOnceInEachStage(SchedulerPlugin):
 
     name = "kill"
 
-    def __init__(self, scheduler, pids, stages):
+    def __init__(self, scheduler, pids, stages, is_sharded):
         self.scheduler, self.pids, self.stages = scheduler, pids, stages
+        self.is_sharded = is_sharded
 
     def transition(self, key, start, finish, *args, **kwargs):
         stage = str(key).rpartition("-")[0]
-        if finish == "processing" and stage in self.stages:
+        # The core's own iterations come before the shards are written.
+        is_early = self.is_sharded and stage == "iterate" and "shard" in self.stages
+        if finish == "processing" and stage in self.stages and not is_early:
             pid = self.pids().get(self.scheduler.tasks[key].processing_on.address)
             if pid:
                 self.stages.remove(stage)
                 os.kill(pid, signal.SIGKILL)
 
 
-def test_a_worker_killed_in_each_stage_changes_nothing(matrix, own_client):
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_a_worker_killed_in_each_stage_changes_nothing(matrix, own_client, shard, is_sharded):
     cluster = own_client.cluster
     cluster.scale(2)
     own_client.wait_for_workers(2)
     stages = {"count", "sample", "spectral_start", "split_and_merge", "sweep", "iterate", "labels"}
+    if is_sharded:
+        shard()
+        stages = {"core", "shard", "iterate"}
 
     def pids():
         return {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
 
-    cluster.scheduler.add_plugin(KillOnceInEachStage(cluster.scheduler, pids, stages))
+    cluster.scheduler.add_plugin(KillOnceInEachStage(cluster.scheduler, pids, stages, is_sharded))
     assert answer(matrix, SETTINGS["auto"], own_client) == answer(matrix, SETTINGS["auto"])
     assert not stages

@@ -101,11 +101,12 @@ def test_a_notebook_shows_ids_as_text(fit, runtime, tmp_path, ids):
     assert "501 rows in 3 clusters" in html
 
 
-def test_a_result_of_format_version_1_stays_readable(tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name("result_v1"), tmp_path / "result")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_of_each_format_version_stays_readable(tmp_path, version):
+    folder = shutil.copytree(Path(__file__).with_name(f"result_v{version}"), tmp_path / "result")
     verify_result(folder)
     result = load_result(folder)
-    assert result.summary["format_version"] == 1
+    assert result.summary["format_version"] == version
     assert result.columns()["cluster"].tolist() == result.model.column_labels.tolist()
     assert result.clusters("rows")["size"].sum() == len(result.rows()) == 30
     assert result.expected(result.top_members("rows")["id"], np.int64(0)).min() > 0

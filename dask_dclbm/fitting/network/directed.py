@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dask_dclbm.chunks import (
     Chunk,
@@ -20,6 +19,7 @@ from dask_dclbm.chunks import (
     token_of,
 )
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.matching import positions_among
 from dask_dclbm.runtime import Runtime
 
 _SILENT_ROWS_A_CHUNK = 250_000
@@ -36,16 +36,21 @@ class Network:
     matrix: ChunkedMatrix
     row_nodes: np.ndarray
 
+    def by_node(self, by_row: np.ndarray) -> np.ndarray:
+        """Put values that are in the order of the rows in the order of the nodes."""
+        ordered = np.empty_like(by_row)
+        ordered[self.row_nodes] = by_row
+        return ordered
+
 
 def as_network(matrix: ChunkedMatrix, runtime: Runtime) -> Network:
     """Add an empty column for each id that only sends, and a row for each that only receives.
 
     The cells stay where they are. The ids come to the driver, as those of columns always do.
     """
-    parts = runtime.map_chunks("match-ids", _row_ids, matrix)
-    senders = pa.chunked_array(parts, pa.large_string()).combine_chunks()
+    senders = pa.concat_arrays(runtime.map_chunks("match-ids", _row_ids, matrix))
     receivers = matrix.column_ids().cast(pa.large_string())
-    row_nodes = pc.index_in(senders, value_set=receivers).fill_null(-1).to_numpy().copy()
+    row_nodes = positions_among(senders, receivers)
     only_sends = row_nodes < 0
     if len(senders) and len(receivers) and only_sends.all():
         raise InputError(

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import add
 
 import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.fitting.em import given_labels
+from dask_dclbm.fitting.em import Ascent, climb, given_labels
 from dask_dclbm.fitting.network.directed import Network
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model import kernels
 from dask_dclbm.model.assignment import product
 from dask_dclbm.model.padding import lanes_for, new_table, padded, read_only, slices
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import whole
 from dask_dclbm.model.steps import WHOLE, share_scales
 from dask_dclbm.model.tied_model import Beliefs, Degrees, TiedModel, expected, maximised
 from dask_dclbm.progress import Step
@@ -33,15 +35,6 @@ class _Products:
         return _Products(self.sent + other.sent, self.shares + other.shares)
 
 
-@dataclass(frozen=True)
-class TiedAscent:
-    """A run of EM: where it stands, and the gain at its start and after each iteration."""
-
-    model: TiedModel
-    gains: tuple[float, ...]
-    converged: bool = False
-
-
 class TiedProblem:
     """A network to fit, and where its passes run. Counts the passes."""
 
@@ -51,15 +44,10 @@ class TiedProblem:
         self._network, self._settings, self._runtime = network, settings, runtime
         self._scales = share_scales(received)
         parts = runtime.map_chunks("count", _sent_and_loops, network.matrix, network.row_nodes)
-        sent, loops = self.by_node(np.concatenate(parts)).T
+        sent, loops = network.by_node(np.concatenate(parts)).T
         self.degrees = Degrees(sent, received, loops)
-        self.n_passes = 1
-
-    def by_node(self, by_row: np.ndarray) -> np.ndarray:
-        """Put values that are in the order of the rows in the order of the nodes."""
-        ordered = np.empty_like(by_row)
-        ordered[self._network.row_nodes] = by_row
-        return ordered
+        self.n_passes, self.tol = 1, settings.tol
+        self._latest: Beliefs | None = None  # Spares a pass where an iteration follows the last.
 
     def products(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return A X and AᵀX without the loops, in one pass. X (nodes, K) is within ±1."""
@@ -84,27 +72,22 @@ class TiedProblem:
         sent, received = self.products(posterior)
         return Beliefs(posterior, np.maximum(sent, 0), np.maximum(received, 0))
 
-    def climb(self, posterior: np.ndarray, max_iter: int) -> TiedAscent:
+    def climb(self, posterior: np.ndarray, max_iter: int) -> Ascent:
         """Iterate from a posterior until the gain stops rising, or it has `max_iter` values."""
-        beliefs = self.beliefs(posterior)
-        model = self._maximised(beliefs)
-        ascent = TiedAscent(model, (model.gain,))
-        while not ascent.converged and len(ascent.gains) < max_iter:
-            beliefs, model = self._iterate(beliefs, ascent.model)
-            rise = model.gain - ascent.gains[-1]
-            if rise <= 0:
-                return replace(ascent, converged=True)
-            converged = rise <= self._settings.tol * abs(model.gain)
-            ascent = TiedAscent(model, (*ascent.gains, model.gain), converged)
-            self._runtime.progress(Step("tie", self.n_passes, None, f"gain {model.gain:,.1f}"))
-        return ascent
+        self._latest = self.beliefs(posterior)
+        model = self._maximised(self._latest)
+        return climb(self, Ascent(model, (model.gain,)), self.tol, max_iter)
 
-    def _iterate(self, beliefs: Beliefs, model: TiedModel) -> tuple[Beliefs, TiedModel]:
+    def iterate(self, model: Model) -> Model:
         """Step towards the E step's posterior, and take the M step.
 
         All nodes move at once, each as if the others stood still, so a whole step can overshoot
         and swing for ever. Its direction does lead uphill, so it is halved while that helps.
         """
+        model, beliefs, linked = self.tied(model), self._latest, self.degrees.linked
+        posterior = whole(model.column_posterior)
+        if beliefs is None or not np.array_equal(beliefs.posterior[linked], posterior[linked]):
+            beliefs = self.beliefs(posterior)
         step = self.beliefs(expected(model, beliefs, self.degrees))
         reached = self._maximised(step)
         for _ in range(_HALVINGS):
@@ -113,7 +96,13 @@ class TiedProblem:
             if reached.gain > model.gain and reached.gain >= nearer.gain:
                 break
             step, reached = shorter, nearer
-        return step, reached
+        self._latest = step
+        self._runtime.progress(Step("tie", self.n_passes, None, f"gain {reached.gain:,.1f}"))
+        return reached
+
+    def tied(self, model: Model) -> TiedModel:
+        """Return a model of this network, as a checkpoint holds it, with its linked nodes."""
+        return TiedModel.of(model, self.degrees.linked)
 
     def _maximised(self, beliefs: Beliefs) -> TiedModel:
         return maximised(beliefs, self.degrees, self._settings.degree_corrected)

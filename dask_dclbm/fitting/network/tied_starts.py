@@ -9,6 +9,7 @@ from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import whole
 
 # Iterations that each start gets before the best is chosen.
 _TRIAL_ITERATIONS = 15
@@ -31,7 +32,7 @@ class Starts:
         settings: FitSettings,
     ) -> None:
         self._problem, self._settings = problem, settings
-        self._given = sides if earlier is None else [earlier.column_posterior, *sides]
+        self._given = sides if earlier is None else [whole(earlier.column_posterior), *sides]
         # The untied fit describes a sender by receiver clusters, and a receiver by sender clusters.
         sent, received = problem.beliefs(sides[1]).sent, problem.beliefs(sides[0]).received
         self._profiles = np.hstack([_profile(sent), _profile(received)])

@@ -5,10 +5,12 @@ import json
 import time
 import zipfile
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from dask_dclbm import files
+from dask_dclbm.chunks import token_of
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.search.sizes import SizeTried
@@ -16,6 +18,7 @@ from dask_dclbm.fitting.search.state import State
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.serialising import from_arrays, to_arrays
+from dask_dclbm.version import __version__
 
 _PARTITION = "partition."
 # Saving takes at most a twentieth of the time, and is not worth it for a second's work.
@@ -29,6 +32,14 @@ class Checkpoint:
     def __init__(self, folder: str, key: str) -> None:
         self._url, self._key = files.join(folder, "fit.npz"), key
         self._due = time.monotonic()
+
+    @classmethod
+    def of(cls, folder: str | None, start: Any, *plan: object) -> "Checkpoint | None":
+        """Return the checkpoint of a fit with this start, and with all else that decides it."""
+        if not folder:
+            return None
+        given = to_arrays(Model, start).values() if isinstance(start, Model) else start or ()
+        return cls(folder, token_of(__version__, *plan, *given))
 
     def load(self) -> State | None:
         """Return the saved state, unless it is missing, damaged or another fit's."""

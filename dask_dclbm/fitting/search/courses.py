@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from dask_dclbm.fitting.em import Ascent, given_labels
+from dask_dclbm.fitting.em import Ascent, Problem, given_labels
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.memory import MemoryPlan
+from dask_dclbm.fitting.prepare import Prepared
 from dask_dclbm.fitting.sample import RowChoice, Sampling
+from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.growth import Enter, Grow, LargeSample, Leave
 from dask_dclbm.fitting.search.iterations import Algorithm1, Finish, Refine
 from dask_dclbm.fitting.search.loop import Context, Course, Stage
 from dask_dclbm.fitting.search.rounds import Rounds, SampledCheck, is_in_doubt
+from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.search.working_set import hold_working_set
+from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.starts.paper import PaperStart
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import ROWS
+from dask_dclbm.model.posteriors import whole
+from dask_dclbm.runtime import Runtime
 
 Start = Model | tuple[np.ndarray, np.ndarray] | None
+
+BEGAN_FROM_EARLIER = "The fit began from earlier clusters, which have seen the events."
 
 
 class Planner:
@@ -36,15 +45,32 @@ class Planner:
         self.first = Sampling.of(totals, plan.sample_cells, rows, seed)
         self.large = Sampling.of(totals, plan.large_sample_cells, rows, seed)
 
-    def course(self, start: Start) -> Course:
+    @classmethod
+    def of(
+        cls, prepared: Prepared, settings: FitSettings, runtime: Runtime, plan: MemoryPlan
+    ) -> Planner:
+        corrected, exact = settings.degree_corrected, settings.search == "none"
+        problem = Problem(prepared.matrix, prepared.column_degrees, corrected, runtime, exact)
+        rule = SizeRule.of(settings, prepared.totals, plan.auto_cap)
+        return cls(Context(problem, prepared.totals, settings, rule), plan)
+
+    def run(self, start: Start, checkpoint: str | None, timings: dict[str, float]) -> State:
+        """Run the course, or what a `checkpoint` folder has left of it."""
+        context = self.context
+        plan = context.problem.matrix.token, context.settings, context.rule, self.first, self.large
+        saved = Checkpoint.of(checkpoint, start, *plan)
+        return self._course(start).run(context.problem, saved, timings)
+
+    def _course(self, start: Start) -> Course:
         context = self.context
         finish = Finish(context)
         if context.settings.search == "none":
             reason = "Without a search, the fit is Algorithm 1 on all events."
             return Course(partial(self._begin, start, reason), [finish])
         if start is not None:
-            reason = "The fit began from earlier clusters, which have seen the events."
-            return Course(partial(self._begin, start, reason), [*self._after(start), finish])
+            return Course(
+                partial(self._begin, start, BEGAN_FROM_EARLIER), [*self._after(start), finish]
+            )
         if context.rule.most == (1, 1):
             reason = "With one cluster a side there is nothing to score."
             return Course(partial(self._begin, start, reason), [finish])
@@ -76,15 +102,12 @@ class Planner:
     def _begin(self, start: Start, why_no_score: str) -> State:
         problem, rule = self.context.problem, self.context.rule
         if isinstance(start, Model):
-            model = start.softened()
+            model = replace(start, column_posterior=whole(start.column_posterior)).softened()
         elif start is None:
             model = problem.from_labels(*self.paper_start().labels(), rule.most)
         else:
-            rows, columns = (
-                int(labels.max()) + 1 if free else most
-                for labels, free, most in zip(start, rule.free, rule.most, strict=True)
-            )
-            model = problem.from_labels(partial(given_labels, start[0]), start[1], (rows, columns))
+            rows = partial(given_labels, start[0])
+            model = problem.from_labels(rows, start[1], rule.shape_of(start))
         return State(Ascent(model), HeldOutScore(reason=why_no_score))
 
     def _training_set(self, sampling: Sampling) -> Callable[[], Any]:

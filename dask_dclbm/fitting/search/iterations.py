@@ -11,6 +11,7 @@ from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.starts.paper import PaperStart
+from dask_dclbm.model.posteriors import PackedPosterior
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,9 @@ def _climb_in_sample(task: tuple[Ascent, float, int], sample: Sample) -> Ascent:
 
 
 def _users_tolerance(context: Context, run: Ascent) -> float:
-    """Return `tol`, or a multiple of it where held-out events have chosen a fine fit."""
+    """Return `tol`, or a multiple of it for a sharded fit or a fine one."""
+    if isinstance(run.model.column_posterior, PackedPosterior):
+        return context.settings.tol * TUNING.sharded_tol_factor
     is_fine = context.rule.is_fine(run.model.shape)
     return context.settings.tol * (TUNING.fine_tol_factor if is_fine else 1)
 

@@ -53,6 +53,12 @@ class SizeRule:
             most, free = (self.most[ROWS], size), (self.free[ROWS], False)
         return SizeRule(most, most, free)
 
+    def shape_of(self, labels: tuple[np.ndarray, np.ndarray]) -> Shape:
+        """Return the shape of a start from these labels of the rows and the columns."""
+        sides = zip(labels, self.free, self.most, strict=True)
+        rows, columns = (int(own.max()) + 1 if free else most for own, free, most in sides)
+        return rows, columns
+
     def allows(self, shape: Shape) -> bool:
         sides = zip(shape, self.most, self.free, strict=True)
         return all(size <= most if free else size == most for size, most, free in sides)
@@ -107,6 +113,13 @@ class SizeTried:
     @classmethod
     def of(cls, model: Model) -> SizeTried:
         return cls(*model.shape, model.criterion, model.icl)
+
+
+def best_of_each_size(sizes: list[SizeTried]) -> tuple[SizeTried, ...]:
+    """Keep the best figures for each size, those from all events before those of a sample."""
+    ranked = sorted(sizes, key=lambda size: (not size.sampled, size.criterion))
+    best = {(size.n_row_clusters, size.n_column_clusters): size for size in ranked}
+    return tuple(best[shape] for shape in sorted(best))
 
 
 @dataclass(frozen=True)

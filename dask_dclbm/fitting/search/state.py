@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.search.sizes import SizeTried
+from dask_dclbm.fitting.search.sizes import SizeTried, best_of_each_size
 from dask_dclbm.model.partition import Partition
 
 
@@ -37,7 +37,4 @@ class State:
         return replace(self, round=self.round + 1, idle=0 if paid else self.idle + 1)
 
     def having_tried(self, sizes: Iterable[SizeTried]) -> State:
-        """Keep the best figures for each size, those from all events before those of a sample."""
-        ranked = sorted([*self.sizes, *sizes], key=lambda size: (not size.sampled, size.criterion))
-        best = {(size.n_row_clusters, size.n_column_clusters): size for size in ranked}
-        return replace(self, sizes=tuple(best[shape] for shape in sorted(best)))
+        return replace(self, sizes=best_of_each_size([*self.sizes, *sizes]))

@@ -72,6 +72,15 @@ class Tuning:
     # A cluster with fewer rows than this in the first sample may have been missed.
     rows_to_notice: int = 100
 
+    # The core of a sharded fit has so many columns, or as many as have this share of the events.
+    core_columns: int = 100_000
+    core_events: float = 0.25
+    # Its optimum is only a start, so EM on it stops at this tolerance.
+    core_tol: float = 1e-4
+    # EM on packed posteriors costs two passes, and soon only creeps. Its tolerance is so many times
+    # the user's.
+    sharded_tol_factor: float = 1000.0
+
     # The share of a sample's cells that is held out. So many cells are enough, and so few too few.
     held_out_share: float = 0.1
     most_held_out: int = 200_000

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray, uint64
 
-from dask_dclbm.compiling import lean_kernel
+from dask_dclbm.compiling import inlined, lean_kernel
 from dask_dclbm.model import vectors as v
 from dask_dclbm.model.kernels.common import TILE_LANES, add_cells
 from dask_dclbm.model.padding import tiled
@@ -11,10 +11,21 @@ from dask_dclbm.model.padding import tiled
 
 @lean_kernel
 def count_cells(
-    indices: ndarray, weights: ndarray, degrees: ndarray, cells: ndarray, amounts: ndarray
+    indices: ndarray,
+    weights: ndarray,
+    degrees: ndarray,
+    errors: ndarray,
+    cells: ndarray,
+    amounts: ndarray,
 ) -> None:
-    """Add Aᵀ1 to degrees, and count the cells and their weight by float32 exponent (256,)."""
-    add_cells(degrees, indices, weights, 0, len(indices), 1.0)
+    """Add Aᵀ1 to degrees, and count the cells and their weight by float32 exponent (256,).
+
+    What rounding loses is added to `errors`, unless that is empty.
+    """
+    if len(errors):
+        _add_exactly(degrees, errors, indices, weights)
+    else:
+        add_cells(degrees, indices, weights, 0, len(indices), 1.0)
     ones = 0
     for weight in weights:
         if weight == 1:
@@ -25,6 +36,18 @@ def count_cells(
             amounts[octave] += weight
     cells[127] += ones
     amounts[127] += ones
+
+
+@inlined
+def _add_exactly(sums: ndarray, errors: ndarray, indices: ndarray, weights: ndarray) -> None:
+    for cell in range(len(indices)):
+        column, weight = uint64(indices[cell]), np.float64(weights[cell])
+        before = sums[column]
+        after = before + weight
+        taken = after - before
+        sums[column], lost = after, (before - (after - taken)) + (weight - taken)
+        if lost != 0:
+            errors[column] += lost
 
 
 def sum_rows(

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
-from dask_dclbm.model.assignment import Labelling, log_likelihood
+from dask_dclbm.matching import positions_among
+from dask_dclbm.model.assignment import Labelling, Likelihood
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results import Result
 from dask_dclbm.results.file_names import part_name
@@ -38,8 +38,7 @@ SCORED_CELLS = 250_000
 
 def previous_columns(matrix: ChunkedMatrix, previous: Result) -> np.ndarray:
     """Return the position in `previous` (n,) of each column of `matrix`, or −1."""
-    ids, known = (each.cast(pa.string()) for each in (matrix.column_ids(), previous.column_ids))
-    return np.asarray(pc.index_in(ids, value_set=known).fill_null(-1))
+    return positions_among(matrix.column_ids(), previous.column_ids)
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ def compare(
         partial(joined_labels, scratch),
         joined.moves,
         column_moves,
-        _explained(fit, old.reindexed(positions), runtime),
+        _explained(fit, old.carried_to(positions), runtime),
     )
 
 
@@ -130,10 +129,12 @@ def _explained(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None
     events = sample.row_degrees().sum()
     if not events:
         return {"previous": None, "current": None, **unseen}
-    kept = np.where(shared, np.arange(len(shared)), -1)
-    old, new = old.reindexed(kept), fit.model.reindexed(kept)
-    flat = new.regrouped(*(np.ones((count, 1)) for count in new.shape))
-    before, after, plain = (log_likelihood(sample, model).sum() for model in (old, new, flat))
+    # Columns with no degree count for nothing, whatever their posterior.
+    old, new = (
+        replace(model, column_degrees=model.column_degrees * shared) for model in (old, fit.model)
+    )
+    flat = new.regrouped(*(np.zeros(count, int) for count in new.shape))
+    before, after, plain = (Likelihood.of(model)(sample).sum() for model in (old, new, flat))
     return {"previous": (before - plain) / events, "current": (after - plain) / events, **unseen}
 
 

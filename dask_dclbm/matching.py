@@ -1,0 +1,25 @@
+"""Find ids among many others, in bounded memory."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+# Arrow's hash table takes about 100 bytes for each id, so it holds only so many at a time.
+_IDS_AT_ONCE = 2**21
+
+
+def positions_among(ids: pa.Array, known: pa.Array) -> np.ndarray:
+    """Return the int32 position of each of `ids` among the distinct `known` ones, or −1."""
+    ids, known = ids.cast(pa.large_string()), known.cast(pa.large_string())
+    positions = np.full(len(ids), -1, np.int32)
+    # A store's columns keep their places as it grows, so most need no search.
+    shared = min(len(ids), len(known))
+    in_place = np.flatnonzero(pc.equal(ids[:shared], known[:shared]).to_numpy(False))
+    positions[in_place] = in_place
+    for start in range(0, len(known), _IDS_AT_ONCE):
+        if not (missing := positions < 0).any():
+            break
+        sought = ids if missing.all() else ids.filter(missing)
+        found = pc.index_in(sought, known[start : start + _IDS_AT_ONCE])
+        positions[missing] = pc.add(found, pa.scalar(start, pa.int32())).fill_null(-1).to_numpy()
+    return positions

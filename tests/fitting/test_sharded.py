@@ -1,0 +1,226 @@
+"""Fits with packed posteriors and a copy by column, on matrices that would not need them."""
+
+import signal
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from sklearn.metrics import adjusted_rand_score
+
+import dask_dclbm
+from dask_dclbm import DCLBM, InputError
+from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting.fit import fit_matrix, plan_fit
+from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.sharded.plan import ShardedPlan
+from dask_dclbm.fitting.sharded.shards import Sharding, by_column
+from dask_dclbm.model import posteriors
+from dask_dclbm.model.posteriors import PackedPosterior
+from dask_dclbm.results import verify_result
+from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect, exchange
+from dask_dclbm.simulation import PlantedLog
+
+LOG = PlantedLog(2_000, 900, 4, 5, 80_000).draw()
+SIZES = {"n_row_clusters": 4, "n_column_clusters": 5}
+
+
+def events_of(cells):
+    cells = cells.tocoo()
+    return pd.DataFrame({"user": cells.row, "item": cells.col, "count": cells.data})
+
+
+def of_size(n_rows, n_columns, n_chunks):
+    source = type("Source", (), {"n_rows": n_rows // n_chunks, "nnz": 4_000_000})()
+    return replace(from_scipy(LOG.matrix), sources=(source,) * n_chunks, n_columns=n_columns)
+
+
+@pytest.mark.parametrize("most_groups", [384, 2])
+def test_the_shards_hold_the_transpose(tmp_path, monkeypatch, most_groups):
+    monkeypatch.setattr(exchange, "MOST_GROUPS", most_groups)
+    cells = sp.hstack([LOG.matrix * 0.3, sp.csr_matrix((2_000, 7))], "csr")
+    matrix = from_scipy(cells, chunk_nnz=9_000)
+    shards = Sharding(by_column, 907, 2_000).write(matrix, str(tmp_path), SerialRuntime()).sources
+    assert len(shards) > 4
+    for number, shard in enumerate(shards):
+        wanted = cells[:, number :: len(shards)].T.toarray()
+        np.testing.assert_allclose(shard.load().to_scipy().toarray(), wanted, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        SIZES,
+        {},
+        {"max_clusters": "auto"},
+        SIZES | {"weight_transform": "log1p", "min_column_degree": 20},
+    ],
+)
+def test_a_sharded_fit_agrees_with_the_whole_one(shard, options):
+    whole = DCLBM(**options).fit(LOG.matrix)
+    shard()
+    sharded = DCLBM(**options).fit(LOG.matrix)
+    assert isinstance(sharded._model.column_posterior, PackedPosterior)
+    assert sharded.mu_.shape == whole.mu_.shape
+    assert sharded.gain_ == pytest.approx(whole.gain_, rel=2e-3)
+    assert np.all(np.diff(sharded.lower_bounds_) >= 0)
+    assert adjusted_rand_score(sharded.row_labels_, whole.row_labels_) > 0.98
+    assert adjusted_rand_score(sharded.column_labels_, whole.column_labels_) > 0.98
+    assert np.array_equal(sharded.column_labels_ < 0, whole.column_labels_ < 0)
+    assert sharded.score(LOG.matrix) == pytest.approx(whole.score(LOG.matrix), rel=1e-3)
+    np.testing.assert_allclose(sharded.column_posterior_.sum(1), 1, atol=1e-4)
+
+
+def test_without_degree_correction_quiet_clusters_are_found_too(shard):
+    random = np.random.default_rng(0)
+    rows, columns = np.arange(900) % 3, np.arange(600) % 3
+    rates = np.outer([1, 2, 4], [1, 2, 4]) * (0.02 + 0.06 * np.eye(3))
+    shard()
+    fit = DCLBM(3, 3, degree_corrected=False).fit(random.poisson(rates[np.ix_(rows, columns)]))
+    assert (
+        adjusted_rand_score(fit.row_labels_, rows)
+        == adjusted_rand_score(fit.column_labels_, columns)
+        == 1
+    )
+
+
+def test_members_that_the_core_never_meets_still_get_a_cluster(shard):
+    shard()
+    cells = sp.block_diag([LOG.matrix, sp.eye(5), sp.csr_matrix((1, 1))], "csr")
+    fit = DCLBM(**SIZES).fit(cells)
+    assert fit.row_labels_[-6:-1].min() >= 0
+    assert fit.column_labels_[-6:-1].min() >= 0
+    assert fit.row_labels_[-1] == fit.column_labels_[-1] == -1
+    assert fit._model.total_weight == pytest.approx(cells.sum())
+
+
+def test_given_labels_are_a_start(shard):
+    shard()
+    rows = np.where(np.arange(2_000) % 3, LOG.row_labels, -1)
+    fit = DCLBM(**SIZES, init=(rows, LOG.column_labels)).fit(LOG.matrix)
+    assert adjusted_rand_score(fit.row_labels_, LOG.row_labels) > 0.9
+
+
+def test_a_sharded_result_does_all_that_another_does(shard, tmp_path):
+    events = events_of(LOG.matrix)
+    first = dask_dclbm.fit(events[events["item"] < 850], tmp_path / "whole", **SIZES)
+    shard()
+    result = dask_dclbm.fit(
+        events, tmp_path / "sharded", warm_start=first, memberships=True, **SIZES
+    )
+    verify_result(result.path)
+    assert (first.summary["format_version"], result.summary["format_version"]) == (1, 2)
+    assert sorted(each.name for each in tmp_path.glob("sharded/.*")) == []
+    changes = result.summary["changes"]
+    assert changes["columns"]["new"] == events.query("item >= 850")["item"].nunique()
+    assert changes["rows"]["moved_share"] < 0.02
+    assert changes["explained"]["current"] == pytest.approx(changes["explained"]["previous"], 0.02)
+    pd.testing.assert_frame_equal(result.predict(events), result.rows())
+    assert result.columns()["probability"].between(0.2, 1).all()
+    assert np.array_equal(DCLBM.from_result(result).column_labels_, result.columns()["cluster"])
+    cut = dask_dclbm.cut(result, tmp_path / "cut", 2, 2, report=False)
+    assert np.array_equal(cut.model.column_labels, result.columns(n_clusters=2)["cluster"])
+    again = dask_dclbm.fit(events, tmp_path / "again", warm_start=result, report=False, **SIZES)
+    assert again.summary["changes"]["columns"]["moved_share"] < 0.01
+
+
+def test_a_whole_fit_starts_from_a_sharded_one(shard, monkeypatch):
+    shard()
+    estimator = DCLBM(**SIZES, warm_start=True).fit(LOG.matrix)
+    labels = estimator.row_labels_
+    monkeypatch.undo()
+    assert isinstance(estimator.fit(LOG.matrix)._model.column_posterior, np.ndarray)
+    assert np.mean(estimator.row_labels_ == labels) > 0.99
+
+
+def test_no_stage_holds_a_table_of_columns_by_clusters(tmp_path, monkeypatch):
+    def everything(cells, out):
+        options = {"n_row_clusters": 96, "n_column_clusters": 96, "threads": 1, "max_iter": 2}
+        result = dask_dclbm.fit(cells, tmp_path / out, **options)
+        result.predict(cells)
+        dask_dclbm.fit(cells, tmp_path / f"{out}-warm", warm_start=result, **options)
+
+    monkeypatch.setattr(posteriors, "MANY_MEMBERS", 0)
+    monkeypatch.setattr(posteriors, "MANY_VALUES", 96 * 500)
+    monkeypatch.setitem(vars(TUNING), "core_columns", 500)
+    cells = PlantedLog(1_000, 900, 48, 48, 60_000).draw().matrix
+    everything(cells, "imports")
+    cells.resize(1_000, 1_000_000)
+    tracemalloc.start()
+    try:
+        everything(cells, "wide")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1_000_000 * 96 * 4 / 2
+
+
+def test_the_plan_shards_what_is_large_or_does_not_fit_and_refuses_the_rest():
+    def plan(n_rows, n_columns, size, **settings):
+        return plan_fit(
+            of_size(n_rows, n_columns, 100), FitSettings(size, size, **settings), runtime
+        )
+
+    with connect(ClusterSettings(threads=1, memory_limit="2GiB")) as runtime:
+        assert not isinstance(plan(10**6, 200_000, 64), ShardedPlan)
+        assert isinstance(plan(10**6, 200_000, 512), ShardedPlan)
+        few, many = (plan(10**6, 5 * 10**6, size) for size in (16, 256))
+        assert max(few.worker, many.worker) <= 2**31
+        assert few.task == many.task
+        assert all(word in many.describe() for word in ("Core", "Shards", "Worker", "Driver"))
+        with pytest.raises(InputError, match=r"limit of [\d.]+ GiB.*200,000,000 columns"):
+            plan(10**6, 2 * 10**8, 64)
+        with pytest.raises(InputError, match="--search quick"):
+            plan(10**6, 5 * 10**6, 64, search="none")
+
+
+DRIVER = """
+import os, signal, sys
+import dask_dclbm
+from dask_dclbm.fitting.search import checkpoint, tuning
+from dask_dclbm.model import posteriors
+
+posteriors.MANY_MEMBERS = posteriors.MANY_VALUES = 0
+vars(tuning.TUNING)["core_columns"] = 100
+checkpoint._LEAST_SECONDS = checkpoint._WORK_PER_SAVE = 0
+sharded = []
+
+def listen(event):
+    stage = getattr(event, "stage", None)
+    sharded.extend([stage] * (stage == "shard"))
+    if sharded and stage == "iterate" and event.done == 2:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+dask_dclbm.fit("log.parquet", "out", n_row_clusters=4, n_column_clusters=5, progress=listen)
+"""
+
+
+def test_a_killed_driver_resumes_to_the_same_labels(shard, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    events_of(LOG.matrix).to_parquet("log.parquet")
+    assert subprocess.run([sys.executable, "-c", DRIVER]).returncode == -signal.SIGKILL
+    assert list(tmp_path.glob("out/.checkpoint/fit/shards/*"))
+    shard()
+    heard = []
+    resumed = dask_dclbm.fit("log.parquet", "out", progress=heard.append, report=False, **SIZES)
+    assert any("Resuming" in getattr(event, "text", "") for event in heard)
+    assert not any(getattr(event, "stage", "") == "core" for event in heard)
+    calm = dask_dclbm.fit("log.parquet", "calm", report=False, **SIZES)
+    assert resumed.summary["lower_bounds"] == calm.summary["lower_bounds"]
+    assert resumed.rows().equals(calm.rows())
+    assert resumed.columns().equals(calm.columns())
+
+
+def test_whole_tables_serve_where_the_workers_share_no_folder(shard):
+    class Apart(SerialRuntime):
+        def require_visible(self, url):
+            raise InputError("The workers cannot see it.")
+
+    shard()
+    fit = fit_matrix(from_scipy(LOG.matrix), FitSettings(4, 5), Apart())
+    assert isinstance(fit.model.column_posterior, np.ndarray)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.prepare import Totals, require_events
 from dask_dclbm.fitting.sample import Sampling
 from dask_dclbm.fitting.search.sizes import Shape, SizeRule
 from dask_dclbm.fitting.search.tuning import TUNING
@@ -118,6 +118,7 @@ def plan_whole(
     beside: int = 0,
 ) -> MemoryPlan:
     """Plan a fit with whole tables, while each worker holds `beside` bytes of other things."""
+    require_events(matrix)
     totals = totals_of(matrix)
     auto_cap = _auto_cap(matrix, settings, runtime, least_cap, beside)
     rule = SizeRule.of(settings, totals, auto_cap)

@@ -10,6 +10,7 @@ from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting import memory
 from dask_dclbm.fitting.memory import MemoryPlan
+from dask_dclbm.fitting.prepare import require_events
 from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.fitting.sharded import plan as sharded
@@ -27,6 +28,7 @@ def plan_fit(
 
     `--max-clusters auto` must have room for `least_cap` clusters a side.
     """
+    require_events(matrix)
     if settings.search != "none":  # Algorithm 1 is exact, so its posteriors are whole.
         wanted = SizeRule.of(settings, memory.totals_of(matrix), HIGHEST_AUTO_CAP).ceiling
         large = is_large(matrix.n_columns, max(wanted))

@@ -38,6 +38,13 @@ def joined(scheduler: str, timeout: float) -> Iterator[Client]:
             yield client
         finally:
             watch.cancel()
+            if not is_connected(client):
+                # Its attempt to reconnect may be cancelled only after this block, and logs that.
+                logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
+
+
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], _CANCELLED))
 
 
 def is_connected(client: Client) -> bool:

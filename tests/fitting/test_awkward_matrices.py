@@ -104,7 +104,7 @@ def test_a_fit_that_cannot_fit_is_refused_with_the_figure_before_any_pass():
     wide = replace(from_scipy(sp.csr_matrix(BLOCKS)), n_columns=50_000_000)
     with (
         connect(ClusterSettings(memory_limit="1GiB")) as runtime,
-        pytest.raises(InputError, match=r"needs a memory limit of [\d.]+ GiB.*--memory-limit"),
+        pytest.raises(InputError, match=r"needs a memory limit of [\d,]+ MiB.*--memory-limit"),
     ):
         fit_matrix(wide, FitSettings(3, 3), runtime)
 

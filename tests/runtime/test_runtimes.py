@@ -76,10 +76,10 @@ def test_the_cache_keeps_what_fits_streams_the_rest_and_drops_what_passes_stop_u
             loads[self.token] += 1
             return chunk
 
-    for number, tokens in enumerate(["abc"] * 3 + ["xy"] * 4):
+    for number, tokens in enumerate(["abc"] * 3 + ["xy"] * 5):
         for token in tokens:
             cache.load(Source(token), Visit(str(number), 2 * chunk.nbytes))
-    assert loads == {"a": 1, "b": 1, "c": 3, "x": 2, "y": 2}
+    assert loads == {"a": 1, "b": 1, "c": 3, "x": 3, "y": 3}
 
 
 @given(st.lists(st.floats(1e-6, 1e9), min_size=2, max_size=30), st.randoms())

@@ -43,7 +43,7 @@ def test_a_machine_of_many_cores_runs_the_fit_of_a_small_one_on_the_threads_that
 def test_threads_that_were_asked_for_are_kept_or_refused_by_the_flags_name(monkeypatch):
     assert plan_on(monkeypatch, 2, threads=6)[0].budget.threads == 6
     with pytest.raises(InputError, match="--threads"):
-        plan_on(monkeypatch, 2, threads=32)
+        plan_on(monkeypatch, 2, threads=48)
 
 
 def test_no_more_tasks_run_at_once_than_fit(monkeypatch):

@@ -18,9 +18,9 @@ from measure import timed
 
 from dask_dclbm import ingest, load_result, open_store, run_job
 from dask_dclbm.fitting.em import Problem
+from dask_dclbm.matching import positions_among
 from dask_dclbm.runtime import SerialRuntime, connect
 from dask_dclbm.simulation import PlantedLog, write_log
-from dask_dclbm.workflows.continuity.comparison import previous_columns
 
 JOB = """
 [input]
@@ -91,7 +91,9 @@ def compare_passes(folder: Path, n_appends: int) -> None:
         for kind, runtime in (("cached", caching), ("streamed", SerialRuntime())):
             seconds = []
             for matrix in grown.matrix(), fresh.matrix():
-                model = result.model.reindexed(previous_columns(matrix, result))
+                model = result.model.reindexed(
+                    positions_among(matrix.column_ids(), result.column_ids)
+                )
                 problem = Problem(matrix, model.column_degrees, True, runtime)
                 seconds.append(timed(partial(problem.row_step, model), repeats=5))
             compare(f"{kind} pass after {n_appends}", seconds[0], "fresh store", seconds[1], 1.3)

@@ -59,14 +59,13 @@ def label_rows(fit, runtime, gatherer=None):
         rows = fit.labeller(loaded)
         ids = loaded.source.row_ids()
         table = label_table(ids, rows.labels, rows.probability, rows.degrees, numbers)
-        found = gatherer.gather(loaded, rows.labels, table) if gatherer else 0
-        return found if total is None else total + found
+        return gatherer.gather(total, loaded, rows.labels, table) if gatherer else 0
 
     return runtime.fold("labels", step, lambda left, right: left + right, fit.matrix)
 
 
 def label_and_gather(fit, runtime, columns):
-    gatherer = Gatherer.of(fit.model, fit.matrix.n_rows, columns)
+    gatherer = Gatherer.of(fit.model, fit.matrix.n_rows, fit.model.column_labels, columns)
     total = label_rows(fit, runtime, gatherer)
     profile, members = gatherer.finish(total, fit.model.column_labels, columns)
     return profile.encode(), encode_parquet(total.members), encode_parquet(members)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import uuid
+from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Protocol
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import scipy.sparse as sp
 
 CHUNK_NNZ = 4_000_000
+HEAD_NNZ = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,15 @@ class ChunkedMatrix:
     def first_rows(self) -> list[int]:
         """The position in the matrix of each chunk's first row."""
         return list(accumulate((source.n_rows for source in self.sources), initial=0))[:-1]
+
+    def head(self, n_rows: int | None = None) -> ChunkedMatrix:
+        """Return the first chunks, enough for `n_rows` or by default for `HEAD_NNZ` cells.
+
+        A store's rows are in random order, so these stand for all where a pass is not worth it.
+        """
+        sizes = (source.nnz if n_rows is None else source.n_rows for source in self.sources)
+        count = bisect_left(list(accumulate(sizes)), HEAD_NNZ if n_rows is None else n_rows) + 1
+        return replace(self, sources=self.sources[:count], token=token_of(self.token, count))
 
 
 @dataclass(frozen=True)

@@ -72,12 +72,13 @@ class ModelKeywords(TypedDict, total=False):
 
 
 class MethodKeywords(TypedDict, total=False):
-    """The paper's baselines, with the random `starts` of profile likelihood; and networks."""
+    """The baselines, with the random `starts` of profile likelihood; networks; and stickiness."""
 
     method: Literal["dclbm", "spectral", "profile-poisson", "profile-bernoulli"]
     starts: int
     directed: bool
     tie_labels: bool
+    stickiness: float
 
 
 class PresentationKeywords(TypedDict, total=False):

@@ -30,7 +30,7 @@ Spelling = Callable[[str, str | None], str]
 _SAME_EVERYWHERE = """
     row column weight time time_format input_format layout separator encoding decimal quote comment
     escape skip_lines sheet window half_life max_clusters search min_row_degree min_column_degree
-    max_iter tol scheduler workers threads memory_limit as_of retain
+    max_iter tol scheduler workers threads memory_limit as_of stickiness retain
 """
 _SWITCHES = ("skip_bad_lines", "header", "rotated", "directed", "tie_labels")
 SETTINGS = {

@@ -58,6 +58,14 @@ _method_options = flags.group(
     metavar="RESULT",
     help="Start from an earlier result, matched by id, and keep its cluster numbers.",
 )
+@click.option(
+    "--stickiness",
+    type=flags.AMOUNT,
+    default=0,
+    metavar="NATS",
+    show_default=True,
+    help="In a warm start, the evidence that a member needs to leave its cluster. Try 3.",
+)
 @click.option("--dry-run", is_flag=True, help="Print the memory plan, and fit nothing.")
 @with_console
 @flags.model_options

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -20,13 +20,13 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.estimator import array_chunks
 from dask_dclbm.estimator.inputs import Input, RowFunction, column_ids, opened, with_ids
 from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
-from dask_dclbm.estimator.saving import fit_of, save_fit, saved_rows
+from dask_dclbm.estimator.saving import fit_of, save_fit
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.prepare import prepare_for_model
 from dask_dclbm.fitting.settings import FitSettings, Size
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
-from dask_dclbm.model.assignment import Likelihood, RowAssigner, assign_columns
+from dask_dclbm.model.assignment import Assignment, Likelihood, assign_columns
 from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.model.posteriors import whole
 from dask_dclbm.model.predictor import Predictor
@@ -35,7 +35,7 @@ from dask_dclbm.results import Numbering, Result, check_writable, load_result
 from dask_dclbm.results.display_names import NameSource
 from dask_dclbm.results.levels import Trees, checked_size, numbered_trees, suggested_levels
 from dask_dclbm.results.profile import SIDES
-from dask_dclbm.results.result import predictor_of
+from dask_dclbm.results.result import predictor_of, saved_labels
 from dask_dclbm.results.summary import course_of, row_smoothing
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.connection import active_client
@@ -244,8 +244,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if (predictor := predictor_of(result)).groups is not None:
             in_order = ranks(result.numbering.rows)[predictor.groups]
             estimator._predictor_of_cut = Predictor(predictor.model, in_order)
-        estimator.row_labels_, degrees = saved_rows(result)
-        estimator.theta_ = result.model.theta(degrees)
+        estimator.row_labels_, estimator.column_labels_ = (saved_labels(result, s) for s in SIDES)
+        estimator.theta_ = result.model.theta(saved_labels(result, "rows", "degree"))
         return estimator
 
     def fit_predict(self, X: Any, y: Any = None) -> Any:
@@ -448,7 +448,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 class _NumberingAssigner:
     """Gives a chunk's rows their cluster numbers, their posteriors and their degrees."""
 
-    assigner: RowAssigner
+    assigner: Callable[[Chunk], Assignment]
     numbers: np.ndarray
 
     def __call__(self, chunk: Chunk) -> tuple[np.ndarray, ...]:

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix
@@ -23,7 +22,6 @@ from dask_dclbm.model.parameters import Model
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.results import Result, write_result
 from dask_dclbm.results.levels import Trees
-from dask_dclbm.results.result import label_tables
 from dask_dclbm.runtime import Runtime
 
 
@@ -73,10 +71,3 @@ def save_fit(
     fields = Conventions().describe()
     extra = {"method": "dclbm", "directed": False, "tie_labels": False, "fields": fields} | extra
     return write_result(fit, path, runtime, trees=trees, extra=extra, finish=finish, **options)
-
-
-def saved_rows(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cluster numbers and the degrees (m,) of a result's rows, without their ids."""
-    parts = [table.select(["cluster", "degree"]) for table in label_tables(result, "rows")]
-    rows = pa.concat_tables(parts)
-    return rows["cluster"].to_numpy(), rows["degree"].to_numpy()

@@ -19,6 +19,7 @@ from dask_dclbm.fitting.prepare import Prepared, prepare
 from dask_dclbm.fitting.search.courses import Planner, Start
 from dask_dclbm.fitting.search.loop import Context
 from dask_dclbm.fitting.search.sizes import SizeRule
+from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.fitting.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.fitting.sharded.course import ShardedPlanner
 from dask_dclbm.fitting.sharded.packed_em import ShardedProblem
@@ -40,12 +41,14 @@ def fit_matrix(
     start: Start = None,
     checkpoint: str | None = None,
     scratch: Sequence[str] = (),
+    warmth: Warmth | None = None,
     tell_findings: bool = True,
 ) -> Fit:
     """Fit the model, from a start of its own, from labels, or from a model with these columns.
 
     With a `checkpoint` folder, an unfinished fit of the same data and settings is taken up.
     Without one, a sharded fit tries the folders `scratch` for its files, then the temporary one.
+    With `warmth`, a start from a model does only as much as the change of the events needs.
     """
     began = time.perf_counter()
     earlier = start.shape if isinstance(start, Model) else ()
@@ -61,13 +64,21 @@ def fit_matrix(
                 plan = plan_whole(matrix, settings, runtime, least_cap)
         prepared = _prepare(matrix, settings, runtime, plan, start)
         rule = SizeRule.of(settings, prepared.totals, max(plan.auto_cap, least_cap))
+        # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
+        is_strict = settings.search == "none" or settings.tol < FitSettings.tol
+        if warmth and isinstance(start, Model):
+            measured = warmth.measured(start, prepared.column_degrees)
+            warmth = Warmth(warmth.stickiness) if is_strict else measured
+        else:
+            warmth = None
         timings = {"count": time.perf_counter() - began}
         if isinstance(plan, ShardedPlan):
             problem = ShardedProblem(prepared, settings.degree_corrected, runtime, folder)
             planner = ShardedPlanner(Context(problem, prepared.totals, settings, rule), plan)
             state = planner.run(start, checkpoint, timings)
         else:
-            state = Planner.of(prepared, settings, runtime, plan).run(start, checkpoint, timings)
+            whole = Planner.of(prepared, settings, runtime, plan, warmth)
+            state = whole.run(start, checkpoint, timings)
     model = state.best.model
     # Labels that were given keep their numbers, as in Algorithm 1.
     if start is None or settings.search != "none":
@@ -89,6 +100,7 @@ def fit_matrix(
         findings,
         timings,
         state.held_out,
+        min(warmth.unchecked + warmth.change, 1.0) if warmth and not state.checked else 0.0,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -13,11 +13,16 @@ from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.model.assignment import Assignment, RowAssigner
+from dask_dclbm.model.assignment import Assignment, RowAssigner, evidence_against
 from dask_dclbm.model.parameters import Model
 
 T = TypeVar("T")
-Labeller = Callable[[LoadedChunk], Assignment]
+
+
+class Labeller(Protocol):
+    """Assigns a chunk's rows. Given their `former` clusters, it adds the evidence against those."""
+
+    def __call__(self, loaded: LoadedChunk, former: np.ndarray | None = None) -> Assignment: ...
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Fit:
     findings: Findings
     timings: Mapping[str, float]
     held_out: HeldOutScore
+    unchecked: float = 0.0  # See `Warmth`.
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -61,14 +67,27 @@ def apply_labeller(loaded: LoadedChunk, labeller: Callable[[LoadedChunk], T]) ->
     return labeller(loaded)
 
 
-def label_by_model(assigner: RowAssigner, loaded: LoadedChunk) -> Assignment:
+def label_by_model(
+    assigner: RowAssigner, loaded: LoadedChunk, former: np.ndarray | None = None
+) -> Assignment:
     """Take a last row step, so that the labels are those that `predict` gives."""
-    return assigner(loaded.chunk)
+    return assigner(loaded.chunk, former)
 
 
-def label_as_given(labels: np.ndarray, prior: np.ndarray, loaded: LoadedChunk) -> Assignment:
+def label_as_given(
+    labels: np.ndarray, prior: np.ndarray, loaded: LoadedChunk, former: np.ndarray | None = None
+) -> Assignment:
     """Give rows the labels that another method found."""
     degrees = loaded.chunk.row_degrees()
     here = np.where(degrees > 0, given_labels(labels, loaded), -1).astype(np.int32)
     posterior = np.vstack([np.eye(len(prior)), prior]).astype(np.float32)[here]
-    return Assignment(here, posterior.max(1), degrees, posterior)
+    return assigned_by(posterior, here, degrees, former)
+
+
+def assigned_by(
+    posterior: np.ndarray, labels: np.ndarray, degrees: np.ndarray, former: np.ndarray | None
+) -> Assignment:
+    """Return the assignment of rows whose labels and posterior (rows, K) are already known."""
+    probability = np.where(labels >= 0, posterior[np.arange(len(labels)), labels], posterior.max(1))
+    evidence = None if former is None else evidence_against(posterior, labels, former)
+    return Assignment(labels, probability, degrees, posterior, evidence)

@@ -1,10 +1,10 @@
 """Choose the smoothing of the rows' mixed memberships, from a few rows' held-out cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dask_dclbm.chunks import Chunk, LoadedChunk
+from dask_dclbm.chunks import HEAD_NNZ, Chunk, LoadedChunk
 from dask_dclbm.fitting.held_out import is_held_out
 from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.model.mixing import Mixer
@@ -12,10 +12,9 @@ from dask_dclbm.model.partition import ROWS
 from dask_dclbm.runtime import Runtime
 
 HELD_OUT_SHARE = 0.2
-# So many cells settle the choice. They are taken evenly from the matrix's first cells, so that no
-# pass is needed, and the chunks play no part. A store's first rows are a random sample.
-_CELLS, _FIRST_CELLS = 15_000, 2_000_000
-_LEAST_ROWS = 100
+# So many cells settle the choice. They are taken evenly from the matrix's first rows, so that no
+# pass is needed, and the chunks play no part.
+_CELLS, _LEAST_ROWS = 15_000, 100
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,11 @@ def choose_row_smoothing(fit: Fit, runtime: Runtime) -> float:
     """Return the smoothing, as a weight of events."""
     matrix, totals = fit.matrix, fit.totals
     cells_a_row = totals.nnz / totals.n_rows
-    stop = min(int(_FIRST_CELLS / cells_a_row) + _LEAST_ROWS, totals.n_rows)
+    stop = min(int(HEAD_NNZ / cells_a_row) + _LEAST_ROWS, totals.n_rows)
     chosen = np.arange(0, stop, max(stop // max(int(_CELLS / cells_a_row), _LEAST_ROWS), 1))
-    first = replace(matrix, sources=matrix.sources[: np.searchsorted(matrix.first_rows, stop)])
     labels = fit.model.column_labels.astype(np.int16)
     job = _Job(chosen, labels, fit.model.shape[1], fit.settings.seed)
-    counts = np.concatenate(runtime.map_chunks("smoothing", _count, first, job))
+    counts = np.concatenate(runtime.map_chunks("smoothing", _count, matrix.head(stop), job))
     return Mixer.of(fit.model, ROWS, totals.total_weight / totals.nnz).best_smoothing(counts)
 
 

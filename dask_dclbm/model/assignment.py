@@ -1,8 +1,8 @@
 """Assign rows or columns with a fitted model, and score rows that it has not seen."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +13,11 @@ from dask_dclbm.model import kernels
 from dask_dclbm.model.packed_steps import PackedStep
 from dask_dclbm.model.padding import aligned, lanes_for, padded, read_only
 from dask_dclbm.model.parameters import SMALLEST_LIFT, Model
-from dask_dclbm.model.posteriors import PackedPosterior, runs_of, whole
+from dask_dclbm.model.posteriors import PackedPosterior, Posterior, runs_of, whole
 from dask_dclbm.model.scorers import Scorer, cluster_scorer, column_scorer, row_scorer
+
+# A posterior is 0 beyond this many nats from its largest value.
+MOST_EVIDENCE = 30.0
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,20 @@ class Labelling:
 
 @dataclass(frozen=True)
 class Assignment(Labelling):
-    """A labelling with its float32 `posterior` (count, clusters), which is the prior for −1."""
+    """A labelling with its float32 `posterior` (count, clusters), which is the prior for −1.
+
+    `evidence` (count,) is there if the members' former clusters were given: the nats by which the
+    label beats that cluster, or NaN where either is −1.
+    """
 
     posterior: np.ndarray
+    evidence: np.ndarray | None = None
 
 
-RowAssigner = Callable[[Chunk], Assignment]
+class RowAssigner(Protocol):
+    """The row step for a chunk, whose rows may have `former` clusters (rows,)."""
+
+    def __call__(self, chunk: Chunk, former: np.ndarray | None = None) -> Assignment: ...
 
 
 def row_assigner(model: Model) -> RowAssigner:
@@ -52,15 +63,21 @@ def row_assigner(model: Model) -> RowAssigner:
 
 
 def _assign_by_table(
-    scorer: Scorer, prior: np.ndarray, known_columns: np.ndarray, chunk: Chunk
+    scorer: Scorer,
+    prior: np.ndarray,
+    known_columns: np.ndarray,
+    chunk: Chunk,
+    former: np.ndarray | None = None,
 ) -> Assignment:
     arrays = chunk.indptr, chunk.indices, chunk.weights, known_columns
     degrees, known = kernels.sum_rows(*map(read_only, arrays))
-    return _assignment(_scores(chunk, scorer), known, degrees, prior)
+    return _assignment(_scores(chunk, scorer), known, degrees, prior, former)
 
 
-def _assign_by_packed(step: PackedStep, chunk: Chunk) -> Assignment:
-    return _assignment(*step.scores(chunk), chunk.row_degrees(), step.background)
+def _assign_by_packed(
+    step: PackedStep, chunk: Chunk, former: np.ndarray | None = None
+) -> Assignment:
+    return _assignment(*step.scores(chunk), chunk.row_degrees(), step.background, former)
 
 
 def product(chunk: Chunk, table: np.ndarray) -> np.ndarray:
@@ -103,15 +120,35 @@ def assign_columns(events: np.ndarray, model: Model) -> Assignment:
 
 
 def _assignment(
-    scores: np.ndarray, known: np.ndarray, degrees: np.ndarray, prior: np.ndarray
+    scores: np.ndarray,
+    known: np.ndarray,
+    degrees: np.ndarray,
+    prior: np.ndarray,
+    former: np.ndarray | None = None,
 ) -> Assignment:
-    width = scores.shape[1]
+    width, evidence = scores.shape[1], None
+    if former is not None:
+        own = np.take_along_axis(scores, former[:, None].clip(0), 1)[:, 0]
+        evidence = np.where(known & (former >= 0), scores.max(1) - own, np.nan)
     kernels.softmax(scores, known.astype(np.float32), np.zeros((2, width)), lanes_for(width))
     posterior = scores[:, : len(prior)]
     posterior[~known] = prior
     likeliest = scores.argmax(1)
     probability = np.take_along_axis(scores, likeliest[:, None], 1)[:, 0]
-    return Assignment(np.where(known, likeliest, -1).astype("i4"), probability, degrees, posterior)
+    labels = np.where(known, likeliest, -1).astype(np.int32)
+    return Assignment(labels, probability, degrees, posterior, evidence)
+
+
+def evidence_against(posterior: Posterior, labels: np.ndarray, former: np.ndarray) -> np.ndarray:
+    """Return `Assignment.evidence` from a posterior, which shows no more than `MOST_EVIDENCE`."""
+    evidence = np.where(np.minimum(labels, former) >= 0, np.float32(0), np.nan)
+    moved = np.flatnonzero((evidence == 0) & (labels != former))
+    for run in runs_of(len(moved), int(max(labels.max(initial=0), former.max(initial=0))) + 1):
+        members = moved[run]
+        some, lines = whole(posterior, members), np.arange(len(members))
+        odds = some[lines, former[members]] / some[lines, labels[members]]
+        evidence[members] = -np.log(odds.clip(np.exp(-MOST_EVIDENCE), 1))
+    return evidence
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class Predictor:
     model: Model
     groups: np.ndarray | None = None
 
-    def assigner(self) -> RowAssigner:
+    def assigner(self) -> Callable[[Chunk], Assignment]:
         """Return what assigns a chunk's rows."""
         assigner = row_assigner(self.model)
         return assigner if self.groups is None else partial(_assign, assigner, self.groups)

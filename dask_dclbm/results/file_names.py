@@ -9,6 +9,8 @@ ROWS = "rows.parquet"
 COLUMNS = "columns.parquet"
 LABELS = {"rows": ROWS, "columns": COLUMNS}
 MEMBERSHIPS = {"rows": "memberships.parquet", "columns": "column_memberships.parquet"}
+ROW_CHANGES = "row_changes.parquet"
+COLUMN_CHANGES = "column_changes.parquet"
 MODEL = "model.zarr"
 # In a cut, the model that was fitted.
 FINEST = "finest.zarr"

@@ -140,8 +140,10 @@ class Gatherer:
     log_lift: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, n_rows: int, column_labels: pa.Table) -> Gatherer:
-        """Prepare for a matrix of `n_rows` rows, given the label table of its columns."""
+    def of(
+        cls, model: Model, n_rows: int, clusters: np.ndarray, column_labels: pa.Table
+    ) -> Gatherer:
+        """Prepare for a matrix of `n_rows` rows, given its columns' clusters and label table."""
         row_weights, column_weights = model.blocks.sum(axis=1), model.blocks.sum(axis=0)
         corrected = model.degree_corrected
         row_axis = _Axis.of(n_rows, model.row_sizes, row_weights, corrected)
@@ -150,7 +152,7 @@ class Gatherer:
         log_lift = np.log(np.maximum(model.lift, _LEAST_LIFT)).round(12)
         log_lift = log_lift.repeat(np.diff(row_axis.first_bins), axis=0)
         log_lift = log_lift.repeat(np.diff(column_axis.first_bins), axis=1)
-        clusters, runs = model.column_labels, _runs(column_labels)
+        runs = _runs(column_labels)
         places = [column_axis.place(clusters[run], column_labels[run], run.start) for run in runs]
         column_bins = np.concatenate([bins for bins, _ in places])
         columns = reduce(add, (counts for _, counts in places))

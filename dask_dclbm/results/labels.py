@@ -28,7 +28,7 @@ def label_table(
 
 def positions_in(numbers: Sequence[int], public: np.ndarray) -> np.ndarray:
     """Return the position in `numbers` of each public cluster number; -1 stays -1."""
-    positions = np.full(max(numbers) + 2, -1)
+    positions = np.full(max(numbers) + 2, -1, np.int32)
     positions[list(numbers)] = np.arange(len(numbers))
     return positions[public]
 
@@ -40,9 +40,9 @@ def encode_parquet(table: pa.Table) -> bytes:
     return bytes(buffer.getvalue())
 
 
-def decode_parquet(content: bytes) -> pa.Table:
-    """Read the content of a Parquet file."""
-    return pq.ParquetFile(pa.BufferReader(content)).read()
+def decode_parquet(content: bytes, fields: list[str] | None = None) -> pa.Table:
+    """Read the content of a Parquet file, or some of its `fields`."""
+    return pq.ParquetFile(pa.BufferReader(content)).read(fields)
 
 
 def read_parts(urls: Iterable[str]) -> Iterator[pa.Table]:

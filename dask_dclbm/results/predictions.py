@@ -24,7 +24,7 @@ from dask_dclbm.tables import table_format, write_table
 if TYPE_CHECKING:
     import scipy.sparse as sp
 
-    from dask_dclbm.model.assignment import RowAssigner
+    from dask_dclbm.model.assignment import Assignment
     from dask_dclbm.runtime import Runtime
 
 _LABELS, _MEMBERSHIPS = "labels", "memberships"
@@ -45,7 +45,7 @@ class Predicted:
 class _PredictJob:
     """`positions` (columns of the data,) are places among the model's columns, or -1."""
 
-    assigner: RowAssigner
+    assigner: Callable[[Chunk], Assignment]
     mixer: Callable[[Chunk], sp.csr_matrix] | None
     positions: np.ndarray
     n_columns: int

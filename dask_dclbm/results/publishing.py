@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
@@ -40,6 +41,7 @@ def write_result(
     memberships: bool = False,
     trees: Trees | None = None,
     labeller: Callable[[LoadedChunk], Labelling] | None = None,
+    column_labels: np.ndarray | None = None,
     row_names: NameSource | None = None,
     column_names: NameSource | None = None,
     extra: dict[str, Any] | None = None,
@@ -48,7 +50,7 @@ def write_result(
     """Label every row in one pass, and publish the result at `path`, whole or not at all.
 
     `trees` are the model's, with their cluster numbers, if they are not to be built afresh.
-    `labeller` is a quicker way to the labels that the fit's own gives.
+    `labeller` and `column_labels` (n,) give positions in `mu` in place of the fit's own.
     `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
     may add files below `result.path`, and what it returns is merged into the summary too.
     """
@@ -68,8 +70,9 @@ def write_result(
         draft = Draft(location)
         draft.write_model(saved, trees)
         runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
+        clusters = fit.model.column_labels if column_labels is None else column_labels
         smoothing = {"rows": choose_row_smoothing(fit, runtime)}
-        profile, members = _write_labels(fit, labeller, saved, draft, runtime)
+        profile, members = _write_labels(fit, labeller, clusters, saved, draft, runtime)
         if memberships:
             smoothing["columns"] = write_memberships(
                 fit, labeller, saved, smoothing["rows"], draft, runtime
@@ -104,6 +107,7 @@ class _Labelled:
 def _write_labels(
     fit: Fit,
     labeller: Callable[[LoadedChunk], Labelling],
+    clusters: np.ndarray,
     saved: SavedModel,
     draft: Draft,
     runtime: Runtime,
@@ -111,13 +115,13 @@ def _write_labels(
     """Write both sides' labels. Returns the profile and both sides' members."""
     from dask_dclbm.results.gathering import Gatherer  # Loads Numba, which readers do not need.
 
-    model, clusters = fit.model, fit.model.column_labels
+    model = fit.model
     probability = model.column_probability(clusters)
     columns = label_table(
         saved.column_ids, clusters, probability, model.column_degrees, saved.numbering.columns
     )
     draft.write(file_names.COLUMNS, encode_parquet(columns))
-    gatherer = Gatherer.of(model, fit.matrix.n_rows, columns)
+    gatherer = Gatherer.of(model, fit.matrix.n_rows, clusters, columns)
     job = _LabelJob(labeller, gatherer, saved.numbering.rows, draft.location)
     total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
     draft.digests.update(total.digests)

@@ -371,6 +371,12 @@ def label_tables(result: Result, side: Side) -> Iterator[pa.Table]:
     return (part for _, part in table_parts(result, file_names.LABELS[side]))
 
 
+def saved_labels(result: Result, side: Side, field: str = "cluster") -> np.ndarray:
+    """Return one field of a side's label table, without reading its ids."""
+    contents = (result._read(name) for name, _ in result._parts(file_names.LABELS[side]))
+    return pa.concat_tables(decode_parquet(each, [field]) for each in contents)[field].to_numpy()
+
+
 def _read_table(
     folder: str, change: Callable[[pa.Table], pa.Table] | None, parts: list[tuple[str, str]]
 ) -> pd.DataFrame:

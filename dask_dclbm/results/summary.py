@@ -78,6 +78,7 @@ def course_of(fit: Fit) -> dict[str, Any]:
         "converged": fit.converged,
         "n_iter": fit.n_iter,
         "n_passes": fit.n_passes,
+        "unchecked_share": fit.unchecked,
         "sizes_tried": [asdict(size) for size in fit.sizes],
         "warnings": fit.warnings,
         "settings": asdict(fit.settings),

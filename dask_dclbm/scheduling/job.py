@@ -12,7 +12,7 @@ from typing import Any, get_args
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.keywords import PresentationKeywords, among
+from dask_dclbm.keywords import MethodKeywords, PresentationKeywords, among
 from dask_dclbm.readers.formats.text import find_encoding
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
@@ -47,6 +47,7 @@ _KEYS: dict[str, Table] = {
         "tol": _NUMBER,
         "directed": bool,
         "tie_labels": bool,
+        "stickiness": _NUMBER,
     },
     "output": {
         "path": str,
@@ -203,9 +204,9 @@ def _sources(paths: list[Any] | str, folder: str) -> tuple[str, ...]:
 
 
 def _analysis(model: Table, view: TimeView) -> Analysis:
-    network = {key: model.pop(key) for key in ("directed", "tie_labels") if key in model}
+    method = {key: model.pop(key) for key in among(model, MethodKeywords)}
     sizes = {f"n_{key}": model.pop(key, "auto") for key in ("row_clusters", "column_clusters")}
-    return Analysis.of(sizes | model, view, **network)
+    return Analysis.of(sizes | model, view, **method)
 
 
 def _presentation(output: Table, folder: str) -> Presentation:

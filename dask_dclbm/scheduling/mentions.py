@@ -19,14 +19,13 @@ from dask_dclbm.scheduling.runs import RunFolder
 from dask_dclbm.store.blocklist import Blocklist, Side
 from dask_dclbm.store.locking import exclusive
 from dask_dclbm.store.result_records import ResultRecord
-from dask_dclbm.workflows.continuity.comparison import COLUMN_CHANGES, ROW_CHANGES
 
 # Whatever else in a result names a member, one of these tables does too.
 _TABLES: dict[str, Side] = {
     file_names.ROWS: "rows",
-    ROW_CHANGES: "rows",
+    file_names.ROW_CHANGES: "rows",
     file_names.COLUMNS: "columns",
-    COLUMN_CHANGES: "columns",
+    file_names.COLUMN_CHANGES: "columns",
 }
 
 

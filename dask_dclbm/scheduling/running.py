@@ -127,17 +127,13 @@ def _fingerprint(job: Job, store: Store) -> str:
     # The matrix stands for the view, so that a later --as-of over the same events is no change.
     shown = job.presentation
     analysis = job.analysis.settings, job.analysis.directed, job.analysis.tie_labels
-    # A setting that is off adds nothing, so that runs from before it existed are still the same.
-    looks = (
-        shown.csv,
-        shown.report,
-        shown.title,
-        job.name_tables,
-        *["memberships"] * shown.memberships,
-    )
+    looks = shown.csv, shown.report, shown.title, job.name_tables
+    # These add nothing while they are off, so that runs of earlier releases are still the same.
+    optional = {"memberships": shown.memberships, "stickiness": job.analysis.stickiness}
+    chosen = [setting for setting in optional.items() if setting[1]]
     # The last result may name a forgotten id even where the store had no events of it left.
     forgotten = [store._blocklist.rows, store._blocklist.columns] if len(store._blocklist) else []
-    return token_of(store.matrix(job.analysis.view).token, analysis, looks, *forgotten)
+    return token_of(store.matrix(job.analysis.view).token, analysis, looks, *chosen, *forgotten)
 
 
 def _already_fitted(runs: RunFolder, wanted: dict[str, Any]) -> str | None:

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
+from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.search.warmth import Warmth
+from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
 from dask_dclbm.results import Result, write_result
-from dask_dclbm.workflows.continuity.comparison import compare, previous_columns
+from dask_dclbm.results.summary import plain
+from dask_dclbm.workflows.continuity.comparison import Following, compare
 from dask_dclbm.workflows.opening_sources import fields_of
 from dask_dclbm.workflows.time_views import describe_view
 
 if TYPE_CHECKING:
-    from dask_dclbm.chunks import ChunkedMatrix
+    from dask_dclbm.fitting.network.directed import Network
     from dask_dclbm.fitting.outcome import Fit
     from dask_dclbm.model.parameters import Model
     from dask_dclbm.runtime import Runtime
@@ -53,23 +58,34 @@ def cluster_events(
 ) -> Result:
     """Fit `events`, relate the fit to the `previous` result, and write it with its report."""
     with events.reading():
-        checkpoint = files.join(destination.workspace, "fit")
-        fit = _fit(events.matrix(analysis.view), analysis, previous, checkpoint, runtime)
-        extra, comparison = _context(events, analysis, presentation), None
+        matrix, network = events.matrix(analysis.view), None
+        extra, following = _context(events, analysis, presentation), None
+        if extra["directed"]:
+            from dask_dclbm.fitting.network.directed import as_network
+
+            network = as_network(matrix, runtime)
+            matrix = network.matrix
         if previous:
-            scratch = files.join(destination.workspace, "moves")
-            forgotten = (
-                events._blocklist.on_both_sides() if extra["directed"] else events._blocklist
+            following = Following(
+                previous.result,
+                positions_among(matrix.column_ids(), previous.result.column_ids),
+                events._blocklist.on_both_sides() if network else events._blocklist,
+                analysis.tie_labels,
+                analysis.stickiness if previous.warm else 0,
             )
-            comparison = compare(
-                fit, previous.result, analysis.tie_labels, scratch, runtime, forgotten
-            )
-            extra["changes"] = {"previous": previous.name, **comparison.describe()}
+        is_warm = previous is not None and previous.warm
+        checkpoint = files.join(destination.workspace, "fit")
+        fit = _fit(network or matrix, analysis, following if is_warm else None, checkpoint, runtime)
+        scratch = files.join(destination.workspace, "moves")
+        comparison = compare(fit, following, scratch, runtime) if following else None
 
         def finish(draft: Result) -> dict[str, Any]:
             added = destination.annotate(draft.summary)
-            if comparison:
-                comparison.write_tables(draft.path, runtime)
+            if previous and comparison:
+                changes = {"previous": previous.name} | comparison.write_changes(
+                    draft.path, runtime
+                )
+                added = {"changes": plain(changes), **added}
             if presentation.report:
                 from dask_dclbm.report import write_report
 
@@ -84,7 +100,8 @@ def cluster_events(
             csv=presentation.csv,
             memberships=presentation.memberships,
             trees=comparison.trees if comparison else None,
-            labeller=comparison.labeller if comparison else None,
+            labeller=partial(comparison.row_moves.label, fit.labeller) if comparison else None,
+            column_labels=comparison.column_labels if comparison else None,
             row_names=presentation.row_names,
             column_names=presentation.column_names,
             extra=extra,
@@ -93,31 +110,31 @@ def cluster_events(
 
 
 def _fit(
-    matrix: ChunkedMatrix,
+    data: ChunkedMatrix | Network,
     analysis: Analysis,
-    previous: Predecessor | None,
+    following: Following | None,
     checkpoint: str,
     runtime: Runtime,
 ) -> Fit:
-    if analysis.directed or analysis.tie_labels:
-        from dask_dclbm.fitting.network.directed import as_network
-
-        network = as_network(matrix, runtime)
-        matrix = network.matrix
+    matrix, settings = data if isinstance(data, ChunkedMatrix) else data.matrix, analysis.settings
+    options: dict[str, Any] = {"checkpoint": checkpoint}
+    if following:
+        unchecked = following.result.summary.get("unchecked_share", Warmth.unchecked)
+        options["warmth"] = Warmth(following.stickiness, unchecked)
+        options["start"] = _start(following, runtime)
     if analysis.method != "dclbm":
         from dask_dclbm.baselines.methods import fit_baseline
 
-        return fit_baseline(analysis.method, matrix, analysis.settings, runtime, analysis.starts)
-    start = _start(matrix, previous.result, runtime) if previous and previous.warm else None
-    if analysis.tie_labels:
+        return fit_baseline(analysis.method, matrix, settings, runtime, analysis.starts)
+    if analysis.tie_labels and not isinstance(data, ChunkedMatrix):
         from dask_dclbm.fitting.network.tied import fit_tied
 
-        return fit_tied(network, analysis.settings, runtime, start=start, checkpoint=checkpoint)
-    return fit_matrix(matrix, analysis.settings, runtime, start=start, checkpoint=checkpoint)
+        return fit_tied(data, settings, runtime, **options)
+    return fit_matrix(matrix, settings, runtime, **options)
 
 
-def _start(matrix: ChunkedMatrix, previous: Result, runtime: Runtime) -> Model | None:
-    start = previous.model.carried_to(previous_columns(matrix, previous))
+def _start(following: Following, runtime: Runtime) -> Model | None:
+    start = following.result.model.carried_to(following.columns)
     if start.column_degrees.any():
         return start
     text = "The previous result has none of these column ids, so the fit starts afresh."
@@ -136,4 +153,5 @@ def _context(
         "method": analysis.method,
         "directed": analysis.directed or analysis.tie_labels,
         "tie_labels": analysis.tie_labels,
+        "stickiness": analysis.stickiness,
     }

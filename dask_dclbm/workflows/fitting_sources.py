@@ -76,6 +76,7 @@ def fit(
     window, half_life : drop events older than this span, or halve their weight at it, as in "90d"
     as_of : measure ages from this time, and not from the newest event
     warm_start : a result or its folder to start from, matched by id; its numbers are kept
+    stickiness : in a warm start, the nats of evidence that a member needs to leave its cluster
     directed, tie_labels : rows and columns are one set of ids; and each id has one cluster
     method, starts : one of the paper's baselines, and the random starts of profile likelihood
     row_names, column_names : a file, table, Series or mapping of ids and the names to show

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from dask_dclbm.errors import InputError, printable
@@ -25,8 +27,12 @@ class Analysis:
     starts: int = 30
     directed: bool = False
     tie_labels: bool = False
+    stickiness: float = 0
 
     def __post_init__(self) -> None:
+        is_number = isinstance(self.stickiness, Real) and not isinstance(self.stickiness, bool)
+        if not (is_number and 0 <= self.stickiness < math.inf):
+            raise InputError(f"--stickiness must be a number from 0, not {self.stickiness!r}.")
         if not (isinstance(self.starts, int) and self.starts >= 1):
             raise InputError(f"`starts` must be a whole number from 1, not {self.starts!r}.")
         if self.tie_labels:

@@ -138,6 +138,7 @@ def test_a_whole_fit_starts_from_a_sharded_one(shard, monkeypatch):
     assert np.mean(estimator.row_labels_ == labels) > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:The fit had not converged")
 def test_no_stage_holds_a_table_of_columns_by_clusters(tmp_path, monkeypatch):
     def everything(cells, out):
         options = {"n_row_clusters": 96, "n_column_clusters": 96, "threads": 1, "max_iter": 2}

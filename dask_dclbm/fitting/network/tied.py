@@ -20,11 +20,12 @@ from dask_dclbm.fitting.network.directed import Network
 from dask_dclbm.fitting.network.tied_em import TiedProblem
 from dask_dclbm.fitting.network.tied_shards import ShardedTiedProblem, packed_starts
 from dask_dclbm.fitting.network.tied_starts import Starts
-from dask_dclbm.fitting.outcome import Fit, Labeller
+from dask_dclbm.fitting.outcome import Fit, Labeller, assigned_by
 from dask_dclbm.fitting.planning import shard_folder
 from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.sizes import SizeRule, SizeTried, best_of_each_size
 from dask_dclbm.fitting.search.state import State
+from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.model.assignment import Assignment
 from dask_dclbm.model.parameters import Model, ranks
@@ -43,17 +44,24 @@ def fit_tied(
     *,
     start: Model | None = None,
     checkpoint: str | None = None,
+    warmth: Warmth | None = None,
 ) -> Fit:
     """Fit with each node's sender and receiver cluster held equal.
 
-    `start` and `checkpoint` are as for `fit_matrix`.
+    `start`, `checkpoint` and `warmth` are as for `fit_matrix`.
     """
     settings = _one_size(settings)
     # Held-out events choose no tied size, so `auto` goes on from the default cap by the criterion.
     is_auto = settings.max_clusters == "auto"
     capped = replace(settings, max_clusters=DEFAULT_CAP) if is_auto else settings
     untied = fit_matrix(
-        network.matrix, capped, runtime, start=start, checkpoint=checkpoint, tell_findings=False
+        network.matrix,
+        capped,
+        runtime,
+        start=start,
+        checkpoint=checkpoint,
+        warmth=warmth,
+        tell_findings=False,
     )
     rule = SizeRule.of(settings, untied.totals, HIGHEST_AUTO_CAP).up_to_ceiling()
     began, network = time.perf_counter(), replace(network, matrix=untied.matrix)
@@ -187,9 +195,12 @@ def _labels(loaded: LoadedChunk, labeller: Labeller) -> np.ndarray:
 
 
 def _label_by_node(
-    posterior: Posterior, labels: np.ndarray, row_nodes: np.ndarray, loaded: LoadedChunk
+    posterior: Posterior,
+    labels: np.ndarray,
+    row_nodes: np.ndarray,
+    loaded: LoadedChunk,
+    former: np.ndarray | None = None,
 ) -> Assignment:
     nodes = given_labels(row_nodes, loaded)
-    own, clusters = whole(posterior, nodes), labels[nodes].astype(np.int32)
-    probability = np.where(clusters >= 0, own[np.arange(len(own)), clusters], own.max(1))
-    return Assignment(clusters, probability, loaded.chunk.row_degrees(), own)
+    own = whole(posterior, nodes)
+    return assigned_by(own, labels[nodes].astype(np.int32), loaded.chunk.row_degrees(), former)

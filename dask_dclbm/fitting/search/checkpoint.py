@@ -74,6 +74,7 @@ class Checkpoint:
             "stage": state.stage,
             "round": state.round,
             "idle": state.idle,
+            "checked": state.checked,
             "n_passes": state.n_passes,
             "gains": state.best.gains,
             "converged": bool(state.best.converged),

@@ -23,6 +23,7 @@ from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.fitting.search.working_set import hold_working_set
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.starts.paper import PaperStart
@@ -47,18 +48,23 @@ class Planner:
 
     @classmethod
     def of(
-        cls, prepared: Prepared, settings: FitSettings, runtime: Runtime, plan: MemoryPlan
+        cls,
+        prepared: Prepared,
+        settings: FitSettings,
+        runtime: Runtime,
+        plan: MemoryPlan,
+        warmth: Warmth | None = None,
     ) -> Planner:
         corrected, exact = settings.degree_corrected, settings.search == "none"
         problem = Problem(prepared.matrix, prepared.column_degrees, corrected, runtime, exact)
         rule = SizeRule.of(settings, prepared.totals, plan.auto_cap)
-        return cls(Context(problem, prepared.totals, settings, rule), plan)
+        return cls(Context(problem, prepared.totals, settings, rule, warmth or Warmth()), plan)
 
     def run(self, start: Start, checkpoint: str | None, timings: dict[str, float]) -> State:
         """Run the course, or what a `checkpoint` folder has left of it."""
         context = self.context
         plan = context.problem.matrix.token, context.settings, context.rule, self.first, self.large
-        saved = Checkpoint.of(checkpoint, start, *plan)
+        saved = Checkpoint.of(checkpoint, start, *plan, context.warmth)
         return self._course(start).run(context.problem, saved, timings)
 
     def _course(self, start: Start) -> Course:

@@ -34,7 +34,8 @@ class Refine:
         if self.warm and not before.gains:
             # Its gain was of other events, so there is no rise to judge a warm start by.
             distance = after.model.distance_from(before.model)
-            after = replace(after, converged=distance <= tol * after.model.gain)
+            at_rest = distance <= max(tol, context.warmth.resting_distance) * after.model.gain
+            after = replace(after, converged=at_rest)
         return _reported(context, "refine", replace(state, best=after))
 
 
@@ -77,11 +78,13 @@ def _climb_in_sample(task: tuple[Ascent, float, int], sample: Sample) -> Ascent:
 
 
 def _users_tolerance(context: Context, run: Ascent) -> float:
-    """Return `tol`, or a multiple of it for a sharded fit or a fine one."""
+    """Return `tol`, or more for a sharded fit, a fine one, or a warm start on changed events."""
+    tol = context.settings.tol
     if isinstance(run.model.column_posterior, PackedPosterior):
-        return context.settings.tol * TUNING.sharded_tol_factor
-    is_fine = context.rule.is_fine(run.model.shape)
-    return context.settings.tol * (TUNING.fine_tol_factor if is_fine else 1)
+        return tol * TUNING.sharded_tol_factor
+    if context.rule.is_fine(run.model.shape):
+        return tol * TUNING.fine_tol_factor
+    return max(tol, context.warmth.tol)
 
 
 def _ended(state: State) -> State:

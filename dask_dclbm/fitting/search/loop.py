@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.sizes import Judge, Shape, SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.tuning import TUNING, Effort
+from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.progress import Note, Step
 
@@ -26,6 +27,7 @@ class Context:
     totals: Totals
     settings: FitSettings
     rule: SizeRule
+    warmth: Warmth = field(default_factory=Warmth)
 
     def judge(self, shape: Shape) -> Judge:
         """Return how candidates of about this shape are compared."""

@@ -121,14 +121,17 @@ class SampledCheck:
         found = _from_columns(context, state) if self.warm else []
         found = found or self._from_sample(state)
         tried = [size for candidate in found for size in candidate.tried]
-        return _after(context, state, found, self.warm).having_tried(tried)
+        return replace(_after(context, state, found, self.warm), checked=True).having_tried(tried)
 
     def _in_doubt(self, model: Model) -> bool:
         context = self.context
         if context.rule.is_fine(model.shape):
             return False
-        if self.warm or context.settings.search == "thorough":
-            return is_in_doubt(context, model)
+        if context.settings.search == "thorough":
+            return True
+        if self.warm:
+            has_place = context.rule.has_room(model, context.warmth.novelty(model))
+            return has_place and is_in_doubt(context, model)
         rows = TUNING.rows_to_notice / self.sampling.row_rate
         events = rows * context.totals.total_weight / context.totals.n_active_rows
         return context.rule.has_room(model, events * np.log(max(model.shape)))
@@ -222,4 +225,5 @@ def _is_worth_the_change(context: Context, after: Model, before: Model) -> bool:
     flows = np.zeros((before.shape[1], after.shape[1]))
     np.add.at(flows, (before.column_labels[seen], after.column_labels[seen]), 1)
     moved = len(seen) - flows.max(1).sum()
-    return context.rule.is_clearly_better(after, before, TUNING.nats_to_move_a_column * moved)
+    cost = max(TUNING.nats_to_move_a_column, context.warmth.stickiness) * moved
+    return context.rule.is_clearly_better(after, before, cost)

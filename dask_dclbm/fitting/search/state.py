@@ -19,6 +19,7 @@ class State:
     ----------
     round, idle : the rounds of this stage, and the latest of them that did not pay
     partition : while held-out events judge the search, its best labels of the large sample
+    checked : whether a sample has been searched for clusters that the best fit lacks
     """
 
     best: Ascent
@@ -29,6 +30,7 @@ class State:
     partition: Partition | None = None
     sizes: tuple[SizeTried, ...] = ()
     n_passes: int = 0
+    checked: bool = False
 
     def at_next_stage(self) -> State:
         return replace(self, stage=self.stage + 1, round=0, idle=0)

@@ -127,6 +127,14 @@ class Tuning:
     clear_nats: float = 10.0
     # A change to a warm start must also add this for each column that it parts from its fellows.
     nats_to_move_a_column: float = 1.0
+    # After a warm start, one iteration is enough if it moves the model by no more than the share of
+    # the events that has changed, or than this. Later ones end at this part of that share.
+    most_change_to_rest: float = 0.02
+    rise_per_change: float = 0.01
+    # A warm fit with no place for another cluster looks for one once this share of the events has
+    # changed. It looks sooner if it explains them worse, where each nat lost may hide so many.
+    most_unchecked: float = 0.1
+    gain_per_shortfall: float = 8.0
     # A fit is in doubt if some merge costs under this share of a cluster's mean gain.
     doubtful_merge: float = 0.25
 

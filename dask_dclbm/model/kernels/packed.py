@@ -9,11 +9,14 @@ from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD, ONE_LINE, TILE_LANES
+from dask_dclbm.model.kernels.common import ONE_LINE, TILE_LANES
 from dask_dclbm.model.padding import TILE
 from dask_dclbm.model.posteriors import UNKNOWN, WHOLE
 
 _NEVER = -1e37
+# A member is asked for so many cells ahead, which is more than a row, so that it arrives while the
+# row before is scored.
+_AHEAD = 96
 
 
 @lean_kernel
@@ -111,7 +114,7 @@ def _count(
     for run in range(n_runs):
         start, at, rest = uint64(run) * n_slots, row * n_runs + run, 0.0
         for cell in range(uint64(indptr[at]), uint64(indptr[at + 1])):
-            v.prefetch(others, 4 * np.int64(indices[min(cell + uint64(AHEAD), last)]), ONE_LINE)
+            v.prefetch(others, 4 * np.int64(indices[min(cell + uint64(_AHEAD), last)]), ONE_LINE)
             other, weight = uint64(indices[cell]), np.float64(weights[cell])
             a, b = others[other, 2], others[other, 3]
             counts[start + min(uint64(others[other, 0]), unknown)] += weight * a

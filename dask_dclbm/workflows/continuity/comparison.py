@@ -1,150 +1,144 @@
-"""Compare a fit with the result before it, and write what changed."""
+"""Compare a fit with the result before it, hold the members that waver, and write what changed."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from operator import add
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
 
 from dask_dclbm import files
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
-from dask_dclbm.matching import positions_among
-from dask_dclbm.model.assignment import Labelling, Likelihood
-from dask_dclbm.model.parameters import Model
+from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.model.assignment import evidence_against
 from dask_dclbm.results import Result
-from dask_dclbm.results.file_names import part_name
-from dask_dclbm.results.labels import encode_parquet
+from dask_dclbm.results.file_names import COLUMN_CHANGES
+from dask_dclbm.results.labels import encode_parquet, positions_in
 from dask_dclbm.results.levels import Trees
-from dask_dclbm.workflows.continuity import member_moves
+from dask_dclbm.results.result import saved_labels
+from dask_dclbm.workflows.continuity.explained import explained
 from dask_dclbm.workflows.continuity.levels import following_trees
+from dask_dclbm.workflows.continuity.member_moves import Lineage, count_flows, sticking
 from dask_dclbm.workflows.continuity.numbers import Succession, match_by_members, match_by_profile
-from dask_dclbm.workflows.continuity.rows import join_rows, joined_labels
+from dask_dclbm.workflows.continuity.row_moves import RowMoves
+from dask_dclbm.workflows.continuity.rows import EarlierRows, join_rows
 
 if TYPE_CHECKING:
-    from dask_dclbm.fitting.outcome import Fit
+    from dask_dclbm.fitting.outcome import Fit, Labeller
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store.blocklist import Blocklist
 
-ROW_CHANGES = "row_changes.parquet"
-COLUMN_CHANGES = "column_changes.parquet"
-# Both models are scored on the same sample of rows, of about this many cells.
-SCORED_CELLS = 250_000
 
+@dataclass(frozen=True)
+class Following:
+    """How a fit follows the `result` before it. `columns` (n,) are positions in that, or −1.
 
-def previous_columns(matrix: ChunkedMatrix, previous: Result) -> np.ndarray:
-    """Return the position in `previous` (n,) of each column of `matrix`, or −1."""
-    return positions_among(matrix.column_ids(), previous.column_ids)
+    Members that are gone because they are `forgotten` are neither named nor counted.
+    """
+
+    result: Result
+    columns: np.ndarray
+    forgotten: Blocklist
+    tied: bool
+    stickiness: float
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """How a fit follows a result. The rows' labels and moves are in scratch files."""
+    """The numbers and labels of a fit that follows another. The rows are yet to be labelled."""
 
     rows: Succession
     columns: Succession
     trees: Trees
-    labeller: Callable[[LoadedChunk], Labelling]
-    row_moves: tuple[str, ...]
-    column_moves: pa.Table
+    row_moves: RowMoves
+    column_labels: np.ndarray
+    column_changes: pa.Table
     explained: dict[str, float | None]
 
-    def describe(self) -> dict[str, Any]:
-        """Return what changed, as it stands in summary.json."""
-        sides = {"rows": self.rows.describe(), "columns": self.columns.describe()}
-        return sides | {"explained": self.explained}
-
-    def write_tables(self, folder: str, runtime: Runtime) -> None:
-        """Write the new, gone and moved rows and columns into a result's folder."""
-        parts = [
-            (url, files.join(folder, ROW_CHANGES, part_name(position)))
-            for position, url in enumerate(self.row_moves)
-        ]
-        runtime.map("changes", _write_row_changes, parts, (self.rows.before, self.rows.after))
-        changes = member_moves.changes_among(
-            self.column_moves, self.columns.before, self.columns.after
+    def write_changes(self, folder: str, runtime: Runtime) -> dict[str, Any]:
+        """Write the change tables once all rows are labelled. Returns the summary's `changes`."""
+        files.write_atomically(
+            files.join(folder, COLUMN_CHANGES), encode_parquet(self.column_changes)
         )
-        files.write_atomically(files.join(folder, COLUMN_CHANGES), encode_parquet(changes))
+        rows = replace(self.rows, flows=self.row_moves.publish(folder, runtime)).describe()
+        return {"rows": rows, "columns": self.columns.describe(), "explained": self.explained}
 
 
-def compare(
-    fit: Fit, previous: Result, tied: bool, scratch: str, runtime: Runtime, forgotten: Blocklist
-) -> Comparison:
-    """Match the members of `fit` and `previous` by id, and their clusters by those members.
-
-    Members that are gone because they are `forgotten` are neither named nor counted.
-    """
-    old, new, numbering = previous.model, fit.model, previous.numbering
-    positions = previous_columns(fit.matrix, previous)
-    joined = join_rows(fit, previous, scratch, runtime, forgotten)
-    column_moves = _column_moves(fit, previous, positions)
-    column_moves = member_moves.without_forgotten(column_moves, forgotten, "columns")
-    column_flows = member_moves.count_flows(column_moves, (old.shape[1] + 1, new.shape[1] + 1))
-    rows, columns = match_by_members(joined.flows), match_by_members(column_flows)
-    rows = match_by_profile(joined.flows, rows, (old.blocks, new.blocks), columns)
-    columns = match_by_profile(column_flows, columns, (old.blocks.T, new.blocks.T), rows)
-    of_rows = Succession.of(joined.flows, rows, numbering.rows, numbering.next_row)
+def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> Comparison:
+    """Match the members of `fit` and of the previous result by id, and the clusters by those."""
+    previous, model = following.result, fit.model
+    old, numbering = previous.model, previous.numbering
+    earlier = join_rows(fit.matrix, previous, scratch, runtime, following.forgotten)
+    row_flows = _row_flows(fit, earlier, runtime)
+    before, gone_ids, gone = _earlier_columns(following)
+    labels, shape = model.column_labels, (old.shape[1] + 1, model.shape[1] + 1)
+    gone_flows = count_flows(gone, np.full(len(gone), -1), shape)
+    column_flows = count_flows(before, labels, shape) + gone_flows
+    rows, columns = match_by_members(row_flows), match_by_members(column_flows)
+    rows = match_by_profile(row_flows, rows, (old.blocks, model.blocks), columns)
+    columns = match_by_profile(column_flows, columns, (old.blocks.T, model.blocks.T), rows)
+    of_rows = Succession.of(row_flows, rows, numbering.rows, numbering.next_row)
     of_columns = Succession.of(column_flows, columns, numbering.columns, numbering.next_column)
-    if tied:  # One set of clusters, so one set of numbers.
+    if following.tied:  # One set of clusters, so one set of numbers.
         next_number = max(of_columns.next_number, numbering.next_row)
         of_rows = replace(of_rows, after=of_columns.after, next_number=next_number)
+    trees = previous.tree("rows"), previous.tree("columns")
+    trees = following_trees(model, trees, of_rows, of_columns, following.tied)
+
+    lineage = Lineage.of(of_columns)
+    heirs = lineage.heirs(before)
+    evidence = evidence_against(model.column_posterior, labels, heirs)
+    labels = sticking(labels, heirs, evidence, following.stickiness)
+    changes = lineage.changes(fit.matrix.column_ids(), before, labels, evidence)
     return Comparison(
         of_rows,
-        of_columns,
-        following_trees(
-            new, (previous.tree("rows"), previous.tree("columns")), of_rows, of_columns, tied
-        ),
-        partial(joined_labels, scratch),
-        joined.moves,
-        column_moves,
-        _explained(fit, old.carried_to(positions), runtime),
+        replace(of_columns, flows=count_flows(before, labels, shape) + gone_flows),
+        trees,
+        RowMoves(earlier, Lineage.of(of_rows), following.stickiness, scratch),
+        labels,
+        pa.concat_tables([changes, lineage.departures(gone_ids, gone)]),
+        explained(fit, old.carried_to(following.columns), runtime),
     )
 
 
-def _column_moves(fit: Fit, previous: Result, positions: np.ndarray) -> pa.Table:
-    before = previous.model.column_labels
-    gone = np.ones(len(before), bool)
-    gone[positions[positions >= 0]] = False
-    ends = np.where(positions >= 0, before[positions], -1), fit.model.column_labels
-    return pa.concat_tables(
-        [
-            member_moves.moves_of(fit.matrix.column_ids(), *ends),
-            member_moves.moves_of(previous.column_ids.filter(gone), before[gone], -1),
-        ]
-    )
+def _earlier_columns(following: Following) -> tuple[np.ndarray, pa.Array, np.ndarray]:
+    """Return each column's previous cluster (n,), and the ids and clusters of those now lacking."""
+    previous, positions = following.result, following.columns
+    # The table, unlike the model, has the labels of held columns and of nodes that only send.
+    clusters = positions_in(previous.numbering.columns, saved_labels(previous, "columns"))
+    is_gone = clusters >= 0
+    is_gone[positions[positions >= 0]] = False
+    gone = np.flatnonzero(is_gone)
+    if len(gone) and len(following.forgotten):
+        gone = gone[~following.forgotten.holds("columns", previous.column_ids.take(gone))]
+    before = np.where(positions >= 0, clusters[positions], -1)
+    return before, previous.column_ids.take(gone), clusters[gone]
 
 
-def _explained(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None]:
-    """Score both models in nats an event above no clusters, on the columns that both know."""
-    degrees = fit.model.column_degrees
-    shared = (old.column_degrees > 0) & (degrees > 0)
-    unseen = {"unseen_share": float(degrees[~shared].sum() / degrees.sum())}
-    stride = -(-fit.matrix.nnz // SCORED_CELLS)
-    rows = sp.vstack(runtime.map_chunks("score", _some_rows, fit.matrix, stride), format="csr")
-    sample = Chunk.of(rows).keeping(shared[rows.indices])
-    events = sample.row_degrees().sum()
-    if not events:
-        return {"previous": None, "current": None, **unseen}
-    # Columns with no degree count for nothing, whatever their posterior.
-    old, new = (
-        replace(model, column_degrees=model.column_degrees * shared) for model in (old, fit.model)
-    )
-    flat = new.regrouped(*(np.zeros(count, int) for count in new.shape))
-    before, after, plain = (Likelihood.of(model)(sample).sum() for model in (old, new, flat))
-    return {"previous": (before - plain) / events, "current": (after - plain) / events, **unseen}
+def _row_flows(fit: Fit, earlier: EarlierRows, runtime: Runtime) -> np.ndarray:
+    """Count the rows by both ends: only the first, if every cluster clearly continues there."""
+    head, job = fit.matrix.head(), (fit.labeller, earlier, fit.model.shape[0])
+    flows: np.ndarray = runtime.fold("compare", _add_flows, add, head, job)
+    if len(head.sources) < len(fit.matrix.sources):
+        if _all_continue(flows):
+            return flows
+        flows = runtime.fold("compare", _add_flows, add, fit.matrix, job)
+    flows[:-1, -1] += earlier.n_gone
+    return flows
 
 
-def _some_rows(loaded: LoadedChunk, stride: int) -> sp.csr_matrix:
-    return loaded.chunk.to_scipy()[np.arange(0, loaded.chunk.n_rows, stride)]
+def _all_continue(flows: np.ndarray) -> bool:
+    """Tell whether each cluster, then and now, has most of its members in one of the other's."""
+    kept = flows[:-1, :-1]
+    pairs = 2 * kept > np.maximum(flows[:-1].sum(1, keepdims=True), flows[:, :-1].sum(0))
+    return bool(pairs.any(0).all() and pairs.any(1).all())
 
 
-def _write_row_changes(
-    part: tuple[str, str], numbers: tuple[tuple[int, ...], tuple[int, ...]]
-) -> None:
-    source, target = part
-    changes = member_moves.changes_among(member_moves.read_moves(source), *numbers)
-    files.write_atomically(target, encode_parquet(changes))
+def _add_flows(
+    total: np.ndarray | None, loaded: LoadedChunk, job: tuple[Labeller, EarlierRows, int]
+) -> np.ndarray:
+    labeller, earlier, n_clusters = job
+    shape = len(earlier.n_gone) + 1, n_clusters + 1
+    flows = count_flows(earlier.before(loaded), labeller(loaded).labels, shape)
+    return flows if total is None else total + flows

@@ -1,15 +1,14 @@
-"""Join today's row labels with the previous result's, by id, with neither side on the driver.
+"""Find each row's cluster in the previous result, by id, with neither side on the driver.
 
-Each old part is joined with the one chunk that holds its first id. While a store keeps its
-chunking, that pairs every continuing row. What is left over on either side meets in buckets by
-a hash of the id, so the answer is the same for any chunking, and only slower.
+No cell is read. Each old part is joined with the one chunk that holds its first id. While a store
+keeps its chunking, that pairs every continuing row. What is left over on either side meets in
+buckets by a hash of the id, so the answer is the same for any chunking, and only slower.
 """
 
 from __future__ import annotations
 
-import io
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
@@ -18,101 +17,78 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dask_dclbm import files
-from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.model.assignment import Labelling
+from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
+from dask_dclbm.matching import positions_among
 from dask_dclbm.results.labels import positions_in
+from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, set_aside
+from dask_dclbm.runtime.lazy import root_of
 from dask_dclbm.store.blocklist import Blocklist
 from dask_dclbm.store.id_tables import hash_ids
-from dask_dclbm.workflows.continuity.member_moves import (
-    MOVES,
-    count_flows,
-    moves_of,
-    read_moves,
-    without_forgotten,
-    write_moves,
-)
 
 if TYPE_CHECKING:
-    from dask_dclbm.fitting.outcome import Fit, Labeller
     from dask_dclbm.results import Result
     from dask_dclbm.runtime import Runtime
 
 # The most rows that one task joins among the leftovers.
 BUCKET_ROWS = 1_000_000
+# The chunk of a leftover row of the previous result.
+_PREVIOUS = -1
 
 
 @dataclass(frozen=True)
-class Joined:
-    """The files of moves that some tasks wrote, and their flows."""
+class EarlierRows:
+    """Scratch files of the rows' positions in the previous `mu`.
 
-    moves: tuple[str, ...]
-    flows: np.ndarray
+    `by_chunk` has the records `row` and `before` of each chunk. `gone` has the `id` and `before`
+    of the rows that the matrix lacks, and `n_gone` (K,) counts those.
+    """
+
+    by_chunk: tuple[Bucket, ...]
+    gone: tuple[Bucket, ...]
+    n_gone: np.ndarray
+
+    def before(self, loaded: LoadedChunk) -> np.ndarray:
+        """Return the previous position of each of a chunk's rows, or −1."""
+        before = np.full(loaded.chunk.n_rows, -1, np.int32)
+        if records := self.by_chunk[loaded.position].read():
+            before[records["row"]] = records["before"]
+        return before
 
 
 @dataclass(frozen=True)
 class _JoinJob:
-    labeller: Labeller
     parts: tuple[str, ...]
     first_ids: pa.Array
     numbers: tuple[int, ...]
-    shape: tuple[int, int]
-    n_buckets: int
-    folder: str
+    to_chunks: Exchange
+    leftovers: Exchange
     forgotten: Blocklist
 
 
-@dataclass(frozen=True)
-class _Leftovers:
-    url: str
-    count: int
-
-
 def join_rows(
-    fit: Fit, previous: Result, folder: str, runtime: Runtime, forgotten: Blocklist | None = None
-) -> Joined:
-    """Write the moves of all rows from `previous` to `fit` below `folder`, and their labels."""
-    parts = previous.row_parts()
+    matrix: ChunkedMatrix, previous: Result, folder: str, runtime: Runtime, forgotten: Blocklist
+) -> EarlierRows:
+    """Join the rows of `matrix` with those of `previous`. The `forgotten` do not count as gone."""
+    parts, n_rows = previous.row_parts(), matrix.n_rows + previous.summary["n_rows"]
     job = _JoinJob(
-        fit.labeller,
         tuple(parts),
         pa.array(runtime.map("previous labels", _first_id, parts), pa.string()),
         previous.numbering.rows,
-        (previous.model.shape[0] + 1, fit.model.shape[0] + 1),
-        -(-(fit.matrix.n_rows + previous.summary["n_rows"]) // BUCKET_ROWS),
-        folder,
-        forgotten or Blocklist(),
+        Exchange(folder, len(matrix.sources)),
+        Exchange(folder, -(-n_rows // BUCKET_ROWS)),
+        forgotten,
     )
-    joined, leftovers, claimed = zip(
-        *runtime.map_chunks("compare", _join_chunk, fit.matrix, job), strict=True
+    chunks = list(enumerate(root_of(source).row_ids for source in matrix.sources))
+    paired, left, claimed = zip(*runtime.map("compare", _join_chunk, chunks, job), strict=True)
+    if unclaimed := sorted(set(range(len(parts))).difference(*claimed)):
+        left += tuple(runtime.map("compare", _leave_part_over, unclaimed, job))
+    buckets = [bucket for bucket in job.leftovers.regroup(left, runtime) if bucket.urls]
+    late = runtime.map("compare", _join_bucket, buckets, job) if buckets else []
+    return EarlierRows(
+        tuple(job.to_chunks.regroup([*paired, *(bundle for bundle, _, _ in late)], runtime)),
+        tuple(gone for _, gone, _ in late if gone),
+        sum((counts for _, _, counts in late), np.zeros(len(job.numbers), np.int64)),
     )
-    unclaimed = sorted(set(range(len(parts))).difference(*claimed))
-    if unclaimed:
-        leftovers += tuple(runtime.map("compare", _leave_part_over, unclaimed, job))
-    n_tasks = min(job.n_buckets, -(-sum(each.count for each in leftovers) // BUCKET_ROWS))
-    if n_tasks:
-        groups = [range(task, job.n_buckets, n_tasks) for task in range(n_tasks)]
-        urls = [each.url for each in leftovers if each.count]
-        joined += tuple(runtime.map("compare", _join_buckets, groups, (urls, job)))
-    moves = tuple(url for each in joined for url in each.moves)
-    return Joined(moves, np.sum([each.flows for each in joined], axis=0))
-
-
-def joined_labels(folder: str, loaded: LoadedChunk) -> Labelling:
-    """Return the labels that `join_rows` gave a chunk, which spares a second row step."""
-    content = io.BytesIO(files.read_bytes(_labels_url(folder, loaded)))
-    return Labelling(*(np.load(content) for _ in fields(Labelling)))
-
-
-def _label_and_keep(loaded: LoadedChunk, job: _JoinJob) -> np.ndarray:
-    rows, content = job.labeller(loaded), io.BytesIO()
-    for field in fields(Labelling):
-        np.save(content, getattr(rows, field.name))
-    files.write_atomically(_labels_url(job.folder, loaded), content.getvalue(), durable=False)
-    return rows.labels
-
-
-def _labels_url(folder: str, loaded: LoadedChunk) -> str:
-    return files.join(folder, f"chunk-{loaded.position}.labels")
 
 
 def _first_id(part: str, _: None) -> str | None:
@@ -129,8 +105,10 @@ def _previous_labels(part: int, job: _JoinJob) -> tuple[pa.Array, np.ndarray]:
     return table["id"].combine_chunks(), positions_in(job.numbers, table["cluster"].to_numpy())
 
 
-def _join_chunk(loaded: LoadedChunk, job: _JoinJob) -> tuple[Joined, _Leftovers, list[int]]:
-    ids, after = loaded.source.row_ids().cast(pa.string()), _label_and_keep(loaded, job)
+def _join_chunk(
+    chunk: tuple[int, Callable[[], pa.Array]], job: _JoinJob
+) -> tuple[Bundle, Bundle, list[int]]:
+    position, ids = chunk[0], chunk[1]().cast(pa.string())
     claimed = pc.index_in(ids, value_set=job.first_ids).drop_null().to_pylist()
     before, paired, leftovers = np.full(len(ids), -1), np.zeros(len(ids), bool), []
     for part in claimed:
@@ -138,11 +116,12 @@ def _join_chunk(loaded: LoadedChunk, job: _JoinJob) -> tuple[Joined, _Leftovers,
         positions = _positions(old_ids, ids)
         here = positions >= 0
         before[positions[here]], paired[positions[here]] = old_labels[here], True
-        leftovers.append(moves_of(old_ids.filter(~here), old_labels[~here], -1))
-    leftovers.append(moves_of(ids.filter(~paired), -1, after[~paired]))
-    name = f"chunk-{loaded.position}"
-    moves = moves_of(ids.filter(paired), before[paired], after[paired])
-    return _keep(moves, name, job), _leave_over(pa.concat_tables(leftovers), name, job), claimed
+        lost = ~here & (old_labels >= 0)
+        leftovers.append((old_ids.filter(lost), _PREVIOUS, old_labels[lost]))
+    leftovers.append((ids.filter(~paired), position, np.flatnonzero(~paired)))
+    rows = np.flatnonzero(before >= 0)
+    bundle = _send(np.full(len(rows), position), rows, before[rows], job)
+    return bundle, _leave_over(leftovers, job), claimed
 
 
 def _positions(old_ids: pa.Array, ids: pa.Array) -> np.ndarray:
@@ -154,32 +133,37 @@ def _positions(old_ids: pa.Array, ids: pa.Array) -> np.ndarray:
     return np.where(np.asarray(pc.equal(ids.take(found), old_ids)), found, -1)
 
 
-def _leave_part_over(part: int, job: _JoinJob) -> _Leftovers:
-    return _leave_over(moves_of(*_previous_labels(part, job), -1), f"part-{part}", job)
+def _leave_part_over(part: int, job: _JoinJob) -> Bundle:
+    ids, labels = _previous_labels(part, job)
+    return _leave_over([(ids.filter(labels >= 0), _PREVIOUS, labels[labels >= 0])], job)
 
 
-def _leave_over(halves: pa.Table, name: str, job: _JoinJob) -> _Leftovers:
-    """Write moves of which one end is still unknown, as one batch for each bucket."""
-    halves = without_forgotten(halves, job.forgotten, "rows")
-    url = files.join(job.folder, f"{name}.left.arrow")
-    if job.n_buckets == 1:
-        write_moves(url, [halves])
-    elif len(halves):
-        buckets = (hash_ids(halves["id"].combine_chunks()) % job.n_buckets).astype(np.intp)
-        ordered, sizes = halves.take(np.argsort(buckets)), np.bincount(buckets, None, job.n_buckets)
-        write_moves(url, map(ordered.slice, np.cumsum(sizes) - sizes, sizes))
-    return _Leftovers(url, len(halves))
+def _leave_over(groups: list[tuple[pa.Array, int, np.ndarray]], job: _JoinJob) -> Bundle:
+    """Send ids to their buckets, with their chunk and their row in it or their previous cluster."""
+    ids, chunks, values = zip(*groups, strict=True)
+    records = {
+        "id": pa.concat_arrays(ids),
+        "chunk": np.repeat(chunks, list(map(len, ids))).astype(np.int32),
+        "value": np.concatenate(values).astype(np.int32),
+    }
+    buckets = hash_ids(records["id"]) % job.leftovers.n_buckets
+    return job.leftovers.write(records, buckets.astype(np.int64))
 
 
-def _join_buckets(buckets: range, shared: tuple[Sequence[str], _JoinJob]) -> Joined:
-    urls, job = shared
-    halves = pa.concat_tables(read_moves(url, buckets) for url in urls)
-    ends = halves.group_by("id", use_threads=False).aggregate([("before", "max"), ("after", "max")])
-    moves = ends.select(["id", "before_max", "after_max"]).rename_columns(MOVES.names)
-    return _keep(moves, f"bucket-{buckets.start}", job)
+def _join_bucket(bucket: Bucket, job: _JoinJob) -> tuple[Bundle, Bucket | None, np.ndarray]:
+    records = bucket.table()
+    ids, chunks, values = records["id"], *(records[key].to_numpy() for key in ("chunk", "value"))
+    old, new = np.flatnonzero(chunks == _PREVIOUS), np.flatnonzero(chunks != _PREVIOUS)
+    positions = positions_among(ids.take(old), ids.take(new))
+    met, gone = new[positions[positions >= 0]], old[positions < 0]
+    bundle = _send(chunks[met], values[met], values[old[positions >= 0]], job)
+    if len(gone) and len(job.forgotten):
+        gone = gone[~job.forgotten.holds("rows", ids.take(gone))]
+    lines = {"id": ids.take(gone), "before": values[gone]}
+    written = set_aside(job.leftovers.folder, lines) if len(gone) else None
+    return bundle, written, np.bincount(values[gone], minlength=len(job.numbers))
 
 
-def _keep(moves: pa.Table, name: str, job: _JoinJob) -> Joined:
-    url = files.join(job.folder, f"{name}.arrow")
-    write_moves(url, [moves])
-    return Joined((url,), count_flows(moves, job.shape))
+def _send(chunks: np.ndarray, rows: np.ndarray, before: np.ndarray, job: _JoinJob) -> Bundle:
+    records = {"row": rows.astype(np.int32), "before": before.astype(np.int32)}
+    return job.to_chunks.write(records, chunks)

@@ -1,0 +1,79 @@
+"""Hold the rows that waver and note the changes, in the pass that labels them."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dask_dclbm import files
+from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.model.assignment import Labelling
+from dask_dclbm.results.file_names import ROW_CHANGES, part_name
+from dask_dclbm.results.labels import encode_parquet
+from dask_dclbm.workflows.continuity.member_moves import Lineage, count_flows, sticking
+from dask_dclbm.workflows.continuity.rows import EarlierRows
+
+if TYPE_CHECKING:
+    from dask_dclbm.fitting.outcome import Labeller
+    from dask_dclbm.runtime import Runtime
+    from dask_dclbm.runtime.exchange import Bucket
+
+
+@dataclass(frozen=True)
+class RowMoves:
+    """Each labelled chunk leaves a file in `scratch`: its flows, and then its table of changes."""
+
+    earlier: EarlierRows
+    lineage: Lineage
+    stickiness: float
+    scratch: str
+
+    def label(self, labeller: Labeller, loaded: LoadedChunk) -> Labelling:
+        """Label a chunk's rows, with their previous clusters as their prior."""
+        before = self.earlier.before(loaded)
+        heirs = self.lineage.heirs(before)
+        rows = labeller(loaded, heirs)
+        assert rows.evidence is not None
+        labels = sticking(rows.labels, heirs, rows.evidence, self.stickiness)
+        held, probability = np.flatnonzero(labels != rows.labels), rows.probability.copy()
+        probability[held] = rows.posterior[held, labels[held]]
+        changes = self.lineage.changes(loaded.source.row_ids(), before, labels, rows.evidence)
+        flows, content = count_flows(before, labels, self._shape), io.BytesIO()
+        np.save(content, [np.flatnonzero(flows), flows[flows > 0]])
+        content.write(encode_parquet(changes))
+        files.write_atomically(self._url(loaded.position), content.getvalue(), durable=False)
+        return Labelling(labels, probability, rows.degrees)
+
+    def publish(self, folder: str, runtime: Runtime) -> np.ndarray:
+        """Write the rows' changes into a result's folder, and return the flows of all rows."""
+        parts = [*range(len(self.earlier.by_chunk)), *self.earlier.gone]
+        targets = (files.join(folder, ROW_CHANGES, part_name(at)) for at in range(len(parts)))
+        tasks, flows = zip(parts, targets, strict=True), np.zeros(self._shape, np.int64)
+        for places, counts in runtime.map("changes", _publish_part, tasks, self):
+            flows.flat[places] += counts
+        flows[:-1, -1] += self.earlier.n_gone
+        return flows
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self.lineage.before), len(self.lineage.after)
+
+    def _url(self, position: int) -> str:
+        return files.join(self.scratch, f"chunk-{position}.changes")
+
+
+def _publish_part(task: tuple[int | Bucket, str], moves: RowMoves) -> np.ndarray:
+    """Write the changes of a chunk or of some gone rows. Returns a chunk's places and counts."""
+    part, target = task
+    if isinstance(part, int):
+        content = io.BytesIO(files.read_bytes(moves._url(part)))
+        flows: np.ndarray = np.load(content)
+        files.write_atomically(target, content.read())
+        return flows
+    gone = part.table()
+    changes = moves.lineage.departures(gone["id"], gone["before"].to_numpy())
+    files.write_atomically(target, encode_parquet(changes))
+    return np.zeros((2, 0), np.int64)

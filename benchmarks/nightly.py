@@ -54,8 +54,8 @@ def replay(arguments, folder):
     colds = [fit(folder / f"cold-{seed}", as_of=nights[-1], random_state=seed) for seed in range(3)]
     cold_gain = np.median([cold.summary["gain"] for cold in colds])
     cold_labels = np.median([gain_of_labels(cold, store, nights[-1]) for cold in colds])
-    print("| stickiness | customers moved | products moved | gain ÷ cold | of the labels |")
-    print("|---" * 5 + "|")
+    print("| stickiness | customers moved | products moved | worst night | gain | of labels |")
+    print("|---" * 6 + "|")
     for stickiness in arguments.stickiness:
         result, moved = first, []
         for number, night in enumerate(nights[1:]):
@@ -71,7 +71,7 @@ def replay(arguments, folder):
         )
         print(
             f"| {stickiness:g} | "
-            + " | ".join(f"{x:.1%}" for x in (*np.mean(moved, 0), *gains))
+            + " | ".join(f"{x:.1%}" for x in (*np.mean(moved, 0), np.max(moved, 0)[0], *gains))
             + " |",
             flush=True,
         )

@@ -41,14 +41,14 @@ def fit_matrix(
     start: Start = None,
     checkpoint: str | None = None,
     scratch: Sequence[str] = (),
-    warmth: Warmth | None = None,
+    unchecked: float | None = None,
     tell_findings: bool = True,
 ) -> Fit:
     """Fit the model, from a start of its own, from labels, or from a model with these columns.
 
     With a `checkpoint` folder, an unfinished fit of the same data and settings is taken up.
     Without one, a sharded fit tries the folders `scratch` for its files, then the temporary one.
-    With `warmth`, a start from a model does only as much as the change of the events needs.
+    Given an earlier `Fit.unchecked`, a start from its model does only what the change needs.
     """
     began = time.perf_counter()
     earlier = start.shape if isinstance(start, Model) else ()
@@ -66,11 +66,9 @@ def fit_matrix(
         rule = SizeRule.of(settings, prepared.totals, max(plan.auto_cap, least_cap))
         # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
         is_strict = settings.search == "none" or settings.tol < FitSettings.tol
-        if warmth and isinstance(start, Model):
-            measured = warmth.measured(start, prepared.column_degrees)
-            warmth = Warmth(warmth.stickiness) if is_strict else measured
-        else:
-            warmth = None
+        warmth = None
+        if isinstance(start, Model) and unchecked is not None and not is_strict:
+            warmth = Warmth.of(start, prepared.column_degrees, unchecked)
         timings = {"count": time.perf_counter() - began}
         if isinstance(plan, ShardedPlan):
             problem = ShardedProblem(prepared, settings.degree_corrected, runtime, folder)
@@ -100,7 +98,7 @@ def fit_matrix(
         findings,
         timings,
         state.held_out,
-        min(warmth.unchecked + warmth.change, 1.0) if warmth and not state.checked else 0.0,
+        warmth.unchecked if warmth and not state.checked else 0.0,
     )
 
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
 from dask_dclbm.results import Result, write_result
@@ -119,8 +118,7 @@ def _fit(
     matrix, settings = data if isinstance(data, ChunkedMatrix) else data.matrix, analysis.settings
     options: dict[str, Any] = {"checkpoint": checkpoint}
     if following:
-        unchecked = following.result.summary.get("unchecked_share", Warmth.unchecked)
-        options["warmth"] = Warmth(following.stickiness, unchecked)
+        options["unchecked"] = following.result.summary.get("unchecked_share", 1.0)
         options["start"] = _start(following, runtime)
     if analysis.method != "dclbm":
         from dask_dclbm.baselines.methods import fit_baseline

@@ -25,7 +25,6 @@ from dask_dclbm.fitting.planning import shard_folder
 from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.sizes import SizeRule, SizeTried, best_of_each_size
 from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.model.assignment import Assignment
 from dask_dclbm.model.parameters import Model, ranks
@@ -44,11 +43,11 @@ def fit_tied(
     *,
     start: Model | None = None,
     checkpoint: str | None = None,
-    warmth: Warmth | None = None,
+    unchecked: float | None = None,
 ) -> Fit:
     """Fit with each node's sender and receiver cluster held equal.
 
-    `start`, `checkpoint` and `warmth` are as for `fit_matrix`.
+    `start`, `checkpoint` and `unchecked` are as for `fit_matrix`.
     """
     settings = _one_size(settings)
     # Held-out events choose no tied size, so `auto` goes on from the default cap by the criterion.
@@ -60,7 +59,7 @@ def fit_tied(
         runtime,
         start=start,
         checkpoint=checkpoint,
-        warmth=warmth,
+        unchecked=unchecked,
         tell_findings=False,
     )
     rule = SizeRule.of(settings, untied.totals, HIGHEST_AUTO_CAP).up_to_ceiling()

@@ -225,5 +225,4 @@ def _is_worth_the_change(context: Context, after: Model, before: Model) -> bool:
     flows = np.zeros((before.shape[1], after.shape[1]))
     np.add.at(flows, (before.column_labels[seen], after.column_labels[seen]), 1)
     moved = len(seen) - flows.max(1).sum()
-    cost = max(TUNING.nats_to_move_a_column, context.warmth.stickiness) * moved
-    return context.rule.is_clearly_better(after, before, cost)
+    return context.rule.is_clearly_better(after, before, TUNING.nats_to_move_a_column * moved)

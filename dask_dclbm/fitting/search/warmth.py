@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,25 +12,24 @@ from dask_dclbm.model.parameters import Model
 
 @dataclass(frozen=True)
 class Warmth:
-    """The first two are given by the caller, and `measured` adds the others.
+    """How much has changed. By default nothing is known, and nothing is spared.
 
     Attributes
     ----------
-    stickiness : the nats that a change of the clusters must gain for each column that it moves
-    unchecked : the share of the events that had changed since the last check for new clusters
-    change : the share that has changed since the earlier fit
+    change : the share of the events that has changed since the earlier fit
+    unchecked : the share that has changed since the last check for new clusters
     gain_per_event : of the earlier fit
     """
 
-    stickiness: float = 0.0
-    unchecked: float = 1.0
     change: float = 0.0
+    unchecked: float = 1.0
     gain_per_event: float = 0.0
 
-    def measured(self, start: Model, column_degrees: np.ndarray) -> Warmth:
-        """Compare the earlier fit with today's events. Some that came and went go unnoticed."""
-        change = np.abs(column_degrees - start.column_degrees).sum() / column_degrees.sum()
-        return replace(self, change=float(change), gain_per_event=start.gain / start.total_weight)
+    @classmethod
+    def of(cls, start: Model, column_degrees: np.ndarray, unchecked: float) -> Warmth:
+        """Compare the earlier fit, with its `unchecked` share, and today's degrees."""
+        change = float(np.abs(column_degrees - start.column_degrees).sum() / column_degrees.sum())
+        return cls(change, min(unchecked + change, 1.0), start.gain / start.total_weight)
 
     @property
     def resting_distance(self) -> float:
@@ -44,7 +43,7 @@ class Warmth:
 
     def novelty(self, model: Model) -> float:
         """Return about what a new cluster could gain, by how far `model` falls short."""
-        if self.unchecked + self.change >= TUNING.most_unchecked:
+        if self.unchecked >= TUNING.most_unchecked:
             return np.inf
         shortfall = self.gain_per_event * model.total_weight - model.gain
         return TUNING.gain_per_shortfall * shortfall

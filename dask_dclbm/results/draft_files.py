@@ -1,7 +1,10 @@
 """The files of a result that is being written, with their checksums."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
+
+import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.results import file_names, labels, memberships
@@ -23,6 +26,12 @@ class Draft:
     def write(self, name: str, content: bytes) -> None:
         files.write_atomically(files.join(self.location, name), content)
         self.digests[name] = digest_of(content)
+
+    def write_large_table(self, name: str, table: pa.Table) -> None:
+        """Write a table as Parquet, without holding the file's content."""
+        url = files.join(self.location, name)
+        files.write_with(url, partial(labels.write_parquet, table))
+        self.digests[name] = digest_of_file(url)[0]
 
     def write_model(self, saved: SavedModel, trees: Trees) -> None:
         for name, content in encode_model(saved).items():

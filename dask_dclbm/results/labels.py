@@ -1,6 +1,7 @@
 """The table of labels that results and predictions share."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -22,8 +23,8 @@ def label_table(
 ) -> pa.Table:
     """Return the table of some members. `clusters` are positions in `numbers`, or -1."""
     public = np.array([*numbers, -1], np.int32)[clusters]
-    columns = [ids.cast(pa.string()), public, probability.astype(np.float32), degrees.astype(float)]
-    return pa.table(columns, schema=SCHEMA)
+    figures = np.asarray(probability, np.float32), np.asarray(degrees, np.float64)
+    return pa.table([ids.cast(pa.string()), public, *figures], schema=SCHEMA)
 
 
 def positions_in(numbers: Sequence[int], public: np.ndarray) -> np.ndarray:
@@ -36,8 +37,13 @@ def positions_in(numbers: Sequence[int], public: np.ndarray) -> np.ndarray:
 def encode_parquet(table: pa.Table) -> bytes:
     """Return `table` as the content of a Parquet file."""
     buffer = pa.BufferOutputStream()
-    pq.write_table(table, buffer, use_dictionary=["cluster", "degree"])
+    write_parquet(table, buffer)
     return bytes(buffer.getvalue())
+
+
+def write_parquet(table: pa.Table, file: IO[bytes]) -> None:
+    """Write `table` to an open file."""
+    pq.write_table(table, file, use_dictionary=["cluster", "degree"])
 
 
 def decode_parquet(content: bytes, fields: list[str] | None = None) -> pa.Table:

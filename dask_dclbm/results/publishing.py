@@ -120,7 +120,7 @@ def _write_labels(
     columns = label_table(
         saved.column_ids, clusters, probability, model.column_degrees, saved.numbering.columns
     )
-    draft.write(file_names.COLUMNS, encode_parquet(columns))
+    draft.write_large_table(file_names.COLUMNS, columns)
     gatherer = Gatherer.of(model, fit.matrix.n_rows, clusters, columns)
     job = _LabelJob(labeller, gatherer, saved.numbering.rows, draft.location)
     total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)

@@ -26,8 +26,8 @@ _TASK_COLUMN = 2 * 8
 # Bytes for each cell of a chunk, beyond the chunk, while it is sent to the shards or sorted there.
 _SHARDING_CELL = 30
 # Bytes in the driver for each column: its id, its degree, the posteriors of two iterations, its
-# line of the label table, and the copies that are made to send or to write those.
-_DRIVER_COLUMN = 110
+# line of the label table, the copies that are made to send those, and the same of a warm start.
+_DRIVER_COLUMN = 130
 # And for each row: its packed posterior as it arrives, joined, and pickled for the workers.
 _DRIVER_ROW = 4 * 8
 # A cell of the core is an index and a weight, in the driver and on a worker.

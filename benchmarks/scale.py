@@ -24,6 +24,7 @@ from dask_dclbm.fitting.fit import fit_matrix, plan_fit
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.network.tied import fit_tied
 from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.model.tree_building import build_trees
 from dask_dclbm.progress import Step
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.report import write_report
@@ -113,10 +114,15 @@ def compare(fit, matrix, truth, runtime, from_truth):
         )
         fits["from the truth"] = fit_matrix(matrix, settings, runtime, start=start)
     for name, each in fits.items():
-        busy = each.model.column_degrees >= LEAST_EVENTS
+        busy, labels = each.model.column_degrees >= LEAST_EVENTS, each.model.column_labels
         true = topics("columns", each.matrix.column_ids())[busy]
-        score = adjusted_rand_score(true, each.model.column_labels[busy])
-        print(f"{name}: gain {each.gain:,.0f}, ARI {score:.3f} among {busy.sum():,} columns")
+        sizes = np.bincount(labels[labels >= 0])
+        cut = build_trees(each.model)[1].groups(min(TOPICS, each.model.shape[1]))
+        scores = (adjusted_rand_score(true, x) for x in (labels[busy], cut[labels[busy]]))
+        print(
+            f"{name}: gain {each.gain:,.0f}; ARI {{:.3f}}, and {{:.3f}} cut at 48".format(*scores)
+        )
+        print(f"  {np.sum(sizes < sizes.mean() / 100)} column clusters under 1% of the mean size")
 
 
 def main():

@@ -222,14 +222,13 @@ def _write_groups(
 ) -> Bundle:
     """Write records that are in order of group. Each group is an Arrow stream of one batch."""
     batch = pa.record_batch({name: _as_arrow(array) for name, array in records.items()})
-    schema = memoryview(batch.schema.serialize())
     url, offsets = files.join(folder, uuid.uuid4().hex), np.zeros(len(counts) + 1, np.int64)
 
     def fill(file: IO[bytes]) -> None:
         for group, (start, stop) in enumerate(pairwise(offsets_of(counts).tolist()), 1):
             if stop > start:
-                file.write(schema)
-                file.write(memoryview(batch.slice(start, stop - start).serialize()))
+                with pa.ipc.new_stream(file, batch.schema) as stream:  # It makes no copy.
+                    stream.write_batch(batch.slice(start, stop - start))
             offsets[group] = file.tell()
 
     files.write_with(url, fill, durable=False)

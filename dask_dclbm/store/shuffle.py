@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from dask_dclbm.buffers import of_one_type
 from dask_dclbm.readers.arrays import from_numpy, to_numpy
+from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, delete_files, set_aside
 from dask_dclbm.store.blocklist import Blocklist
 from dask_dclbm.store.cells import narrowed
@@ -100,17 +101,22 @@ def send_to_chunks(
     """
     exchange = Exchange(folder, len(first_slots))
     tasks = [(spill.events, answer) for spill, answer in zip(spills, answers, strict=True)]
-    bundles = runtime.map("index", _send_spill, tasks, (exchange, np.array(first_slots)))
-    delete_files([bucket for task in tasks for bucket in task], runtime)
+    # Where no task runs twice, a spill goes once it is read. Its pages then serve the next write,
+    # which is much quicker than a write to fresh ones.
+    runs_once = not runtime.tasks_outlive_failure
+    bundles = runtime.map("index", _send_spill, tasks, (exchange, np.array(first_slots), runs_once))
+    delete_files([*answers, *(() if runs_once else (spill.events for spill in spills))], runtime)
     return exchange.regroup(bundles, runtime)
 
 
-def _send_spill(task: tuple[Bucket, Bucket], shared: tuple[Exchange, np.ndarray]) -> Bundle:
-    (spilled, answer), (exchange, first_slots) = task, shared
+def _send_spill(task: tuple[Bucket, Bucket], shared: tuple[Exchange, np.ndarray, bool]) -> Bundle:
+    (spilled, answer), (exchange, first_slots, runs_once) = task, shared
     positions = np.empty(answer.n_records, np.int32)
     for part in answer.parts():
         positions[to_numpy(part["code"], np.int32)] = np.from_dlpack(part["position"])
     events = spilled.table()
+    if runs_once:
+        delete_files([spilled], SerialRuntime())
     codes = to_numpy(events["column"], np.int32)
     columns = np.empty_like(codes)
     for start in range(0, len(codes), _BLOCK):  # NumPy widens the indices that it is given.

@@ -76,7 +76,10 @@ def run(folder, work, arguments):
         print("| stage | s | worker MiB (projected) | driver MiB (projected) |\n|" + "---|" * 4)
         with meter.stage("ingest", plan_ingest(Manifest(), arguments.events, runtime)):
             store = append([f"{folder}/log"], f"{work}/store", ReadOptions(), runtime).store
-        plan, checkpoint = plan_fit(store.matrix(), settings, runtime), f"{work}/checkpoint"
+        plan, checkpoint = (
+            plan_fit(store.matrix(), settings, runtime, tied=arguments.tied),
+            f"{work}/checkpoint",
+        )
         with meter.stage("fit", plan):
             if arguments.tied:
                 network = as_network(store.matrix(), runtime)

@@ -42,19 +42,20 @@ def fit_matrix(
     checkpoint: str | None = None,
     scratch: Sequence[str] = (),
     unchecked: float | None = None,
-    tell_findings: bool = True,
+    tied_next: bool = False,
 ) -> Fit:
     """Fit the model, from a start of its own, from labels, or from a model with these columns.
 
     With a `checkpoint` folder, an unfinished fit of the same data and settings is taken up.
     Without one, a sharded fit tries the folders `scratch` for its files, then the temporary one.
     Given an earlier `Fit.unchecked`, a start from its model does only what the change needs.
+    With `tied_next`, a tied fit follows: the plan makes room for it, and it tells the findings.
     """
     began = time.perf_counter()
     earlier = start.shape if isinstance(start, Model) else ()
     least_cap = max([DEFAULT_CAP, *earlier])
     with one_thread(), ExitStack() as stack:
-        plan, folder = plan_fit(matrix, settings, runtime, least_cap), ""
+        plan, folder = plan_fit(matrix, settings, runtime, least_cap, tied_next), ""
         if isinstance(plan, ShardedPlan):
             try:
                 folder = stack.enter_context(shard_folder(checkpoint, scratch, runtime))
@@ -82,7 +83,7 @@ def fit_matrix(
     if start is None or settings.search != "none":
         model = model.in_order()
     findings = Findings.of(model, settings, rule, state.best.converged, state.held_out)
-    if tell_findings:
+    if not tied_next:
         findings.report(runtime.progress)
     return Fit(
         model,

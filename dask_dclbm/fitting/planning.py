@@ -22,20 +22,25 @@ Plan = MemoryPlan | ShardedPlan
 
 
 def plan_fit(
-    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, least_cap: int = DEFAULT_CAP
+    matrix: ChunkedMatrix,
+    settings: FitSettings,
+    runtime: Runtime,
+    least_cap: int = DEFAULT_CAP,
+    tied: bool = False,
 ) -> Plan:
     """Plan from the matrix's sizes alone. Raises InputError if the fit cannot fit.
 
-    `--max-clusters auto` must have room for `least_cap` clusters a side.
+    `--max-clusters auto` must have room for `least_cap` clusters a side. A `tied` fit goes on
+    from this one, in the same memory.
     """
     require_events(matrix)
     if settings.search != "none":  # Algorithm 1 is exact, so its posteriors are whole.
         wanted = SizeRule.of(settings, memory.totals_of(matrix), HIGHEST_AUTO_CAP).ceiling
         large = is_large(matrix.n_columns, max(wanted))
         whole_fits = memory.has_room(matrix, settings, runtime, least_cap=least_cap)
-        shards_fit = sharded.has_room(matrix, settings, runtime)
+        shards_fit = sharded.has_room(matrix, settings, runtime, tied)
         if shards_fit if whole_fits != shards_fit else large:
-            return sharded.plan_sharded(matrix, settings, runtime)
+            return sharded.plan_sharded(matrix, settings, runtime, tied)
     return memory.plan_whole(matrix, settings, runtime, least_cap)
 
 

@@ -180,7 +180,8 @@ def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Pr
             ingest_plan = [plan_ingest(Manifest(), events.info()["n_events"], runtime).describe()]
         if analysis.directed or analysis.tie_labels:
             matrix = as_network(matrix, runtime).matrix
-        return "\n".join([plan_fit(matrix, analysis.settings, runtime).describe(), *ingest_plan])
+        plan = plan_fit(matrix, analysis.settings, runtime, tied=analysis.tie_labels)
+        return "\n".join([plan.describe(), *ingest_plan])
 
 
 def _title(sources: Sequence[Any]) -> str | None:

@@ -60,7 +60,7 @@ def fit_tied(
         start=start,
         checkpoint=checkpoint,
         unchecked=unchecked,
-        tell_findings=False,
+        tied_next=True,
     )
     rule = SizeRule.of(settings, untied.totals, HIGHEST_AUTO_CAP).up_to_ceiling()
     began, network = time.perf_counter(), replace(network, matrix=untied.matrix)

@@ -30,6 +30,9 @@ _SHARDING_CELL = 30
 _DRIVER_COLUMN = 130
 # And for each row: its packed posterior as it arrives, joined, and pickled for the workers.
 _DRIVER_ROW = 4 * 8
+# With tied labels each link is in two shards. The workers also get each node's row and label, and
+# the driver keeps the untied fit and the best start.
+_WORKER_NODE, _DRIVER_NODE = 3 * (4 + 2), 24
 # A cell of the core is an index and a weight, in the driver and on a worker.
 CORE_CELL = 8
 # A cell in a shard's file, and in the file that leads to it.
@@ -45,6 +48,7 @@ class ShardedPlan:
 
     totals: Totals
     n_chunks: int
+    scratch: int
     core: CoreSize
     core_plan: MemoryPlan
     task: int
@@ -69,7 +73,7 @@ class ShardedPlan:
                 *memory.describe_sizes(totals, self.n_chunks, self.core_plan.shape),
                 f"Core     searches up to {self.core.n_columns:,} of the columns, in up to "
                 f"{self.core.n_cells:,} nonzeros",
-                f"Shards   a copy by column takes up to {format_size(_SCRATCH_CELL * totals.nnz)} "
+                f"Shards   a copy by column takes up to {format_size(self.scratch)} "
                 "of scratch files",
                 *memory.describe_peaks(self.worker, budget, self.task, self.cache, self.driver),
             ]
@@ -85,29 +89,37 @@ class _Needs:
     driver: int
 
     @classmethod
-    def of(cls, matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> "_Needs":
+    def of(
+        cls, matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, tied: bool
+    ) -> "_Needs":
         rows, columns = matrix.n_rows, matrix.n_columns
         shape = SizeRule.of(settings, memory.totals_of(matrix), DEFAULT_CAP).ceiling
-        cells = max(source.nnz for source in matrix.sources)
+        cells = max(source.nnz for source in matrix.sources) * (1 + tied)
         labelling = chunk_memory(matrix, memory.labelling_bytes(shape, settings))
         task = max(chunk_memory(matrix, 0) + _SHARDING_CELL * cells, labelling)
-        members = _DRIVER_COLUMN * columns + _DRIVER_ROW * rows
+        members = (_DRIVER_COLUMN + _DRIVER_NODE * tied) * columns + _DRIVER_ROW * rows
         # On threads, the tasks share their process with the driver, and nothing is pickled.
         is_local = isinstance(runtime, ThreadRuntime)
-        shared = members * 2 // 3 if is_local else _WORKER_MEMBER * max(rows, columns)
+        shared = (
+            members * 2 // 3
+            if is_local
+            else (_WORKER_MEMBER + _WORKER_NODE * tied) * max(rows, columns)
+        )
         return cls(task + _TASK_COLUMN * columns, shared, memory.DRIVER_LIBRARIES + members)
 
 
-def has_room(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> bool:
+def has_room(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, tied: bool) -> bool:
     """Tell whether the passes fit, on the fewest threads that the runtime can have."""
-    needs = _Needs.of(matrix, settings, runtime)
+    needs = _Needs.of(matrix, settings, runtime, tied)
     fits = runtime.fewest_threads * needs.task + needs.shared <= runtime.budget.usable
     return fits and needs.driver <= machine_memory() and matrix.n_rows <= _MOST_ROWS
 
 
-def plan_sharded(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime) -> ShardedPlan:
+def plan_sharded(
+    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, tied: bool
+) -> ShardedPlan:
     """Plan from the matrix's sizes alone. Raises InputError if the fit cannot fit."""
-    totals, needs = memory.totals_of(matrix), _Needs.of(matrix, settings, runtime)
+    totals, needs = memory.totals_of(matrix), _Needs.of(matrix, settings, runtime, tied)
     what = f"{totals.n_rows:,} rows and {totals.n_columns:,} columns"
     if totals.n_rows > _MOST_ROWS:
         raise InputError(
@@ -125,7 +137,8 @@ def plan_sharded(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime)
     share = -(-budget.threads * 2 * (8 * totals.nnz + 8 * totals.n_rows) // runtime.slots)
     cache = min(budget.cache_memory(task), share)
     driver = max(needs.driver, core_plan.driver + _held_in_driver(matrix, core))
-    return ShardedPlan(totals, len(matrix.sources), core, core_plan, task, cache, driver)
+    scratch = _SCRATCH_CELL * totals.nnz * (1 + tied)
+    return ShardedPlan(totals, len(matrix.sources), scratch, core, core_plan, task, cache, driver)
 
 
 def resident(matrix: ChunkedMatrix, core: CoreSize, runtime: Runtime) -> int:

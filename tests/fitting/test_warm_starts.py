@@ -18,11 +18,12 @@ CELLS = np.random.default_rng(0).poisson(RATES[ROWS][:, COLUMNS])
 AUTO = FitSettings(max_clusters=6)
 
 
-def fit(cells, settings=AUTO, start=None):
+def fit(cells, settings=AUTO, start=None, **options):
     if start is not None:
         positions = np.arange(cells.shape[1])
         start = start.reindexed(np.where(positions < len(COLUMNS), positions, -1))
-    return fit_matrix(from_scipy(sp.csr_matrix(cells)), settings, SerialRuntime(), start=start)
+    matrix = from_scipy(sp.csr_matrix(cells))
+    return fit_matrix(matrix, settings, SerialRuntime(), start=start, **options)
 
 
 @pytest.fixture
@@ -63,3 +64,27 @@ def test_a_new_group_of_columns_too_quiet_for_the_sample_is_noticed(yesterday):
     warm = fit(cells, start=yesterday)
     assert warm.model.shape == (3, 4)
     assert np.mean(warm.model.column_labels[-30:] == 3) > 0.9
+
+
+def test_a_fit_on_its_cap_looks_for_a_new_group_only_when_it_explains_the_events_worse():
+    def with_two_alike(cells):
+        return np.vstack([cells, random.poisson((RATES[0] + [0, 0.06, 0])[COLUMNS], (1_500, 300))])
+
+    random, capped = np.random.default_rng(2), FitSettings("auto", 3, max_clusters=4)
+    cells = with_two_alike(CELLS)
+    yesterday = fit(cells, capped).model
+    assert yesterday.shape == (4, 3)
+    usual, novel = (
+        fit(
+            np.vstack([cells, random.poisson(rates[COLUMNS], (300, 300))]),
+            capped,
+            yesterday,
+            unchecked=0,
+        )
+        for rates in (RATES[1], np.array([0.0, 0.3, 0.3]))
+    )
+    assert 0 < usual.unchecked < 0.1
+    assert usual.n_passes == 2
+    assert novel.unchecked == 0
+    labels = assign_rows(novel.matrix.sources[0].load(), novel.model).labels
+    assert np.mean(labels[:-300] == np.bincount(labels[-300:]).argmax()) < 0.01

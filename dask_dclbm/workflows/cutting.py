@@ -27,6 +27,7 @@ from dask_dclbm.results.model_file import SavedModel
 from dask_dclbm.results.profile import SIDES, Side
 from dask_dclbm.results.result import files_of, kept_members, table_parts
 from dask_dclbm.results.summary import clusters_of, plain
+from dask_dclbm.store import is_store
 from dask_dclbm.workflows.request import Presentation
 
 # What a summary says of the fit's own clusters, of the runs of a job, and of its own files.
@@ -54,6 +55,8 @@ def cut(
         presentation, folder = Presentation.of(format, report), files.absolute(out)
         if folder == result.path:
             raise InputError(f"{shown(out)} is the result that is cut. Choose another --out.")
+        if is_store(folder):
+            raise InputError(f"{shown(out)} is a store. Choose another --out for the result.")
         check_writable(out, overwrite, presentation.csv)
         with drafting(folder) as location:
             draft = Draft(location)

@@ -116,6 +116,9 @@ def test_a_cut_needs_a_size_and_a_folder_of_its_own(fine, tmp_path):
         dask_dclbm.cut(fine, tmp_path)
     with pytest.raises(InputError, match="is the result that is cut"):
         dask_dclbm.cut(fine, fine.path, 2, overwrite=True)
+    store = dask_dclbm.ingest(pd.DataFrame({"user": ["ana"], "item": ["tea"]}), tmp_path / "store")
+    with pytest.raises(InputError, match="is a store"):
+        dask_dclbm.cut(fine, store.path, 2)
 
 
 def test_a_tied_result_keeps_one_label_for_each_node(tmp_path):

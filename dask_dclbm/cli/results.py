@@ -54,7 +54,9 @@ def predict(
     keywords: dict[str, Any] = reading | view | cluster | {"memberships": memberships}
     counts = load_result(result).predict(sources, out, progress=console, **keywords)
     text = f"Wrote the clusters of {counts.n_rows:,} rows to {out}."
-    if memberships:
+    if memberships and memberships_target(out) == files.absolute(out):
+        text = f"Wrote the shares of {counts.n_rows:,} rows to {out}, in place of their clusters."
+    elif memberships:
         text += f" Their shares are in {files.redact(memberships_target(out))}."
     if counts.n_unassigned:
         text += f" {counts.n_unassigned:,} have no known column, and so cluster -1."

@@ -351,6 +351,11 @@ def files_of(result: Result, folder: str) -> Iterator[tuple[str, bytes]]:
     return ((name.partition("/")[2], result._read(name)) for name, _ in result._parts(folder))
 
 
+def result_files(result: Result) -> list[str]:
+    """Return the locations of the files that a result's checksums cover."""
+    return [files.join(result.path, name) for name in result._digests]
+
+
 def predictor_of(result: Result) -> Predictor:
     """Return how the result treats new rows."""
     from dask_dclbm.model.predictor import Predictor  # Loads Numba, which readers do not need.

@@ -16,6 +16,7 @@ from dask_dclbm.results import Result, write_predictions
 from dask_dclbm.results.drafts import check_can_create
 from dask_dclbm.results.labels import decode_parquet
 from dask_dclbm.results.predictions import Predicted
+from dask_dclbm.results.result import result_files
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.tables import table_format
@@ -53,6 +54,11 @@ def predict_to_file(
     shares = memberships_target(out) if options.get("memberships") else None
     if shares:
         check_table_target(shares, sources)
+    if replaced := set(result_files(result)).intersection([files.absolute(out), shares]):
+        raise InputError(
+            f"{files.redact(replaced.pop())} is part of the result, and would be replaced. "
+            "Choose an --out in another folder."
+        )
     with (
         connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime,
         workspace.temporary(files.parent(files.absolute(out))) as scratch,

@@ -127,3 +127,18 @@ def test_predict_writes_the_shares_beside_the_labels(mixed, tmp_path):
 def test_a_result_without_them_says_how_to_get_them(result):
     with pytest.raises(InputError, match="memberships=True"):
         result.expected("u9", "i9", mixed=True)
+
+
+def test_predict_says_so_when_the_shares_take_the_place_of_the_labels(mixed, tmp_path):
+    log, out = tmp_path / "new.csv", tmp_path / "memberships.csv"
+    log.write_text("user,item\nana,1\nana,60\n")
+    arguments = [mixed.path, str(log), "--memberships", "--out", str(out)]
+    assert "in place of their clusters" in CliRunner().invoke(main, ["predict", *arguments]).output
+    assert list(pd.read_csv(out)) == ["id", "cluster", "share"]
+
+
+@pytest.mark.parametrize(("name", "shares"), [("new.csv", True), ("columns.parquet", False)])
+def test_predict_does_not_replace_a_table_of_the_result(mixed, name, shares):
+    with pytest.raises(InputError, match="is part of the result"):
+        mixed.predict(two_interests(1)[1], f"{mixed.path}/{name}", memberships=shares)
+    verify_result(mixed.path)

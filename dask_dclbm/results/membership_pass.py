@@ -57,6 +57,7 @@ class _ColumnGroup:
 
     number: int
     ids: pa.Array
+    labels: np.ndarray
     cells: Bucket
 
     def counts(self, n_clusters: int) -> np.ndarray:
@@ -71,6 +72,7 @@ class _ColumnGroup:
 def write_memberships(
     fit: Fit,
     labeller: Callable[[LoadedChunk], Labelling],
+    column_labels: np.ndarray,
     saved: SavedModel,
     row_smoothing: float,
     draft: Draft,
@@ -85,8 +87,9 @@ def write_memberships(
     mixer = Mixer.of(model, ROWS, row_smoothing, model.column_labels)
     rows = _RowJob(mixer, numbering.rows, draft.location, labeller, exchange, fit.settings.seed)
     digests, bundles = zip(*runtime.map_chunks("memberships", _mix_rows, matrix, rows), strict=True)
+    step = exchange.n_buckets
     groups = [
-        _ColumnGroup(number, saved.column_ids[number :: exchange.n_buckets], cells)
+        _ColumnGroup(number, saved.column_ids[number::step], column_labels[number::step], cells)
         for number, cells in enumerate(exchange.regroup(bundles, runtime))
     ]
     mixer = Mixer.of(model, COLUMNS, fit.totals.total_weight / fit.totals.nnz)
@@ -100,7 +103,7 @@ def write_memberships(
 
 def _mix_rows(loaded: LoadedChunk, job: _RowJob) -> tuple[dict[str, str], Bundle]:
     chunk, labels = loaded.chunk, job.labeller(loaded).labels
-    table = membership_table(loaded.source.row_ids(), job.mixer(chunk), labels >= 0, job.numbers)
+    table = _share_out(job, loaded.source.row_ids(), chunk, labels)
     digests = _write(job, file_names.MEMBERSHIPS["rows"], loaded.position, table)
     rows = loaded.first_row + np.arange(chunk.n_rows)
     held = is_held_out(chunk, rows, HELD_OUT_SHARE, job.seed)
@@ -117,9 +120,19 @@ def _choose_smoothing(group: _ColumnGroup, mixer: Mixer) -> float:
 
 def _mix_columns(group: _ColumnGroup, job: _Job) -> dict[str, str]:
     counts = group.counts(len(job.mixer.table)).sum(1)
-    shares = job.mixer(Chunk.of(sp.csr_matrix(counts)))
-    table = membership_table(group.ids, shares, counts.any(1), job.numbers)
+    table = _share_out(job, group.ids, Chunk.of(sp.csr_matrix(counts)), group.labels)
     return _write(job, file_names.MEMBERSHIPS["columns"], group.number, table)
+
+
+def _share_out(job: _Job, ids: pa.Array, chunk: Chunk, labels: np.ndarray) -> pa.Table:
+    shares = job.mixer(chunk)
+    # With tied labels, a node that has no events on this side still has its cluster.
+    is_idle = (labels >= 0) & (chunk.row_degrees() == 0)
+    if is_idle.any():
+        own = sp.identity(len(job.numbers), format="csr")[labels.clip(0)]
+        shares = sp.diags(1.0 - is_idle) @ shares + sp.diags(1.0 * is_idle) @ own
+        shares.eliminate_zeros()
+    return membership_table(ids, shares, labels >= 0, job.numbers)
 
 
 def _write(job: _Job, name: str, position: int, table: pa.Table) -> dict[str, str]:

@@ -75,7 +75,7 @@ def write_result(
         profile, members = _write_labels(fit, labeller, clusters, saved, draft, runtime)
         if memberships:
             smoothing["columns"] = write_memberships(
-                fit, labeller, saved, smoothing["rows"], draft, runtime
+                fit, labeller, clusters, saved, smoothing["rows"], draft, runtime
             )
         if csv:
             draft.copy_tables_to_csv()

@@ -142,3 +142,17 @@ def test_predict_does_not_replace_a_table_of_the_result(mixed, name, shares):
     with pytest.raises(InputError, match="is part of the result"):
         mixed.predict(two_interests(1)[1], f"{mixed.path}/{name}", memberships=shares)
     verify_result(mixed.path)
+
+
+def test_a_tied_node_with_no_events_on_a_side_is_wholly_in_its_cluster_there(tmp_path):
+    links = np.random.default_rng(0).poisson(np.tile(np.eye(3) + 0.02, (40, 40)))
+    links[:6], links[:, 6:12] = 0, 0
+    tied = dask_dclbm.fit(
+        links, tmp_path, n_row_clusters=3, tie_labels=True, memberships=True, report=False
+    )
+    for side in ("rows", "columns"):
+        labels, shares = getattr(tied, side)(), tied.memberships(side)
+        assert set(shares["id"]) == set(labels["id"])
+        idle = labels.query("degree == 0").merge(shares, on="id")
+        assert idle["share"].tolist() == [1] * 6
+        assert idle["cluster_x"].equals(idle["cluster_y"])

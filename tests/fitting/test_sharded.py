@@ -129,6 +129,14 @@ def test_a_sharded_result_does_all_that_another_does(shard, tmp_path):
     assert again.summary["changes"]["columns"]["moved_share"] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:The data shows no structure")
+@pytest.mark.parametrize("sizes", [SIZES, {}])
+def test_a_warm_start_from_a_fit_with_no_structure_searches_again(shard, sizes):
+    shard()
+    estimator = DCLBM(**sizes, warm_start=True).fit(np.ones((40, 900)))
+    assert adjusted_rand_score(estimator.fit(LOG.matrix).row_labels_, LOG.row_labels) > 0.9
+
+
 def test_a_whole_fit_starts_from_a_sharded_one(shard, monkeypatch):
     shard()
     estimator = DCLBM(**SIZES, warm_start=True).fit(LOG.matrix)

@@ -13,12 +13,16 @@ from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.courses import BEGAN_FROM_EARLIER, Planner, Start
 from dask_dclbm.fitting.search.iterations import Finish
 from dask_dclbm.fitting.search.loop import Context, Course
+from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.sharded.core import draw_core
 from dask_dclbm.fitting.sharded.packed_em import ShardedProblem
 from dask_dclbm.fitting.sharded.plan import ShardedPlan, resident
 from dask_dclbm.model.parameters import Model
+
+# A model whose blocks explain fewer nats of an event has found no structure.
+_LEAST_NATS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class ShardedPlanner:
         problem, rule = cast(ShardedProblem, self.context.problem), self.context.rule
         if isinstance(start, tuple):
             model = problem.from_given_labels(*start, rule.shape_of(start))
-        elif isinstance(start, Model) and rule.up_to_ceiling().allows(start.shape):
+        elif isinstance(start, Model) and _can_go_on_from(start, rule):
             model = start
         else:
             return self._search_core(checkpoint and files.join(checkpoint, "core"))
@@ -62,6 +66,12 @@ class ShardedPlanner:
         model = _packed_start(found.best.model).model.reindexed(core.places)
         sizes = tuple(replace(size, sampled=True) for size in found.sizes)
         return State(Ascent(model), found.held_out, sizes=sizes)
+
+
+def _can_go_on_from(start: Model, rule: SizeRule) -> bool:
+    """Iterations change no sizes, and never part clusters that are all alike."""
+    explained = (start.blocks * start.log_lift).sum() / start.total_weight
+    return bool(explained > _LEAST_NATS) and rule.up_to_ceiling().allows(start.shape)
 
 
 def _packed_start(model: Model) -> Ascent:

@@ -28,6 +28,11 @@ def ranks(values: ArrayLike) -> np.ndarray:
     return np.argsort(np.argsort(values, kind="stable"))
 
 
+def _label_cost(sizes: np.ndarray) -> float:
+    """Return the nats that say which cluster each member is in."""
+    return -float(xlogy(sizes, sizes / sizes.sum()).sum())
+
+
 @dataclass(frozen=True)
 class Model:
     """All that a fit knows. The parameters are the M step's closed forms of these sums.
@@ -221,7 +226,7 @@ class Model:
     def merged(self, rows: np.ndarray, columns: np.ndarray) -> Model:
         """Like `regrouped`, as a model in its own right, in which each column follows its label.
 
-        The entropies are not known, so they count as 0, which leaves the gain a true bound.
+        The entropies are not known, so they count as their least, and the gain is a true bound.
         """
         model = self.regrouped(rows, columns)
         if isinstance(posterior := model.column_posterior, np.ndarray):
@@ -229,7 +234,14 @@ class Model:
             labels = columns[whole(self.column_posterior).argmax(1)]
             outweighed = np.flatnonzero(posterior.argmax(1) != labels)
             posterior[outweighed] = np.eye(posterior.shape[1])[labels[outweighed]]
-        return replace(model, row_entropy=0.0, column_entropy=0.0)
+        # Merging takes away at most what it saves in the cost of the labels.
+        rows_saved = _label_cost(self.row_sizes) - _label_cost(model.row_sizes)
+        columns_saved = _label_cost(self.column_sizes) - _label_cost(model.column_sizes)
+        return replace(
+            model,
+            row_entropy=max(self.row_entropy - rows_saved, 0.0),
+            column_entropy=max(self.column_entropy - columns_saved, 0.0),
+        )
 
     def softened(self) -> Model:
         """Return the model with no empty block, as a start: EM never refills one."""

@@ -25,7 +25,7 @@ from dask_dclbm.results.members import ranked_again
 from dask_dclbm.results.memberships import summed_by_cut
 from dask_dclbm.results.model_file import SavedModel
 from dask_dclbm.results.profile import SIDES, Side
-from dask_dclbm.results.result import files_of, kept_members, table_parts
+from dask_dclbm.results.result import files_of, kept_members, result_files, table_parts
 from dask_dclbm.results.summary import clusters_of, plain
 from dask_dclbm.store import is_store
 from dask_dclbm.workflows.request import Presentation
@@ -53,8 +53,11 @@ def cut(
         result = result if isinstance(result, Result) else load_result(result)
         sizes = _sizes(result, n_row_clusters, n_column_clusters)
         presentation, folder = Presentation.of(format, report), files.absolute(out)
-        if folder == result.path:
-            raise InputError(f"{shown(out)} is the result that is cut. Choose another --out.")
+        own = {result.path, *map(files.parent, result_files(result))}
+        if folder in own or files.parent(folder) in own - {result.path}:
+            raise InputError(
+                f"{shown(out)} is the result that is cut, or a part of it. Choose another --out."
+            )
         if is_store(folder):
             raise InputError(f"{shown(out)} is a store. Choose another --out for the result.")
         check_writable(out, overwrite, presentation.csv)

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from scipy.special import entr
 
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError, load_result
@@ -114,8 +116,18 @@ def test_a_size_that_the_tree_lacks_is_refused_and_nothing_is_written(fine, tmp_
 def test_a_cut_needs_a_size_and_a_folder_of_its_own(fine, tmp_path):
     with pytest.raises(InputError, match=r"Suggested are .* 16 × 14"):
         dask_dclbm.cut(fine, tmp_path)
-    with pytest.raises(InputError, match="is the result that is cut"):
-        dask_dclbm.cut(fine, fine.path, 2, overwrite=True)
+    for out in (fine.path, f"{fine.path}/rows.parquet"):
+        with pytest.raises(InputError, match="is the result that is cut"):
+            dask_dclbm.cut(fine, out, 2, overwrite=True)
+
+
+def test_a_cuts_gain_is_a_bound_that_members_in_doubt_do_not_spoil(tmp_path):
+    thin = PlantedLog(3_000, 2_000, 6, 6, n_events=14_000, noise=0.3).draw().matrix
+    fine = dask_dclbm.fit(thin, tmp_path / "fine", n_row_clusters=6, n_column_clusters=6)
+    cut = dask_dclbm.cut(fine, tmp_path / "cut", 6, 5, report=False)
+    merged = fine.model.regrouped(np.arange(6), fine.tree("columns").groups(5))
+    entropy = entr(merged.column_posterior[merged.column_degrees > 0]).sum()
+    assert 0 < cut.summary["gain"] <= replace(merged, column_entropy=entropy).gain
     store = dask_dclbm.ingest(pd.DataFrame({"user": ["ana"], "item": ["tea"]}), tmp_path / "store")
     with pytest.raises(InputError, match="is a store"):
         dask_dclbm.cut(fine, store.path, 2)

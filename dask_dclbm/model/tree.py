@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_dclbm.model.parameters import ranks
+
 
 @dataclass(frozen=True)
 class Level:
@@ -101,4 +103,4 @@ def cut_groups(merges: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray
     groups = np.unique(tops[:count], return_inverse=True)[1]
     # Rounded, so that clusters of equal weight keep their order however they were summed.
     totals = np.bincount(groups, weights).astype(np.float32)
-    return np.argsort(np.argsort(-totals, kind="stable"))[groups]
+    return ranks(-totals)[groups]

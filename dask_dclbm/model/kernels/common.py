@@ -3,6 +3,7 @@
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import inlined
+from dask_dclbm.model import vectors as v
 from dask_dclbm.model.padding import TILE
 
 # Rows go through each stage in blocks, so that the CPU overlaps the work of neighbouring rows
@@ -34,3 +35,17 @@ def add_cells(
         sums[places[3]] += values[3]
     for cell in range(uint64(whole), uint64(stop)):
         sums[uint64(indices[cell])] += weights[cell] * factor
+
+
+@inlined
+def score_clusters(
+    seen: ndarray, amounts: ndarray, n_seen: uint64, table: ndarray, bias: ndarray, out: ndarray
+) -> None:
+    """Set `out` to `bias` plus the first `n_seen` amounts times their rows of `table`."""
+    width = uint64(len(bias))
+    for tile in range(uint64(0), width, uint64(TILE)):
+        score = v.load(bias, tile, TILE_LANES)
+        for at in range(n_seen):
+            logs = v.load(table, uint64(seen[at]) * width + tile, TILE_LANES)
+            score = v.multiply_add(v.splat(amounts[at], TILE_LANES), logs, score)
+        v.store(out, tile, score)

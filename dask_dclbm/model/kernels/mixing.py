@@ -4,7 +4,7 @@ from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels.common import TILE_LANES
+from dask_dclbm.model.kernels.common import TILE_LANES, score_clusters
 from dask_dclbm.model.padding import TILE
 
 
@@ -41,14 +41,10 @@ def mix_rows(
                 seen[n_seen], amounts[n_seen] = other, counts[other]
                 n_seen, degree, counts[other] = n_seen + 1, degree + counts[other], 0
 
+        score_clusters(seen, amounts, uint64(n_seen), table, bias, posterior)
         best = v.splat(-3e38, TILE_LANES)
         for tile in range(uint64(0), width, uint64(TILE)):
-            score = v.load(bias, tile, TILE_LANES)
-            for at in range(n_seen):
-                logs = v.load(table, uint64(seen[at]) * width + tile, TILE_LANES)
-                score = v.multiply_add(v.splat(amounts[at], TILE_LANES), logs, score)
-            v.store(posterior, tile, score)
-            best = v.maximum(best, score)
+            best = v.maximum(best, v.load(posterior, tile, TILE_LANES))
         shift, sums = v.splat(-v.largest(best), TILE_LANES), zero
         for tile in range(uint64(0), width, uint64(TILE)):
             odds = v.exp(v.add(v.load(posterior, tile, TILE_LANES), shift))

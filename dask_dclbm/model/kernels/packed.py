@@ -9,7 +9,7 @@ from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
 from dask_dclbm.model import vectors as v
-from dask_dclbm.model.kernels.common import ONE_LINE, TILE_LANES
+from dask_dclbm.model.kernels.common import ONE_LINE, TILE_LANES, score_clusters
 from dask_dclbm.model.padding import TILE
 from dask_dclbm.model.posteriors import UNKNOWN, WHOLE
 
@@ -38,7 +38,7 @@ def score_rows(
     for row in range(len(scores)):
         n_seen = _count(cells, others, row, 1, counts, seen, amounts)
         known[row] = n_seen > 0 and seen[0] < len(table) - 1
-        _score(seen, amounts, n_seen, table, bias, own)
+        score_clusters(seen, amounts, n_seen, table, bias, own)
         for cluster in range(scores.shape[1]):
             scores[row, cluster] = own[cluster]
 
@@ -75,7 +75,7 @@ def place_rows(
             packed[row, 2], packed[row, 3] = WHOLE, 0
             continue
         if moving[row]:
-            _score(seen, amounts, n_seen, table, bias, scores)
+            score_clusters(seen, amounts, n_seen, table, bias, scores)
             _pack(scores, shares, terms, all_terms, tiles, packed, row)
         first, second = uint64(packed[row, 0]), uint64(packed[row, 1])
         if first == UNKNOWN:
@@ -127,19 +127,6 @@ def _count(
         seen[n_seen], amounts[n_seen] = slot, count * (1 / WHOLE)
         n_seen += uint64(count > 0)
     return n_seen
-
-
-@inlined
-def _score(
-    seen: ndarray, amounts: ndarray, n_seen: np.uint64, table: ndarray, bias: ndarray, out: ndarray
-) -> None:
-    width = uint64(len(bias))
-    for tile in range(uint64(0), width, uint64(TILE)):
-        score = v.load(bias, tile, TILE_LANES)
-        for at in range(n_seen):
-            logs = v.load(table, uint64(seen[at]) * width + tile, TILE_LANES)
-            score = v.multiply_add(v.splat(amounts[at], TILE_LANES), logs, score)
-        v.store(out, tile, score)
 
 
 @inlined

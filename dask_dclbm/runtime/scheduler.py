@@ -7,6 +7,7 @@ import logging
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
@@ -32,7 +33,10 @@ _LASTING = (FatalCommClosedError, ssl.SSLError, FileNotFoundError, PermissionErr
 def joined(scheduler: str, timeout: float) -> Iterator[Client]:
     """Yield a client of the scheduler at an address, or in a file. It closes if that is lost."""
     # Dask logs a traceback for each call that a lost scheduler cuts off.
-    with silence_logging_cmgr(logging.CRITICAL), _open(_address(scheduler), timeout) as client:
+    with (
+        silence_logging_cmgr(logging.CRITICAL),
+        _closing(_open(_address(scheduler), timeout)) as client,
+    ):
         watch = asyncio.run_coroutine_threadsafe(_close_when_lost(client), client.loop.asyncio_loop)
         try:
             yield client
@@ -41,6 +45,17 @@ def joined(scheduler: str, timeout: float) -> Iterator[Client]:
             if not is_connected(client):
                 # Its attempt to reconnect may be cancelled only after this block, and logs that.
                 logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
+
+
+@contextmanager
+def _closing(client: Client) -> Iterator[Any]:
+    try:
+        yield client
+    finally:
+        try:
+            client.close()
+        except RuntimeError:  # Dask cannot close just as an attempt to connect times out.
+            client.close()
 
 
 def _is_no_cancellation(record: logging.LogRecord) -> bool:

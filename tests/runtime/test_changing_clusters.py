@@ -286,3 +286,31 @@ def test_python_gets_a_transient_error_when_its_own_client_loses_the_scheduler(t
         connect(progress=end_scheduler),
     ):
         pass
+
+
+FAILING_TO_CLOSE = """
+import sys
+from dask_dclbm import TransientError
+from dask_dclbm.runtime.scheduler import joined
+
+try:
+    with joined(sys.argv[1], 30) as client:
+        close = client.close
+
+        def fail():
+            client.close = close
+            raise RuntimeError("Cannot change state of expiring Timeout")
+
+        client.close = fail
+        raise TransientError("The scheduler has stopped.")
+except TransientError as error:
+    sys.exit(str(error))
+"""
+
+
+def test_a_client_that_fails_to_close_does_not_hide_why_the_run_ended(tmp_path):
+    file = tmp_path / "scheduler.json"
+    with scheduler_process(file):
+        line = [sys.executable, "-c", FAILING_TO_CLOSE, str(file)]
+        done = subprocess.run(line, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (1, "The scheduler has stopped.\n")

@@ -14,9 +14,9 @@ from scipy.special import softmax
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD
-from dask_dclbm.model.padding import lanes_for, new_table
+from dask_dclbm.model.kernels.padding import lanes_for, new_table
 from dask_dclbm.runtime import connect
 from dask_dclbm.runtime.pools import one_thread
 from dask_dclbm.simulation import PlantedLog

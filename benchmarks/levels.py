@@ -26,7 +26,7 @@ import dask_dclbm
 from dask_dclbm import DCLBM
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results import Numbering
-from dask_dclbm.results.levels import numbered_trees
+from dask_dclbm.results.format.levels import numbered_trees
 
 
 def real_logs(arguments):

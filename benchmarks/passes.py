@@ -16,7 +16,7 @@ from measure import timed
 from dask_dclbm import open_store
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.prepare import prepare
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.pools import one_thread
 from dask_dclbm.simulation import PlantedLog, write_log

@@ -140,7 +140,7 @@ def on_workers(count, matrix, cap, repeats):
     """Return the median time to all labels, after a fit that warms the workers, and the labels."""
     from dask_dclbm.fitting.fit import fit_matrix
     from dask_dclbm.fitting.outcome import apply_labeller
-    from dask_dclbm.fitting.settings import FitSettings
+    from dask_dclbm.options.settings import FitSettings
     from dask_dclbm.runtime import ClusterSettings, connect
 
     times = []

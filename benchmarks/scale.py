@@ -23,16 +23,16 @@ from measure import MIB, peak_memory
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.network.tied import fit_tied
-from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.model.tree_building import build_trees
+from dask_dclbm.model.trees.building import build_trees
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.report import write_report
 from dask_dclbm.results import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import append
-from dask_dclbm.store.ingest_plan import plan_ingest
-from dask_dclbm.store.manifest import Manifest
+from dask_dclbm.store.format.manifest import Manifest
+from dask_dclbm.store.ingest.plan import plan_ingest
 
 TOPICS, NICHES_A_TOPIC, LEAST_EVENTS = 48, 5, 30
 

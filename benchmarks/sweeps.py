@@ -16,9 +16,9 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.sample import RowChoice, Sampling
 from dask_dclbm.fitting.search.moves import Move, Mover
-from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.search.working_set import hold_working_set
+from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.runtime import connect
 from dask_dclbm.runtime.pools import one_thread
 

@@ -8,12 +8,12 @@ from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:
     from dask_dclbm.estimator import DCLBM
-    from dask_dclbm.results import Result, load_result
+    from dask_dclbm.inputs.ingesting import ingest
+    from dask_dclbm.public_result import Result, load_result
     from dask_dclbm.scheduling import Forgotten, HeldBackError, Run, forget, run_job
     from dask_dclbm.store import Store, TimeView, open_store
     from dask_dclbm.workflows.cutting import cut
     from dask_dclbm.workflows.fitting_sources import fit
-    from dask_dclbm.workflows.ingesting import ingest
 
 __all__ = [
     "DCLBM",
@@ -43,15 +43,15 @@ _HOMES = {
     "DCLBM": "estimator",
     "Forgotten": "scheduling",
     "HeldBackError": "scheduling",
-    "Result": "results",
+    "Result": "public_result",
     "Run": "scheduling",
     "Store": "store",
     "TimeView": "store",
     "cut": "workflows.cutting",
     "fit": "workflows.fitting_sources",
     "forget": "scheduling",
-    "ingest": "workflows.ingesting",
-    "load_result": "results",
+    "ingest": "inputs.ingesting",
+    "load_result": "public_result",
     "open_store": "store",
     "run_job": "scheduling",
 }

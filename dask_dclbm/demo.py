@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Progress
+from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.results import Result, is_result, load_result, open_names
+from dask_dclbm.results import is_result, open_names
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.workflows.fitting_sources import FitRequest, fit_to_folder
 from dask_dclbm.workflows.request import Analysis, Presentation

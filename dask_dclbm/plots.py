@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.report import series
-from dask_dclbm.report.colours import LINES, Scale
-from dask_dclbm.report.flows import KINDS, lay_out_flows
-from dask_dclbm.report.nouns import nouns_of
-from dask_dclbm.report.outline import Outline
-from dask_dclbm.report.overview import Overview, edges_of
-from dask_dclbm.report.wording import brief, times
-from dask_dclbm.results import Result
-from dask_dclbm.results.profile import Side, check_side
+from dask_dclbm.public_result import Result
+from dask_dclbm.report.text.wording import brief, times
+from dask_dclbm.report.views import series
+from dask_dclbm.report.views.colours import LINES, Scale
+from dask_dclbm.report.views.flows import KINDS, lay_out_flows
+from dask_dclbm.report.views.nouns import nouns_of
+from dask_dclbm.report.views.outline import Outline
+from dask_dclbm.report.views.overview import Overview, edges_of
+from dask_dclbm.results.format.profile import Side, check_side
 
 try:
     from matplotlib.axes import Axes

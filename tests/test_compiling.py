@@ -12,7 +12,7 @@ import dask_dclbm
 
 PROBE = """
 from dask_dclbm.compiling import lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 
 @lean_kernel
 def power(x):

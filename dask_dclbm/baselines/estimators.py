@@ -9,10 +9,10 @@ from sklearn.base import BaseEstimator, BiclusterMixin
 from sklearn.utils import Tags
 
 from dask_dclbm.baselines.methods import profile_in_memory, spectral_labels
-from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.estimator.inputs import opened
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import Runtime, connect
 
 

@@ -13,7 +13,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.fit import fit_from_labels, paper_labels
 from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.fitting.prepare import prepare
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.budget import format_size
 from dask_dclbm.runtime.machine import CPU_COUNT

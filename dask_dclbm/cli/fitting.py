@@ -119,7 +119,7 @@ def run(console: Console, job: str, **flags: Any) -> None:
     Made for cron: with nothing new it publishes nothing and exits 0. A result in which more
     members moved than the job allows is held back from latest.json, with exit status 3.
     """
-    from dask_dclbm.results import load_result
+    from dask_dclbm.public_result import load_result
     from dask_dclbm.scheduling import HeldBackError, run_job
 
     try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from dask_dclbm.fitting.settings import SEARCHES, TRANSFORMS, FitSettings
+from dask_dclbm.options.settings import SEARCHES, TRANSFORMS, FitSettings
 from dask_dclbm.readers.options import INPUT_FORMATS, ReadOptions
 
 Command = Callable[..., None]

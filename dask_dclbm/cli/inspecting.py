@@ -15,7 +15,7 @@ from dask_dclbm.console import Console
 from dask_dclbm.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from dask_dclbm.results import Result
+    from dask_dclbm.public_result import Result
     from dask_dclbm.store import Store
 
 
@@ -66,10 +66,11 @@ def verify(console: Console, path: str, cluster: dict[str, Any]) -> None:
 
 def _open(path: str) -> Store | Result:
     from dask_dclbm import files
-    from dask_dclbm.results import is_result, load_result
-    from dask_dclbm.results.published_runs import is_job_output
+    from dask_dclbm.inputs.workspace import CHECKPOINT
+    from dask_dclbm.public_result import load_result
+    from dask_dclbm.results import is_result
+    from dask_dclbm.results.reading.published_runs import is_job_output
     from dask_dclbm.store import is_store, open_store
-    from dask_dclbm.workflows.workspace import CHECKPOINT
 
     if is_store(path):
         return open_store(path)

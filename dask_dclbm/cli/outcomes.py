@@ -8,7 +8,7 @@ from dask_dclbm.console import Console
 from dask_dclbm.errors import printable
 
 if TYPE_CHECKING:
-    from dask_dclbm.results import Result
+    from dask_dclbm.public_result import Result
     from dask_dclbm.store import Store
 
 _FACTS = ("n_rows", "n_columns", "n_row_clusters", "n_column_clusters", "gain", "converged")
@@ -46,7 +46,7 @@ def describe_store(store: Store) -> str:
 
 
 def _changes(summary: dict[str, Any]) -> str:
-    from dask_dclbm.report.nouns import nouns_of
+    from dask_dclbm.report.views.nouns import nouns_of
 
     changes, nouns = summary["changes"], nouns_of(summary)
     lines = [f"Since {changes['previous']}"]

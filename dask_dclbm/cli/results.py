@@ -48,8 +48,8 @@ def predict(
     matched by id; a row with no column that the fit knows gets cluster -1.
     """
     from dask_dclbm import files
-    from dask_dclbm.results import load_result
-    from dask_dclbm.workflows.predict import memberships_target
+    from dask_dclbm.inference.predict import memberships_target
+    from dask_dclbm.public_result import load_result
 
     keywords: dict[str, Any] = reading | view | cluster | {"memberships": memberships}
     counts = load_result(result).predict(sources, out, progress=console, **keywords)
@@ -101,7 +101,7 @@ def cut(console: Console, result: str, out: str, **options: Any) -> None:
 @flags.name_options
 def report(console: Console, result: str, names: dict[str, Any]) -> None:
     """Write a result's report.html."""
+    from dask_dclbm.public_result import load_result
     from dask_dclbm.report import write_report
-    from dask_dclbm.results import load_result
 
     console.answer(f"Report: {write_report(load_result(result), **names)}")

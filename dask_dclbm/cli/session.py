@@ -16,11 +16,11 @@ from typing import Any
 
 import click
 
-from dask_dclbm.calls import warnings_as_notes_only
 from dask_dclbm.console import Console, open_console
 from dask_dclbm.errors import InputError, TransientError
+from dask_dclbm.options.calls import warnings_as_notes_only
+from dask_dclbm.options.spelling import as_flag, spelling_with
 from dask_dclbm.progress import Note
-from dask_dclbm.spelling import as_flag, spelling_with
 
 FAILED = 1
 BAD_INPUT = 2

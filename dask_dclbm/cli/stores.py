@@ -46,7 +46,7 @@ def ingest(
 
     Each event counts once, even if its file has since been renamed, compressed or added to.
     """
-    from dask_dclbm.workflows.ingesting import ingest_and_count
+    from dask_dclbm.inputs.ingesting import ingest_and_count
 
     keywords: Any = reading | cluster | {"rebuild": rebuild, "live": live, "retain": retain}
     ingested = ingest_and_count(sources, store, keywords, console)
@@ -137,11 +137,11 @@ def _is_terminal() -> bool:
 def export(console: Console, store: str, out: str, view: dict[str, Any]) -> None:
     """Write a store's cells as row, column, weight."""
     from dask_dclbm import files
+    from dask_dclbm.inference.predict import check_table_target
+    from dask_dclbm.inputs.time_views import parse_view
     from dask_dclbm.runtime import connect
     from dask_dclbm.store import export_cells, open_leased
-    from dask_dclbm.store.result_records import recording_tables
-    from dask_dclbm.workflows.predict import check_table_target
-    from dask_dclbm.workflows.time_views import parse_view
+    from dask_dclbm.store.format.result_records import recording_tables
 
     ages = parse_view(**view)
     with open_leased(store) as opened, connect(progress=console) as runtime:

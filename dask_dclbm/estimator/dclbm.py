@@ -14,34 +14,35 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dask_dclbm import files
-from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator import array_chunks
 from dask_dclbm.estimator.inputs import Input, RowFunction, column_ids, opened, with_ids
 from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
 from dask_dclbm.estimator.saving import fit_of, save_fit
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.settings import FitSettings, Size
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
-from dask_dclbm.model.assignment import Assignment, Likelihood, assign_columns
+from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.model.posteriors import whole
-from dask_dclbm.model.predictor import Predictor
+from dask_dclbm.model.steps.assignment import Assignment, Likelihood, assign_columns
+from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.settings import FitSettings, Size
 from dask_dclbm.progress import Progress
-from dask_dclbm.results import Numbering, Result, check_writable, load_result
-from dask_dclbm.results.display_names import NameSource
-from dask_dclbm.results.levels import Trees, checked_size, numbered_trees, suggested_levels
-from dask_dclbm.results.profile import SIDES
-from dask_dclbm.results.result import predictor_of, saved_labels
-from dask_dclbm.results.summary import course_of, row_smoothing
+from dask_dclbm.public_result import Result, load_result
+from dask_dclbm.results import Numbering, check_writable
+from dask_dclbm.results.format.levels import Trees, checked_size, numbered_trees, suggested_levels
+from dask_dclbm.results.format.profile import SIDES
+from dask_dclbm.results.format.summary import course_of, row_smoothing
+from dask_dclbm.results.reading.display_names import NameSource
+from dask_dclbm.results.reading.stored import predictor_of, saved_labels
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.runtime.lazy import lazy_row_arrays
 from dask_dclbm.store import Store
-from dask_dclbm.store.result_records import store_places
+from dask_dclbm.store.format.result_records import store_places
 
 _LABELS, _POSTERIOR = 0, 1
 _NO_ROWS = Chunk(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 0)

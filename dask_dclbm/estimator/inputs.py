@@ -17,7 +17,7 @@ from sklearn.utils.validation import validate_data
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, ids_between
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator import array_chunks
+from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.runtime import ClusterSettings, connect

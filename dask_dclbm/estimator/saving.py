@@ -16,16 +16,17 @@ from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.outcome import Fit, label_by_model
 from dask_dclbm.fitting.prepare import prepare
-from dask_dclbm.fitting.search.sizes import SizeTried
-from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.model.assignment import row_assigner
+from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.steps.assignment import row_assigner
 from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.results import Result, write_result
-from dask_dclbm.results.levels import Trees
+from dask_dclbm.results import StoredResult, write_result
+from dask_dclbm.results.format.levels import Trees
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.store.result_records import begin_result, find_store
+from dask_dclbm.store.format.result_records import begin_result, find_store
 
 _NO_SCORE = {"reason": "The saved fit did not record one."}
 
@@ -74,11 +75,12 @@ def save_fit(
 
     complete = begin_result(files.absolute(path), find_store(stores, runtime.progress))
 
-    def finish(draft: Result) -> dict[str, Any]:
+    def finish(draft: StoredResult) -> dict[str, Any]:
         if report:
             write_report(draft)
         return complete(draft.summary)
 
     fields = Conventions().describe()
     extra = {"method": "dclbm", "directed": False, "tie_labels": False, "fields": fields} | extra
-    return write_result(fit, path, runtime, trees=trees, extra=extra, finish=finish, **options)
+    write_result(fit, path, runtime, trees=trees, extra=extra, finish=finish, **options)
+    return load_result(path)

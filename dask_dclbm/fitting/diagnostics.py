@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.search.sizes import SizeRule
-from dask_dclbm.fitting.settings import HIGHEST_AUTO_CAP, FitSettings
+from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.model.identifiability import identifiability_warnings
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.options.settings import HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.progress import Note, Progress
 
 _SIDES = ("row", "column")

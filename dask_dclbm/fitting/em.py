@@ -11,11 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
-from dask_dclbm.model import steps
-from dask_dclbm.model.compact import CompactRowStep
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.scorers import Scorer, row_scorer
-from dask_dclbm.model.steps import RowSums
+from dask_dclbm.model.steps import dense as steps
+from dask_dclbm.model.steps.compact import CompactRowStep
+from dask_dclbm.model.steps.dense import RowSums
+from dask_dclbm.model.steps.scorers import Scorer, row_scorer
 from dask_dclbm.runtime import Runtime
 
 RowLabels = Callable[[LoadedChunk], np.ndarray]

@@ -18,16 +18,16 @@ from dask_dclbm.fitting.planning import Plan, plan_fit, shard_folder
 from dask_dclbm.fitting.prepare import Prepared, prepare
 from dask_dclbm.fitting.search.courses import Planner, Start
 from dask_dclbm.fitting.search.loop import Context
-from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.warmth import Warmth
-from dask_dclbm.fitting.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.fitting.sharded.course import ShardedPlanner
 from dask_dclbm.fitting.sharded.packed_em import ShardedProblem
 from dask_dclbm.fitting.sharded.plan import ShardedPlan
+from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.weights.choosing import prepare_weighted
-from dask_dclbm.model.assignment import row_assigner
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.steps.assignment import row_assigner
 from dask_dclbm.model.weighting import AS_GIVEN, Weighting
+from dask_dclbm.options.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.progress import Note
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread

@@ -6,11 +6,11 @@ from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.prepare import Totals, require_events
 from dask_dclbm.fitting.sample import Sampling
-from dask_dclbm.fitting.search.sizes import Shape, SizeRule
-from dask_dclbm.fitting.search.tuning import TUNING
-from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
+from dask_dclbm.fitting.sizes import Shape, SizeRule
 from dask_dclbm.fitting.starts.spectral import SPARE_VECTORS
-from dask_dclbm.model.padding import padded_width
+from dask_dclbm.fitting.tuning import TUNING
+from dask_dclbm.model.kernels.padding import padded_width
+from dask_dclbm.options.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget, chunk_memory, format_size
 from dask_dclbm.runtime.machine import machine_memory

@@ -11,10 +11,10 @@ from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.em import given_labels
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.prepare import Prepared, Totals
-from dask_dclbm.fitting.search.sizes import SizeTried
-from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.model.assignment import Assignment, RowAssigner, evidence_against
+from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.steps.assignment import Assignment, RowAssigner, evidence_against
+from dask_dclbm.options.settings import FitSettings
 
 T = TypeVar("T")
 

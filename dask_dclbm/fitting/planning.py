@@ -11,11 +11,11 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.fitting import memory
 from dask_dclbm.fitting.memory import MemoryPlan
 from dask_dclbm.fitting.prepare import require_events
-from dask_dclbm.fitting.search.sizes import SizeRule
-from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.fitting.sharded import plan as sharded
 from dask_dclbm.fitting.sharded.plan import ShardedPlan
+from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.model.posteriors import is_large
+from dask_dclbm.options.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
 
 Plan = MemoryPlan | ShardedPlan

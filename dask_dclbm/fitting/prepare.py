@@ -11,11 +11,11 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, derive, token_of
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model import kernels
 from dask_dclbm.model.exact_sums import ExactSum
-from dask_dclbm.model.padding import read_only
+from dask_dclbm.model.kernels.padding import read_only
 from dask_dclbm.model.weighting import SMALLEST_WEIGHT, Weighting
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import Runtime
 
 # The kernels work in float32, so a larger total is refused.

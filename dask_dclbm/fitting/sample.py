@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.prepare import Totals
-from dask_dclbm.model.assignment import RowAssigner, row_assigner, row_profiles
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.steps.assignment import RowAssigner, row_assigner, row_profiles
 from dask_dclbm.runtime import SerialRuntime
 
 # A matrix of few, long rows gives up columns rather than go under this.

@@ -7,8 +7,8 @@ import numpy as np
 from dask_dclbm.chunks import HEAD_NNZ, Chunk, LoadedChunk
 from dask_dclbm.fitting.held_out import is_held_out
 from dask_dclbm.fitting.outcome import Fit
-from dask_dclbm.model.mixing import Mixer
 from dask_dclbm.model.partition import ROWS
+from dask_dclbm.model.steps.mixing import Mixer
 from dask_dclbm.runtime import Runtime
 
 HELD_OUT_SHARE = 0.2

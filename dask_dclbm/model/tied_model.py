@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import entr, softmax, xlogy
 
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.scorers import NEVER
+from dask_dclbm.model.steps.scorers import NEVER
 
 
 @dataclass(frozen=True)

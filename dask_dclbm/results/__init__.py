@@ -1,22 +1,20 @@
 """The result folder: write it, check it, read it, and predict from it."""
 
-from dask_dclbm.results.checking import verify_result
-from dask_dclbm.results.display_names import Names, open_names
-from dask_dclbm.results.drafts import check_writable, is_result
-from dask_dclbm.results.model_file import Numbering
-from dask_dclbm.results.predictions import write_predictions
-from dask_dclbm.results.publishing import write_result
-from dask_dclbm.results.result import Result, load_result
+from dask_dclbm.results.format.drafts import check_writable, is_result
+from dask_dclbm.results.format.model_file import Numbering
+from dask_dclbm.results.reading.checking import verify_result
+from dask_dclbm.results.reading.display_names import Names, open_names
+from dask_dclbm.results.reading.stored import StoredResult, open_result
+from dask_dclbm.results.writing.publishing import write_result
 
 __all__ = [
     "Names",
     "Numbering",
-    "Result",
+    "StoredResult",
     "check_writable",
     "is_result",
-    "load_result",
     "open_names",
+    "open_result",
     "verify_result",
-    "write_predictions",
     "write_result",
 ]

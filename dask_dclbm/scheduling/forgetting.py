@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Unpack
 
 from dask_dclbm import files
-from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError, TransientError, printable
-from dask_dclbm.keywords import ClusterKeywords, ForgetKeywords, among, check_keywords
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.keywords import ClusterKeywords, ForgetKeywords, among, check_keywords
 from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.readers.events import counted
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -20,8 +20,8 @@ from dask_dclbm.scheduling.mentions import find_mentions
 from dask_dclbm.scheduling.outputs import outputs_at, quoted, recorded_outputs
 from dask_dclbm.scheduling.removal import OutputRemoval
 from dask_dclbm.store import Store, is_store, open_store
-from dask_dclbm.store.erasing import Erased, forget_ids
-from dask_dclbm.store.result_records import ResultRecord, recorded_results
+from dask_dclbm.store.format.result_records import ResultRecord, recorded_results
+from dask_dclbm.store.removal.erasing import Erased, forget_ids
 from dask_dclbm.workflows.id_lists import IdList, count_padded, read_id_list
 
 _NOT_ERASED = "The ids may still be in the store, and no result has been searched or removed."

@@ -12,13 +12,13 @@ from typing import Any, get_args
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.keywords import MethodKeywords, PresentationKeywords, among
+from dask_dclbm.inputs.time_views import parse_span, parse_view
+from dask_dclbm.options.keywords import MethodKeywords, PresentationKeywords, among
 from dask_dclbm.readers.formats.text import find_encoding
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.store import Retention, TimeView
 from dask_dclbm.workflows.request import Analysis, Presentation
-from dask_dclbm.workflows.time_views import parse_span, parse_view
 
 Table = dict[str, Any]
 

@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 
 from dask_dclbm import files
 from dask_dclbm.progress import Note
-from dask_dclbm.results import Result, file_names, load_result
-from dask_dclbm.results.checksums import damaged, read_listing, shown
+from dask_dclbm.public_result import Result, load_result
+from dask_dclbm.results.format import file_names
+from dask_dclbm.results.format.checksums import damaged, read_listing, shown
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.scheduling import table_files
 from dask_dclbm.scheduling.outputs import (
@@ -22,8 +23,8 @@ from dask_dclbm.scheduling.outputs import (
     warning_if_unreadable,
 )
 from dask_dclbm.store import Store
-from dask_dclbm.store.blocklist import Blocklist, Side
-from dask_dclbm.store.result_records import store_places
+from dask_dclbm.store.format.blocklist import Blocklist, Side
+from dask_dclbm.store.format.result_records import store_places
 
 # Whatever else in a result names a member, one of these tables does too.
 ID_TABLES: dict[str, Side] = {

@@ -9,17 +9,17 @@ from typing import Literal
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
+from dask_dclbm.inputs.workspace import CHECKPOINT, MOVES
 from dask_dclbm.progress import Note, Progress
+from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.notes import name_files
-from dask_dclbm.results import Result, load_result
-from dask_dclbm.results.checksums import shown
-from dask_dclbm.results.drafts import abandoned_drafts, is_result
-from dask_dclbm.results.published_runs import is_job_output
+from dask_dclbm.results.format.checksums import shown
+from dask_dclbm.results.format.drafts import abandoned_drafts, is_result
+from dask_dclbm.results.reading.published_runs import is_job_output
 from dask_dclbm.scheduling.runs import RunFolder
 from dask_dclbm.scheduling.table_files import id_fields, unfinished_beside
-from dask_dclbm.store.locking import LOCK, is_held
-from dask_dclbm.store.result_records import BEGUN, ResultRecord, fingerprint_of
-from dask_dclbm.workflows.workspace import CHECKPOINT, MOVES
+from dask_dclbm.store.format.result_records import BEGUN, ResultRecord, fingerprint_of
+from dask_dclbm.store.locks.locking import LOCK, is_held
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from contextlib import nullcontext
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results.drafts import remove_result
+from dask_dclbm.results.format.drafts import remove_result
 from dask_dclbm.scheduling.mentions import ID_TABLES
 from dask_dclbm.scheduling.outputs import Output
 from dask_dclbm.scheduling.runs import RunFolder
-from dask_dclbm.store.locking import Hold, exclusive
-from dask_dclbm.store.result_records import ResultRecord
+from dask_dclbm.store.format.result_records import ResultRecord
+from dask_dclbm.store.locks.locking import Hold, exclusive
 
 
 class OutputRemoval:

@@ -12,20 +12,20 @@ from functools import partial
 from typing import Any, Literal
 
 from dask_dclbm import files
-from dask_dclbm.calls import public_call
 from dask_dclbm.chunks import token_of
+from dask_dclbm.inputs import workspace
+from dask_dclbm.inputs.ingesting import add_to_store
+from dask_dclbm.inputs.time_views import parse_moment
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.spelling import as_job_key, current_spelling
 from dask_dclbm.progress import Note, Progress
-from dask_dclbm.results import Result, load_result
+from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.scheduling.job import Job, load_job
 from dask_dclbm.scheduling.runs import WITHDRAWN, RunFolder
-from dask_dclbm.spelling import as_job_key, current_spelling
 from dask_dclbm.store import Store, open_leased
-from dask_dclbm.store.locking import exclusive
-from dask_dclbm.store.result_records import ResultRecord, pointing_at, record_result
-from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.ingesting import add_to_store
-from dask_dclbm.workflows.time_views import parse_moment
+from dask_dclbm.store.format.result_records import ResultRecord, pointing_at, record_result
+from dask_dclbm.store.locks.locking import exclusive
 
 HISTORY_LENGTH = 100
 

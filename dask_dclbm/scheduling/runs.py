@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 from dask_dclbm import files
-from dask_dclbm.results.file_names import SUMMARY
-from dask_dclbm.results.published_runs import LATEST, RUN_NAME, RUNS, run_named_by
-from dask_dclbm.results.summary import read_summary
-from dask_dclbm.store.locking import Hold
-from dask_dclbm.workflows.time_views import timestamp
+from dask_dclbm.inputs.time_views import timestamp
+from dask_dclbm.results.format.file_names import SUMMARY
+from dask_dclbm.results.format.summary import read_summary
+from dask_dclbm.results.reading.published_runs import LATEST, RUN_NAME, RUNS, run_named_by
+from dask_dclbm.store.locks.locking import Hold
 
 # Lists the runs that are to be removed, as soon as they are not the published one.
 WITHDRAWN = "withdrawn.txt"

@@ -10,10 +10,10 @@ from pyarrow import csv
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results import labels, memberships
-from dask_dclbm.results.checksums import shown
-from dask_dclbm.store import exporting
-from dask_dclbm.store.blocklist import Blocklist, Side
+from dask_dclbm.results.format import labels, memberships
+from dask_dclbm.results.format.checksums import shown
+from dask_dclbm.store.format.blocklist import Blocklist, Side
+from dask_dclbm.store.reading import exporting
 from dask_dclbm.tables import table_format, unguarded
 
 _SIDES: dict[str, Side] = {"id": "rows", "row": "rows", "column": "columns"}

@@ -15,22 +15,23 @@ from dask_dclbm.readers.fields.conventions import ROLES, Conventions
 from dask_dclbm.readers.fields.future import describe_future
 from dask_dclbm.readers.fields.times import horizon
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.store import chunking, folder
-from dask_dclbm.store.blocklist import Blocklist
-from dask_dclbm.store.building import Site, carry_out
-from dask_dclbm.store.changing import changing
-from dask_dclbm.store.columns import number_columns
-from dask_dclbm.store.ingest_plan import plan_ingest
-from dask_dclbm.store.manifest import Manifest
-from dask_dclbm.store.opening import Store
-from dask_dclbm.store.present import newest_of, present
-from dask_dclbm.store.retention import Retention
-from dask_dclbm.store.shuffle import ShufflePlan, Spill, send_to_chunks, spill_pieces
-from dask_dclbm.store.source_records import (
+from dask_dclbm.store.format import folder
+from dask_dclbm.store.format.blocklist import Blocklist
+from dask_dclbm.store.format.columns import number_columns
+from dask_dclbm.store.format.manifest import Manifest
+from dask_dclbm.store.format.present import newest_of, present
+from dask_dclbm.store.format.source_records import (
     drops_forgotten_names,
     seen_with_sources_unmasked,
     without_forgotten_names,
 )
+from dask_dclbm.store.ingest import chunking
+from dask_dclbm.store.ingest.building import Site, carry_out
+from dask_dclbm.store.ingest.changing import changing
+from dask_dclbm.store.ingest.plan import plan_ingest
+from dask_dclbm.store.ingest.shuffle import ShufflePlan, Spill, send_to_chunks, spill_pieces
+from dask_dclbm.store.reading.opening import Store
+from dask_dclbm.store.removal.retention import Retention
 from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:

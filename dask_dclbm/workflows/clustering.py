@@ -9,25 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix
+from dask_dclbm.continuity.comparison import Following, compare
+from dask_dclbm.continuity.unnamed import unnamed_members
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.inputs.opening import fields_of
+from dask_dclbm.inputs.time_views import describe_view, view_since
+from dask_dclbm.inputs.workspace import MOVES
 from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
-from dask_dclbm.results import Result, write_result
-from dask_dclbm.results.summary import plain
-from dask_dclbm.workflows.continuity.comparison import Following, compare
-from dask_dclbm.workflows.continuity.unnamed import unnamed_members
-from dask_dclbm.workflows.opening_sources import fields_of
-from dask_dclbm.workflows.time_views import describe_view, view_since
-from dask_dclbm.workflows.workspace import MOVES
+from dask_dclbm.public_result import Result, load_result
+from dask_dclbm.results import StoredResult, write_result
+from dask_dclbm.results.format.summary import plain
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.held_out import HeldOutScore
     from dask_dclbm.fitting.network.directed import Network
     from dask_dclbm.fitting.outcome import Fit
+    from dask_dclbm.inputs.opening import ArrayEvents
     from dask_dclbm.model.parameters import Model
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store import Store
-    from dask_dclbm.workflows.opening_sources import ArrayEvents
     from dask_dclbm.workflows.request import Analysis, Presentation
 
 
@@ -85,7 +86,7 @@ def cluster_events(
     scratch = files.join(destination.workspace, MOVES)
     comparison = compare(fit, following, scratch, runtime) if following else None
 
-    def finish(draft: Result) -> dict[str, Any]:
+    def finish(draft: StoredResult) -> dict[str, Any]:
         added: dict[str, Any] = {}
         if previous and comparison:
             changes, score = comparison.write_changes(draft.path, runtime)
@@ -100,7 +101,7 @@ def cluster_events(
             write_report(replace(draft, summary=draft.summary | added))
         return added
 
-    return write_result(
+    written = write_result(
         fit,
         destination.path,
         runtime,
@@ -115,6 +116,7 @@ def cluster_events(
         extra=extra,
         finish=finish,
     )
+    return load_result(written.path)
 
 
 def _fit(

@@ -11,24 +11,26 @@ import pyarrow as pa
 from scipy.special import xlogy
 
 from dask_dclbm import files
-from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.results import Result, check_writable, file_names, load_result
-from dask_dclbm.results.checksums import shown
-from dask_dclbm.results.draft_files import Draft
-from dask_dclbm.results.drafts import drafting
-from dask_dclbm.results.labels import encode_parquet
-from dask_dclbm.results.levels import checked_size, numbering_of, renumbered
-from dask_dclbm.results.members import ranked_again
-from dask_dclbm.results.memberships import summed_by_cut
-from dask_dclbm.results.model_file import SavedModel
-from dask_dclbm.results.profile import SIDES, Side
-from dask_dclbm.results.result import files_of, kept_members, result_files, table_parts
-from dask_dclbm.results.summary import clusters_of, plain
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.public_result import Result, load_result
+from dask_dclbm.results import check_writable
+from dask_dclbm.results.format import file_names
+from dask_dclbm.results.format.checksums import shown
+from dask_dclbm.results.format.drafts import drafting
+from dask_dclbm.results.format.labels import encode_parquet
+from dask_dclbm.results.format.levels import checked_size, numbering_of, renumbered
+from dask_dclbm.results.format.members import ranked_again
+from dask_dclbm.results.format.memberships import summed_by_cut
+from dask_dclbm.results.format.model_file import SavedModel
+from dask_dclbm.results.format.profile import SIDES, Side
+from dask_dclbm.results.format.summary import clusters_of, plain
+from dask_dclbm.results.reading.stored import files_of, kept_members, result_files, table_parts
+from dask_dclbm.results.writing.draft_files import Draft
 from dask_dclbm.store import is_store
-from dask_dclbm.store.result_records import begin_result, find_store, store_places
+from dask_dclbm.store.format.result_records import begin_result, find_store, store_places
 from dask_dclbm.workflows.request import Presentation
 
 # What a summary says of the fit's own clusters, of the runs of a job, and of its own files.

@@ -9,9 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Unpack, overload
 
 from dask_dclbm import files
-from dask_dclbm.calls import public_call
 from dask_dclbm.errors import InputError
-from dask_dclbm.keywords import (
+from dask_dclbm.inputs import workspace
+from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
+from dask_dclbm.inputs.time_views import parse_view
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.keywords import (
     ClusterKeywords,
     FitKeywords,
     MethodKeywords,
@@ -23,18 +26,16 @@ from dask_dclbm.keywords import (
     check_keywords,
 )
 from dask_dclbm.progress import Progress
+from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.results import Result, check_writable, load_result
-from dask_dclbm.results.published_runs import published_run
+from dask_dclbm.results import check_writable
+from dask_dclbm.results.reading.published_runs import published_run
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import Store, is_store
-from dask_dclbm.store.ingest_plan import plan_ingest
-from dask_dclbm.store.manifest import Manifest
-from dask_dclbm.store.result_records import begin_result, find_store, store_places
-from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.opening_sources import lasting_store, listed, reading_events
+from dask_dclbm.store.format.manifest import Manifest
+from dask_dclbm.store.format.result_records import begin_result, find_store, store_places
+from dask_dclbm.store.ingest.plan import plan_ingest
 from dask_dclbm.workflows.request import Analysis, Presentation
-from dask_dclbm.workflows.time_views import parse_view
 
 
 @overload

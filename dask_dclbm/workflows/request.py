@@ -9,12 +9,12 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import Names, open_names
 from dask_dclbm.store import TimeView
 
 if TYPE_CHECKING:
-    from dask_dclbm.results.display_names import NameSource
+    from dask_dclbm.results.reading.display_names import NameSource
 
 
 @dataclass(frozen=True)

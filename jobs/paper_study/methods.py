@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dask_dclbm.baselines.profile_likelihood import maximise_profile
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix, paper_labels
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.pools import one_thread
 

@@ -10,7 +10,7 @@ from dask_dclbm.baselines import ProfileLikelihood, SpectralBaseline
 from dask_dclbm.baselines.methods import METHODS, fit_baseline
 from dask_dclbm.baselines.profile_likelihood import maximise_profile
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import Budget
 from dask_dclbm.simulation import draw_block_model, paper_mu

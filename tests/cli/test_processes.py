@@ -17,7 +17,7 @@ import pytest
 from distributed import SpecCluster, Status
 
 from dask_dclbm import files
-from dask_dclbm.results import publishing
+from dask_dclbm.results.writing import publishing
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300
@@ -27,7 +27,7 @@ PATIENCE = 300
 STALLING = """
 import os, sys, time
 from dask_dclbm.cli import main
-from dask_dclbm.results import publishing
+from dask_dclbm.results.writing import publishing
 
 folder = os.getcwd()
 

@@ -18,7 +18,7 @@ import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.cli import main
 from dask_dclbm.simulation import PlantedLog
-from dask_dclbm.store.opening import StoredChunk
+from dask_dclbm.store.reading.opening import StoredChunk
 
 PLANTED = PlantedLog(400, 80, 3, 4, 20_000, noise=0.3).draw()
 CELLS = PLANTED.matrix

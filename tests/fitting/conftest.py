@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
 
 

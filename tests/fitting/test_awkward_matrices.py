@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget
 from dask_dclbm.simulation import PlantedLog

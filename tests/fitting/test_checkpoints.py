@@ -5,7 +5,7 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.errors import TransientError
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.search import checkpoint
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Step
 from dask_dclbm.runtime import connect
 from dask_dclbm.simulation import PlantedLog

@@ -14,10 +14,10 @@ from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.network.tied import fit_tied
 from dask_dclbm.fitting.network.tied_em import TiedProblem
 from dask_dclbm.fitting.network.tied_shards import ShardedTiedProblem
-from dask_dclbm.fitting.search.tuning import TUNING
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.model.tied_model import expected, maximised
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.simulation import draw_block_model
 

@@ -8,7 +8,7 @@ from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting import em, memory
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget
 from dask_dclbm.simulation import PlantedLog

@@ -11,7 +11,7 @@ from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.held_out import HeldOutCells, HoldOut, is_held_out
 from dask_dclbm.fitting.search.growth import Leave
 from dask_dclbm.fitting.search.rounds import Rounds
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 

@@ -14,13 +14,13 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model.posteriors import whole
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 from dask_dclbm.store import append
-from dask_dclbm.store.layout import StoredChunk
+from dask_dclbm.store.format.layout import StoredChunk
 
 SETTINGS = {"none": FitSettings(3, 4, search="none"), "auto": FitSettings(max_clusters=4)}
 

@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note
 from dask_dclbm.runtime import connect
 from dask_dclbm.simulation import PlantedLog, draw_block_model, paper_mu

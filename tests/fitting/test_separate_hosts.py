@@ -23,7 +23,7 @@ import s3fs
 from distributed import Client, LocalCluster
 from moto.server import ThreadedMotoServer
 import dask_dclbm
-from dask_dclbm.fitting.search import tuning
+from dask_dclbm.fitting import tuning
 from dask_dclbm.model import posteriors
 
 posteriors.MANY_MEMBERS = posteriors.MANY_VALUES = 0

@@ -16,12 +16,12 @@ import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix, plan_fit
-from dask_dclbm.fitting.search.tuning import TUNING
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.sharded.plan import ShardedPlan
 from dask_dclbm.fitting.sharded.shards import Sharding, by_column
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
 from dask_dclbm.model.posteriors import PackedPosterior
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import verify_result
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect, exchange
 from dask_dclbm.simulation import PlantedLog
@@ -192,7 +192,8 @@ def test_the_plan_shards_what_is_large_or_does_not_fit_and_refuses_the_rest():
 DRIVER = """
 import os, signal, sys
 import dask_dclbm
-from dask_dclbm.fitting.search import checkpoint, tuning
+from dask_dclbm.fitting import tuning
+from dask_dclbm.fitting.search import checkpoint
 from dask_dclbm.model import posteriors
 
 posteriors.MANY_MEMBERS = posteriors.MANY_VALUES = 0

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.settings import FitSettings
-from dask_dclbm.model.assignment import assign_rows
+from dask_dclbm.model.steps.assignment import assign_rows
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 
 pytestmark = pytest.mark.usefixtures("small_samples")

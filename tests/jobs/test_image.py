@@ -14,7 +14,7 @@ def test_the_image_gets_the_package_and_has_the_user_that_the_cron_job_expects(t
     for instruction, text in script["steps"]():
         if instruction not in ("FROM", "RUN"):
             image.carry_out(instruction, text)
-    assert (tmp_path / "source/dask_dclbm/report/templates/report.html").is_file()
+    assert (tmp_path / "source/dask_dclbm/report/html/templates/report.html").is_file()
     assert not list(tmp_path.rglob("__pycache__"))
 
     job = yaml.safe_load((ROOT / "jobs/cronjob.yaml").read_text())

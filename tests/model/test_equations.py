@@ -13,12 +13,12 @@ from scipy.special import softmax, xlogy
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import Chunk, from_scipy
 from dask_dclbm.fitting.em import Problem, given_labels
-from dask_dclbm.model import scorers, spreading
-from dask_dclbm.model.assignment import assign_rows
-from dask_dclbm.model.compact import CompactRowStep
-from dask_dclbm.model.merging import Merger, overlap
+from dask_dclbm.model.moves.merging import Merger, overlap
 from dask_dclbm.model.partition import COLUMNS, ROWS
-from dask_dclbm.model.steps import column_step, share_scales
+from dask_dclbm.model.steps import scorers, spreading
+from dask_dclbm.model.steps.assignment import assign_rows
+from dask_dclbm.model.steps.compact import CompactRowStep
+from dask_dclbm.model.steps.dense import column_step, share_scales
 from dask_dclbm.runtime import SerialRuntime
 
 

@@ -17,7 +17,7 @@ from dask_dclbm import files
 from dask_dclbm.cli import main
 from dask_dclbm.fitting.search import checkpoint
 from dask_dclbm.runtime import connection
-from dask_dclbm.store import object_locks
+from dask_dclbm.store.locks import object_locks
 
 
 class Outage:

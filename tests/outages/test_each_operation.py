@@ -10,8 +10,8 @@ import pytest
 from dask_dclbm import files, load_result, open_store
 from dask_dclbm.results import verify_result
 from dask_dclbm.store import is_store
-from dask_dclbm.store.manifest import read_manifest, read_previous
-from dask_dclbm.store.opening import Store
+from dask_dclbm.store.format.manifest import read_manifest, read_previous
+from dask_dclbm.store.reading.opening import Store
 
 # How many outages are drawn for each command. On the wrapper, all are tried.
 SAMPLES = {"wrapper": None, "moto": 3, "disk": 25}

@@ -8,11 +8,11 @@ import pytest
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_from_labels, fit_matrix
-from dask_dclbm.fitting.search.sizes import SizeTried
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.sizes import SizeTried
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.report import write_report
 from dask_dclbm.results import Numbering, write_result
-from dask_dclbm.results.levels import numbered_trees
+from dask_dclbm.results.format.levels import numbered_trees
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 

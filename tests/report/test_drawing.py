@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dask_dclbm.report import charts
-from dask_dclbm.report.colours import Scale
-from dask_dclbm.report.flows import MOST_NODES, lay_out_flows
-from dask_dclbm.report.ordering import display_order
-from dask_dclbm.report.series import Series
-from dask_dclbm.report.wording import amount, brief, percent, times
+from dask_dclbm.report.html import charts
+from dask_dclbm.report.text.wording import amount, brief, percent, times
+from dask_dclbm.report.views.colours import Scale
+from dask_dclbm.report.views.flows import MOST_NODES, lay_out_flows
+from dask_dclbm.report.views.ordering import display_order
+from dask_dclbm.report.views.series import Series
 
 # Linear RGB as it looks without red cones and without green cones (Viénot, Brettel and Mollon).
 DICHROMATS = {

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from dask_dclbm.report.colours import Scale
-from dask_dclbm.report.wording import amount, times
+from dask_dclbm.report.text.wording import amount, times
+from dask_dclbm.report.views.colours import Scale
 
 MARKUP = "<img src=x onerror=alert(1)></script>"
 COLOUR_AT_MARKER = """() => {

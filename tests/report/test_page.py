@@ -15,10 +15,11 @@ from hypothesis import strategies as st
 import dask_dclbm
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.public_result import load_result
 from dask_dclbm.report import terminal_summary, write_report
-from dask_dclbm.report.wording import percent
-from dask_dclbm.results import load_result, verify_result
+from dask_dclbm.report.text.wording import percent
+from dask_dclbm.results import verify_result
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from dask_dclbm.report.nouns import Noun, noun_of_field, nouns_of
-from dask_dclbm.report.outline import Outline
-from dask_dclbm.report.titles import Titles, shortened
+from dask_dclbm.report.views.nouns import Noun, noun_of_field, nouns_of
+from dask_dclbm.report.views.outline import Outline
+from dask_dclbm.report.views.titles import Titles, shortened
 
 PEOPLE, DRINKS = ["Ann", "Bo", "Cy", "Di"], ["tea", "milk", "ale", "gin"]
 

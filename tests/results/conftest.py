@@ -5,9 +5,9 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import Numbering, write_result
-from dask_dclbm.results.levels import numbered_trees
+from dask_dclbm.results.format.levels import numbered_trees
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 

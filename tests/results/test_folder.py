@@ -11,7 +11,8 @@ import pytest
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results import check_writable, is_result, load_result, verify_result, write_result
+from dask_dclbm.public_result import load_result
+from dask_dclbm.results import check_writable, is_result, verify_result, write_result
 
 
 def contents(folder):

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.cli import main
-from dask_dclbm.results import membership_pass, verify_result, write_result
+from dask_dclbm.results import verify_result, write_result
+from dask_dclbm.results.writing import membership_pass
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 

@@ -9,8 +9,9 @@ from scipy.special import logsumexp
 from scipy.stats import poisson
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.public_result import load_result
 from dask_dclbm.report import write_report
-from dask_dclbm.results import load_result, verify_result, write_result
+from dask_dclbm.results import verify_result, write_result
 
 
 @pytest.fixture

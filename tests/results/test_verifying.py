@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.public_result import load_result
 from dask_dclbm.report import write_report
-from dask_dclbm.results import load_result, verify_result
+from dask_dclbm.results import verify_result
 
 
 @pytest.fixture

@@ -8,8 +8,9 @@ import pytest
 import zarr
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.results import is_result, load_result, verify_result, write_result
-from dask_dclbm.results.profile import SIDES
+from dask_dclbm.public_result import load_result
+from dask_dclbm.results import is_result, verify_result, write_result
+from dask_dclbm.results.format.profile import SIDES
 from dask_dclbm.runtime import ClusterSettings, connect
 
 

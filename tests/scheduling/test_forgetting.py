@@ -8,7 +8,7 @@ from click.testing import CliRunner
 import dask_dclbm
 from dask_dclbm import InputError, InputWarning, files, forget, load_result, open_store, run_job
 from dask_dclbm.cli import main
-from dask_dclbm.store.locking import exclusive
+from dask_dclbm.store.locks.locking import exclusive
 
 PERSON, ITEM = "annabel-lee", "rare-book"
 SIZES = {"n_row_clusters": 3, "n_column_clusters": 3, "search": "none"}
@@ -221,8 +221,8 @@ def test_what_a_killed_fit_has_left_is_found(fitted, shop, monkeypatch, is_job):
         run_job(shop.job)
         shop.welcome([0])
     with monkeypatch.context() as patch:  # Stop without clearing up, as a kill does.
-        patch.setattr("dask_dclbm.results.drafts._discard", lambda draft: None)
-        patch.setattr("dask_dclbm.results.draft_files.Draft.close", lambda *_: 1 / 0)
+        patch.setattr("dask_dclbm.results.format.drafts._discard", lambda draft: None)
+        patch.setattr("dask_dclbm.results.writing.draft_files.Draft.close", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             run_job(shop.job) if is_job else dask_dclbm.fit(store, out, warm_start=result, **SIZES)
     left = {"runs" if is_job else "incoming", "moves"}

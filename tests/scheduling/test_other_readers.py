@@ -7,7 +7,7 @@ from click.testing import CliRunner
 import dask_dclbm
 from dask_dclbm import InputError, load_result, run_job
 from dask_dclbm.cli import main
-from dask_dclbm.store import folder
+from dask_dclbm.store.format import folder
 
 
 def dclbm(*words):

@@ -12,7 +12,7 @@ from dask_dclbm import FitWarning, InputError, files, load_result, open_store, r
 from dask_dclbm.cli import main
 from dask_dclbm.results import verify_result
 from dask_dclbm.scheduling import HeldBackError
-from dask_dclbm.store.locking import exclusive
+from dask_dclbm.store.locks.locking import exclusive
 
 
 def summary_of(run):

@@ -13,7 +13,7 @@ from numcodecs import blosc
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import TimeView, append
-from dask_dclbm.store.erasing import forget_ids
+from dask_dclbm.store.removal.erasing import forget_ids
 
 
 @pytest.fixture(scope="session")

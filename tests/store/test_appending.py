@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.store import is_store, open_store, verify_store
-from dask_dclbm.store.manifest import read_manifest
+from dask_dclbm.store.format.manifest import read_manifest
 
 
 def row_order(store):

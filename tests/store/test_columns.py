@@ -5,9 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
-from dask_dclbm.store import columns, verify_store
-from dask_dclbm.store.id_tables import hash_ids
-from dask_dclbm.store.manifest import read_manifest
+from dask_dclbm.store import verify_store
+from dask_dclbm.store.format import columns
+from dask_dclbm.store.format.id_tables import hash_ids
+from dask_dclbm.store.format.manifest import read_manifest
 
 
 def test_columns_come_busiest_first(ingest, path):

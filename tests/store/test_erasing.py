@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
-from dask_dclbm.store import Retention, TimeView, blocklist, columns, open_store, verify_store
-from dask_dclbm.store.blocklist import Blocklist
-from dask_dclbm.store.erasing import forget_ids
+from dask_dclbm.store import Retention, TimeView, open_store, verify_store
+from dask_dclbm.store.format import blocklist, columns
+from dask_dclbm.store.format.blocklist import Blocklist
+from dask_dclbm.store.removal.erasing import forget_ids
 
 PERSON = "annabel-lee"
 

@@ -12,8 +12,8 @@ from fsspec.implementations.local import LocalFileOpener
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.store import is_store, open_store, verify_store
-from dask_dclbm.store.locking import LockedError, exclusive
-from dask_dclbm.store.manifest import read_manifest, read_previous
+from dask_dclbm.store.format.manifest import read_manifest, read_previous
+from dask_dclbm.store.locks.locking import LockedError, exclusive
 
 # The number of events already in the store, and of those to append.
 APPENDS = {"first ingest": (0, 50), "delta": (400, 10), "compaction": (400, 100)}

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from dask_dclbm.store import Retention, TimeView, open_store
-from dask_dclbm.store.manifest import read_manifest, write_manifest
+from dask_dclbm.store.format.manifest import read_manifest, write_manifest
 
 WEEK = TimeView(window=timedelta(days=7))
 MONTH = Retention(timedelta(days=30))

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from dask_dclbm.store import id_tables
+from dask_dclbm.store.format import id_tables
 
 
 def documented_hash(text):
@@ -43,7 +43,7 @@ def test_an_integer_hashes_as_its_text(numbers):
 
 @pytest.mark.parametrize("few", [0, 100])
 def test_ids_whose_hashes_collide_stay_apart(monkeypatch, few):
-    monkeypatch.setattr("dask_dclbm.store.id_tables._FEW_IDS", few)
+    monkeypatch.setattr("dask_dclbm.store.format.id_tables._FEW_IDS", few)
     monkeypatch.setattr(id_tables, "hash_ids", lambda texts: np.zeros(len(texts), np.uint64))
     distinct, places = id_tables.rank_ids(pa.array(["b", "a", "b", "c", "a"], pa.large_string()))
     assert distinct.to_pylist() == ["a", "b", "c"]

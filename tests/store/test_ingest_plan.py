@@ -7,8 +7,9 @@ import pytest
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import MIB, Budget
-from dask_dclbm.store import ingest_plan, open_store
-from dask_dclbm.store.manifest import Manifest, read_manifest, write_manifest
+from dask_dclbm.store import open_store
+from dask_dclbm.store.format.manifest import Manifest, read_manifest, write_manifest
+from dask_dclbm.store.ingest import plan as ingest_plan
 
 
 def limited(limit, threads=1):

@@ -10,8 +10,8 @@ from botocore.exceptions import EndpointConnectionError
 from dask_dclbm import files
 from dask_dclbm.errors import TransientError
 from dask_dclbm.files import conditional
-from dask_dclbm.store import object_locks
-from dask_dclbm.store.locking import LockedError, exclusive, is_held
+from dask_dclbm.store.locks import object_locks
+from dask_dclbm.store.locks.locking import LockedError, exclusive, is_held
 
 
 @pytest.fixture

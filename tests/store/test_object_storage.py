@@ -10,8 +10,8 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import export_cells, verify_store
-from dask_dclbm.store.locking import LockedError
-from dask_dclbm.store.manifest import read_manifest, read_previous
+from dask_dclbm.store.format.manifest import read_manifest, read_previous
+from dask_dclbm.store.locks.locking import LockedError
 
 
 def test_a_round_trip_on_s3(s3_bucket, ingest, cells_of, sums_of, random_log):

@@ -10,10 +10,10 @@ import zarr
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime.exchange import Bucket
 from dask_dclbm.store import open_store
-from dask_dclbm.store.chunking import orders_to_add
-from dask_dclbm.store.id_tables import N_SLOTS
-from dask_dclbm.store.manifest import ChunkRecord, read_manifest, write_manifest
-from dask_dclbm.store.shuffle import Spill
+from dask_dclbm.store.format.id_tables import N_SLOTS
+from dask_dclbm.store.format.manifest import ChunkRecord, read_manifest, write_manifest
+from dask_dclbm.store.ingest.chunking import orders_to_add
+from dask_dclbm.store.ingest.shuffle import Spill
 
 
 def test_a_store_opens_as_a_dask_array_of_sparse_blocks(ingest, sums_of, random_log, path):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import Retention, TimeView, open_store, verify_store
-from dask_dclbm.store.manifest import read_manifest, write_manifest
-from dask_dclbm.store.segments import Segment
+from dask_dclbm.store.format.manifest import read_manifest, write_manifest
+from dask_dclbm.store.format.segments import Segment
 
 START = pd.Timestamp("2025-01-01")
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
-from dask_dclbm.store.manifest import read_manifest, write_manifest
+from dask_dclbm.store.format.manifest import read_manifest, write_manifest
 
 
 def write(file, *lines):

@@ -7,7 +7,7 @@ import pytest
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import open_store, verify_store
-from dask_dclbm.store.manifest import read_manifest, read_previous, write_manifest
+from dask_dclbm.store.format.manifest import read_manifest, read_previous, write_manifest
 
 
 def flip_a_bit(file):

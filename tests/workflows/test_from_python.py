@@ -18,8 +18,9 @@ from click.testing import CliRunner
 from sklearn.exceptions import ConvergenceWarning
 
 import dask_dclbm
-from dask_dclbm import DCLBM, DCLBMWarning, FitWarning, InputError, InputWarning, keywords
+from dask_dclbm import DCLBM, DCLBMWarning, FitWarning, InputError, InputWarning
 from dask_dclbm.cli import main
+from dask_dclbm.options import keywords
 from dask_dclbm.simulation import PlantedLog
 
 CELLS = PlantedLog(300, 300, 3, 3, 15_000, noise=0.3).draw().matrix

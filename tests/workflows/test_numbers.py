@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from dask_dclbm.workflows.continuity.numbers import Succession, match_by_members, match_by_profile
+from dask_dclbm.continuity.numbers import Succession, match_by_members, match_by_profile
 
 
 def follow(flows, before):

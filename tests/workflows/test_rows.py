@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.continuity import rows
 from dask_dclbm.runtime import SerialRuntime
-from dask_dclbm.store.blocklist import Blocklist
-from dask_dclbm.workflows.continuity import rows
+from dask_dclbm.store.format.blocklist import Blocklist
 
 NUMBERS = (5, 0, 9)
 IDS = st.sampled_from(["7", "07", "ana", "李", *"abcdefghijklmnop"])

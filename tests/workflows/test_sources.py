@@ -6,10 +6,10 @@ import pyarrow as pa
 import pytest
 
 from dask_dclbm import InputError, ingest
+from dask_dclbm.inputs import workspace
+from dask_dclbm.inputs.opening import open_events
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import connect
-from dask_dclbm.workflows import workspace
-from dask_dclbm.workflows.opening_sources import open_events
 
 EVENTS = pd.DataFrame({"who": ["a", "a", "b"], "what": [7, 7, 8], "plays": [1, 2, 4]})
 

@@ -12,7 +12,7 @@ from scipy.special import logit
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog, draw_block_model

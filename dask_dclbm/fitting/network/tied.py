@@ -23,14 +23,14 @@ from dask_dclbm.fitting.network.tied_starts import Starts
 from dask_dclbm.fitting.outcome import Fit, Labeller, assigned_by
 from dask_dclbm.fitting.planning import shard_folder
 from dask_dclbm.fitting.search.checkpoint import Checkpoint
-from dask_dclbm.fitting.search.sizes import SizeRule, SizeTried, best_of_each_size
 from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
-from dask_dclbm.model.assignment import Assignment
+from dask_dclbm.fitting.sizes import SizeRule, SizeTried, best_of_each_size
 from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.model.posteriors import PackedPosterior, Posterior, whole
+from dask_dclbm.model.steps.assignment import Assignment
 from dask_dclbm.model.tied_model import TiedModel
 from dask_dclbm.model.weighting import AS_GIVEN, Weighting
+from dask_dclbm.options.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
 

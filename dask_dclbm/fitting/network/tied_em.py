@@ -10,14 +10,14 @@ import numpy as np
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.fitting.em import Ascent, climb, given_labels
 from dask_dclbm.fitting.network.directed import Network
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.model import kernels
-from dask_dclbm.model.assignment import product
-from dask_dclbm.model.padding import lanes_for, new_table, padded, read_only, slices
+from dask_dclbm.model.kernels.padding import lanes_for, new_table, padded, read_only, slices
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import whole
-from dask_dclbm.model.steps import WHOLE, share_scales
+from dask_dclbm.model.steps.assignment import product
+from dask_dclbm.model.steps.dense import WHOLE, share_scales
 from dask_dclbm.model.tied_model import Beliefs, Degrees, TiedModel, expected, maximised
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
 from dask_dclbm.runtime import Runtime
 

@@ -14,15 +14,15 @@ import numpy as np
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.fitting.em import Ascent, climb, given_labels
 from dask_dclbm.fitting.network.directed import Network
-from dask_dclbm.fitting.search.tuning import TUNING
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.sharded.packed_em import interleaved, place_all
 from dask_dclbm.fitting.sharded.shards import Entries, Sharding
-from dask_dclbm.model.packed_steps import PackedStep, PackedSums, by_slot
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import UNKNOWN, PackedPosterior
-from dask_dclbm.model.scorers import NEVER, cluster_scorer, column_scorer
+from dask_dclbm.model.steps.packed_steps import PackedStep, PackedSums, by_slot
+from dask_dclbm.model.steps.scorers import NEVER, cluster_scorer, column_scorer
 from dask_dclbm.model.tied_model import TiedModel
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
 from dask_dclbm.runtime import Runtime
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from dask_dclbm.fitting.network.tied_em import TiedProblem
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import whole
+from dask_dclbm.options.settings import FitSettings
 
 # Iterations that each start gets before the best is chosen.
 _TRIAL_ITERATIONS = 15

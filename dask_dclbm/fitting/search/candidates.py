@@ -9,15 +9,15 @@ import numpy as np
 
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.search.moves import Move, Mover
-from dask_dclbm.fitting.search.sizes import Candidate, Judge, SizeRule, SizeTried
 from dask_dclbm.fitting.search.sweeps import Sweeper, some_rows
-from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.search.working_set import WorkingSet
+from dask_dclbm.fitting.sizes import Candidate, Judge, SizeRule, SizeTried
 from dask_dclbm.fitting.starts import spectral
-from dask_dclbm.model.assignment import assign_rows
-from dask_dclbm.model.merging import overlap
+from dask_dclbm.fitting.tuning import TUNING
+from dask_dclbm.model.moves.merging import overlap
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
+from dask_dclbm.model.steps.assignment import assign_rows
 from dask_dclbm.runtime import SerialRuntime
 
 

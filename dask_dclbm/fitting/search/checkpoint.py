@@ -13,8 +13,8 @@ from dask_dclbm import files
 from dask_dclbm.chunks import token_of
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.search.state import State
+from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.serialising import from_arrays, to_arrays

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.em import Problem
-from dask_dclbm.fitting.search.sizes import Judge
-from dask_dclbm.fitting.search.tuning import TUNING
-from dask_dclbm.model import steps
-from dask_dclbm.model.halving import Direction, members_of, upper_halves
-from dask_dclbm.model.merging import Merger
+from dask_dclbm.fitting.sizes import Judge
+from dask_dclbm.fitting.tuning import TUNING
+from dask_dclbm.model.moves.halving import Direction, members_of, upper_halves
+from dask_dclbm.model.moves.merging import Merger
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS
+from dask_dclbm.model.steps import dense as steps
 
 
 def better_columns(problem: Problem, model: Model, judge: Judge, seed: int) -> Model | None:

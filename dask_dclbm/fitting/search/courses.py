@@ -20,17 +20,17 @@ from dask_dclbm.fitting.search.growth import Enter, Grow, LargeSample, Leave
 from dask_dclbm.fitting.search.iterations import Algorithm1, Finish, Refine
 from dask_dclbm.fitting.search.loop import Context, Course, Stage
 from dask_dclbm.fitting.search.rounds import Rounds, SampledCheck, is_in_doubt
-from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.search.warmth import Warmth
 from dask_dclbm.fitting.search.working_set import hold_working_set
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.starts.paper import PaperStart
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import ROWS
 from dask_dclbm.model.posteriors import whole
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import Runtime
 
 Start = Model | tuple[np.ndarray, np.ndarray] | None

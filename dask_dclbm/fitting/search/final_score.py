@@ -12,11 +12,11 @@ from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.search.loop import Context
 from dask_dclbm.fitting.search.moves import Move, Mover
-from dask_dclbm.fitting.search.sizes import Shape, SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.search.working_set import WorkingSet
+from dask_dclbm.fitting.sizes import Shape, SizeRule
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.runtime import SerialRuntime
 

@@ -13,14 +13,14 @@ from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.search.loop import Context
 from dask_dclbm.fitting.search.moves import Cut, Move, Mover
 from dask_dclbm.fitting.search.rounds import at_scale
-from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.state import State
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.tuning import TUNING, Effort
 from dask_dclbm.fitting.search.working_set import WorkingSet
-from dask_dclbm.model.assignment import row_scores
+from dask_dclbm.fitting.sizes import SizeRule
+from dask_dclbm.fitting.tuning import TUNING, Effort
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
+from dask_dclbm.model.steps.assignment import row_scores
 from dask_dclbm.runtime import SerialRuntime
 
 

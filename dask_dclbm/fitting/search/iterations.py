@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from dask_dclbm.fitting.em import Ascent, climb
 from dask_dclbm.fitting.sample import Sample
 from dask_dclbm.fitting.search.loop import Context
-from dask_dclbm.fitting.search.sizes import SizeTried
 from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.fitting.starts.paper import PaperStart
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.posteriors import PackedPosterior
 
 

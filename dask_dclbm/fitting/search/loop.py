@@ -11,11 +11,11 @@ from typing import Protocol
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.search.checkpoint import Checkpoint
-from dask_dclbm.fitting.search.sizes import Judge, Shape, SizeRule
 from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.search.tuning import TUNING, Effort
 from dask_dclbm.fitting.search.warmth import Warmth
-from dask_dclbm.fitting.settings import FitSettings
+from dask_dclbm.fitting.sizes import Judge, Shape, SizeRule
+from dask_dclbm.fitting.tuning import TUNING, Effort
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Step
 
 

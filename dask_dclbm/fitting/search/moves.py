@@ -8,11 +8,11 @@ from enum import Enum
 
 import numpy as np
 
-from dask_dclbm.fitting.search.sizes import Shape, SizeRule
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.tuning import TUNING, Sweeps
-from dask_dclbm.model.halving import Direction, members_of
-from dask_dclbm.model.merging import Merger
+from dask_dclbm.fitting.sizes import Shape, SizeRule
+from dask_dclbm.fitting.tuning import TUNING, Sweeps
+from dask_dclbm.model.moves.halving import Direction, members_of
+from dask_dclbm.model.moves.merging import Merger
 from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
 
 

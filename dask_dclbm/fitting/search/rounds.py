@@ -16,10 +16,10 @@ from dask_dclbm.fitting.search.candidates import Attempt
 from dask_dclbm.fitting.search.column_trial import better_columns
 from dask_dclbm.fitting.search.loop import Context
 from dask_dclbm.fitting.search.moves import Cut, Move
-from dask_dclbm.fitting.search.sizes import Candidate, SizeTried
 from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.search.working_set import hold_working_set
+from dask_dclbm.fitting.sizes import Candidate, SizeTried
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 
 _CUTS = (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from dask_dclbm.fitting.em import Ascent
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.search.sizes import SizeTried, best_of_each_size
+from dask_dclbm.fitting.sizes import SizeTried, best_of_each_size
 from dask_dclbm.model.partition import Partition
 
 

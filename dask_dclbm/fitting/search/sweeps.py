@@ -16,13 +16,13 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.held_out import HeldOutScore, smoothed_log_lifts
-from dask_dclbm.fitting.search.tuning import TUNING, Sweeps
 from dask_dclbm.fitting.search.working_set import Outline, WorkingSet
-from dask_dclbm.model.drawing import Draw, count_blocks, integer_scale
-from dask_dclbm.model.halving import Direction, upper_halves
-from dask_dclbm.model.merging import OVERLAP_MEMBERS, overlap
+from dask_dclbm.fitting.tuning import TUNING, Sweeps
+from dask_dclbm.model.moves.halving import Direction, upper_halves
+from dask_dclbm.model.moves.merging import OVERLAP_MEMBERS, overlap
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
+from dask_dclbm.model.steps.drawing import Draw, count_blocks, integer_scale
 from dask_dclbm.runtime import Runtime
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 
 

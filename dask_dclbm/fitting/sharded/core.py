@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, token_of
 from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.sample import joined, thinned, uniform_by_row
-from dask_dclbm.fitting.search.tuning import TUNING
+from dask_dclbm.fitting.tuning import TUNING
 
 # A chunk of the core has so many cells and rows.
 CHUNK_WORK = 2**20

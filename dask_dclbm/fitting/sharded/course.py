@@ -13,12 +13,12 @@ from dask_dclbm.fitting.search.checkpoint import Checkpoint
 from dask_dclbm.fitting.search.courses import BEGAN_FROM_EARLIER, Planner, Start
 from dask_dclbm.fitting.search.iterations import Finish
 from dask_dclbm.fitting.search.loop import Context, Course
-from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.search.tuning import TUNING
 from dask_dclbm.fitting.sharded.core import draw_core
 from dask_dclbm.fitting.sharded.packed_em import ShardedProblem
 from dask_dclbm.fitting.sharded.plan import ShardedPlan, resident
+from dask_dclbm.fitting.sizes import SizeRule
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 
 # A model whose blocks explain fewer nats of an event has found no structure.

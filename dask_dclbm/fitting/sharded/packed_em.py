@@ -13,10 +13,10 @@ from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.fitting.em import Problem, given_labels
 from dask_dclbm.fitting.prepare import Prepared
 from dask_dclbm.fitting.sharded.shards import Sharding, by_column
-from dask_dclbm.model.packed_steps import PackedStep, PackedSums
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import PackedPosterior
-from dask_dclbm.model.scorers import cluster_scorer, column_scorer
+from dask_dclbm.model.steps.packed_steps import PackedStep, PackedSums
+from dask_dclbm.model.steps.scorers import cluster_scorer, column_scorer
 from dask_dclbm.runtime import Runtime
 
 Placing = Callable[[LoadedChunk], tuple[np.ndarray, PackedSums]]

@@ -8,11 +8,11 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.fitting import memory
 from dask_dclbm.fitting.memory import MemoryPlan
 from dask_dclbm.fitting.prepare import Totals
-from dask_dclbm.fitting.search.sizes import SizeRule
-from dask_dclbm.fitting.search.tuning import TUNING
-from dask_dclbm.fitting.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.fitting.sharded.core import CHUNK_WORK, CoreSize
+from dask_dclbm.fitting.sizes import SizeRule
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
+from dask_dclbm.options.settings import DEFAULT_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.budget import LIBRARIES, chunk_memory, format_size
 from dask_dclbm.runtime.machine import machine_memory

@@ -17,10 +17,10 @@ from dask_dclbm.fitting.sample import Sample
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.model import kernels
-from dask_dclbm.model.assignment import product
 from dask_dclbm.model.exact_sums import ExactSum
-from dask_dclbm.model.padding import lanes_for, new_table, padded, padded_width, slices
-from dask_dclbm.model.steps import WHOLE
+from dask_dclbm.model.kernels.padding import lanes_for, new_table, padded, padded_width, slices
+from dask_dclbm.model.steps.assignment import product
+from dask_dclbm.model.steps.dense import WHOLE
 from dask_dclbm.runtime.lazy import lazy_rows
 
 _POWER_ITERATIONS = 6

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.fitting.prepare import Prepared, prepare
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.weights.dispersion import Cells
 from dask_dclbm.fitting.weights.judge import WeightJudge
 from dask_dclbm.fitting.weights.sample import draw_weight_sample
 from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note
 from dask_dclbm.runtime import Runtime
 

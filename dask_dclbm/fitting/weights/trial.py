@@ -10,10 +10,10 @@ import numpy as np
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.held_out import HeldOutCells, HoldOut
 from dask_dclbm.fitting.search.moves import Move, Mover
-from dask_dclbm.fitting.search.sizes import SizeRule
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.tuning import Sweeps
 from dask_dclbm.fitting.search.working_set import WorkingSet, working_set_of
+from dask_dclbm.fitting.sizes import SizeRule
+from dask_dclbm.fitting.tuning import Sweeps
 from dask_dclbm.fitting.weights.dispersion import Cells, Labels, unfitted_dispersion
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.weighting import Weighting

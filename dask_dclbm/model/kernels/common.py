@@ -3,8 +3,8 @@
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import inlined
-from dask_dclbm.model import vectors as v
-from dask_dclbm.model.padding import TILE
+from dask_dclbm.model.kernels import vectors as v
+from dask_dclbm.model.kernels.padding import TILE
 
 # Rows go through each stage in blocks, so that the CPU overlaps the work of neighbouring rows
 # and float32 never adds up more than a block of them.

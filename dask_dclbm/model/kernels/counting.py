@@ -4,9 +4,9 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import TILE_LANES, add_cells
-from dask_dclbm.model.padding import tiled
+from dask_dclbm.model.kernels.padding import tiled
 
 
 @lean_kernel

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import float32, float64, ndarray, uint64
 
 from dask_dclbm.compiling import lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import ONE_LINE
 
 

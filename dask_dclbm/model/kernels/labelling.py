@@ -9,9 +9,9 @@ import numpy as np
 from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import TILE_LANES
-from dask_dclbm.model.padding import TILE
+from dask_dclbm.model.kernels.padding import TILE
 
 # A row's noise begins at one of 2^NOISE_BITS places in a table of Gumbel values.
 NOISE_BITS = 14

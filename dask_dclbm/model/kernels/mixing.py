@@ -3,9 +3,9 @@
 from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import TILE_LANES, score_clusters
-from dask_dclbm.model.padding import TILE
+from dask_dclbm.model.kernels.padding import TILE
 
 
 @lean_kernel

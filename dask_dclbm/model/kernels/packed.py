@@ -8,9 +8,9 @@ import numpy as np
 from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import ONE_LINE, TILE_LANES, score_clusters
-from dask_dclbm.model.padding import TILE
+from dask_dclbm.model.kernels.padding import TILE
 from dask_dclbm.model.posteriors import UNKNOWN, WHOLE
 
 _NEVER = -1e37

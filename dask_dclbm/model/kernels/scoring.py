@@ -4,9 +4,9 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import lean_kernel
-from dask_dclbm.model import vectors as v
+from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD, BLOCK
-from dask_dclbm.model.padding import Lanes
+from dask_dclbm.model.kernels.padding import Lanes
 
 # So many scores stay in the CPU's cache between `gather` and `softmax`.
 _CACHED_SCORES = 2**17

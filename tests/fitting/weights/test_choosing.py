@@ -9,9 +9,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.settings import FitSettings
 from dask_dclbm.fitting.weights import choosing, sample
 from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 

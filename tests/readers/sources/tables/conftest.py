@@ -17,7 +17,7 @@ from pyiceberg.table.update import snapshot as producers
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import append
-from dask_dclbm.store.exporting import export_cells
+from dask_dclbm.store.reading.exporting import export_cells
 
 
 def rows_of(events):

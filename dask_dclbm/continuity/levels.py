@@ -1,0 +1,50 @@
+"""Let a fit's trees follow the previous result's, so that suggested levels keep their numbers."""
+
+import numpy as np
+
+from dask_dclbm.continuity.numbers import Succession, match_by_members
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import sum_by_group
+from dask_dclbm.model.trees.building import Ancestry
+from dask_dclbm.model.trees.tree import Level, Tree
+from dask_dclbm.results import Numbering
+from dask_dclbm.results.format.levels import Trees, numbered_trees
+
+
+def following_trees(
+    model: Model, previous: Trees, rows: Succession, columns: Succession, tied: bool
+) -> Trees:
+    """Build the trees of `model`, whose clusters follow the previous ones in these ways."""
+    of_columns = previous[1], columns
+    sides = [of_columns if tied else (previous[0], rows), of_columns]
+    ancestries = [Ancestry(tree, _origins(succession)) for tree, succession in sides]
+    numbering = Numbering(rows.after, columns.after, rows.next_number, columns.next_number)
+    trees = numbered_trees(model, numbering, tied, ancestries)
+    row_tree, column_tree = (
+        _with_kept_numbers(tree, ancestry, succession.flows)
+        for tree, ancestry, (_, succession) in zip(trees, ancestries, sides, strict=True)
+    )
+    return row_tree, column_tree
+
+
+def _origins(succession: Succession) -> np.ndarray:
+    """Return the position of the cluster that each one continues, or took most members from."""
+    origins = succession.flows[:-1, :-1].argmax(0)
+    positions = {number: position for position, number in enumerate(succession.before)}
+    return np.array([positions.get(*pair) for pair in zip(succession.after, origins, strict=True)])
+
+
+def _with_kept_numbers(tree: Tree, ancestry: Ancestry, flows: np.ndarray) -> Tree:
+    earlier = ancestry.tree
+    # A cluster whose members were all replaced, as sessions are, still counts for its group.
+    shared = flows[:-1, :-1].astype(np.float64)
+    replaced = np.flatnonzero(shared.sum(0) == 0)
+    shared[ancestry.origins[replaced], replaced] = 1
+    for size in sorted(tree.levels.keys() & earlier.levels.keys() - {tree.n_leaves}):
+        between = sum_by_group(sum_by_group(shared, earlier.groups(size)).T, tree.groups(size)).T
+        between, before = np.pad(between, (0, 1)), earlier.level(size)
+        after = Succession.of(
+            between, match_by_members(between), before.numbers, before.next_number
+        )
+        tree = tree.with_level(Level(after.after, after.next_number))
+    return tree

@@ -1,0 +1,1 @@
+"""What a result says of other data: new rows, new columns and pairs of ids."""

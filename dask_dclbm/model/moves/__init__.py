@@ -1,0 +1,1 @@
+"""The search's two ways to change the clusters: splitting and merging."""

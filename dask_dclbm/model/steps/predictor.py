@@ -1,0 +1,48 @@
+"""How a fit, or a cut of one, treats new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_dclbm.chunks import Chunk
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import ROWS
+from dask_dclbm.model.steps.assignment import Assignment, RowAssigner, row_assigner
+from dask_dclbm.model.steps.mixing import Mixer
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The model that was fitted, and for a cut, `groups` (K,): where each row cluster is in it.
+
+    A cut's own blocks would put many rows elsewhere than the tree does.
+    """
+
+    model: Model
+    groups: np.ndarray | None = None
+
+    def assigner(self) -> Callable[[Chunk], Assignment]:
+        """Return what assigns a chunk's rows."""
+        assigner = row_assigner(self.model)
+        return assigner if self.groups is None else partial(_assign, assigner, self.groups)
+
+    def mixer(self, smoothing: float) -> Callable[[Chunk], sp.csr_matrix]:
+        """Return what gives a chunk's rows their mixed memberships."""
+        mixer = Mixer.of(self.model, ROWS, smoothing, self.model.column_labels)
+        return mixer if self.groups is None else partial(_mix, mixer, self.groups)
+
+
+def _assign(assigner: RowAssigner, groups: np.ndarray, chunk: Chunk) -> Assignment:
+    rows = assigner(chunk)
+    labels = np.append(groups, -1).astype(np.int32)[rows.labels]
+    posterior = rows.posterior @ np.eye(groups.max() + 1, dtype=np.float32)[groups]
+    return replace(rows, labels=labels, posterior=posterior)
+
+
+def _mix(mixer: Mixer, groups: np.ndarray, chunk: Chunk) -> sp.csr_matrix:
+    return mixer(chunk) @ sp.identity(groups.max() + 1, format="csr")[groups]

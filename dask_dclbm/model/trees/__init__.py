@@ -1,0 +1,1 @@
+"""The tree over each side's clusters, which gives the coarser levels."""

@@ -1,0 +1,1 @@
+"""The options that users give, and how messages name them."""

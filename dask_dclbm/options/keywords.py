@@ -1,0 +1,148 @@
+"""The keyword options of `fit`, `ingest` and `Result.predict`. Each is also a command's flag."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from datetime import date, timedelta
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
+
+if TYPE_CHECKING:
+    from numpy.random import RandomState
+
+    from dask_dclbm.files import PathLike
+    from dask_dclbm.progress import Progress
+    from dask_dclbm.public_result import Result
+    from dask_dclbm.results.reading.display_names import NameSource
+
+
+class ReadKeywords(TypedDict, total=False):
+    """How to read logs. What is left out is worked out from each file; see docs/formats.md."""
+
+    row: str | int | None
+    column: str | int | None
+    weight: str | int | None
+    time: str | int | None
+    time_format: str | None
+    skip_bad_lines: bool
+    input_format: str | None
+    layout: str | None
+    separator: str | None
+    encoding: str | None
+    decimal: str | None
+    quote: str | None
+    escape: str | None
+    comment: str | None
+    header: bool | None
+    skip_lines: int | None
+    sheet: str | None
+    rotated: bool
+
+
+class ClusterKeywords(TypedDict, total=False):
+    """Where to compute. With none of these: on the active `Client`, or else on threads."""
+
+    scheduler: str | None
+    workers: int | None
+    threads: int | None
+    memory_limit: str | int | None
+
+
+class TimeKeywords(TypedDict, total=False):
+    """Which events count. A span is text such as "90d", or a `timedelta`."""
+
+    window: str | timedelta | None
+    half_life: str | timedelta | None
+    as_of: str | date | None
+
+
+class ModelKeywords(TypedDict, total=False):
+    """The model and its search, as in `DCLBM`."""
+
+    n_row_clusters: int | Literal["auto"]
+    n_column_clusters: int | Literal["auto"]
+    max_clusters: int | Literal["auto"]
+    search: Literal["none", "quick", "thorough"]
+    random_state: int | RandomState | None
+    weight_transform: Literal["auto", "none", "binary", "log1p"]
+    degree_corrected: bool
+    min_row_degree: float
+    min_column_degree: float
+    max_iter: int
+    tol: float
+
+
+class MethodKeywords(TypedDict, total=False):
+    """The baselines, with the random `starts` of profile likelihood; networks; and stickiness."""
+
+    method: Literal["dclbm", "spectral", "profile-poisson", "profile-bernoulli"]
+    starts: int
+    directed: bool
+    tie_labels: bool
+    stickiness: float
+
+
+class PresentationKeywords(TypedDict, total=False):
+    """How a result is shown. `format="csv"` writes rows.csv and columns.csv too."""
+
+    format: Literal["parquet", "csv"]
+    memberships: bool
+    report: bool
+    title: str | None
+    row_names: NameSource | None
+    column_names: NameSource | None
+
+
+class CallKeywords(ReadKeywords, ClusterKeywords, total=False):
+    """What every call takes. `progress` gets each step and note; `verbose` shows them."""
+
+    progress: Progress | None
+    verbose: bool
+
+
+class IngestKeywords(CallKeywords, total=False):
+    """The options of `ingest`."""
+
+    rebuild: bool
+    live: bool
+    retain: str | timedelta | None
+
+
+class ForgetKeywords(ClusterKeywords, total=False):
+    """The options of `forget` beside its own parameters."""
+
+    progress: Progress | None
+    verbose: bool
+
+
+class PredictKeywords(CallKeywords, TimeKeywords, total=False):
+    """The options of `Result.predict`."""
+
+    memberships: bool
+
+
+class FitKeywords(
+    CallKeywords, TimeKeywords, ModelKeywords, MethodKeywords, PresentationKeywords, total=False
+):
+    """The options of `fit`."""
+
+    overwrite: bool
+    warm_start: Result | PathLike | None
+
+
+def among(options: Mapping[str, Any], group: Any) -> dict[str, Any]:
+    """Return the options that belong to one of the classes above."""
+    return {name: value for name, value in options.items() if name in group.__optional_keys__}
+
+
+def check_keywords(function: str, options: Mapping[str, Any], allowed: Any) -> None:
+    """Raise TypeError for an unknown option, as Python would, with the nearest known one."""
+    from difflib import get_close_matches
+
+    from dask_dclbm.options.spelling import SETTINGS
+
+    known = sorted(allowed.__optional_keys__)
+    for name in options.keys() - known:
+        renamed = [s.keyword for s in SETTINGS.values() if s.job_key == name and s.keyword in known]
+        near = renamed or get_close_matches(name, known, n=1)
+        advice = f" Did you mean {near[0]!r}?" if near else ""
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.{advice}")

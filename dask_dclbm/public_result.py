@@ -1,0 +1,121 @@
+"""The result that users get: a stored one, with the predictions that can be made from it."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack, overload
+
+import numpy as np
+
+from dask_dclbm import files
+from dask_dclbm.inference import pairs
+from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.keywords import PredictKeywords, ReadKeywords, check_keywords
+from dask_dclbm.results.format.profile import Side
+from dask_dclbm.results.reading.stored import StoredResult, label_tables, open_result, table_parts
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
+    from dask_dclbm.inference.predictions import Predicted
+
+
+def load_result(path: files.PathLike) -> Result:
+    """Open the result in a folder or at an fsspec URL. Only its summary is read at once.
+
+    A job's output folder stands for its latest run.
+    """
+    stored = open_result(path)
+    return Result(stored.path, stored.summary, stored._digests)
+
+
+class Result(StoredResult):
+    """The clusters of m rows and n columns, K and L of them. Open one with `load_result`.
+
+    Each file is checked against its checksum as it is read. `side` is "rows" or "columns".
+
+    Attributes
+    ----------
+    path : the folder
+    summary : the content of summary.json
+    """
+
+    def expected(
+        self, row_ids: ArrayLike, column_ids: ArrayLike, mixed: bool = False
+    ) -> np.ndarray:
+        """Return the weight θλμ that the model expects of each pair of ids, (pairs,).
+
+        Either argument may be one id. Rows and columns count as wholly in their clusters, or with
+        `mixed` by their memberships, which predicts better. A pair with an id that the fit never
+        saw, or gave no cluster, gets NaN.
+        """
+        rows, columns = self._find("rows", row_ids, mixed), self._find("columns", column_ids, mixed)
+        return pairs.expected_weights(self.model, self.summary["total_weight"], rows, columns)
+
+    def surprise(
+        self, row_ids: ArrayLike, column_ids: ArrayLike, counts: ArrayLike = 1, mixed: bool = False
+    ) -> np.ndarray:
+        """Return −log P(at least `counts` events) for each pair of ids, in nats, (pairs,).
+
+        `counts` are raw sums, to which the transforms binary and log1p are applied. `mixed` and NaN
+        are as in `expected`.
+        """
+        return pairs.surprise(self.expected(row_ids, column_ids, mixed), counts, self.weighting)
+
+    @overload
+    def predict(
+        self, sources: Any, out: None = None, **options: Unpack[PredictKeywords]
+    ) -> pd.DataFrame: ...
+    @overload
+    def predict(
+        self, sources: Any, out: files.PathLike, **options: Unpack[PredictKeywords]
+    ) -> Predicted: ...
+    def predict(
+        self, sources: Any, out: files.PathLike | None = None, **options: Unpack[PredictKeywords]
+    ) -> pd.DataFrame | Predicted:
+        """Assign the rows of `sources`, as `dclbm predict` does, in a table like that of `rows`.
+
+        `sources` are as for `dask_dclbm.fit`, and so are the `options` for reading, for times, for
+        the cluster and for progress. Columns are matched by id; a row with no column that the fit
+        knows gets cluster −1. With `out`, a .csv or .parquet file, the table goes there without
+        passing through memory, and only its counts are returned.
+
+        With `memberships=True` the table returned is like that of `memberships`. With `out` as
+        well, it goes to memberships.parquet, or .csv, beside the labels.
+        """
+        from dask_dclbm.inference.predict import predict_to_file, predict_to_frame
+
+        check_keywords("predict", options, PredictKeywords)
+        with public_call(options.get("progress"), options.get("verbose", False)) as progress:
+            if out is None:
+                return predict_to_frame(self, sources, options, progress)
+            return predict_to_file(self, sources, out, options, progress)
+
+    def assign_columns(
+        self, events: pd.DataFrame | files.PathLike, **options: Unpack[ReadKeywords]
+    ) -> pd.DataFrame:
+        """Assign the columns of a log that fits in memory, from the clusters of its rows.
+
+        `options` say how to read it, as for `ingest`. Returns the table of `columns`, (count, 5),
+        with `unseen_rows`: how many of a column's rows had no cluster and so were left out.
+        """
+        from dask_dclbm.inference.new_columns import assign_new_columns
+
+        check_keywords("assign_columns", options, ReadKeywords)
+        with public_call() as progress:
+            find_rows = partial(self._find, "rows")
+            return assign_new_columns(
+                events, options, self.summary, self._saved, find_rows, progress
+            )
+
+    def _repr_html_(self) -> str:
+        from dask_dclbm.report.html.notebook import notebook_html
+
+        return notebook_html(self)
+
+    def _find(self, side: Side, ids: ArrayLike, mixed: bool = False) -> pairs.Found:
+        shares = None
+        if mixed:
+            shares = (part for _, part in table_parts(self, self._membership_table(side)))
+        return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side), shares)

@@ -1,0 +1,135 @@
+"""The data of the page's script, packed small. static/clusters.js unpacks it."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from dask_dclbm.errors import printable
+from dask_dclbm.report.html import charts
+from dask_dclbm.report.text.findings import has_probabilities
+from dask_dclbm.report.views.colours import Scale
+from dask_dclbm.report.views.outline import NOTABLE_LIFT, Outline
+from dask_dclbm.report.views.overview import Overview
+from dask_dclbm.report.views.roster import Roster
+from dask_dclbm.report.views.titles import OPENINGS, Titles
+from dask_dclbm.results.format.profile import SIDES, Side
+
+_LONGEST_TEXT = 160
+# Up to this many blocks keep all eight bytes. More keep three, which hold whole numbers up to
+# 8,192 and others to four digits.
+_MOST_EXACT_BLOCKS = 2**18
+
+
+def pack_clusters(titles: Titles, scale: Scale) -> dict[str, Any]:
+    """Return the trees with their titles and counts, and the finest blocks."""
+    outline = titles.outline
+    finest = Overview.of(outline, outline.result.levels[-1])
+    width = 8 if outline.blocks.size <= _MOST_EXACT_BLOCKS else 3
+    record = {
+        "sides": [_side(titles, finest, side) for side in SIDES],
+        "events": vars(outline.events_noun),
+        "total": outline.total,
+        "exact": np.array_equal(_rounded(outline.blocks, width), outline.blocks),
+        "notableLift": NOTABLE_LIFT,
+        "longestText": _LONGEST_TEXT,
+        "reach": scale.high,
+        "palette": scale.paint(np.geomspace(scale.low, scale.high, len(scale.palette))),
+    }
+    return {"outline": _pack_record(record), "blocks": _pack_numbers(outline.blocks, width)}
+
+
+def pack_members(titles: Titles, room: int) -> dict[Side, Any]:
+    """Return as many of each side's members as fit in `room` bytes, but one of each cluster."""
+    least = max(titles.outline.blocks.shape)
+    count = max(len(roster.table) for roster in titles.rosters.values())
+    while True:
+        packed = {side: _members(roster, count) for side, roster in titles.rosters.items()}
+        size = len(json.dumps(packed))
+        if size <= room or count <= least:
+            return packed
+        count = max(int(0.95 * count * room / size), least)
+
+
+def depths_of(outline: Outline) -> list[list[int]]:
+    """Return for each suggested level the place of its two sizes among the cuts of their sides."""
+    sizes = np.array(outline.result.levels).T
+    return np.array([np.unique(own, return_inverse=True)[1] for own in sizes]).T.tolist()
+
+
+def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
+    outline, clusters = finest.outline, finest.side(side)
+    leaves = outline.side(side)
+    title = cache(lambda run: titles.title(side, run))
+    probability = outline.result.profile.side(side).probability_sums[leaves.positions]
+    is_uncertain = has_probabilities(finest) and len(probability) > 1
+    levels = [
+        {
+            "count": cut.n_clusters,
+            "starts": cut.starts.tolist(),
+            "numbers": cut.numbers,
+            "labels": cut.labels,
+            "titles": [title(run) for run in cut.runs],
+            "leaders": [titles.rosters[side].leaders(run) for run in cut.runs],
+        }
+        for cut in leaves.suggested_cuts
+    ]
+    return {
+        "name": side,
+        "noun": vars(leaves.noun),
+        "count": int(leaves.sizes.sum()),
+        "opening": OPENINGS[side] if side == titles.by_ties else None,
+        "levels": levels,
+        "joins": leaves.joins(leaves.suggested_cuts[0]),
+        "size": leaves.sizes.tolist(),
+        "weight": leaves.weights.tolist(),
+        "exposure": leaves.exposure.tolist(),
+        "probability": probability.tolist() if is_uncertain else None,
+        "degrees": clusters.degrees.T.tolist(),
+        "degreeTicks": charts.degree_ticks(clusters.degree_edges),
+    }
+
+
+def _members(roster: Roster, count: int) -> dict[str, Any]:
+    table = roster.table[:count]
+    names = [] if table["name"].null_count == len(table) else table["name"].to_pylist()
+    texts = {"ids": _safe(table["id"].to_pylist()), "names": _safe(names)}
+    numbers = (
+        _pack_numbers(roster.leaves[:count], 4),
+        _pack_numbers(table["degree"].to_numpy(), 6),
+        _pack_numbers(table["evidence"].to_numpy(), 3),
+    )
+    return {"texts": _pack_record(texts), "numbers": numbers}
+
+
+def _safe(texts: list[str | None]) -> list[str | None]:
+    return [text and printable(text, _LONGEST_TEXT) for text in texts]
+
+
+def _rounded(values: np.ndarray, width: int) -> np.ndarray:
+    """Return the nearest doubles that have only zeros after their first `width` bytes."""
+    dropped = 64 - 8 * width
+    bits = np.ascontiguousarray(values, np.float64).view(np.uint64) + ((1 << dropped) >> 1)
+    return (bits >> dropped << dropped).view(np.float64)
+
+
+def _pack_numbers(values: np.ndarray, width: int) -> dict[str, Any]:
+    """Pack the first `width` bytes of each double: all first bytes, then all second ones, …"""
+    planes = _rounded(values, width).astype(">f8").view(np.uint8).reshape(-1, 8).T[:width]
+    # Such bytes repeat in runs at most, and a search for other matches would only cost time.
+    return {"width": width, "planes": _deflated(planes.tobytes(), zlib.Z_RLE)}
+
+
+def _pack_record(record: dict[str, Any]) -> str:
+    text = json.dumps(record, ensure_ascii=False, separators=(",", ":"), allow_nan=False)
+    return _deflated(text.encode(), zlib.Z_DEFAULT_STRATEGY)
+
+
+def _deflated(content: bytes, strategy: int) -> str:
+    compressor = zlib.compressobj(level=1, strategy=strategy)
+    return base64.b64encode(compressor.compress(content) + compressor.flush()).decode()

@@ -1,0 +1,1 @@
+"""The report's sentences, and its summary for the terminal."""

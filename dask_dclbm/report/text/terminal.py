@@ -1,0 +1,107 @@
+"""A result's top level in a few lines of text."""
+
+import shlex
+import shutil
+import textwrap
+from dataclasses import replace
+
+from dask_dclbm import files
+from dask_dclbm.errors import printable
+from dask_dclbm.report.text import findings
+from dask_dclbm.report.text.wording import amount, counted, listed, percent
+from dask_dclbm.report.views.outline import Outline
+from dask_dclbm.report.views.overview import Overview
+from dask_dclbm.report.views.titles import Titles
+from dask_dclbm.results import StoredResult
+from dask_dclbm.results.format.profile import SIDES, Side
+
+
+def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = False) -> str:
+    """Return the size, tie and title of each cluster of the top level, and the suggested levels.
+
+    A title has `members` members. `with_parts` lists the parts of each cluster of columns under
+    it. Control characters in ids and names are escaped.
+    """
+    outline, summary = Outline.of(result), result.summary
+    top, titles = Overview.of(outline), Titles.of(outline, count=members)
+    state = "converged" if summary["converged"] else "not converged"
+    sentences = [
+        f"{findings.headline(top)}.",
+        f"{counted(summary['total_weight'], top.events_noun)} in "
+        f"{counted(summary['nnz'], 'cells')}; gain {amount(round(summary['gain'], 3) + 0.0)}, "
+        f"{state}, {summary['n_passes']:,} passes over the data.",
+        # On a line of its own, the figure is never broken, and scripts can find it.
+        *findings.held_out(top).replace(" Held-out", "\nHeld-out").split("\n"),
+    ]
+    lines = [line for sentence in sentences for line in textwrap.wrap(sentence, _width())]
+    for side in SIDES:
+        is_finest = top.side(side).cut.n_clusters == outline.side(side).tree.n_leaves
+        lines += ["", f"{'Clusters' if is_finest else 'Groups'} of {top.side(side).noun}"]
+        lines += _table(top, titles, side, with_parts and side == "columns" and not is_finest)
+    return "\n".join(map(printable, lines + _levels(top)))
+
+
+def _table(top: Overview, titles: Titles, side: Side, with_parts: bool) -> list[str]:
+    own = top.side(side)
+    tie = "favours" if side == "rows" else "favoured by"
+    heading = "" if side == titles.by_ties else "most characteristic"
+    cells = [("", "size", top.events_noun.many, tie, heading)]
+    if with_parts:
+        sizes = (top.rows.cut.n_clusters, top.outline.columns.suggested_cuts[1].n_clusters)
+        finer = Overview.of(top.outline, sizes)
+    for place in own.by_number:
+        cells.append(_cells(top, titles, side, place))
+        if with_parts:
+            run = own.cut.runs[place]
+            parts = [at for at in finer.columns.by_number if finer.columns.cut.starts[at] in run]
+            for at in parts if len(parts) > 1 else []:
+                branch = " └ " if at == parts[-1] else " ├ "
+                cells.append(_cells(finer, replace(titles, count=2), side, at, branch))
+    return _aligned(cells)
+
+
+def _cells(
+    view: Overview, titles: Titles, side: Side, place: int, branch: str = ""
+) -> tuple[str, str, str, str, str]:
+    own = view.side(side)
+    return (
+        branch + own.labels[place],
+        amount(own.sizes[place]),
+        percent(own.weight_shares[place]),
+        findings.favourite(view, side, place),
+        titles.title(side, own.cut.runs[place]),
+    )
+
+
+def _aligned(cells: list[tuple[str, str, str, str, str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for *line, text in cells:
+        start = "".join(
+            f"  {cell:{align}{width}}"
+            for cell, align, width in zip(line, "<>><", widths, strict=False)
+        )
+        room = max(_width() - len(start) - 2, 30)
+        first, *rest = textwrap.wrap(text, room, break_on_hyphens=False) or [""]
+        margin = ("   │" if line[0].startswith(" ├") else "").ljust(len(start))
+        lines += [f"{start}  {first}".rstrip(), *(f"{margin}  {more}" for more in rest)]
+    return lines
+
+
+def _levels(top: Overview) -> list[str]:
+    result = top.outline.result
+    if len(result.levels) == 1:
+        return []
+    sizes = listed([f"{k}×{n}" for k, n in result.levels])
+    text = (
+        f"{findings.label_key(top)} Suggested levels: {sizes} (the fit). The report opens each "
+        "group into its parts. To write a level as a result of its own:"
+    )
+    path, (k, n) = files.redact(result.path), result.levels[0]
+    out = f"{path.rstrip('/').rpartition('/')[2]}-{k}x{n}"
+    command = shlex.join(["dclbm", "cut", path, "-k", str(k), "-l", str(n), "--out", out])
+    return ["", *textwrap.wrap(text, _width()), f"  {command}"]
+
+
+def _width() -> int:
+    return shutil.get_terminal_size((100, 24)).columns

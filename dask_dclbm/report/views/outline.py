@@ -1,0 +1,151 @@
+"""A result's finest clusters in the order of its trees, where any cluster is a run of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from dask_dclbm.model.trees.tree import Tree
+from dask_dclbm.report.views.nouns import Noun, nouns_of
+from dask_dclbm.report.views.ordering import display_order
+from dask_dclbm.results import StoredResult
+from dask_dclbm.results.format.profile import SIDES, Side
+
+# A lift within this factor of 1 is not worth a word.
+NOTABLE_LIFT = 1.1
+
+
+def label_of(side: Side, number: int | str, n_clusters: int | None = None) -> str:
+    """Return a short name: R3 for row cluster 3 of the fit, and R3/8 for that of the cut into 8."""
+    return f"{side[0].upper()}{number}" + (f"/{n_clusters}" if n_clusters else "")
+
+
+def other_side(side: Side) -> Side:
+    return "columns" if side == "rows" else "rows"
+
+
+def deviance(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return how strongly blocks depart from expectation; negative where they fall short."""
+    log_lift = np.log(np.maximum(lift_of(seen, expected), 1e-300))
+    return np.sign(seen - expected) * np.abs(seen * log_lift - seen + expected)
+
+
+def lift_of(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return events seen over events expected, and 1 where none are expected."""
+    return np.divide(seen, expected, out=np.ones(seen.shape), where=expected > 0)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The clusters with members at one level of a side. `starts` (count + 1,) bounds their runs."""
+
+    n_clusters: int
+    starts: np.ndarray
+    numbers: list[int]
+    labels: list[str]
+
+    @property
+    def runs(self) -> list[range]:
+        return [range(*bounds) for bounds in pairwise(self.starts.tolist())]
+
+    def sums(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Add up the values of the leaves in each cluster."""
+        return np.add.reduceat(values, self.starts[:-1], axis=axis)
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """One side's finest clusters that have members, in order. Arrays have a line for each.
+
+    `positions` are places in `mu`. `exposure` is the share of events that a cluster would get if
+    there were no structure.
+    """
+
+    side: Side
+    noun: Noun
+    tree: Tree
+    positions: np.ndarray
+    sizes: np.ndarray
+    weights: np.ndarray
+    exposure: np.ndarray
+
+    def cut(self, n_clusters: int) -> Cut:
+        """Return the clusters of the cut into `n_clusters`."""
+        groups = self.tree.groups(n_clusters)[self.positions]
+        starts = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
+        numbers = np.array(self.tree.numbers(n_clusters))[groups[starts[:-1]]].tolist()
+        level = None if n_clusters == self.tree.n_leaves else n_clusters
+        return Cut(n_clusters, starts, numbers, [label_of(self.side, at, level) for at in numbers])
+
+    @cached_property
+    def suggested_cuts(self) -> list[Cut]:
+        """The cuts at the suggested levels, the coarsest first."""
+        return [self.cut(size) for size in sorted(self.tree.levels)]
+
+    def parent(self, run: range) -> range | None:
+        """Return the smallest suggested group of which a cluster is a part, if there is one."""
+        for cut in reversed(self.suggested_cuts):
+            place = np.searchsorted(cut.starts, run.start, side="right")
+            around = range(*cut.starts[place - 1 : place + 1])
+            if len(around) > len(run):
+                return around
+        return None
+
+    def joins(self, cut: Cut) -> list[int]:
+        """Return the order in which a cut's clusters join up: i where those at i − 1 and i do."""
+        starts = cut.starts[1:-1]
+        apart = np.zeros(len(starts), int)
+        for size in range(1, cut.n_clusters):
+            groups = self.tree.groups(size)[self.positions]
+            apart += groups[starts - 1] != groups[starts]
+        return (np.argsort(apart) + 1).tolist()
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Both sides' leaves, and the events (K, L) between them, all from the labels."""
+
+    result: StoredResult
+    events_noun: Noun
+    rows: Leaves
+    columns: Leaves
+    blocks: np.ndarray
+
+    @classmethod
+    def of(cls, result: StoredResult) -> Outline:
+        blocks, nouns = result.profile.blocks, nouns_of(result.summary)
+        orders = display_order(blocks, *(result.tree(side).merges for side in SIDES))
+        rows, columns = (
+            _leaves(result, side, nouns[side], order, blocks.sum(axis=axis))
+            for side, order, axis in zip(SIDES, orders, (1, 0), strict=True)
+        )
+        ordered = blocks[np.ix_(rows.positions, columns.positions)]
+        return cls(result, nouns["events"], rows, columns, ordered)
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.rows.weights.sum())
+
+    def side(self, side: Side) -> Leaves:
+        """Return the leaves of the rows or of the columns."""
+        return self.rows if side == "rows" else self.columns
+
+    def ties(self, side: Side, run: range) -> tuple[np.ndarray, np.ndarray]:
+        """Return the events seen and expected between a cluster and each leaf of the other side."""
+        lines = slice(run.start, run.stop)
+        seen = self.blocks[lines].sum(0) if side == "rows" else self.blocks[:, lines].sum(1)
+        exposure = self.side(side).exposure[lines].sum() * self.side(other_side(side)).exposure
+        return seen, self.total * exposure
+
+
+def _leaves(
+    result: StoredResult, side: Side, noun: Noun, order: np.ndarray, weights: np.ndarray
+) -> Leaves:
+    sizes = result.profile.side(side).sizes
+    shown = order[sizes[order] > 0]
+    mass = weights if result.summary["settings"]["degree_corrected"] else sizes
+    exposure = mass[shown] / mass.sum()
+    return Leaves(side, noun, result.tree(side), shown, sizes[shown], weights[shown], exposure)

@@ -1,0 +1,102 @@
+"""A result's two trees: tree.json, the suggested levels, and the sizes that a user may ask for."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm.errors import InputError
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.trees.building import Ancestry, build_trees
+from dask_dclbm.model.trees.tree import Level, Tree
+from dask_dclbm.results.format.model_file import Numbering
+from dask_dclbm.results.format.profile import SIDES, Side
+
+Trees = tuple[Tree, Tree]
+
+
+def numbered_trees(
+    model: Model,
+    numbering: Numbering,
+    tied: bool = False,
+    ancestries: Sequence[Ancestry | None] = (None, None),
+) -> Trees:
+    """Build the trees of a model whose clusters have these numbers."""
+    from dask_dclbm.runtime.pools import one_thread  # Loads Dask, which readers do not need.
+
+    with one_thread():
+        rows, columns = build_trees(model, tied, ancestries)
+    return (
+        rows.with_level(Level(numbering.rows, numbering.next_row)),
+        columns.with_level(Level(numbering.columns, numbering.next_column)),
+    )
+
+
+def numbering_of(trees: Trees) -> Numbering:
+    """Return the numbers of the trees' leaves."""
+    rows, columns = (tree.level(tree.n_leaves) for tree in trees)
+    return Numbering(rows.numbers, columns.numbers, rows.next_number, columns.next_number)
+
+
+def suggested_levels(trees: Trees) -> tuple[tuple[int, int], ...]:
+    """Pair both sides' suggested sizes, the coarsest first. A side that has no more stays whole."""
+    rows, columns = (sorted(tree.levels) for tree in trees)
+    count = max(len(rows), len(columns))
+    return tuple(
+        (rows[min(at, len(rows) - 1)], columns[min(at, len(columns) - 1)]) for at in range(count)
+    )
+
+
+def checked_size(tree: Tree, side: Side, size: Any) -> int:
+    """Return the size of a cut that was asked for. None stands for the finest."""
+    if size is None:
+        return tree.n_leaves
+    if isinstance(size, bool) or not (
+        isinstance(size, Integral) and 1 <= int(size) <= tree.n_leaves
+    ):
+        suggested = ", ".join(map(str, sorted(tree.levels)))
+        raise InputError(
+            f"The {side} cannot be cut into {size!r} clusters: the fit has {tree.n_leaves}. Give a "
+            f"whole number from 1 to that. The suggested ones are {suggested}."
+        )
+    return int(size)
+
+
+def renumbered(table: pa.Table, numbers: np.ndarray) -> pa.Table:
+    """Return a table with each `cluster` looked up in `numbers`, a tree's `renumbering`."""
+    clusters = pa.array(numbers[table["cluster"].to_numpy()])
+    return table.set_column(table.schema.get_field_index("cluster"), "cluster", clusters)
+
+
+def encode_trees(trees: Trees) -> bytes:
+    """Return the content of tree.json."""
+    record = {
+        side: {
+            "merges": tree.merges.tolist(),
+            "losses": tree.losses.tolist(),
+            "weights": tree.weights.tolist(),
+            "levels": [asdict(tree.levels[size]) for size in sorted(tree.levels)],
+        }
+        for side, tree in zip(SIDES, trees, strict=True)
+    }
+    return json.dumps(record).encode()
+
+
+def decode_trees(content: bytes) -> Trees:
+    """Read the content of tree.json."""
+    record = json.loads(content)
+    return _tree(record["rows"]), _tree(record["columns"])
+
+
+def _tree(record: dict[str, Any]) -> Tree:
+    levels = [Level(tuple(level["numbers"]), level["next_number"]) for level in record["levels"]]
+    return Tree(
+        np.array(record["merges"], np.int64).reshape(-1, 2),
+        np.array(record["losses"], np.float64),
+        np.array(record["weights"], np.float64),
+        {len(level.numbers): level for level in levels},
+    )

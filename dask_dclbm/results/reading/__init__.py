@@ -1,0 +1,1 @@
+"""Open a result folder and check it."""

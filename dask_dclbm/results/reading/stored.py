@@ -1,0 +1,318 @@
+"""A finished result, read as it is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.trees.tree import Tree
+from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.results.format import file_names, memberships
+from dask_dclbm.results.format.checksums import read_checked, read_listing, shown
+from dask_dclbm.results.format.drafts import finished_folder
+from dask_dclbm.results.format.labels import SCHEMA, decode_parquet
+from dask_dclbm.results.format.levels import (
+    Trees,
+    checked_size,
+    decode_trees,
+    numbered_trees,
+    renumbered,
+    suggested_levels,
+)
+from dask_dclbm.results.format.members import KEPT_MEMBERS
+from dask_dclbm.results.format.memberships import summed_by_cut
+from dask_dclbm.results.format.model_file import Numbering, SavedModel, decode_model
+from dask_dclbm.results.format.profile import SIDES, Profile, Side, check_side
+from dask_dclbm.results.format.summary import read_summary
+from dask_dclbm.results.reading.published_runs import published_run
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
+    from dask_dclbm.model.steps.predictor import Predictor
+
+
+def open_result(path: files.PathLike) -> StoredResult:
+    """Open the result in a folder or at an fsspec URL. Only its summary is read at once.
+
+    A job's output folder stands for its latest run.
+    """
+    folder = finished_folder(files.absolute(path)) or published_run(path)
+    if folder is None:
+        found = (
+            f"it has no {file_names.SUMMARY} of a fit"
+            if files.exists(path)
+            else "it does not exist"
+        )
+        raise InputError(
+            f"There is no result at {shown(path)}: {found}. Give a folder that `dclbm fit` "
+            "wrote, or a job's output folder."
+        )
+    return StoredResult(folder, read_summary(folder), read_listing(folder))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredResult:
+    """The clusters of m rows and n columns, K and L of them. Open one with `open_result`.
+
+    Each file is checked against its checksum as it is read. `side` is "rows" or "columns".
+
+    Attributes
+    ----------
+    path : the folder
+    summary : the content of summary.json
+    """
+
+    path: str
+    summary: dict[str, Any]
+    _digests: Mapping[str, str] = field(repr=False)
+
+    @property
+    def model(self) -> Model:
+        """The fitted model, with `mu` (K, L), `pi` (K,) and `rho` (L,)."""
+        return self._saved.model
+
+    @property
+    def column_ids(self) -> pa.Array:
+        """The id of each of the model's columns, (n,)."""
+        return self._saved.column_ids
+
+    @property
+    def transform(self) -> str:
+        """What was applied to the summed cells before the fit: none, binary, log1p or auto."""
+        return self.weighting.transform
+
+    @property
+    def weighting(self) -> Weighting:
+        """The `transform`, with the `scale`, the `cap` and the `power` that "auto" chose."""
+        return Weighting.of_summary(self.summary)
+
+    @property
+    def numbering(self) -> Numbering:
+        """The cluster number of each row (K,) and each column (L,) of `mu`."""
+        return Numbering.from_json(self.summary["numbering"])
+
+    @cached_property
+    def profile(self) -> Profile:
+        """The block sums (K, L), histograms and binned matrices that the report draws."""
+        return Profile.decode(self._read(file_names.PROFILE))
+
+    @property
+    def report_path(self) -> str:
+        """Where report.html is, once it is written."""
+        return files.join(self.path, file_names.REPORT)
+
+    @property
+    def levels(self) -> tuple[tuple[int, int], ...]:
+        """The suggested numbers of row and column clusters, from the coarsest to the fit's own."""
+        return suggested_levels(self._trees)
+
+    def tree(self, side: Side) -> Tree:
+        """Return the tree over one side's clusters, whose leaves are the positions in `mu`."""
+        check_side(side)
+        return self._trees[SIDES.index(side)]
+
+    @overload
+    def rows(
+        self, lazy: Literal[False] = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame: ...
+    @overload
+    def rows(self, lazy: Literal[True], *, n_clusters: int | None = None) -> dd.DataFrame: ...
+    def rows(
+        self, lazy: bool = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame | dd.DataFrame:
+        """Return the rows' `id`, `cluster`, `probability` and `degree`, (m, 4).
+
+        The table is a Dask DataFrame if `lazy`, and a pandas one otherwise. With `n_clusters` it
+        is that of a cut of the tree. `probability` is still the finest cluster's, which the
+        coarser one's can only exceed.
+        """
+        return self._labels("rows", lazy, n_clusters)
+
+    @overload
+    def columns(
+        self, lazy: Literal[False] = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame: ...
+    @overload
+    def columns(self, lazy: Literal[True], *, n_clusters: int | None = None) -> dd.DataFrame: ...
+    def columns(
+        self, lazy: bool = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame | dd.DataFrame:
+        """Return the same table as `rows` for the columns, (n, 4)."""
+        return self._labels("columns", lazy, n_clusters)
+
+    def row_parts(self) -> list[str]:
+        """Return the locations of the files of rows.parquet, in the order of the rows."""
+        return [files.join(self.path, name) for name, _ in self._parts(file_names.ROWS)]
+
+    def clusters(self, side: Side) -> pd.DataFrame:
+        """Return each cluster's size, weight, weight_share and mean_probability, (K or L, 4)."""
+        import pandas as pd
+
+        check_side(side)
+        counts = self.profile.side(side)
+        weight = self.profile.blocks.sum(axis=1 if side == "rows" else 0)
+        columns = {
+            "size": counts.sizes,
+            "weight": weight,
+            "weight_share": weight / weight.sum(),
+            "mean_probability": counts.probability_sums
+            / np.where(counts.sizes, counts.sizes, np.nan),
+        }
+        numbers = pd.Index(getattr(self.numbering, side), name="cluster")
+        return pd.DataFrame(columns, index=numbers).sort_index()
+
+    def top_members(self, side: Side, cluster: int | None = None, n: int = 10) -> pd.DataFrame:
+        """Return the `n` most characteristic members of one cluster, or of each, best first.
+
+        The columns are those of `rows`, with `name` where names were given and `evidence`: the
+        log-likelihood ratio of the member's events, in its cluster against no clusters. A result
+        keeps 100 members of each cluster.
+        """
+        check_side(side)
+        numbers = getattr(self.numbering, side)
+        if cluster is not None and cluster not in numbers:
+            known = ", ".join(map(str, sorted(numbers)))
+            raise InputError(f"There is no {side[:-1]} cluster {cluster!r}. There are: {known}.")
+        if not 0 <= n <= KEPT_MEMBERS:
+            raise InputError(f"n is {n}, but a result keeps {KEPT_MEMBERS} members of a cluster.")
+        table = kept_members(self, side)
+        if cluster is not None:
+            table = table.filter(pc.field("cluster") == cluster)
+        members = table.sort_by("cluster").to_pandas()
+        return members.groupby("cluster").head(n).reset_index(drop=True)
+
+    def memberships(
+        self, side: Side = "rows", lazy: bool = False, *, n_clusters: int | None = None
+    ) -> pd.DataFrame | dd.DataFrame:
+        """Return the `id`, `cluster` and `share` of a side's mixed memberships.
+
+        A member has a line for each cluster that it has a share in, the largest first, and none if
+        it has no cluster. `lazy` and `n_clusters` are as for `rows`.
+        """
+        change = self._cutting(side, n_clusters, summed_by_cut)
+        return self._table(self._membership_table(side), memberships.SCHEMA, lazy, change)
+
+    def __repr__(self) -> str:
+        return f"<Result at {shown(self.path)}: {self._headline()}>"
+
+    def _headline(self) -> str:
+        return (
+            "{n_rows:,} rows in {n_row_clusters} clusters, {n_columns:,} columns in "
+            "{n_column_clusters}, gain {gain:,.1f}".format(**self.summary)
+        )
+
+    @cached_property
+    def _saved(self) -> SavedModel:
+        return decode_model(dict(files_of(self, file_names.MODEL)))
+
+    @cached_property
+    def _trees(self) -> Trees:
+        if file_names.TREE in self._digests:
+            return decode_trees(self._read(file_names.TREE))
+        return numbered_trees(self.model, self.numbering, self.summary.get("tie_labels", False))
+
+    @cached_property
+    def _members(self) -> pa.Table:
+        return decode_parquet(self._read(file_names.MEMBERS))
+
+    def _read(self, name: str) -> bytes:
+        return read_checked(self.path, name, self._digests.get(name))
+
+    def _parts(self, table: str) -> list[tuple[str, str]]:
+        return sorted(item for item in self._digests.items() if item[0].split("/")[0] == table)
+
+    def _labels(
+        self, side: Side, lazy: bool, n_clusters: int | None
+    ) -> pd.DataFrame | dd.DataFrame:
+        change = self._cutting(side, n_clusters, renumbered)
+        return self._table(file_names.LABELS[side], SCHEMA, lazy, change)
+
+    def _cutting(
+        self, side: Side, size: int | None, change: Callable[..., pa.Table]
+    ) -> Callable[[pa.Table], pa.Table] | None:
+        """Return what makes a part of a table that of a cut, or None for the fit itself."""
+        if size is None:
+            return None
+        tree = self.tree(side)
+        return partial(change, numbers=tree.renumbering(checked_size(tree, side, size)))
+
+    def _table(
+        self, name: str, schema: pa.Schema, lazy: bool, change: Callable[..., pa.Table] | None
+    ) -> pd.DataFrame | dd.DataFrame:
+        read = partial(_read_table, self.path, change)
+        if not lazy:
+            return read(self._parts(name))
+        import dask.dataframe as dd
+
+        parts, meta = [[part] for part in self._parts(name)], schema.empty_table().to_pandas()
+        return dd.from_map(read, parts, meta=meta, label="read-result")
+
+    def _membership_table(self, side: Side) -> str:
+        check_side(side)
+        if not self._parts(file_names.MEMBERSHIPS[side]):
+            raise InputError(
+                f"The result at {shown(self.path)} has no mixed memberships. Fit with "
+                "`memberships=True`, or give that to `predict` for some rows."
+            )
+        return file_names.MEMBERSHIPS[side]
+
+
+def kept_members(result: StoredResult, side: Side) -> pa.Table:
+    """Return the most characteristic members of each cluster, best first, and then the busiest."""
+    return result._members.filter(pc.field("side") == side).drop_columns("side")
+
+
+def files_of(result: StoredResult, folder: str) -> Iterator[tuple[str, bytes]]:
+    """Yield the content of each file in one of a result's folders, with its path in that."""
+    return ((name.partition("/")[2], result._read(name)) for name, _ in result._parts(folder))
+
+
+def result_files(result: StoredResult) -> list[str]:
+    """Return the locations of the files that a result's checksums cover."""
+    return [files.join(result.path, name) for name in result._digests]
+
+
+def predictor_of(result: StoredResult) -> Predictor:
+    """Return how the result treats new rows."""
+    from dask_dclbm.model.steps.predictor import (
+        Predictor,  # Loads Numba, which readers do not need.
+    )
+
+    if "cut" not in result.summary:
+        return Predictor(result.model)
+    finest = decode_model(dict(files_of(result, file_names.FINEST)))
+    return Predictor(finest.model, np.array(result.summary["cut"]["row_groups"]))
+
+
+def table_parts(result: StoredResult, table: str) -> Iterator[tuple[str, pa.Table]]:
+    """Yield the parts of one of a result's tables, one at a time, each with its file's name."""
+    return ((name, decode_parquet(result._read(name))) for name, _ in result._parts(table))
+
+
+def label_tables(result: StoredResult, side: Side) -> Iterator[pa.Table]:
+    """Yield one side's label table a part at a time."""
+    return (part for _, part in table_parts(result, file_names.LABELS[side]))
+
+
+def saved_labels(result: StoredResult, side: Side, field: str = "cluster") -> np.ndarray:
+    """Return one field of a side's label table, without reading its ids."""
+    contents = (result._read(name) for name, _ in result._parts(file_names.LABELS[side]))
+    return pa.concat_tables(decode_parquet(each, [field]) for each in contents)[field].to_numpy()
+
+
+def _read_table(
+    folder: str, change: Callable[[pa.Table], pa.Table] | None, parts: list[tuple[str, str]]
+) -> pd.DataFrame:
+    tables = (decode_parquet(read_checked(folder, *part)) for part in parts)
+    return pa.concat_tables(map(change, tables) if change else tables).to_pandas()

@@ -1,0 +1,1 @@
+"""Label every row, and write a fit as a result folder."""

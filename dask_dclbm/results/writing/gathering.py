@@ -1,0 +1,209 @@
+"""Gather a result's profile and members from the data, in the pass that labels the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.model.kernels.padding import read_only
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.results.format.members import merge_members, strongest_members
+from dask_dclbm.results.format.profile import (
+    CERTAINTY_BINS,
+    LOWEST_OCTAVE,
+    OCTAVES,
+    Profile,
+    SideProfile,
+)
+from dask_dclbm.results.writing.kernels import scan_cells
+
+BINS = 128
+# In a cluster of fewer bins, ranking by degree draws stripes that hide the blocks.
+_BINS_FOR_RANKING = 10
+# An event in a block that the model holds to be empty counts heavily, but not infinitely.
+_LEAST_LIFT = 1e-9
+_COLUMNS_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What some row chunks add to the profile. `column_evidence` is (n,).
+
+    `after` has a layer for the raw weights, and another for any tempered ones.
+    """
+
+    rows: SideProfile
+    before: np.ndarray
+    after: np.ndarray
+    members: pa.Table
+    column_evidence: np.ndarray
+
+    def __add__(self, other: Gathered) -> Gathered:
+        return self.joined(other, self.column_evidence + other.column_evidence)
+
+    def joined(self, other: Gathered, column_evidence: np.ndarray) -> Gathered:
+        """Return the sum of two, whose columns' evidence is already added up."""
+        return Gathered(
+            self.rows + other.rows,
+            self.before + other.before,
+            self.after + other.after,
+            merge_members(self.members, other.members),
+            column_evidence,
+        )
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """How one side is cut into bins. Members with no cluster go to a spare bin at the end.
+
+    `surplus` (K,) is how much more weight a member of each cluster is expected to have than if
+    there were no clusters. With degree correction there is none.
+    """
+
+    length: int
+    first_bins: np.ndarray
+    surplus: np.ndarray
+
+    @classmethod
+    def of(cls, length: int, sizes: np.ndarray, weights: np.ndarray, corrected: bool) -> _Axis:
+        counts = np.maximum(1, np.round(min(BINS, sizes.sum()) * sizes / sizes.sum()))
+        surplus = weights / np.maximum(sizes, 1e-300) - weights.sum() / sizes.sum()
+        first_bins = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        return cls(length, first_bins, np.zeros(len(sizes)) if corrected else surplus)
+
+    @property
+    def n_before(self) -> int:
+        return min(BINS, self.length)
+
+    @property
+    def n_after(self) -> int:
+        return int(self.first_bins[-1])
+
+    def place(
+        self, clusters: np.ndarray, labels: pa.Table, first: int = 0
+    ) -> tuple[np.ndarray, SideProfile]:
+        """Return the bins before and after, (members, 2), of consecutive members, and counts."""
+        assigned = np.flatnonzero(clusters >= 0)
+        own, n_clusters = clusters[assigned].astype(np.int64), len(self.surplus)
+        degrees = labels["degree"].to_numpy()[assigned]
+        probability = labels["probability"].to_numpy()[assigned]
+        before = (assigned + first) * self.n_before // self.length
+        after = self._bins_by_degree(own, degrees)
+        bins = np.empty((len(clusters), 2), np.uint16)
+        bins[:] = self.n_before, self.n_after
+        bins[assigned, 0], bins[assigned, 1] = before, after
+        octaves = np.frexp(degrees)[1] - 1 - LOWEST_OCTAVE
+        certainty = (probability.astype(np.float64) * CERTAINTY_BINS).astype(np.int64)
+        return bins, SideProfile(
+            _histograms(own, octaves, n_clusters, OCTAVES),
+            _histograms(own, certainty, n_clusters, CERTAINTY_BINS),
+            np.bincount(own, probability, n_clusters),
+            np.bincount(before, minlength=self.n_before),
+            np.bincount(after, minlength=self.n_after),
+            self.first_bins,
+        )
+
+    def _bins_by_degree(self, clusters: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        """Spread each cluster's members evenly over its bins, the busiest first.
+
+        A store's chunk is a random sample of the rows, so ranks within it stand for ranks in all.
+        """
+        # Sorting packed integers is many times faster than lexsort. A positive float sorts as
+        # its bits do, and the leading 16 of them are fine enough here.
+        lightness = 0xFFFF - (degrees.astype(np.float32).view(np.int32) >> 15).astype(np.int64)
+        keys = np.sort(clusters << 48 | lightness << 32 | np.arange(len(clusters)))
+        sizes = np.bincount(clusters, minlength=len(self.surplus))
+        cluster = keys >> 48
+        rank = np.arange(len(keys)) - (np.cumsum(sizes) - sizes)[cluster]
+        n_bins = np.diff(self.first_bins)[cluster]
+        by_rank = ((rank + 0.5) * n_bins / sizes[cluster]).astype(np.int64)
+        within = np.where(n_bins >= _BINS_FOR_RANKING, by_rank, rank % n_bins)
+        bins = np.empty(len(keys), np.int64)
+        bins[keys & 0xFFFFFFFF] = self.first_bins[cluster] + within
+        return bins
+
+
+@dataclass(frozen=True)
+class Gatherer:
+    """Sums up chunks for one model. Small enough to send to every worker.
+
+    A member's evidence is the log-likelihood ratio of its events, in its cluster against no
+    clusters. `log_lift` is (row bins + 1, column bins + 1), and `column_bins` (n, 2).
+    """
+
+    row_axis: _Axis
+    column_axis: _Axis
+    column_bins: np.ndarray
+    columns: SideProfile
+    log_lift: np.ndarray
+
+    @classmethod
+    def of(
+        cls, model: Model, n_rows: int, clusters: np.ndarray, column_labels: pa.Table
+    ) -> Gatherer:
+        """Prepare for a matrix of `n_rows` rows, given its columns' clusters and label table."""
+        row_weights, column_weights = model.blocks.sum(axis=1), model.blocks.sum(axis=0)
+        corrected = model.degree_corrected
+        row_axis = _Axis.of(n_rows, model.row_sizes, row_weights, corrected)
+        column_axis = _Axis.of(len(column_labels), model.column_sizes, column_weights, corrected)
+        # Rounded, so that where there is no structure all evidence ties and degree decides.
+        log_lift = np.log(np.maximum(model.lift, _LEAST_LIFT)).round(12)
+        log_lift = log_lift.repeat(np.diff(row_axis.first_bins), axis=0)
+        log_lift = log_lift.repeat(np.diff(column_axis.first_bins), axis=1)
+        runs = _runs(column_labels)
+        places = [column_axis.place(clusters[run], column_labels[run], run.start) for run in runs]
+        column_bins = np.concatenate([bins for bins, _ in places])
+        columns = reduce(add, (counts for _, counts in places))
+        return cls(row_axis, column_axis, column_bins, columns, np.pad(log_lift, (0, 1)))
+
+    def gather(
+        self, total: Gathered | None, loaded: LoadedChunk, clusters: np.ndarray, labels: pa.Table
+    ) -> Gathered:
+        """Add a chunk to `total`, which is used up. `clusters` are its rows' positions in `mu`."""
+        chunk = loaded.chunk
+        row_bins, rows = self.row_axis.place(clusters, labels, loaded.first_row)
+        before = np.zeros((self.row_axis.n_before + 1, self.column_axis.n_before + 1))
+        after = np.zeros((1 if chunk.raw is None else 2, *self.log_lift.shape))
+        row_evidence = np.zeros(len(row_bins))
+        column_evidence = total.column_evidence if total else np.zeros(len(self.column_bins))
+        cells = chunk.indptr, chunk.indices, chunk.weights, chunk.untempered.weights
+        scan_cells(
+            tuple(map(read_only, cells)),
+            row_bins,
+            read_only(self.column_bins),
+            read_only(self.log_lift),
+            before,
+            after,
+            row_evidence,
+            column_evidence,
+        )
+        row_evidence -= self.row_axis.surplus[clusters]
+        members = strongest_members(labels, clusters, row_evidence, loaded.first_row)
+        gathered = Gathered(rows, before[:-1, :-1], after[:, :-1, :-1], members, column_evidence)
+        return total.joined(gathered, column_evidence) if total else gathered
+
+    def finish(
+        self, total: Gathered, clusters: np.ndarray, labels: pa.Table
+    ) -> tuple[Profile, pa.Table]:
+        """Return the profile and the columns' members, given the columns' clusters and labels."""
+
+        def members(run: slice) -> pa.Table:
+            evidence = total.column_evidence[run] - self.column_axis.surplus[clusters[run]]
+            return strongest_members(labels[run], clusters[run], evidence, run.start)
+
+        profile = Profile(total.rows, self.columns, total.before, *total.after)
+        return profile, reduce(merge_members, map(members, _runs(labels)))
+
+
+def _runs(labels: pa.Table) -> list[slice]:
+    return [slice(at, at + _COLUMNS_AT_ONCE) for at in range(0, len(labels), _COLUMNS_AT_ONCE)]
+
+
+def _histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins: int) -> np.ndarray:
+    cells = clusters * n_bins + np.clip(bins, 0, n_bins - 1)
+    return np.bincount(cells, minlength=n_clusters * n_bins).reshape(n_clusters, n_bins)

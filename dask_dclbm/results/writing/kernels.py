@@ -1,0 +1,46 @@
+"""The compiled loop of the pass that gathers a result's profile and members."""
+
+import numpy as np
+
+from dask_dclbm.compiling import lean_kernel
+from dask_dclbm.model.kernels import vectors as v
+from dask_dclbm.model.kernels.common import AHEAD, ONE_LINE
+
+
+@lean_kernel
+def scan_cells(
+    cells: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    row_bins: np.ndarray,
+    column_bins: np.ndarray,
+    log_lift: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    row_evidence: np.ndarray,
+    column_evidence: np.ndarray,
+) -> None:
+    """Add each cell to both binned matrices, and to the evidence of its row and its column.
+
+    Each cell has a fitted and a raw weight. A second layer of `after`, if it has one, gets the
+    fitted weights.
+    """
+    indptr, indices, weights, raw = cells
+    is_tempered = len(after) > 1
+    last = np.uint64(len(indices) - 1)
+    for row in range(len(row_bins)):
+        row_before, row_after = row_bins[row, 0], row_bins[row, 1]
+        total = 0.0
+        # Unsigned indices spare the checks for counting from the end.
+        for cell in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            soon = indices[min(cell + np.uint64(AHEAD), last)]
+            v.prefetch(column_evidence, soon, ONE_LINE)
+            v.prefetch(column_bins, 2 * soon, ONE_LINE)
+            column, weight = np.uint32(indices[cell]), np.float64(weights[cell])
+            column_after = column_bins[column, 1]
+            before[row_before, column_bins[column, 0]] += raw[cell]
+            after[0, row_after, column_after] += raw[cell]
+            if is_tempered:
+                after[1, row_after, column_after] += weight
+            evidence = weight * log_lift[row_after, column_after]
+            column_evidence[column] += evidence
+            total += evidence
+        row_evidence[row] = total

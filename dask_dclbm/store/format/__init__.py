@@ -1,0 +1,1 @@
+"""The files of a store, and what each holds."""

@@ -1,0 +1,1 @@
+"""Turn events into the chunks of a store."""

@@ -1,0 +1,233 @@
+"""The shuffle: events go to disk as they are read, and then to the chunks of their rows.
+
+A spill has some events, whose columns are codes of its own, and the table of what those mean. Once
+all spills are written, the columns get their positions and the chunks their bounds. Each spill is
+then read once more, and its events are exchanged with a bucket for each chunk.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from dask_dclbm.buffers import of_one_type
+from dask_dclbm.readers.arrays import from_numpy, to_numpy
+from dask_dclbm.runtime import SerialRuntime
+from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, delete_files, set_aside
+from dask_dclbm.store.format.blocklist import Blocklist
+from dask_dclbm.store.format.cells import narrowed
+from dask_dclbm.store.format.id_tables import SLOT_BITS, encode_ids, hash_ids, slots_of
+from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY
+from dask_dclbm.store.format.periods import PERIOD_SECONDS
+from dask_dclbm.store.format.present import newest_of
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.events import Events
+    from dask_dclbm.readers.pieces import Piece, PieceReport
+    from dask_dclbm.runtime import Runtime
+
+# The rows are counted from so many of the lowest hashes, which are sought in one part in 64.
+_ROW_SAMPLE, _SAMPLED_BITS = 512, 6
+# A slot's chunk is looked up by so many of its upper bits.
+_LOOKUP_BITS = 16
+_BLOCK = 2**16
+# A spill of larger events has fewer. Its text is held three times while its columns are coded.
+_SPILL_BYTES_PER_EVENT = 20
+
+
+@dataclass(frozen=True)
+class ShufflePlan:
+    """Spills go to `folder`, with about `spill_size` events each and none of `blocklist`.
+
+    Times after `horizon` are in the future.
+    """
+
+    folder: str
+    spill_size: int
+    blocklist: Blocklist
+    horizon: int
+
+
+@dataclass(frozen=True)
+class Spill:
+    """`events` have a `row`, a `column`, and perhaps a `weight` and a `period`.
+
+    `column` numbers the records of `columns`, which have an `id` and a `count`. `lowest_rows` are
+    the lowest few distinct hashes of rows. `newest_event` is chosen by `newest_of`, among the
+    events that have a positive weight.
+    """
+
+    events: Bucket
+    columns: Bucket
+    newest_event: int | None
+    lowest_rows: np.ndarray
+    has_times: bool = False
+
+    @property
+    def n_events(self) -> int:
+        return self.events.n_records
+
+    @property
+    def size(self) -> int:
+        """The work and the memory that the events take, in entries."""
+        return max(self.n_events, self.events.n_bytes // BYTES_PER_ENTRY)
+
+
+def spill_pieces(
+    pieces: Sequence[Piece], plan: ShufflePlan
+) -> tuple[list[PieceReport], list[Spill]]:
+    """Read `pieces` into spills. Every attempt writes files of its own, so it may be repeated."""
+    writer = _SpillWriter(plan)
+    reports = [piece.read(writer.add) for piece in pieces]
+    writer.flush()
+    return reports, writer.spills
+
+
+def estimate_rows(spills: Sequence[Spill]) -> int:
+    """Return about how many distinct rows there are, from how densely their hashes lie."""
+    lowest = np.unique(np.concatenate([spill.lowest_rows for spill in spills]))
+    if len(lowest) < _ROW_SAMPLE:
+        return len(lowest) << _SAMPLED_BITS
+    return _ROW_SAMPLE * 2**64 // int(lowest[_ROW_SAMPLE - 1])
+
+
+def send_to_chunks(
+    spills: Sequence[Spill],
+    answers: Sequence[Bucket],
+    first_slots: Sequence[int],
+    folder: str,
+    runtime: Runtime,
+) -> list[Bucket]:
+    """Return the events of the chunks that begin at `first_slots`, and delete the spills.
+
+    `answers` give each spill the `position` of each `code`, which becomes the events' `column`.
+    """
+    exchange = Exchange(folder, len(first_slots))
+    tasks = [(spill.events, answer) for spill, answer in zip(spills, answers, strict=True)]
+    # Where no task runs twice, a spill goes once it is read. Its pages then serve the next write,
+    # which is much quicker than a write to fresh ones.
+    runs_once = not runtime.tasks_outlive_failure
+    bundles = runtime.map("index", _send_spill, tasks, (exchange, np.array(first_slots), runs_once))
+    delete_files([*answers, *(() if runs_once else (spill.events for spill in spills))], runtime)
+    return exchange.regroup(bundles, runtime)
+
+
+def _send_spill(task: tuple[Bucket, Bucket], shared: tuple[Exchange, np.ndarray, bool]) -> Bundle:
+    (spilled, answer), (exchange, first_slots, runs_once) = task, shared
+    positions = np.empty(answer.n_records, np.int32)
+    for part in answer.parts():
+        positions[to_numpy(part["code"], np.int32)] = np.from_dlpack(part["position"])
+    events = spilled.table()
+    if runs_once:
+        delete_files([spilled], SerialRuntime())
+    codes = to_numpy(events["column"], np.int32)
+    columns = np.empty_like(codes)
+    for start in range(0, len(codes), _BLOCK):  # NumPy widens the indices that it is given.
+        positions.take(codes[start : start + _BLOCK], out=columns[start : start + _BLOCK])
+    return exchange.write(events | {"column": columns}, _chunks_of(events["row"], first_slots))
+
+
+def _chunks_of(rows: pa.Array, first_slots: np.ndarray) -> np.ndarray:
+    """Return the number (n,) of each row's chunk. A table spares most of them a binary search."""
+    shift, unsure = SLOT_BITS - _LOOKUP_BITS, len(first_slots)
+    numbers = np.zeros(len(rows), np.min_scalar_type(unsure))
+    if len(first_slots) == 1:
+        return numbers
+    table = np.searchsorted(first_slots[1:], np.arange(2**_LOOKUP_BITS) << shift, "right")
+    table = table.astype(numbers.dtype)
+    table[first_slots >> shift] = unsure
+    for start in range(0, len(rows), _BLOCK):
+        slots, found = slots_of(rows[start : start + _BLOCK]), numbers[start : start + _BLOCK]
+        table.take(slots >> shift, out=found)
+        at = np.flatnonzero(found == unsure)
+        found[at] = np.searchsorted(first_slots[1:], slots[at], "right")
+    return numbers
+
+
+@dataclass
+class _SpillWriter:
+    plan: ShufflePlan
+    spills: list[Spill] = field(default_factory=list)
+    waiting: list[dict[str, pa.Array]] = field(default_factory=list)
+    size: int = 0
+    newest_times: list[int] = field(default_factory=list)
+
+    def add(self, events: Events) -> None:
+        if len(self.plan.blocklist):
+            events = _without(events, self.plan.blocklist)
+        if not len(events.rows):
+            return
+        fields = {"row": _compact(events.rows), "column": _compact(events.columns)}
+        if events.weights is not None:
+            fields["weight"] = from_numpy(narrowed(events.weights))
+        if events.times is not None:
+            fields["period"] = from_numpy((events.times // PERIOD_SECONDS).astype(np.int32))
+        n_bytes = sum(array.nbytes for array in fields.values())
+        size = max(len(events.rows), n_bytes // _SPILL_BYTES_PER_EVENT)
+        if self.waiting and (
+            self.size + size > self.plan.spill_size or fields.keys() != self.waiting[0].keys()
+        ):
+            self.flush()
+        if events.times is not None:
+            self._note_newest(events.times, events.weights)
+        self.waiting.append(fields)
+        self.size += size
+
+    def _note_newest(self, times: np.ndarray, weights: np.ndarray | None) -> None:
+        if weights is not None and not weights.all():  # The store keeps no event of weight 0.
+            times = times[weights > 0]
+        if len(times):
+            self.newest_times.append(int(times.max()))
+            if self.newest_times[-1] > self.plan.horizon:
+                past = times[times <= self.plan.horizon]
+                self.newest_times += [int(past.max())] if len(past) else []
+
+    def flush(self) -> None:
+        if not self.waiting:
+            return
+        ids, codes = encode_ids([fields.pop("column") for fields in self.waiting])
+        counts = np.bincount(codes).astype(np.int32)
+        columns = set_aside(self.plan.folder, {"id": ids, "count": counts})
+        del ids, counts
+        pa.default_memory_pool().release_unused()  # NumPy cannot use what Arrow has freed.
+        lowest = _lowest_hashes([fields["row"] for fields in self.waiting])
+        records = {"column": codes}
+        for name in list(self.waiting[0]):
+            records[name] = pa.concat_arrays(of_one_type([part.pop(name) for part in self.waiting]))
+        newest = newest_of(self.newest_times, self.plan.horizon)
+        events = set_aside(self.plan.folder, records)
+        self.spills.append(Spill(events, columns, newest, lowest, "period" in records))
+        self.waiting, self.size, self.newest_times = [], 0, []
+        del records
+        pa.default_memory_pool().release_unused()
+
+
+def _without(events: Events, blocklist: Blocklist) -> Events:
+    kept = ~(blocklist.holds("rows", events.rows) | blocklist.holds("columns", events.columns))
+    if kept.all():
+        return events
+    return replace(
+        events,
+        rows=events.rows.filter(from_numpy(kept)),
+        columns=events.columns.filter(from_numpy(kept)),
+        weights=None if events.weights is None else events.weights[kept],
+        times=None if events.times is None else events.times[kept],
+    )
+
+
+def _lowest_hashes(parts: Sequence[pa.Array]) -> np.ndarray:
+    low = [hashes[hashes < 2 ** (64 - _SAMPLED_BITS)] for hashes in map(hash_ids, parts)]
+    return np.unique(np.concatenate(low))[:_ROW_SAMPLE].copy()
+
+
+def _compact(ids: pa.Array) -> pa.Array:
+    """Halve the size of integer ids, where they allow it."""
+    if not pa.types.is_integer(ids.type):
+        return ids
+    numbers = np.from_dlpack(ids)
+    fits = numbers.min() >= -(2**31) and numbers.max() < 2**31
+    return from_numpy(numbers.astype(np.int32)) if fits else ids

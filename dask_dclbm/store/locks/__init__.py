@@ -1,0 +1,1 @@
+"""Locks that keep writers apart, on disks and on object storage."""

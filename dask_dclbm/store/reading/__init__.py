@@ -1,0 +1,1 @@
+"""Open a store, check it, and export its cells."""

@@ -1,0 +1,1 @@
+"""Remove ids and old events from a store."""

@@ -1,0 +1,91 @@
+"""Which events an append keeps on disk, and which of those it keeps out of a window's way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError, printable
+from dask_dclbm.store.format.manifest import Manifest
+from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, PERIOD_SECONDS, TimeView
+from dask_dclbm.store.format.source_records import without_expired_logs
+from dask_dclbm.store.ingest.building import Site
+from dask_dclbm.store.removal.pruning import Removal, prune
+
+if TYPE_CHECKING:
+    from dask_dclbm.runtime import Runtime
+
+# New events that would replace a whole store are taken for misdated below this share of it.
+_STRAY_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Retention:
+    """Events of age `retain` or more are removed. Those too old for `view` go to the archive.
+
+    Ages are from the newest event, or for `retain` from the view's `as_of` if that is earlier.
+    """
+
+    retain: timedelta | None = None
+    view: TimeView = ALL_EVENTS
+
+    def __post_init__(self) -> None:
+        if self.retain is None:
+            return
+        if self.retain < timedelta(seconds=PERIOD_SECONDS):
+            raise InputError(
+                f"--retain is {self.retain}, but a store keeps times to the hour. Give 1h or more."
+            )
+        if self.view.window and self.retain < self.view.window:
+            days = (f"{span / timedelta(days=1):g}d" for span in (self.retain, self.view.window))
+            raise InputError(
+                "--retain is {}, which is shorter than the window of {}, so events would leave the "
+                "disk while they still count. Give --retain at least as long.".format(*days)
+            )
+
+    def oldest_kept(self, newest_event: int | None) -> int | None:
+        """Return the first period that stays on disk, or None if all do."""
+        if self.retain is None or newest_event is None:
+            return None
+        now = EPOCH + timedelta(seconds=newest_event)
+        moments = {None, self.view.as_of}
+        return min(TimeView(self.retain, as_of=moment).span(now).oldest for moment in moments)
+
+    def archive_before(self, newest_event: int | None) -> int | None:
+        """Return the first period that the view uses, or None if no earlier one stays."""
+        if newest_event is None or not (self.view.window or self.view.half_life):
+            return None
+        first = self.view.span(EPOCH + timedelta(seconds=newest_event)).oldest
+        oldest = self.oldest_kept(newest_event)
+        return first if oldest is None or oldest < first else None
+
+    def apply(
+        self, site: Site, old: Manifest, new: Manifest, sources: Any, runtime: Runtime
+    ) -> Manifest:
+        """Return `new`, which is `old` after an append of `sources`, without what has expired."""
+        if self.retain is None or not new.nnz:
+            return new
+        oldest = self.oldest_kept(new.newest_event)
+        if oldest is None or new.newest_event is None:
+            raise InputError(
+                f"The events of the store {printable(files.redact(site.root))} have no times, so "
+                "--retain cannot apply. Give --time, with --rebuild if the store exists."
+            )
+        left = prune(site, new, Removal(oldest), runtime).manifest
+        is_leap = old.newest_event is not None and old.newest_event // PERIOD_SECONDS < oldest
+        if is_leap and left.nnz < _STRAY_SHARE * old.nnz:
+            raise InputError(
+                f"New events dated up to {_day(new.newest_event)} would make --retain remove all "
+                f"that the store holds, which ends on {_day(old.newest_event or 0)}, and leave "
+                f"{left.nnz:,} of {old.nnz:,} nonzeros. Nothing was changed. Correct their "
+                "times, or if they are right, give --rebuild."
+            )
+        last = max((chunk.newest or 0 for chunk in left.chunks), default=0)
+        now = max(new.newest_event // PERIOD_SECONDS, last)
+        return without_expired_logs(left, now, oldest, sources)
+
+
+def _day(seconds: int) -> str:
+    return (EPOCH + timedelta(seconds=seconds)).date().isoformat()

@@ -91,7 +91,7 @@ def compare_passes(folder: Path, n_appends: int) -> None:
         for kind, runtime in (("cached", caching), ("streamed", SerialRuntime())):
             seconds = []
             for matrix in grown.matrix(), fresh.matrix():
-                model = result.model.reindexed(
+                model = result.model.with_columns(
                     positions_among(matrix.column_ids(), result.column_ids)
                 )
                 problem = Problem(matrix, model.column_degrees, True, runtime)

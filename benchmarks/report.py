@@ -27,8 +27,9 @@ import numpy as np
 import pyarrow as pa
 from measure import MIB, timed
 
+from dask_dclbm.baselines.methods import fit_from_labels
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.fit import fit_from_labels, fit_matrix
+from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import write_result
 from dask_dclbm.results.format.labels import encode_parquet, label_table

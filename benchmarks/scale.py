@@ -20,9 +20,10 @@ import psutil
 import pyarrow as pa
 from measure import MIB, peak_memory
 
-from dask_dclbm.fitting.fit import fit_matrix, plan_fit
+from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.network.directed import as_network
-from dask_dclbm.fitting.network.tied import fit_tied
+from dask_dclbm.fitting.network.tying import fit_tied
+from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.model.trees.building import build_trees
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step

@@ -14,10 +14,10 @@ from prediction import NESTED
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.em import Problem
-from dask_dclbm.fitting.sample import RowChoice, Sampling
+from dask_dclbm.fitting.samples.rows import RowChoice, Sampling
+from dask_dclbm.fitting.samples.search_sample import hold_working_set
 from dask_dclbm.fitting.search.moves import Move, Mover
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.working_set import hold_working_set
 from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.runtime import connect
 from dask_dclbm.runtime.pools import one_thread
@@ -61,7 +61,7 @@ def main():
             partition = Mover(sweeper, rule, Move((size,))).moved(partition)
             ours = timed(partial(sweeper.swept, partition, 1, random), 5)
             least = timed(partial(floor, runtime, working, partition.labels), 5)
-            model = problems[0].iterate(sweeper.outline.model_of(partition).softened())
+            model = problems[0].iterate(sweeper.outline.model_of(partition).without_empty_blocks())
             em = " | ".join(f"{timed(partial(p.iterate, model), 2):.2f}" for p in problems)
             print(f"| {size} | {ours:.3f} | {least:.3f} | {least / ours:.0%} | {em} |", flush=True)
 

@@ -45,3 +45,10 @@ def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     for view in views:
         view.flags.writeable = False  # Numba would compile again for writable arrays.
     return views
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a read-only view. Numba would otherwise compile a kernel for each mix of the two."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import uuid
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -31,6 +31,7 @@ class Chunk:
     ----------
     fades : (nnz,) under a half-life, the factor by which each cell's newest event has faded
     raw : (nnz,) the log's own weights, where `weights` have been tempered
+    features : the same rows' features, which give each a log prior of its own; see `LogPrior`
     """
 
     indptr: np.ndarray
@@ -39,6 +40,7 @@ class Chunk:
     n_columns: int
     fades: np.ndarray | None = None
     raw: np.ndarray | None = None
+    features: Chunk | None = None
 
     @classmethod
     def of(cls, matrix: sp.csr_matrix | sp.csr_array) -> Chunk:
@@ -59,22 +61,56 @@ class Chunk:
     @property
     def nbytes(self) -> int:
         arrays = self.indptr, self.indices, self.weights, self.fades, self.raw
-        return sum(array.nbytes for array in arrays if array is not None)
+        return sum(part.nbytes for part in (*arrays, self.features) if part is not None)
 
     @property
     def untempered(self) -> Chunk:
-        """The chunk in the units that users are shown."""
+        """The chunk with the log's own weights, which are what users are shown."""
         return self if self.raw is None else replace(self, weights=self.raw, raw=None)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Chunk], dtype: type = np.float32) -> Chunk:
+        """Return the rows of some chunks as one chunk, with weights of type `dtype`."""
+        lengths = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+        indices = np.concatenate([part.indices for part in parts])
+        cells = [part.weights for part in parts]
+        weights: np.ndarray = np.concatenate(cells, dtype=dtype, casting="unsafe")
+        fades = [part.fades for part in parts if part.fades is not None]
+        features = [part.features for part in parts if part.features]
+        return cls(
+            np.cumsum(lengths),
+            indices,
+            weights,
+            parts[0].n_columns,
+            fades=np.concatenate(fades) if fades else None,
+            features=cls.stacked(features) if features else None,
+        )
 
     def rows(self, start: int, stop: int) -> Chunk:
         """Return a view of some consecutive rows."""
         cells = slice(self.indptr[start], self.indptr[stop])
-        return self.with_cells(self.indptr[start : stop + 1] - self.indptr[start], cells)
+        chunk = self.with_cells(self.indptr[start : stop + 1] - self.indptr[start], cells)
+        return replace(chunk, features=self.features.rows(start, stop)) if self.features else chunk
+
+    def take(self, rows: np.ndarray, most_cells: int | None = None) -> Chunk:
+        """Return a copy of some rows. A row of over `most_cells` keeps evenly spaced cells."""
+        lengths = np.diff(self.indptr)[rows]
+        stride = np.maximum(-(-lengths // (most_cells or max(self.nnz, 1))), 1)
+        if stride.max(initial=1) == 1 and self.fades is None and self.raw is None:
+            chunk = Chunk.of(self.to_scipy()[rows])  # This is several times as fast.
+        else:
+            kept = -(-lengths // stride)
+            indptr = np.concatenate([[0], np.cumsum(kept)])
+            within = np.arange(indptr[-1]) - np.repeat(indptr[:-1], kept)
+            cells = np.repeat(self.indptr[rows], kept) + within * np.repeat(stride, kept)
+            chunk = self.with_cells(indptr, cells)
+        return replace(chunk, features=self.features and self.features.take(rows))
 
     def with_cells(self, indptr: np.ndarray, cells: np.ndarray | slice) -> Chunk:
-        """Return the chunk of some `cells`, which `indptr` divides into rows."""
+        """Return the same rows with only some `cells`, which `indptr` divides among them."""
         fades, raw = (None if array is None else array[cells] for array in (self.fades, self.raw))
-        return Chunk(indptr, self.indices[cells], self.weights[cells], self.n_columns, fades, raw)
+        indices, weights = self.indices[cells], self.weights[cells]
+        return Chunk(indptr, indices, weights, self.n_columns, fades, raw, self.features)
 
     def row_degrees(self) -> np.ndarray:
         """Return the float64 sum of each row."""
@@ -120,12 +156,17 @@ class ChunkSource(Protocol):
 
 @dataclass(frozen=True)
 class LoadedChunk:
-    """A chunk with its place in the matrix, as a task receives it."""
+    """A chunk with its position in the matrix, as a task receives it."""
 
     position: int
     first_row: int
     chunk: Chunk
     source: ChunkSource
+
+    @property
+    def rows(self) -> slice:
+        """Where the chunk's rows are in the matrix."""
+        return slice(self.first_row, self.first_row + self.chunk.n_rows)
 
 
 @dataclass(frozen=True)
@@ -154,7 +195,7 @@ class ChunkedMatrix:
     def head(self, n_rows: int | None = None) -> ChunkedMatrix:
         """Return the first chunks, enough for `n_rows` or by default for `HEAD_NNZ` cells.
 
-        A store's rows are in random order, so these stand for all where a pass is not worth it.
+        A store's rows are in random order, so these are a random sample that needs no full pass.
         """
         sizes = (source.nnz if n_rows is None else source.n_rows for source in self.sources)
         count = bisect_left(list(accumulate(sizes)), HEAD_NNZ if n_rows is None else n_rows) + 1
@@ -235,19 +276,19 @@ def from_scipy(
     column_ids: pa.Array | None = None,
     chunk_nnz: int = CHUNK_NNZ,
 ) -> ChunkedMatrix:
-    """Cut a canonical CSR matrix into chunks of even work, without copying its cells."""
-    whole = Chunk.of(matrix)
-    work = whole.indptr + np.arange(whole.n_rows + 1)
+    """Divide a canonical CSR matrix into chunks of equal work, without copying its cells."""
+    cells = Chunk.of(matrix)
+    work = cells.indptr + np.arange(cells.n_rows + 1)
     count = -(-int(work[-1]) // chunk_nnz)
     count += count % 2 if count > 1 else 0
     cuts = np.searchsorted(work, np.linspace(0, work[-1], count + 1)[1:-1])
     # Never compared with another run's, so a random name serves and saves reading every cell.
     token = uuid.uuid4().hex
     sources = tuple(
-        HeldChunk(whole.rows(start, stop), f"{token}-{start}", ids_between(row_ids, start, stop))
-        for start, stop in pairwise(sorted({0, *cuts.tolist(), whole.n_rows}))
+        HeldChunk(cells.rows(start, stop), f"{token}-{start}", ids_between(row_ids, start, stop))
+        for start, stop in pairwise(sorted({0, *cuts.tolist(), cells.n_rows}))
     )
-    n_columns = whole.n_columns
+    n_columns = cells.n_columns
     return ChunkedMatrix(sources, n_columns, token, ids_between(column_ids, 0, n_columns))
 
 

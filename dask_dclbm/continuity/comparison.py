@@ -109,7 +109,7 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
 
     lineage = Lineage.of(of_columns)
     heirs = lineage.heirs(before)
-    evidence = evidence_against(model.column_posterior, labels, heirs)
+    evidence = evidence_against(model.columns, labels, heirs)
     labels = sticking(labels, heirs, evidence, following.stickiness)
     changes = lineage.changes(fit.matrix.column_ids(), before, labels, evidence)
     carried, blocks = old.carried_to(following.columns), PreviousBlocks.of(before, old.shape)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk, LoadedChunk
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.steps.assignment import Likelihood
+from dask_dclbm.model.steps.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit

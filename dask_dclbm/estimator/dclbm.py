@@ -24,8 +24,8 @@ from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
 from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.parameters import Model, ranks
-from dask_dclbm.model.posteriors import whole
-from dask_dclbm.model.steps.assignment import Assignment, Likelihood, assign_columns
+from dask_dclbm.model.steps.assignment import Assignment, assign_columns
+from dask_dclbm.model.steps.likelihood import Likelihood
 from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.options.calls import public_call
@@ -352,7 +352,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     @cached_property
     def column_posterior_(self) -> np.ndarray:
         """(n, L). After a sharded fit it is unpacked at first use, which takes that much memory."""
-        return whole(self._model.column_posterior)
+        return self._model.column_posterior
 
     @property
     def levels_(self) -> tuple[tuple[int, int], ...]:

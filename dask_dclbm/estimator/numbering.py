@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dask_dclbm.model.parameters import Model, ranks
-from dask_dclbm.model.posteriors import runs_of, whole
+from dask_dclbm.model.posteriors import batches
 from dask_dclbm.results import Numbering
 
 
@@ -15,8 +15,8 @@ def inherited(model: Model, earlier: Model, numbering: Numbering) -> Numbering:
     """
     known = model.column_degrees * (earlier.column_degrees > 0)
     shared = np.zeros((model.shape[1], earlier.shape[1]))
-    for run in runs_of(len(known), max(shared.shape)):
-        now, before = (whole(each.column_posterior, run) for each in (model, earlier))
+    for run in batches(len(known), max(shared.shape)):
+        now, before = (each.columns.take(run).toarray() for each in (model, earlier))
         shared += (now * known[run, None]).T @ before
     carried = model.blocks @ (shared / np.maximum(shared.sum(1, keepdims=True), 1e-300))
     likeness = np.sqrt(_shares(carried)) @ np.sqrt(_shares(earlier.blocks)).T

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,14 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.diagnostics import Findings
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.outcome import Fit, label_by_model
+from dask_dclbm.fitting.outcome import Fit, RowStepLabeller
 from dask_dclbm.fitting.prepare import prepare
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.steps.assignment import row_assigner
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.results import StoredResult, write_result
@@ -46,12 +44,12 @@ def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runti
         model,
         settings,
         replace(prepared, warnings=()),
-        labeller=partial(label_by_model, row_assigner(model)),
+        labeller=RowStepLabeller.of(model),
         lower_bounds=tuple(record["lower_bounds"]),
         converged=record["converged"],
         n_passes=record["n_passes"],
         held_out=HeldOutScore(**record.get("held_out", _NO_SCORE)),
-        findings=Findings(tuple(record["warnings"])),
+        findings=tuple(map(Note, record["warnings"])),
         sizes=tuple(SizeTried(**size) for size in record["sizes_tried"]),
         timings=record["timings"],
     )

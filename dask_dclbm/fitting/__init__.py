@@ -1,1 +1,1 @@
-"""Find a fit: the spectral start, the EM loop, the search and its checkpoints."""
+"""Fit a model to a matrix: plan it, start it, search for the clusters, and run EM."""

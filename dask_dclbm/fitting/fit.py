@@ -1,38 +1,48 @@
 """Fit a matrix from beginning to end."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.fitting.diagnostics import Findings
-from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.fitting.diagnostics import findings
+from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.memory import has_room, plan_whole
-from dask_dclbm.fitting.outcome import Fit, apply_labeller, label_as_given, label_by_model
-from dask_dclbm.fitting.planning import Plan, plan_fit, shard_folder
-from dask_dclbm.fitting.prepare import Prepared, prepare
-from dask_dclbm.fitting.search.courses import Planner, Start
-from dask_dclbm.fitting.search.loop import Context
-from dask_dclbm.fitting.search.warmth import Warmth
-from dask_dclbm.fitting.sharded.course import ShardedPlanner
-from dask_dclbm.fitting.sharded.packed_em import ShardedProblem
-from dask_dclbm.fitting.sharded.plan import ShardedPlan
+from dask_dclbm.fitting.network.tying import Tying
+from dask_dclbm.fitting.outcome import Fit, RowStepLabeller, StoredLabeller
+from dask_dclbm.fitting.plans.plan import Plan
+from dask_dclbm.fitting.plans.planning import plan_fit, untied_settings
+from dask_dclbm.fitting.prepare import Prepared
+from dask_dclbm.fitting.problems.base import Problem, given_labels
+from dask_dclbm.fitting.problems.dense import DenseProblem
+from dask_dclbm.fitting.problems.sharded import ShardedProblem
+from dask_dclbm.fitting.problems.shards import shard_folder
+from dask_dclbm.fitting.search.cold_and_warm import Search
+from dask_dclbm.fitting.search.on_core import CoreSearch
 from dask_dclbm.fitting.sizes import SizeRule
+from dask_dclbm.fitting.stages.change import ChangeSinceLastFit
+from dask_dclbm.fitting.stages.checkpoint import Checkpoint
+from dask_dclbm.fitting.stages.context import Context
+from dask_dclbm.fitting.stages.course import Course
+from dask_dclbm.fitting.stages.iterating import Iterate
+from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.weights.choosing import prepare_weighted
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.steps.assignment import row_assigner
 from dask_dclbm.model.weighting import AS_GIVEN, Weighting
-from dask_dclbm.options.settings import DEFAULT_CAP, FitSettings
-from dask_dclbm.progress import Note
+from dask_dclbm.options.settings import HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
 
-__all__ = ["fit_from_labels", "fit_matrix", "paper_labels", "plan_fit"]
+# An earlier model of the same columns; labels of the rows and of the columns; or nothing.
+Start = Model | tuple[np.ndarray, np.ndarray] | None
 
 
 def fit_matrix(
@@ -41,130 +51,145 @@ def fit_matrix(
     runtime: Runtime,
     *,
     start: Start = None,
+    tied_nodes: np.ndarray | None = None,
+    **options: Any,
+) -> Fit:
+    """Plan a fit and run it. See `plan_fit` for `tied_nodes`, and `run_plan` for the rest."""
+    shape = start.shape if isinstance(start, Model) else ()
+    plan = plan_fit(matrix, settings, runtime, tied_nodes=tied_nodes, start_shape=shape)
+    return run_plan(plan, runtime, start=start, **options)
+
+
+def run_plan(
+    plan: Plan,
+    runtime: Runtime,
+    *,
+    start: Start = None,
     weighting: Weighting = AS_GIVEN,
+    unchecked: float | None = None,
     checkpoint: str | None = None,
     scratch: Sequence[str] = (),
-    unchecked: float | None = None,
-    tied_next: bool = False,
 ) -> Fit:
-    """Fit the model, from a start of its own, from labels, or from a model with these columns.
+    """Fit the model as planned.
 
-    The transform "auto" keeps the `weighting` of such a model, and otherwise chooses one.
-    With a `checkpoint` folder, an unfinished fit of the same data and settings is taken up.
-    Without one, a sharded fit tries the folders `scratch` for its files, then the temporary one.
-    Given an earlier `Fit.unchecked`, a start from its model does only what the change needs.
-    With `tied_next`, a tied fit follows: the plan makes room for it, and it tells the findings.
+    Parameters
+    ----------
+    weighting : that of a warm `start`, which the transform "auto" keeps
+    unchecked : the `Fit.unchecked` of a warm start. With it, only the steps that the change in the
+        data needs are taken
+    checkpoint : a folder, from which an unfinished fit of the same data and settings is resumed
+    scratch : without a checkpoint, folders to try for shards before the temporary folder
     """
-    began = time.perf_counter()
-    earlier = start.shape if isinstance(start, Model) else ()
-    least_cap = max([DEFAULT_CAP, *earlier])
+    began, earlier = time.perf_counter(), start if isinstance(start, Model) else None
     with one_thread(), ExitStack() as stack:
-        plan, folder = plan_fit(matrix, settings, runtime, least_cap, tied_next), ""
-        if isinstance(plan, ShardedPlan):
-            try:
-                folder = stack.enter_context(shard_folder(checkpoint, scratch, runtime))
-            except InputError:
-                if not has_room(matrix, settings, runtime, least_cap=least_cap):
-                    raise
-                plan = plan_whole(matrix, settings, runtime, least_cap)
-        prepared = _prepare(matrix, settings, runtime, plan, start, weighting if earlier else None)
-        rule = SizeRule.of(settings, prepared.totals, max(plan.auto_cap, least_cap))
-        # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
-        is_strict = settings.search == "none" or settings.tol < FitSettings.tol
-        warmth = None
-        if isinstance(start, Model) and unchecked is not None and not is_strict:
-            warmth = Warmth.of(start, prepared.column_degrees, unchecked)
-        timings = {"count": time.perf_counter() - began}
-        if isinstance(plan, ShardedPlan):
-            problem = ShardedProblem(prepared, settings.degree_corrected, runtime, folder)
-            context = Context(problem, prepared.totals, settings, rule, prepared.dispersion)
-            planner = ShardedPlanner(context, plan)
-            state = planner.run(start, checkpoint, timings)
-        else:
-            whole = Planner.of(prepared, settings, runtime, plan, warmth)
-            state = whole.run(start, checkpoint, timings)
+        plan, folder = _with_shard_folder(plan, runtime, checkpoint, scratch, stack)
+        runtime.reserve(plan.task)
+        data = prepare_weighted(plan.matrix, plan.settings, runtime, weighting if earlier else None)
+        context = context_of(plan, data, runtime, folder)
+        if earlier:
+            _check_warm_start(earlier, data, plan.settings)
+            context = replace(context, change=_change(earlier, data, plan.settings, unchecked))
+        timings, change = {"count": time.perf_counter() - began}, context.change
+        course = _course(context, plan, start, checkpoint)
+        saved = Checkpoint.of(checkpoint, start, data.matrix.token, *plan.decisions, change)
+        if plan.tied_nodes is not None:
+            rule = SizeRule.of(plan.settings, data.totals.members, HIGHEST_AUTO_CAP).up_to_ceiling()
+            context = Context(context.problem, data.totals, plan.settings, rule, data.dispersion)
+            course.stages += Tying(context, plan.tied_nodes, earlier).stages()
+        state = course.run(context.problem, saved, timings)
     model = state.best.model
     # Labels that were given keep their numbers, as in Algorithm 1.
-    if start is None or settings.search != "none":
-        model = model.in_order()
-    findings = Findings.of(model, settings, rule, state.best.converged, state.held_out)
-    if not tied_next:
-        findings.report(runtime.progress)
+    if start is None or model.tied or plan.settings.search != "none":
+        model = model.sorted_by_weight()
+    notes = tuple(findings(model, state, context))
+    for note in notes:
+        runtime.progress(note)
+    skipped_check = change != ChangeSinceLastFit() and not state.checked
     return Fit(
         model,
-        settings,
-        prepared,
-        labeller=partial(label_by_model, row_assigner(model)),
+        plan.settings,
+        data,
+        StoredLabeller(model.columns, plan.tied_nodes) if model.tied else RowStepLabeller.of(model),
         lower_bounds=tuple(gain + model.null_bound for gain in state.best.gains),
-        converged=bool(state.best.converged),
-        n_passes=prepared.n_passes + state.n_passes,
+        converged=state.best.has_converged(context.final_tol(model.shape)),
+        n_passes=data.n_passes + state.n_passes,
         held_out=state.held_out,
-        findings=findings,
-        sizes=state.sizes if settings.chooses_sizes else (),
+        findings=notes,
+        sizes=state.sizes if plan.settings.chooses_sizes else (),
         timings=timings,
-        unchecked=warmth.unchecked if warmth and not state.checked else 0.0,
+        unchecked=change.unchecked if skipped_check else 0.0,
     )
 
 
-def fit_from_labels(
-    matrix: ChunkedMatrix,
-    row_labels: np.ndarray,
-    column_labels: np.ndarray,
-    settings: FitSettings,
-    runtime: Runtime,
-) -> Fit:
-    """Describe labels that another method found, by the M step alone."""
-    prepared = prepare(matrix, settings, runtime)
-    problem = Problem(prepared.matrix, prepared.column_degrees, settings.degree_corrected, runtime)
-    shape = SizeRule.of(settings, prepared.totals).most
-    model = problem.from_labels(partial(given_labels, row_labels), column_labels, shape)
-    return Fit(
-        model,
-        settings,
-        prepared,
-        labeller=partial(label_as_given, row_labels, model.pi),
-        lower_bounds=(model.gain + model.null_bound,),
-        converged=True,
-        n_passes=prepared.n_passes + 1,
-        held_out=HeldOutScore(reason="The labels come from another method, which saw all events."),
-    )
+def context_of(plan: Plan, data: Prepared, runtime: Runtime, shard_folder: str = "") -> Context:
+    """Return what the untied stages of a fit share."""
+    settings = untied_settings(plan.settings, plan.tied_nodes is not None)
+    matrix = data.matrix, data.column_degrees, settings.degree_corrected, runtime
+    problem: Problem = DenseProblem(*matrix, exact=settings.search == "none")
+    if plan.sharding:
+        problem = ShardedProblem(*matrix, shard_folder)
+    rule = SizeRule.of(settings, data.totals.members, plan.auto_cap)
+    return Context(problem, data.totals, settings, rule, data.dispersion)
 
 
-def paper_labels(
-    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row (m,) and column (n,) labels of the paper's spectral start; −1 if no events."""
-    with one_thread():
-        plan = plan_whole(matrix, settings, runtime)
-        prepared = _prepare(matrix, settings, runtime, plan)
-        rows, columns = Planner.of(prepared, settings, runtime, plan).paper_start().labels()
-        parts = runtime.map_chunks("labels", apply_labeller, prepared.matrix, rows)
-    return np.concatenate(parts), columns
+def _course(context: Context, plan: Plan, start: Start, checkpoint: str | None) -> Course:
+    """Return how the fit begins, and its stages until it is finished with untied labels."""
+    search = CoreSearch(context, plan, checkpoint) if plan.sharding else Search(context, plan)
+
+    def beginning(why_no_score: str) -> partial[State]:
+        return partial(_first_state, context, plan, start, HeldOutScore(reason=why_no_score))
+
+    if context.settings.search == "none":
+        course = Course(beginning("Without a search, the fit is Algorithm 1 on all events."), [])
+    elif start is not None:
+        begin = beginning("The fit began from earlier clusters, which have seen the events.")
+        course = Course(begin, search.after_start(warm=isinstance(start, Model)))
+    elif context.rule.cap == (1, 1):
+        course = Course(beginning("With one cluster a side there is nothing to score."), [])
+    else:
+        course = search.cold()
+    course.stages.append(Iterate.finishing(context))
+    return course
 
 
-def _prepare(
-    matrix: ChunkedMatrix,
-    settings: FitSettings,
-    runtime: Runtime,
-    plan: Plan,
-    start: Start = None,
-    weighting: Weighting | None = None,
-) -> Prepared:
-    runtime.reserve(plan.task)
-    prepared = prepare_weighted(matrix, settings, runtime, weighting)
-    totals = prepared.totals
-    for warning in prepared.warnings:
-        runtime.progress(Note(warning, True, "fit" if settings.transform == "auto" else "input"))
-    if settings.min_row_degree or settings.min_column_degree:
-        left_out = f"{totals.n_rows_left_out:,} row(s) and {totals.n_columns_left_out:,} column(s)"
-        runtime.progress(Note(f"Left out {left_out} under the least degree; they get cluster -1."))
+def _first_state(context: Context, plan: Plan, start: Start, score: HeldOutScore) -> State:
+    problem, rule = context.problem, context.rule
     if isinstance(start, Model):
-        _check_warm_start(start, prepared, settings)
-    return prepared
+        model = problem.start_from(start)
+    elif start is None:
+        model = problem.from_labels(*Search(context, plan).paper_start().labels(), rule.cap)
+    else:
+        model = problem.from_labels(partial(given_labels, start[0]), start[1], rule.shape_of(start))
+    return State(EMRun(model), score)
 
 
-def _check_warm_start(start: Model, prepared: Prepared, settings: FitSettings) -> None:
-    if not np.any((start.column_degrees > 0) & (prepared.column_degrees > 0)):
+def _with_shard_folder(
+    plan: Plan, runtime: Runtime, checkpoint: str | None, scratch: Sequence[str], stack: ExitStack
+) -> tuple[Plan, str]:
+    """Find a folder for the shards. If the workers share none, plan a dense fit where one fits."""
+    if not plan.sharding:
+        return plan, ""
+    try:
+        return plan, stack.enter_context(shard_folder(checkpoint, scratch, runtime))
+    except InputError:
+        same: dict[str, Any] = {"tied_nodes": plan.tied_nodes, "start_shape": plan.start_shape}
+        dense = plan_fit(plan.matrix, plan.settings, runtime, prefer_dense=True, **same)
+        if dense.sharding:
+            raise
+        return dense, ""
+
+
+def _change(
+    earlier: Model, data: Prepared, settings: FitSettings, unchecked: float | None
+) -> ChangeSinceLastFit:
+    # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
+    if unchecked is None or settings.search == "none" or settings.tol < FitSettings.tol:
+        return ChangeSinceLastFit()
+    return ChangeSinceLastFit.of(replace(earlier, tied=False), data.column_degrees, unchecked)
+
+
+def _check_warm_start(start: Model, data: Prepared, settings: FitSettings) -> None:
+    if not np.any((start.column_degrees > 0) & (data.column_degrees > 0)):
         raise InputError(
             "The warm start has no column in common with this input. Fit without a warm start."
         )

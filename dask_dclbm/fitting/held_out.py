@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dask_dclbm.chunks import Chunk
+from dask_dclbm.chunks import Chunk, LoadedChunk
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.partition import Partition
 
 _ODD_MULTIPLIERS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
-_CAP_QUANTILE = 0.99
+# Weights are capped at this quantile wherever a few huge ones must not decide the outcome.
+CAP_QUANTILE = 0.99
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class HeldOutScore:
     """The nats that the clusters save on a held-out event, against popularity alone.
 
     Where `score` is None, `reason` is a sentence that says why. A warm start has seen all
-    events, so its score is that `of_previous` result, on the events that have come since.
+    events, so it reports the previous result's score on the new events, with `of_previous` set.
     """
 
     score: float | None = None
@@ -33,7 +34,7 @@ class HeldOutScore:
     @property
     def is_doubtful(self) -> bool:
         """Whether there is a score, and it is not clearly above 0."""
-        return self.score is not None and not self.exceeds(2)
+        return self.score is not None and not self.exceeds(TUNING.standard_errors)
 
     @property
     def figure(self) -> str:
@@ -41,8 +42,11 @@ class HeldOutScore:
         return f"{round(self.score or 0, 3) + 0.0:.3f} ± {self.standard_error:.3f} nats"
 
     def exceeds(self, standard_errors: float) -> bool:
-        """Tell whether there is a score, and it is above 0 by so many standard errors."""
+        """Tell whether there is a score, and it is above 0 by this many standard errors."""
         return self.score is not None and self.score > standard_errors * (self.standard_error or 0)
+
+
+TOO_FEW_CELLS = HeldOutScore(reason="The log has too few cells to hold some out.")
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ class HeldOutCells:
     @cached_property
     def _shares(self) -> np.ndarray:
         """The weights as shares, with the heaviest capped so that no few cells decide a score."""
-        cap = np.sort(self.weights)[int(_CAP_QUANTILE * len(self.weights))]
+        cap = np.sort(self.weights)[int(CAP_QUANTILE * len(self.weights))]
         capped = np.minimum(self.weights, cap, dtype=np.float64)
         return capped / capped.sum()
 
@@ -76,19 +80,19 @@ class HeldOutCells:
 class HoldOut:
     """Holds out a `share` of the weight, mostly as whole cells.
 
-    A cell in which the degrees expect many events is divided instead. Taken out whole, it would
-    leave a hole so striking that the search makes a cluster of the rows that have one.
+    A cell in which the degrees expect many events is divided instead. Removing all of it would
+    leave a gap so unlikely that the search would make a cluster of the rows that have one.
 
     Attributes
     ----------
     dispersion : the weight of one independent event; infinite if no cell may be divided
-    column_degrees : (n,) of the whole matrix, if cells may be divided
+    column_degrees : (n,) of the whole matrix
     """
 
     share: float
     seed: int
-    dispersion: float = math.inf
-    column_degrees: np.ndarray | None = None
+    dispersion: float
+    column_degrees: np.ndarray
 
     def split(
         self, chunk: Chunk, row_numbers: np.ndarray, row_degrees: Callable[[], np.ndarray]
@@ -128,7 +132,7 @@ class HoldOut:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions of the cells that count as several events, and as how many."""
         cells = np.flatnonzero(chunk.weights >= 2 * self.dispersion)
-        if self.column_degrees is None or not len(cells):
+        if not len(cells):
             return cells[:0], np.empty(0)
         weights = chunk.weights[cells]
         of_rows = row_degrees().repeat(np.diff(np.searchsorted(cells, chunk.indptr)))
@@ -137,6 +141,33 @@ class HoldOut:
         )
         n_events = np.minimum(weights, expected) // self.dispersion
         return cells[n_events > 1], n_events[n_events > 1]
+
+
+@dataclass(frozen=True)
+class ValidationRows:
+    """A random `share` of the rows, which a sharded fit leaves out until it has been scored.
+
+    Rows can be left out of both steps at no cost, whereas cells would have to be found in shards.
+    """
+
+    share: float
+    seed: int
+
+    @classmethod
+    def of(cls, nnz: int, seed: int) -> ValidationRows:
+        """Choose rows with enough cells for a score, but no more than the held-out share."""
+        wanted = TUNING.most_held_out / TUNING.held_out_share
+        return cls(min(wanted / nnz, TUNING.held_out_share), seed)
+
+    def among(self, loaded: LoadedChunk) -> np.ndarray:
+        """Mark (rows,) a chunk's validation rows."""
+        return uniform_by_row(loaded, [self.seed, 2]) < self.share
+
+
+def uniform_by_row(loaded: LoadedChunk, seed: int | list[int]) -> np.ndarray:
+    """Return a random number from 0 to 1 for each row, which does not depend on the chunks."""
+    bits = np.random.PCG64(seed).advance(loaded.first_row)
+    return np.random.Generator(bits).random(loaded.chunk.n_rows)
 
 
 def expected_without_cell(

@@ -1,4 +1,6 @@
-"""What a fit gives."""
+"""What a fit gives: the model, its record, and a way to label the rows."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -7,14 +9,14 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
-from dask_dclbm.fitting.diagnostics import Findings
-from dask_dclbm.fitting.em import given_labels
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.prepare import Prepared, Totals
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.steps.assignment import Assignment, RowAssigner, evidence_against
+from dask_dclbm.model.posteriors import Posterior
+from dask_dclbm.model.steps.assignment import Assignment, RowAssigner
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.progress import Note
 
 T = TypeVar("T")
 
@@ -26,8 +28,39 @@ class Labeller(Protocol):
 
 
 @dataclass(frozen=True)
+class RowStepLabeller:
+    """Takes a last row step, so that the labels are those that `predict` gives."""
+
+    assigner: RowAssigner
+
+    @classmethod
+    def of(cls, model: Model) -> RowStepLabeller:
+        return cls(RowAssigner.of(model))
+
+    def __call__(self, loaded: LoadedChunk, former: np.ndarray | None = None) -> Assignment:
+        return self.assigner(loaded.chunk, former)
+
+
+@dataclass(frozen=True)
+class StoredLabeller:
+    """Looks the rows up in a posterior: row i is its member `members[i]`, or by default i."""
+
+    posterior: Posterior
+    members: np.ndarray | None = None
+
+    def __call__(self, loaded: LoadedChunk, former: np.ndarray | None = None) -> Assignment:
+        rows = self.posterior.take(
+            loaded.rows if self.members is None else self.members[loaded.rows]
+        )
+        return Assignment.of_posterior(rows, loaded.chunk.untempered.row_degrees(), former)
+
+
+@dataclass(frozen=True)
 class Fit:
-    """A fitted model with its record. Row labels stay in chunks: run `labeller` over `matrix`."""
+    """A fitted model with its record. To get the rows' labels, run `labeller` over `matrix`.
+
+    `unchecked` is the share of the events that has changed since the last check for new clusters.
+    """
 
     model: Model
     settings: FitSettings
@@ -37,10 +70,10 @@ class Fit:
     converged: bool
     n_passes: int
     held_out: HeldOutScore
-    findings: Findings = field(default_factory=lambda: Findings(()))
+    findings: tuple[Note, ...] = ()
     sizes: tuple[SizeTried, ...] = ()
     timings: Mapping[str, float] = field(default_factory=dict)
-    unchecked: float = 0.0  # See `Warmth`.
+    unchecked: float = 0.0
 
     @property
     def matrix(self) -> ChunkedMatrix:
@@ -53,11 +86,12 @@ class Fit:
     @property
     def warnings(self) -> tuple[str, ...]:
         """All that the user was told about the data and about the model."""
-        return self.data.warnings + self.findings.sentences
+        return tuple(note.text for note in (*self.data.warnings, *self.findings))
 
     @property
     def lower_bound(self) -> float:
-        return self.lower_bounds[-1]
+        """The bound of the model. It is the last of `lower_bounds`, unless that one is a fall."""
+        return max(self.lower_bounds[-2:])
 
     @property
     def gain(self) -> float:
@@ -71,29 +105,3 @@ class Fit:
 def apply_labeller(loaded: LoadedChunk, labeller: Callable[[LoadedChunk], T]) -> T:
     """The task of a pass whose shared value is a function of the chunk."""
     return labeller(loaded)
-
-
-def label_by_model(
-    assigner: RowAssigner, loaded: LoadedChunk, former: np.ndarray | None = None
-) -> Assignment:
-    """Take a last row step, so that the labels are those that `predict` gives."""
-    return assigner(loaded.chunk, former)
-
-
-def label_as_given(
-    labels: np.ndarray, prior: np.ndarray, loaded: LoadedChunk, former: np.ndarray | None = None
-) -> Assignment:
-    """Give rows the labels that another method found."""
-    degrees = loaded.chunk.row_degrees()
-    here = np.where(degrees > 0, given_labels(labels, loaded), -1).astype(np.int32)
-    posterior = np.vstack([np.eye(len(prior)), prior]).astype(np.float32)[here]
-    return assigned_by(posterior, here, degrees, former)
-
-
-def assigned_by(
-    posterior: np.ndarray, labels: np.ndarray, degrees: np.ndarray, former: np.ndarray | None
-) -> Assignment:
-    """Return the assignment of rows whose labels and posterior (rows, K) are already known."""
-    probability = np.where(labels >= 0, posterior[np.arange(len(labels)), labels], posterior.max(1))
-    evidence = None if former is None else evidence_against(posterior, labels, former)
-    return Assignment(labels, probability, degrees, posterior, evidence)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from operator import add
 
 import numpy as np
 
+from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, derive, token_of
 from dask_dclbm.errors import InputError
-from dask_dclbm.model import kernels
 from dask_dclbm.model.exact_sums import ExactSum
-from dask_dclbm.model.kernels.padding import read_only
+from dask_dclbm.model.kernels.counting import count_cells
 from dask_dclbm.model.weighting import SMALLEST_WEIGHT, Weighting
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.progress import Note
 from dask_dclbm.runtime import Runtime
 
 # The kernels work in float32, so a larger total is refused.
@@ -37,6 +38,11 @@ class Totals:
     n_rows_left_out: int = 0
     n_columns_left_out: int = 0
 
+    @property
+    def members(self) -> tuple[int, int]:
+        """The rows and the columns that have events."""
+        return self.n_active_rows, self.n_active_columns
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -55,7 +61,7 @@ class Prepared:
     raw_column_degrees: np.ndarray
     totals: Totals
     weight_range: tuple[float, float]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     n_passes: int
     dispersion: float = math.inf
 
@@ -70,7 +76,7 @@ class _Tally:
 
     @classmethod
     def after(cls, total: _Tally | None, chunk: Chunk) -> _Tally:
-        """Add a chunk to `total`, which is used up."""
+        """Add a chunk to `total`, whose arrays are changed in place."""
         total = total or cls(ExactSum(np.zeros(chunk.n_columns)), *np.zeros((2, _OCTAVES)))
         # The degrees are added in place, since there may be far more columns than cells.
         degrees, errors = total.column_degrees.rounded, total.column_degrees.error
@@ -79,7 +85,7 @@ class _Tally:
         cells, weight = total.cells_by_octave, total.weight_by_octave
         lost = errors if isinstance(errors, np.ndarray) else np.empty(0)
         indices, weights = read_only(chunk.indices), read_only(chunk.weights)
-        kernels.count_cells(indices, weights, degrees, lost, cells, weight)
+        count_cells(indices, weights, degrees, lost, cells, weight)
         return cls(ExactSum(degrees, errors), cells, weight)
 
     def __add__(self, other: _Tally) -> _Tally:
@@ -91,8 +97,8 @@ class _Tally:
 
 
 @dataclass(frozen=True)
-class _Census:
-    """`raw` counts the log's own weights, if those that are `fitted` have been tempered."""
+class _Counts:
+    """What a pass finds. `raw` counts the log's own weights, if it was asked to."""
 
     fitted: _Tally
     raw: _Tally | None
@@ -101,18 +107,18 @@ class _Census:
     heaviest: float
     has_tiny_cells: bool
 
-    @cached_property
-    def raw_column_degrees(self) -> np.ndarray:
-        return (self.raw or self.fitted).column_degrees.value
+    def __add__(self, other: _Counts) -> _Counts:
+        raw = self.raw + other.raw if self.raw and other.raw else None
+        return replace(self.plus_scalars(other), fitted=self.fitted + other.fitted, raw=raw)
 
-    def __add__(self, other: _Census) -> _Census:
-        return _Census(
-            self.fitted + other.fitted,
-            self.raw + other.raw if self.raw and other.raw else None,
-            self.n_active_rows + other.n_active_rows,
-            min(self.lightest, other.lightest),
-            max(self.heaviest, other.heaviest),
-            self.has_tiny_cells or other.has_tiny_cells,
+    def plus_scalars(self, other: _Counts) -> _Counts:
+        """Add all of `other` but its tallies."""
+        return replace(
+            self,
+            n_active_rows=self.n_active_rows + other.n_active_rows,
+            lightest=min(self.lightest, other.lightest),
+            heaviest=max(self.heaviest, other.heaviest),
+            has_tiny_cells=self.has_tiny_cells or other.has_tiny_cells,
         )
 
 
@@ -127,31 +133,38 @@ def prepare(
     settings: FitSettings,
     runtime: Runtime,
     weighting: Weighting | None = None,
+    raw_column_degrees: np.ndarray | None = None,
 ) -> Prepared:
     """Weight the cells, leave out rows and columns under the least degrees, and count.
 
-    With no `weighting`, it is the transform of the settings, and "auto" changes nothing.
+    With no `weighting`, it is the transform of the settings, and "auto" changes nothing. Give the
+    log's `raw_column_degrees` (n,) if they are known, so that they are not counted again.
     """
     require_events(matrix)
     weighting = weighting or Weighting(settings.transform.replace("auto", "none"))
     matrix = weighting.applied_to(matrix)
-    before = census = runtime.fold("count", _count, add, matrix)
-    degrees = before.raw_column_degrees
-    rare = (degrees > 0) & (degrees < settings.min_column_degree)
-    if rare.any() or settings.min_row_degree > 0 or census.has_tiny_cells:
+    before = counts = runtime.fold("count", _count, add, matrix, raw_column_degrees is None)
+    degrees = kept = before.fitted.column_degrees.value
+    if raw_column_degrees is not None:
+        degrees = raw_column_degrees
+    elif before.raw:
+        degrees = before.raw.column_degrees.value
+    shown, rare = degrees, (degrees > 0) & (degrees < settings.min_column_degree)
+    if rare.any() or settings.min_row_degree > 0 or counts.has_tiny_cells:
         keep = partial(_filtered, settings.min_row_degree, ~rare if rare.any() else None)
         name = token_of(matrix.token, settings.min_row_degree, settings.min_column_degree)
         matrix = derive(matrix, keep, name)
-        census = runtime.fold("filter", _count, add, matrix)
-    kept = census.fitted.column_degrees.value if census.raw else census.raw_column_degrees
+        counts = runtime.fold("filter", _count, add, matrix, True)
+        kept = counts.fitted.column_degrees.value
+        shown = counts.raw.column_degrees.value if counts.raw else kept
     totals = Totals(
         matrix.n_rows,
         matrix.n_columns,
-        int(census.fitted.cells_by_octave.sum()),
+        int(counts.fitted.cells_by_octave.sum()),
         float(kept.sum()),
-        census.n_active_rows,
+        counts.n_active_rows,
         int(np.count_nonzero(kept)),
-        before.n_active_rows - census.n_active_rows,
+        before.n_active_rows - counts.n_active_rows,
         int(np.count_nonzero(degrees) - np.count_nonzero(kept)),
     )
     _check(totals, settings)
@@ -159,11 +172,11 @@ def prepare(
         matrix,
         weighting,
         kept,
-        census.raw_column_degrees,
+        shown,
         totals,
-        (census.lightest, census.heaviest),
-        _huge_weight_warnings(census.fitted) if settings.transform == "none" else (),
-        1 if census is before else 2,
+        (counts.lightest, counts.heaviest),
+        _huge_weight_warnings(counts.fitted) if settings.transform == "none" else (),
+        1 if counts is before else 2,
     )
 
 
@@ -174,19 +187,22 @@ def _filtered(min_row_degree: float, columns: np.ndarray | None, chunk: Chunk) -
     return chunk.keeping(keep if columns is None else keep & columns[chunk.indices])
 
 
-def _count(total: _Census | None, loaded: LoadedChunk, _: None) -> _Census:
+def _count(total: _Counts | None, loaded: LoadedChunk, counts_raw: bool) -> _Counts:
     chunk, raw = loaded.chunk, loaded.chunk.untempered
-    extremes = (chunk.weights.min(), chunk.weights.max()) if chunk.nnz else (math.inf, 0)
-    has_tiny_cells = bool(chunk.nnz and raw.weights.min() < SMALLEST_WEIGHT)
+    lightest, heaviest = (chunk.weights.min(), chunk.weights.max()) if chunk.nnz else (math.inf, 0)
+    lightest_raw = lightest if raw is chunk or not chunk.nnz else raw.weights.min()
+    has_tiny_cells = bool(lightest_raw < SMALLEST_WEIGHT)
     n_active = np.count_nonzero(raw.row_degrees() if has_tiny_cells else np.diff(chunk.indptr))
-    return _Census(
-        _Tally.after(total.fitted if total else None, chunk),
-        None if raw is chunk else _Tally.after(total.raw if total else None, raw),
-        int(n_active) + (total.n_active_rows if total else 0),
-        min(float(extremes[0]), total.lightest if total else math.inf),
-        max(float(extremes[1]), total.heaviest if total else 0),
-        has_tiny_cells or bool(total and total.has_tiny_cells),
+    so_far = (total.fitted, total.raw) if total else (None, None)
+    counts = _Counts(
+        _Tally.after(so_far[0], chunk),
+        _Tally.after(so_far[1], raw) if counts_raw and raw is not chunk else None,
+        int(n_active),
+        float(lightest),
+        float(heaviest),
+        has_tiny_cells,
     )
+    return counts.plus_scalars(total) if total else counts
 
 
 def _check(totals: Totals, settings: FitSettings) -> None:
@@ -212,7 +228,7 @@ def _check(totals: Totals, settings: FitSettings) -> None:
             )
 
 
-def _huge_weight_warnings(tally: _Tally) -> tuple[str, ...]:
+def _huge_weight_warnings(tally: _Tally) -> tuple[Note, ...]:
     cells = np.cumsum(tally.cells_by_octave[::-1]) / tally.cells_by_octave.sum()
     weight = np.cumsum(tally.weight_by_octave[::-1]) / tally.weight_by_octave.sum()
     # A few cells hold much: a quarter of the weight, at ten times their share of the cells.
@@ -220,8 +236,9 @@ def _huge_weight_warnings(tally: _Tally) -> tuple[str, ...]:
     if not len(lopsided):
         return ()
     at = lopsided[0]
-    return (
+    text = (
         f"The largest {100 * cells[at]:.2g}% of the cells hold {weight[at]:.0%} of the weight, "
         "and will decide the clusters. Consider --transform log1p or --transform binary, or "
-        "--transform auto to have the weights judged.",
+        "--transform auto to have the weights judged."
     )
+    return (Note(text, warning=True),)

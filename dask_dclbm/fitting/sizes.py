@@ -1,14 +1,11 @@
-"""Which numbers of clusters a fit may have, and the choice among them by the criterion."""
+"""Which numbers of clusters a fit may have, and the record of those that it has tried."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_dclbm.fitting.em import Ascent, Problem, climb
-from dask_dclbm.fitting.prepare import Totals
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.moves.merging import Merger
 from dask_dclbm.model.parameters import Model
@@ -20,80 +17,102 @@ Shape = tuple[int, int]
 
 @dataclass(frozen=True)
 class SizeRule:
-    """For each side, its size; or where it is `free`, the largest that may be chosen.
+    """The numbers of clusters that are allowed. Each attribute has an entry for each side.
 
-    The criterion chooses up to `most`. Held-out events choose on up to `ceiling`, which is higher
-    only with `--max-clusters auto`.
+    Attributes
+    ----------
+    free : whether the size is to be chosen, as opposed to given
+    cap : the given size, or the largest that the criterion may choose
+    ceiling : the largest that held-out events may choose. Only `--max-clusters auto` raises it
+        above the cap
     """
 
-    most: Shape
+    cap: Shape
     ceiling: Shape
     free: tuple[bool, bool]
 
     @classmethod
-    def of(cls, settings: FitSettings, totals: Totals, auto_cap: int = DEFAULT_CAP) -> SizeRule:
-        """`auto_cap` is the most clusters that memory allows `--max-clusters auto`."""
-        cap = auto_cap if settings.max_clusters == "auto" else settings.max_clusters
-        most = min(cap, DEFAULT_CAP) if settings.max_clusters == "auto" else cap
+    def of(cls, settings: FitSettings, members: Shape, auto_cap: int = DEFAULT_CAP) -> SizeRule:
+        """Return the rule for a matrix with this many rows and columns that have events.
+
+        `auto_cap` is the most clusters that memory allows `--max-clusters auto`.
+        """
+
+        def limited_to(limit: int) -> Shape:
+            rows, columns = (
+                min(limit, count) if size == "auto" else size
+                for size, count in zip(settings.sizes, members, strict=True)
+            )
+            return rows, columns
+
+        ceiling = auto_cap if settings.max_clusters == "auto" else settings.max_clusters
+        cap = min(ceiling, DEFAULT_CAP) if settings.max_clusters == "auto" else ceiling
         rows, columns = (size == "auto" for size in settings.sizes)
-        return cls(_capped(settings, totals, most), _capped(settings, totals, cap), (rows, columns))
+        return cls(limited_to(cap), limited_to(ceiling), (rows, columns))
+
+    @classmethod
+    def exactly(cls, shape: Shape) -> SizeRule:
+        return cls(shape, shape, (False, False))
 
     @property
     def free_sides(self) -> list[int]:
         return [side for side in SIDES if self.free[side]]
 
-    def up_to_ceiling(self) -> SizeRule:
-        return replace(self, most=self.ceiling)
+    @property
+    def may_pass_cap(self) -> bool:
+        """Whether held-out events may choose more clusters than the criterion."""
+        return self.ceiling != self.cap
 
-    def holding(self, side: int, size: int) -> SizeRule:
-        """Return the rule with one side fixed at `size`."""
-        if side == ROWS:
-            most, free = (size, self.most[COLUMNS]), (False, self.free[COLUMNS])
-        else:
-            most, free = (self.most[ROWS], size), (self.free[ROWS], False)
-        return SizeRule(most, most, free)
+    def up_to_ceiling(self) -> SizeRule:
+        return replace(self, cap=self.ceiling)
+
+    def with_row_clusters(self, count: int) -> SizeRule:
+        """Return the rule with the number of row clusters given."""
+        cap = count, self.cap[COLUMNS]
+        return SizeRule(cap, cap, (False, self.free[COLUMNS]))
 
     def shape_of(self, labels: tuple[np.ndarray, np.ndarray]) -> Shape:
         """Return the shape of a start from these labels of the rows and the columns."""
-        sides = zip(labels, self.free, self.most, strict=True)
-        rows, columns = (int(own.max()) + 1 if free else most for own, free, most in sides)
+        sides = zip(labels, self.free, self.cap, strict=True)
+        rows, columns = (int(own.max()) + 1 if free else cap for own, free, cap in sides)
         return rows, columns
 
     def allows(self, shape: Shape) -> bool:
-        sides = zip(shape, self.most, self.free, strict=True)
-        return all(size <= most if free else size == most for size, most, free in sides)
+        """Tell whether the criterion may choose this shape."""
+        sides = zip(shape, self.cap, self.free, strict=True)
+        return all(size <= cap if free else size == cap for size, cap, free in sides)
 
-    def is_fine(self, shape: Shape) -> bool:
+    def is_fine_grained(self, shape: Shape) -> bool:
         """Tell whether only held-out events could have chosen this shape."""
         return not self.allows(shape) and self.up_to_ceiling().allows(shape)
 
-    def merit(self, model: Model) -> float:
-        """Return what the search maximises: the criterion, of a model whose size is allowed."""
+    def is_at_cap(self, shape: Shape) -> bool:
+        """Tell whether the criterion might have chosen more clusters, had it been allowed to."""
+        return self.allows(shape) and any(shape[at] == self.cap[at] for at in self.free_sides)
+
+    def objective(self, model: Model) -> float:
+        """Return what the search maximises: the criterion, or −∞ if the size is not allowed."""
         return model.criterion if self.allows(model.shape) else -np.inf
 
     def is_clearly_better(self, after: Model, before: Model, cost: float = 0) -> bool:
         """Tell whether the criterion rises by more than chance gives, and `cost` nats more."""
-        rise = self.merit(after) - self.merit(before)
+        rise = self.objective(after) - self.objective(before)
         return rise > TUNING.clear_rise * abs(after.gain) + TUNING.clear_nats + cost
 
-    def has_room(self, model: Model, worth: float) -> bool:
-        """Tell whether a new cluster that gains `worth` nats could have a place in the model."""
-        if model.shape != self.most:
+    def could_add_cluster(self, model: Model, gain: float) -> bool:
+        """Tell whether a cluster that adds `gain` nats could be added, or could replace another."""
+        if model.shape != self.cap:
             return True
         merger = Merger.of(model)
-        return min(merger.cheapest(side) for side in SIDES) < worth
+        return min(merger.cheapest(side) for side in (ROWS, COLUMNS)) < gain
 
-    def merge_to_limits(self, merger: Merger) -> None:
+    def merge_to_cap(self, merger: Merger) -> None:
         for side in SIDES:
-            merger.merge(side, self.most[side])
-
-    def sits_on_cap(self, shape: Shape) -> bool:
-        """Tell whether the criterion might have chosen more clusters, had it been allowed to."""
-        return self.allows(shape) and any(shape[at] == self.most[at] for at in self.free_sides)
+            merger.merge(side, self.cap[side])
 
     def merge(self, merger: Merger) -> None:
-        """Merge down to the sizes allowed, and on free sides for as long as the criterion rises."""
-        self.merge_to_limits(merger)
+        """Merge down to the cap, and on free sides for as long as the criterion rises."""
+        self.merge_to_cap(merger)
         # A cluster's penalty grows with the other side's size, so the clear cases of both go first.
         for share in (0.25, 0.5, 1.0):
             for side in self.free_sides:
@@ -116,66 +135,7 @@ class SizeTried:
 
 
 def best_of_each_size(sizes: list[SizeTried]) -> tuple[SizeTried, ...]:
-    """Keep the best figures for each size, those from all events before those of a sample."""
+    """Keep the best figures for each size, preferring those from all events to a sample's."""
     ranked = sorted(sizes, key=lambda size: (not size.sampled, size.criterion))
     best = {(size.n_row_clusters, size.n_column_clusters): size for size in ranked}
     return tuple(best[shape] for shape in sorted(best))
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """The best run of EM in one attempt at a better fit, and the figures of each of its runs."""
-
-    best: Ascent
-    tried: tuple[SizeTried, ...]
-    n_passes: int = 0
-
-
-@dataclass(frozen=True)
-class Judge:
-    """Runs EM from a proposal, to the `tol` at which candidates are compared.
-
-    A run that must not lose by its roughness goes on to `settled_tol`.
-    """
-
-    rule: SizeRule
-    tol: float
-    settled_tol: float
-    max_iter: int
-
-    def climb(self, problem: Problem, model: Model) -> Ascent:
-        return climb(problem, Ascent(model.softened()), self.tol, self.max_iter)
-
-    def pruned(
-        self,
-        problem: Problem,
-        best: Ascent,
-        row_overlap: Callable[[Model], np.ndarray],
-        slack: float = TUNING.merge_slack,
-    ) -> Candidate:
-        """On free sides, try each merge that costs under `slack` times the penalty it saves."""
-        # Or a smaller model could win just by its further iterations.
-        best = climb(problem, best.resumed(self.settled_tol), self.settled_tol, self.max_iter)
-        tried, open_sides = [SizeTried.of(best.model)], self.rule.free_sides
-        while open_sides := [side for side in open_sides if best.model.shape[side] > 1]:
-            merger = Merger.of(best.model, row_overlap(best.model))
-            ratio, side = min((merger.cheapest(at) / merger.saving(at), at) for at in open_sides)
-            if ratio > slack:
-                break
-            merger.merge(side, best.model.shape[side] - 1, 1.0)
-            smaller = self.climb(problem, merger.merged(best.model))
-            tried.append(SizeTried.of(smaller.model))
-            if smaller.model.criterion > best.model.criterion:
-                best = smaller
-            else:
-                open_sides.remove(side)
-        return Candidate(best, tuple(tried))
-
-
-def _capped(settings: FitSettings, totals: Totals, cap: int) -> Shape:
-    actives = totals.n_active_rows, totals.n_active_columns
-    rows, columns = (
-        min(cap, active) if size == "auto" else size
-        for size, active in zip(settings.sizes, actives, strict=True)
-    )
-    return rows, columns

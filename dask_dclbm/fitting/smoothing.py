@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_dclbm.chunks import HEAD_NNZ, Chunk, LoadedChunk
+from dask_dclbm.chunks import HEAD_NNZ, LoadedChunk
 from dask_dclbm.fitting.held_out import is_held_out
 from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.model.partition import ROWS
@@ -12,8 +12,8 @@ from dask_dclbm.model.steps.mixing import Mixer
 from dask_dclbm.runtime import Runtime
 
 HELD_OUT_SHARE = 0.2
-# So many cells settle the choice. They are taken evenly from the matrix's first rows, so that no
-# pass is needed, and the chunks play no part.
+# The choice is made on this many cells. They are taken evenly from the matrix's first rows, so
+# that no full pass is needed and the chunking does not matter.
 _CELLS, _LEAST_ROWS = 15_000, 100
 
 
@@ -42,7 +42,7 @@ def _count(loaded: LoadedChunk, job: _Job) -> np.ndarray:
     rows = job.rows - loaded.first_row
     rows = rows[(rows >= 0) & (rows < loaded.chunk.n_rows)]
     rows = rows[np.diff(loaded.chunk.indptr)[rows] > 0]
-    chunk = Chunk.of(loaded.chunk.to_scipy()[rows])
+    chunk = loaded.chunk.take(rows)
     held = is_held_out(chunk, loaded.first_row + rows, HELD_OUT_SHARE, job.seed)
     places = 2 * np.arange(len(rows)).repeat(np.diff(chunk.indptr)) + held
     # A column with no cluster has only cells of weight 0.

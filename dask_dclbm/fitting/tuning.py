@@ -23,18 +23,18 @@ class Effort:
 
     Attributes
     ----------
-    side_by_side : candidates in a round, on a sample that is small enough for one task
+    n_candidates : candidates in a round, on a sample that is small enough for one task
     patience : rounds in a row that may fail to pay
     most_rounds : of one stage
-    allowance : the work (see `Tuning.member_work`) that may go into pinning down the optimum
-    large_rise : the share of the gain that a round must add beyond the allowance
+    budget : the work (see `Tuning.member_work`) that may go into pinning down the optimum
+    large_rise : the share of the gain that a round must add beyond the budget
     fine_rise : the share of the held-out score that a round of growth must add on a small matrix
     """
 
-    side_by_side: int
+    n_candidates: int
     patience: int
     most_rounds: int
-    allowance: float
+    budget: float
     large_rise: float
     fine_rise: float
     sweeps: Sweeps
@@ -48,7 +48,7 @@ class Tuning:
         2,
         patience=3,
         most_rounds=12,
-        allowance=8e6,
+        budget=8e6,
         large_rise=0.03,
         fine_rise=5e-3,
         sweeps=Sweeps(after_split=5, after_merge=2),
@@ -57,7 +57,7 @@ class Tuning:
         4,
         patience=6,
         most_rounds=40,
-        allowance=4e8,
+        budget=4e8,
         large_rise=1e-3,
         fine_rise=1e-3,
         sweeps=Sweeps(after_split=30, after_merge=60, smoothing=0.1),
@@ -77,9 +77,8 @@ class Tuning:
     core_events: float = 0.25
     # Its optimum is only a start, so EM on it stops at this tolerance.
     core_tol: float = 1e-4
-    # EM on packed posteriors costs two passes, and soon only creeps. Its tolerance is so many times
-    # the user's.
-    sharded_tol_factor: float = 1000.0
+    # It is scored once EM on all training rows gains under this share; later iterations add little.
+    scoring_tol: float = 1e-2
 
     # The share of a sample's cells that is held out. So many cells are enough, and so few too few.
     held_out_share: float = 0.1
@@ -106,29 +105,29 @@ class Tuning:
     overshoot: int = 128
     # A side that has grown by this factor in a move is split again at once.
     keeps_growing: float = 1.5
-    # Beyond the allowance, a candidate makes so many moves before EM, which costs more, judges it.
+    # Beyond the budget, a candidate makes so many moves before EM, which costs more, judges it.
     moves_in_a_round: int = 2
     # A round's work is K + L times its cells, where a member counts as so many cells.
     member_work: int = 4
 
     # Whoever gives a size expects that many true groups, whose optimum deserves more work.
-    allowance_for_given_size: int = 18
-    # Within that allowance, a move ends with this many sweeps at a falling temperature. They begin
+    budget_factor_for_given_size: int = 18
+    # Within that budget, a move ends with this many sweeps at a falling temperature. They begin
     # at this share of the nats that the clusters explain of a mean member.
     annealing_sweeps: int = 15
     temperature_per_nat: float = 0.25
     last_temperature: float = 0.7
 
-    # EM judges a candidate to this tolerance, or beyond the allowance to the rough one.
+    # EM judges a candidate to this tolerance, or beyond the budget to the rough one.
     judging_tol: float = 5e-5
     rough_tol: float = 2e-3
     judging_iterations: int = 30
     # Where held-out events have chosen hundreds of clusters, EM creeps on for long and predicts no
     # better for it. Its tolerance is so many times the user's.
-    fine_tol_factor: float = 1000.0
+    large_tol_factor: float = 1000.0
     # A merge that looks this many times too dear may still pay once EM has moved the members.
     merge_slack: float = 4.0
-    # Within its allowance, a round pays if it adds this share of the gain.
+    # Within its budget, a round pays if it adds this share of the gain.
     small_rise: float = 1e-4
     # A change to a warm start, or one found in a sample, must add this share of the gain and these
     # nats, so that chance alone changes nothing.
@@ -146,9 +145,6 @@ class Tuning:
     gain_per_shortfall: float = 8.0
     # A fit is in doubt if some merge costs under this share of a cluster's mean gain.
     doubtful_merge: float = 0.25
-
-    def effort(self, search: str) -> Effort:
-        return self.thorough if search == "thorough" else self.quick
 
 
 TUNING = Tuning()

@@ -1,1 +1,1 @@
-"""The mathematics: steps, additive statistics, the bound and the kernels. NumPy in and out."""
+"""The model and its mathematics. It takes and returns NumPy arrays, with no Dask and no I/O."""

@@ -7,7 +7,6 @@ proportional, every way of sharing the members between the two clusters fits equ
 import numpy as np
 
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.tied_model import TiedModel
 
 # Two clusters are alike if moving less than this share of one's events would make them equal.
 ALIKE = 0.03
@@ -23,7 +22,7 @@ def identifiability_warnings(model: Model) -> list[str]:
     rows = _alike_pairs(model.blocks, model.row_exposure)
     columns = _alike_pairs(model.blocks.T, model.column_exposure)
     sides = [("rows", "-k", rows), ("columns", "-l", columns)]
-    if isinstance(model, TiedModel):
+    if model.tied:
         sides = [("rows, and the same columns,", "-k", sorted(set(rows) & set(columns)))]
     likeness = "proportional" if model.degree_corrected else "equal"
     return [

@@ -1,4 +1,4 @@
-"""The fitted model, the M step and the bound."""
+"""The fitted model: its sufficient statistics, the M step's parameters, and the bound."""
 
 from __future__ import annotations
 
@@ -7,35 +7,38 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import kl_div, xlogy
+from scipy.special import kl_div
 
-from dask_dclbm.model.posteriors import PackedPosterior, Posterior, is_large, runs_of, whole
+from dask_dclbm.model.partition import ROWS
+from dask_dclbm.model.posteriors import (
+    DensePosterior,
+    PackedPosterior,
+    Posterior,
+    batches,
+    is_large,
+)
+from dask_dclbm.model.priors import LogPrior, expected_log_prior
 
-# Stands for a block with no events, whose logarithm would be infinite.
+# The lift of a block with no events. The logarithm of 0 would be infinite.
 SMALLEST_LIFT = 1e-30
 
 
 def penalty(n_rows: float, n_columns: float, total_weight: float, shape: tuple[int, int]) -> float:
-    """Return what the choice of sizes charges for the parameters of a model of this shape."""
+    """Return the nats that the criterion subtracts for the parameters of a model of this shape."""
     rows, columns = shape[0] - 1, shape[1] - 1
-    # Tiny weights must not turn the charge into a reward.
+    # Tiny weights must not make the penalty negative.
     counts = np.maximum([n_rows, n_columns, total_weight], 2)
     return float(np.log(counts) @ [rows, columns, rows * columns] / 2)
 
 
 def ranks(values: ArrayLike) -> np.ndarray:
-    """Return each value's place in rising order. Equal values keep their order."""
+    """Return each value's position in rising order. Equal values keep their order."""
     return np.argsort(np.argsort(values, kind="stable"))
-
-
-def _label_cost(sizes: np.ndarray) -> float:
-    """Return the nats that say which cluster each member is in."""
-    return -float(xlogy(sizes, sizes / sizes.sum()).sum())
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that a fit knows. The parameters are the M step's closed forms of these sums.
+    """The sums that a fit has found. The parameters are the M step's closed forms of these.
 
     Rows and columns with no events are in none of the sums.
 
@@ -43,19 +46,22 @@ class Model:
     ----------
     blocks : (K, L) events in each block, N = qᵀA r
     row_sizes, column_sizes : (K,), (L,) expected members of each cluster, Σq and Σr
-    column_posterior : (n, L) float32, r, or that packed; the prior for a column with no events
+    columns : the posterior r of the n columns. That of the rows is not kept
     column_degrees : (n,) events in each column
     row_entropy, column_entropy : H(q) and H(r)
+    tied : rows and columns are the same nodes, and a node has one label for both. Then `columns`
+        is the nodes' posterior, and `row_entropy` is its entropy
     """
 
     blocks: np.ndarray
     row_sizes: np.ndarray
     column_sizes: np.ndarray
-    column_posterior: Posterior
+    columns: Posterior
     column_degrees: np.ndarray
     degree_corrected: bool
     row_entropy: float = 0.0
     column_entropy: float = 0.0
+    tied: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,7 +95,7 @@ class Model:
     @cached_property
     def lift(self) -> np.ndarray:
         """(K, L) events in each block, over those expected with no clusters; 1 for an empty one."""
-        expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)
+        expected = self._expected_without_clusters
         return np.divide(self.blocks, expected, out=np.ones(self.shape), where=expected > 0)
 
     @cached_property
@@ -107,153 +113,146 @@ class Model:
         return self.lift if self.degree_corrected else self.lift * self.density
 
     @property
-    def column_labels(self) -> np.ndarray:
-        """(n,) the likeliest cluster of each column; −1 with no events."""
-        if isinstance(self.column_posterior, PackedPosterior):
-            return self.column_posterior.labels
-        return np.where(self.known_columns, self.column_posterior.argmax(1), -1).astype(np.int32)
+    def column_posterior(self) -> np.ndarray:
+        """(n, L) float32: `columns` as a table, for which a packed posterior is unpacked."""
+        return self.columns.toarray()
 
     @property
-    def known_columns(self) -> np.ndarray:
-        """(n,) whether each column has a cluster."""
-        return self.column_degrees > 0
+    def column_labels(self) -> np.ndarray:
+        """(n,) the likeliest cluster of each column; −1 with no events."""
+        return self.columns.labels
 
     def column_probability(self, labels: np.ndarray) -> np.ndarray:
         """Return (n,) the posterior of each column's label; for −1, the largest cluster's share."""
-        probability = np.empty(len(labels), np.float32)
-        for run in runs_of(len(labels), 2):
-            if isinstance(self.column_posterior, PackedPosterior):
-                probability[run] = self.column_posterior.take(run).probability(labels[run])
-            else:
-                some = np.take_along_axis(self.column_posterior[run], labels[run, None], 1)
-                probability[run] = some[:, 0]
+        probability = self.columns.probability(labels)
         probability[labels < 0] = self.rho.max()
         return probability
 
-    def packed_posterior(self) -> PackedPosterior:
-        """Return the columns' posterior, packed if it is not already."""
-        if isinstance(self.column_posterior, PackedPosterior):
-            return self.column_posterior
-        return PackedPosterior.of(self.column_posterior, self.known_columns, self.rho)
+    def log_prior(self, side: int) -> LogPrior:
+        """Return the log prior of the rows or of the columns."""
+        return LogPrior.of_shares(self.pi if side == ROWS else self.rho)
 
     def theta(self, row_degrees: np.ndarray, total_weight: float | None = None) -> np.ndarray:
-        """Return θ = d / (n √D). Degrees in other units than the model's need their own total."""
-        return self._propensity(row_degrees, self.column_sizes.sum(), total_weight)
+        """Return θ = d / (n √D). Give `total_weight` if the degrees are in other units."""
+        return self._degree_parameters(row_degrees, self.column_sizes.sum(), total_weight)
 
     def lambda_(self, column_degrees: np.ndarray, total_weight: float | None = None) -> np.ndarray:
         """Return λ = e / (m √D), with the same arguments as `theta`."""
-        return self._propensity(column_degrees, self.row_sizes.sum(), total_weight)
+        return self._degree_parameters(column_degrees, self.row_sizes.sum(), total_weight)
 
     @cached_property
     def gain(self) -> float:
-        """The bound, above that of the model with one cluster a side."""
-        labels = xlogy(self.row_sizes, self.pi).sum() + xlogy(self.column_sizes, self.rho).sum()
+        """The variational bound, less that of the model with one cluster a side."""
+        priors = expected_log_prior(self.row_sizes)
+        if not self.tied:
+            priors += expected_log_prior(self.column_sizes)
         entropy = self.row_entropy + self.column_entropy
-        return float((self.blocks * self.log_lift).sum() + labels + entropy)
+        return float((self.blocks * self.log_lift).sum() + priors + entropy)
 
     @property
     def null_bound(self) -> float:
-        """Ĵ of the model with one cluster a side."""
+        """The bound Ĵ of the model with one cluster a side."""
         log_mu = 0.0 if self.degree_corrected else float(np.log(self.density))
         return self.total_weight * (log_mu - 1)
-
-    def penalty(self, n_row_clusters: int, n_column_clusters: int) -> float:
-        """Return the penalty of a model of this size for the same matrix."""
-        counts = self.row_sizes.sum(), self.column_sizes.sum(), self.total_weight
-        return penalty(*counts, (n_row_clusters, n_column_clusters))
 
     @property
     def criterion(self) -> float:
         """The penalised gain, by which K and L are chosen."""
-        return self.gain - self.penalty(*self.shape)
+        counts = self.row_sizes.sum(), self.column_sizes.sum(), self.total_weight
+        # Tied sides share one set of cluster shares.
+        shared = penalty(*counts, (1, self.shape[1])) if self.tied else 0
+        return self.gain - (penalty(*counts, self.shape) - shared)
 
     @property
     def icl(self) -> float:
+        """The integrated completed likelihood: the criterion without the posteriors' entropy."""
         return self.criterion - self.row_entropy - self.column_entropy
 
     def distance_from(self, before: Model) -> float:
-        """Return how far a model of the same clusters has come: about what a next step could add.
+        """Estimate the nats gained since an earlier model of the same clusters.
 
-        That is the nats by which the parameters fit better, and one for each event whose column
-        has changed cluster.
+        That is how much better the parameters fit, plus one nat for each event whose column has
+        changed cluster.
         """
-        expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)
-        shift = np.abs(whole(self.column_posterior) - whole(before.column_posterior))
-        moved = (self.column_degrees.astype(np.float32) @ shift).sum() / 2
+        moved = 0.0
+        for batch in batches(len(self.columns), self.shape[1]):
+            now, then = (model.columns.take(batch).toarray() for model in (self, before))
+            moved += (self.column_degrees[batch].astype(np.float32) @ np.abs(now - then)).sum() / 2
         rates = before.mu if self.degree_corrected else before.mu / self.density
-        blocks = kl_div(self.blocks, expected * rates).sum()
+        blocks = kl_div(self.blocks, self._expected_without_clusters * rates).sum()
         rows = kl_div(self.row_sizes, self.row_sizes.sum() * before.pi).sum()
         return float(moved + blocks + rows)
 
-    def reindexed(self, positions: np.ndarray) -> Model:
+    def with_columns(self, positions: np.ndarray) -> Model:
         """Return the model for other columns: new column j is old `positions[j]`, or new at −1."""
-        known = positions >= 0
-        posterior: Posterior
-        if isinstance(self.column_posterior, PackedPosterior):
-            posterior = self.column_posterior.take(positions)
-        else:
-            posterior = self.column_posterior[positions]
-            posterior[~known] = self.rho
         degrees = self.column_degrees[positions]
-        degrees[~known] = 0
-        return replace(self, column_posterior=posterior, column_degrees=degrees)
+        degrees[positions < 0] = 0
+        return replace(self, columns=self.columns.take(positions), column_degrees=degrees)
 
     def carried_to(self, positions: np.ndarray) -> Model:
-        """Like `reindexed`, but packs the posterior first where it would be large."""
-        if is_large(len(positions), self.shape[1]):
-            return replace(self, column_posterior=self.packed_posterior()).reindexed(positions)
-        return self.reindexed(positions)
+        """Do what `with_columns` does, but pack the posterior first if it would be too large."""
+        must_pack = is_large(len(positions), self.shape[1])
+        return (self.with_packed_columns() if must_pack else self).with_columns(positions)
 
-    def regrouped(self, rows: np.ndarray, columns: np.ndarray) -> Model:
+    def regrouped(
+        self, rows: np.ndarray, columns: np.ndarray, *, keep_labels: bool = False
+    ) -> Model:
         """Return the model with row cluster k made part of `rows[k]`, and likewise for columns.
 
-        The entropies, and so the gain, hold only where the clusters are just renumbered.
+        The entropies stay as they are, so the gain is right only if no clusters are joined.
         """
         down, across = (np.eye(groups.max() + 1)[groups] for groups in (rows, columns))
-        posterior: Posterior
-        if isinstance(self.column_posterior, PackedPosterior):
-            posterior = self.column_posterior.regrouped(columns)
-        else:
-            posterior = self.column_posterior @ across.astype(np.float32)
         return replace(
             self,
             blocks=down.T @ self.blocks @ across,
             row_sizes=self.row_sizes @ down,
             column_sizes=self.column_sizes @ across,
-            column_posterior=posterior,
+            columns=self.columns.regrouped(columns, keep_labels),
         )
 
     def merged(self, rows: np.ndarray, columns: np.ndarray) -> Model:
-        """Like `regrouped`, as a model in its own right, in which each column follows its label.
+        """Join clusters as `regrouped` does, with each column following its label.
 
-        The entropies are not known, so they count as their least, and the gain is a true bound.
+        The new entropies are not known, so their lower bounds are used. The gain is then a true
+        bound, though a looser one.
         """
-        model = self.regrouped(rows, columns)
-        if isinstance(posterior := model.column_posterior, np.ndarray):
-            # Several unlikely clusters together can outweigh a column's own. It stays all the same.
-            labels = columns[whole(self.column_posterior).argmax(1)]
-            outweighed = np.flatnonzero(posterior.argmax(1) != labels)
-            posterior[outweighed] = np.eye(posterior.shape[1])[labels[outweighed]]
-        # Merging takes away at most what it saves in the cost of the labels.
-        rows_saved = _label_cost(self.row_sizes) - _label_cost(model.row_sizes)
-        columns_saved = _label_cost(self.column_sizes) - _label_cost(model.column_sizes)
+        model = self.regrouped(rows, columns, keep_labels=True)
+        # Merging loses at most as much entropy as it gains in the prior's term.
+        rows_lost = expected_log_prior(model.row_sizes) - expected_log_prior(self.row_sizes)
+        columns_lost = expected_log_prior(model.column_sizes) - expected_log_prior(
+            self.column_sizes
+        )
         return replace(
             model,
-            row_entropy=max(self.row_entropy - rows_saved, 0.0),
-            column_entropy=max(self.column_entropy - columns_saved, 0.0),
+            row_entropy=max(self.row_entropy - rows_lost, 0.0),
+            column_entropy=max(self.column_entropy - columns_lost, 0.0),
         )
 
-    def softened(self) -> Model:
-        """Return the model with no empty block, as a start: EM never refills one."""
-        expected = self.total_weight * np.outer(self.row_exposure, self.column_exposure)
-        return replace(self, blocks=np.maximum(self.blocks, 1e-3 * expected))
+    def without_empty_blocks(self) -> Model:
+        """Return the model with a few events in every block, as EM never refills an empty one."""
+        return replace(self, blocks=np.maximum(self.blocks, 1e-3 * self._expected_without_clusters))
 
-    def in_order(self) -> Model:
+    def sorted_by_weight(self) -> Model:
         """Return the model with each side's clusters numbered from the most events to the least."""
-        return self.regrouped(ranks(-self.blocks.sum(1)), ranks(-self.blocks.sum(0)))
+        rows, columns = self.blocks.sum(1), self.blocks.sum(0)
+        if self.tied:
+            rows = columns = rows + columns
+        return self.regrouped(ranks(-rows), ranks(-columns))
 
-    def _propensity(self, degrees: np.ndarray, n_others: float, total: float | None) -> np.ndarray:
+    def with_dense_columns(self) -> Model:
+        return replace(self, columns=DensePosterior.of(self.columns))
+
+    def with_packed_columns(self) -> Model:
+        return replace(self, columns=PackedPosterior.of(self.columns))
+
+    @property
+    def _expected_without_clusters(self) -> np.ndarray:
+        return self.total_weight * np.outer(self.row_exposure, self.column_exposure)
+
+    def _degree_parameters(
+        self, degrees: np.ndarray, n_others: float, total: float | None
+    ) -> np.ndarray:
         if self.degree_corrected:
             unit = 1 if total is None else total / self.total_weight
             return degrees / (n_others * np.sqrt(self.density * unit))
-        return degrees * 0.0 + 1.0
+        return degrees * 0.0 + 1.0  # The degrees may be a lazy array.

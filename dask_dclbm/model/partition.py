@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 ROWS, COLUMNS = 0, 1
 SIDES = (ROWS, COLUMNS)
@@ -44,7 +45,7 @@ class Partition:
 
     def regrouped(self, side: int, groups: np.ndarray) -> Partition:
         """Return the partition with cluster k of one side renamed `groups[k]`."""
-        blocks = sum_by_group(facing(self.blocks, side), groups)
+        blocks = sum_by_group(oriented(self.blocks, side), groups)
         return self.with_labels(side, groups.astype(np.uint16)[self.labels[side]], blocks)
 
     def without_empty_clusters(self) -> Partition:
@@ -55,13 +56,12 @@ class Partition:
         return partition
 
 
-def facing(blocks: np.ndarray, side: int) -> np.ndarray:
-    """Return a table (K, L) with one side's clusters as its rows."""
+def oriented(blocks: np.ndarray, side: int) -> np.ndarray:
+    """Return a table (K, L) or its transpose, so that its rows are one side's clusters."""
     return blocks if side == ROWS else blocks.T
 
 
 def sum_by_group(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Add up the rows of `values` that are in the same group."""
-    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
-    np.add.at(sums, groups, values)
-    return sums
+    members = sp.csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+    return members @ np.asarray(values, np.float64)

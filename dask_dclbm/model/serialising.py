@@ -1,40 +1,45 @@
-"""A model or a partition as named arrays, which results and checkpoints both store."""
+"""A model as named arrays, which results and checkpoints both store."""
 
 from collections.abc import Mapping
-from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import Partition
-from dask_dclbm.model.posteriors import PackedPosterior
+from dask_dclbm.model.posteriors import DensePosterior, PackedPosterior, Posterior
 
-T = TypeVar("T", Model, Partition)
-
-
-def to_arrays(kind: type[T], value: T, prefix: str = "") -> dict[str, Any]:
-    """Return each field of `kind` as an array. A number becomes one with no dimensions.
-
-    A packed posterior becomes two arrays, whose names end in `_packed` and `_background`.
-    """
-    arrays: dict[str, Any] = {}
-    for field in fields(kind):
-        name, content = prefix + field.name, getattr(value, field.name)
-        if isinstance(content, PackedPosterior):
-            arrays |= {f"{name}_{part}": array for part, array in vars(content).items()}
-        else:
-            arrays[name] = np.asarray(content)
-    return arrays
+_PLAIN_FIELDS = (
+    "blocks",
+    "row_sizes",
+    "column_sizes",
+    "column_degrees",
+    "degree_corrected",
+    "row_entropy",
+    "column_entropy",
+)
+_POSTERIOR = "column_posterior"
+# Only a tied model has this array. A node that only sends has a cluster, but no column degree.
+LINKED = "linked"
 
 
-def from_arrays(kind: type[T], arrays: Mapping[str, Any], prefix: str = "") -> T:
-    """Read what `to_arrays` returned. A number may also stand as itself."""
-    return kind(*(_field(arrays, prefix + field.name) for field in fields(kind)))
+def to_arrays(model: Model) -> dict[str, Any]:
+    """Return the model's arrays by name. A number becomes an array with no dimensions."""
+    arrays = {name: np.asarray(getattr(model, name)) for name in _PLAIN_FIELDS}
+    arrays |= {_POSTERIOR + suffix: array for suffix, array in model.columns.arrays().items()}
+    return arrays | ({LINKED: model.columns.known} if model.tied else {})
 
 
-def _field(arrays: Mapping[str, Any], name: str) -> Any:
-    if f"{name}_packed" in arrays:
-        return PackedPosterior(arrays[f"{name}_packed"], arrays[f"{name}_background"])
-    value = np.asarray(arrays[name])
-    return value if value.ndim else value.item()
+def from_arrays(arrays: Mapping[str, Any]) -> Model:
+    """Read what `to_arrays` returned. A number may also be given as itself."""
+    values = {name: np.asarray(arrays[name]) for name in _PLAIN_FIELDS}
+    fields: dict[str, Any] = {
+        name: value if value.ndim else value.item() for name, value in values.items()
+    }
+    columns: Posterior
+    if _POSTERIOR in arrays:
+        known, sizes = arrays.get(LINKED, values["column_degrees"] > 0), values["column_sizes"]
+        columns = DensePosterior(arrays[_POSTERIOR], known, sizes / sizes.sum())
+    else:
+        parts = (arrays[_POSTERIOR + suffix] for suffix in ("_packed", "_background"))
+        columns = PackedPosterior(*parts)
+    return Model(columns=columns, tied=LINKED in arrays, **fields)

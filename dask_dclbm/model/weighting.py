@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ class Weighting:
         weights, raw = self.of(chunk.weights, chunk.fades), None
         if self.transform == "auto":
             raw = chunk.weights
-        return Chunk(chunk.indptr, chunk.indices, weights, chunk.n_columns, raw=raw)
+        return replace(chunk, weights=weights, fades=None, raw=raw)
 
     def of(self, weights: np.ndarray, fades: np.ndarray | None = None) -> np.ndarray:
         """Return the evidence (cells,) of summed weights. `fades` are as in `Chunk`."""
@@ -97,7 +97,7 @@ class Weighting:
         np.minimum(values, math.inf if self.cap is None else self.cap, out=values)
         values **= self.power
         values *= self.scale * fades
-        # A cell keeps its place among the events, however little evidence it is.
+        # A cell still counts as an event, however little evidence it carries.
         return np.maximum(values, 2 * SMALLEST_WEIGHT) * (weights > 0)
 
 

@@ -137,7 +137,7 @@ def _fit(
 
         return fit_baseline(analysis.method, matrix, settings, runtime, analysis.starts)
     if analysis.tie_labels and not isinstance(data, ChunkedMatrix):
-        from dask_dclbm.fitting.network.tied import fit_tied
+        from dask_dclbm.fitting.network.tying import fit_tied
 
         return fit_tied(data, settings, runtime, **options)
     return fit_matrix(matrix, settings, runtime, **options)

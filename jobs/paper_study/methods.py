@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from dask_dclbm.baselines.methods import spectral_labels
 from dask_dclbm.baselines.profile_likelihood import maximise_profile
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.fit import fit_matrix, paper_labels
+from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.pools import one_thread
@@ -70,7 +71,7 @@ def _timed(function, *arguments):
 
 def _spectral(task):
     settings = FitSettings(*task.n_clusters, search="none", seed=task.seed)
-    return paper_labels(from_scipy(task.matrix), settings, SerialRuntime())
+    return spectral_labels(from_scipy(task.matrix), settings, SerialRuntime())
 
 
 def _profile(task):

@@ -4,7 +4,7 @@ import pytest
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.errors import TransientError
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.search import checkpoint
+from dask_dclbm.fitting.stages import checkpoint
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Step
 from dask_dclbm.runtime import connect

@@ -2,6 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
+from dask_dclbm.model.tied_model import expected, maximised
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import entr, softmax, xlogy
@@ -11,12 +12,11 @@ from dask_dclbm import InputError
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.network.directed import as_network
-from dask_dclbm.fitting.network.tied import fit_tied
-from dask_dclbm.fitting.network.tied_em import TiedProblem
-from dask_dclbm.fitting.network.tied_shards import ShardedTiedProblem
+from dask_dclbm.fitting.network.tying import fit_tied
+from dask_dclbm.fitting.problems.tied_dense import TiedProblem
+from dask_dclbm.fitting.problems.tied_sharded import ShardedTiedProblem
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.posteriors import PackedPosterior
-from dask_dclbm.model.tied_model import expected, maximised
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.simulation import draw_block_model
@@ -182,7 +182,7 @@ def test_a_sharded_tied_fit_agrees_with_the_whole_one(shard, monkeypatch, patter
     monkeypatch.setitem(vars(TUNING), "core_columns", 300)
     sharded = fit_tied(network, settings, SerialRuntime())
     labels = sharded.model.column_labels
-    assert isinstance(sharded.model.column_posterior, PackedPosterior)
+    assert isinstance(sharded.model.columns, PackedPosterior)
     assert adjusted_rand_score(labels, whole.model.column_labels) > 0.97
     assert sharded.gain == pytest.approx(whole.gain, rel=5e-3)
     assert np.array_equal(sender_labels(sharded, network), labels)

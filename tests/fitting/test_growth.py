@@ -6,8 +6,10 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting import em, memory
-from dask_dclbm.fitting.fit import fit_matrix, plan_fit
+from dask_dclbm.fitting import em
+from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.plans import dense as memory
+from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget

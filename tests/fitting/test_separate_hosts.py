@@ -39,7 +39,7 @@ with LocalCluster(n_workers=0, **place) as cluster, Client(cluster) as client:
     client.wait_for_workers(2, timeout=200)
     assert not any(client.run(lambda: __import__("os").path.exists("log.parquet")).values())
     result = dask_dclbm.fit("s3://shared/log.parquet", "s3://shared/out", max_clusters=6)
-    assert isinstance(result.model.column_posterior, posteriors.PackedPosterior)
+    assert isinstance(result.model.columns, posteriors.PackedPosterior)
     result.rows().to_parquet("rows.parquet")
     result.columns().to_parquet("columns.parquet")
 """

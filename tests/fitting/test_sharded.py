@@ -15,9 +15,10 @@ from sklearn.metrics import adjusted_rand_score
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.fit import fit_matrix, plan_fit
-from dask_dclbm.fitting.sharded.plan import ShardedPlan
-from dask_dclbm.fitting.sharded.shards import Sharding, by_column
+from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.plans.planning import plan_fit
+from dask_dclbm.fitting.plans.sharded import ShardedPlan
+from dask_dclbm.fitting.problems.shards import Sharding, by_column
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
 from dask_dclbm.model.posteriors import PackedPosterior
@@ -65,7 +66,7 @@ def test_a_sharded_fit_agrees_with_the_whole_one(shard, options):
     whole = DCLBM(**options).fit(LOG.matrix)
     shard()
     sharded = DCLBM(**options).fit(LOG.matrix)
-    assert isinstance(sharded._model.column_posterior, PackedPosterior)
+    assert isinstance(sharded._model.columns, PackedPosterior)
     assert sharded.mu_.shape == whole.mu_.shape
     assert sharded.gain_ == pytest.approx(whole.gain_, rel=2e-3)
     assert np.all(np.diff(sharded.lower_bounds_) >= 0)
@@ -193,7 +194,7 @@ DRIVER = """
 import os, signal, sys
 import dask_dclbm
 from dask_dclbm.fitting import tuning
-from dask_dclbm.fitting.search import checkpoint
+from dask_dclbm.fitting.stages import checkpoint
 from dask_dclbm.model import posteriors
 
 posteriors.MANY_MEMBERS = posteriors.MANY_VALUES = 0

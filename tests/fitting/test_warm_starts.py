@@ -21,7 +21,7 @@ AUTO = FitSettings(max_clusters=6)
 def fit(cells, settings=AUTO, start=None, **options):
     if start is not None:
         positions = np.arange(cells.shape[1])
-        start = start.reindexed(np.where(positions < len(COLUMNS), positions, -1))
+        start = start.with_columns(np.where(positions < len(COLUMNS), positions, -1))
     matrix = from_scipy(sp.csr_matrix(cells))
     return fit_matrix(matrix, settings, SerialRuntime(), start=start, **options)
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from dask_dclbm.model.steps.compact import CompactRowStep
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax, xlogy
@@ -17,7 +18,6 @@ from dask_dclbm.model.moves.merging import Merger, overlap
 from dask_dclbm.model.partition import COLUMNS, ROWS
 from dask_dclbm.model.steps import scorers, spreading
 from dask_dclbm.model.steps.assignment import assign_rows
-from dask_dclbm.model.steps.compact import CompactRowStep
 from dask_dclbm.model.steps.dense import column_step, share_scales
 from dask_dclbm.runtime import SerialRuntime
 

@@ -15,7 +15,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 from dask_dclbm import files
 from dask_dclbm.cli import main
-from dask_dclbm.fitting.search import checkpoint
+from dask_dclbm.fitting.stages import checkpoint
 from dask_dclbm.runtime import connection
 from dask_dclbm.store.locks import object_locks
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
+from dask_dclbm.baselines.methods import fit_from_labels
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.fit import fit_from_labels, fit_matrix
+from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.report import write_report

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import poisson
 
+from dask_dclbm.baselines.methods import fit_from_labels
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.fit import fit_from_labels
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import write_result
 from dask_dclbm.results.format import members as kept

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from dask_dclbm import DCLBM, InputError, ingest
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.cli import main
-from dask_dclbm.fitting.planning import plan_fit
+from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, connect, connection, machine
 from dask_dclbm.runtime.budget import MIB

@@ -153,7 +153,7 @@ def test_sharded_and_directed_fits_are_tempered_too(sharded, tied, monkeypatch, 
         monkeypatch.setattr(posteriors, "MANY_MEMBERS", 0)
         monkeypatch.setattr(posteriors, "MANY_VALUES", 0)
     result = fit(LOG, tmp_path / "out", directed=True, tie_labels=tied, n_row_clusters=4)
-    assert isinstance(result.model.column_posterior, posteriors.PackedPosterior) == sharded
+    assert isinstance(result.model.columns, posteriors.PackedPosterior) == sharded
     assert result.transform == "auto"
     assert agreement(result) > 0.95
     np.testing.assert_allclose(by_id(result.rows(), "degree"), LOG.groupby("user")["Dollars"].sum())

@@ -36,12 +36,6 @@ class Network:
     matrix: ChunkedMatrix
     row_nodes: np.ndarray
 
-    def by_node(self, by_row: np.ndarray) -> np.ndarray:
-        """Put values that are in the order of the rows in the order of the nodes."""
-        ordered = np.empty_like(by_row)
-        ordered[self.row_nodes] = by_row
-        return ordered
-
 
 def as_network(matrix: ChunkedMatrix, runtime: Runtime) -> Network:
     """Add an empty column for each id that only sends, and a row for each that only receives.

@@ -1,84 +1,96 @@
-"""Where EM with tied labels starts."""
+"""The posteriors from which EM with tied labels is tried."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from dask_dclbm.fitting.network.tied_em import TiedProblem
+from dask_dclbm.fitting.problems.tied_dense import TiedDenseProblem
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.posteriors import whole
-from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.model.posteriors import PackedPosterior, Posterior
 
-# Iterations that each start gets before the best is chosen.
-_TRIAL_ITERATIONS = 15
-# A fit is in doubt if its posterior keeps this share of the entropy of a blind guess.
-_DOUBT = 0.1
 _POWER_ITERATIONS, _SPARE_VECTORS = 10, 4
+# If the size is free, a pair of a sender and a receiver cluster is tried as a cluster if it has
+# this share of the nodes of a mean cluster.
+_COMMON_PAIR = 0.25
 
 
-class Starts:
-    """Tries each side's own clusters, an earlier fit's, and those that both sides show together.
-
-    `sides` are the untied posteriors of the senders and of the receivers, in the nodes' order.
-    """
+class DenseStarts:
+    """Starts of any size, from the `senders`' posterior, the untied fit and an earlier one."""
 
     def __init__(
         self,
-        problem: TiedProblem,
-        sides: list[np.ndarray],
+        problem: TiedDenseProblem,
+        senders: Posterior,
+        untied: Model,
         earlier: Model | None,
-        settings: FitSettings,
+        seed: int,
     ) -> None:
-        self._problem, self._settings = problem, settings
-        self._given = sides if earlier is None else [whole(earlier.column_posterior), *sides]
+        self._problem, self._seed = problem, seed
+        self._given = [*([earlier.columns] if earlier else []), senders, untied.columns]
         # The untied fit describes a sender by receiver clusters, and a receiver by sender clusters.
-        sent, received = problem.beliefs(sides[1]).sent, problem.beliefs(sides[0]).received
-        self._profiles = np.hstack([_profile(sent), _profile(received)])
-        self.n_linked = int(problem.degrees.linked.sum())
+        sent, _ = problem.products(untied.column_posterior)
+        _, received = problem.products(senders.toarray())
+        self._profiles = np.hstack([_profile(sent.clip(0)), _profile(received.clip(0))])
 
-    def best(self, n_clusters: int) -> Model:
-        """Run each start of this size for a few iterations, and return the best."""
-        given = [posterior for posterior in self._given if posterior.shape[1] == n_clusters]
+    def from_sides(self, size: int) -> Iterator[Posterior]:
+        """Yield the given posteriors of this size, and clusters of both directions together."""
+        yield from (posterior for posterior in self._given if len(posterior.background) == size)
         # Two clusters may differ only in what they send, and two others in what they receive.
-        best = self._best_of([*given, self._clustered(self._profiles, n_clusters)])
-        if best.row_entropy <= _DOUBT * self.n_linked * np.log(n_clusters) or n_clusters == 1:
-            return best
-        # In a sparse network the two directions together can show what neither shows alone.
-        embeddings = (self._embedding(sign, n_clusters) for sign in (1, -1))
-        other = self._best_of(self._clustered(points, n_clusters) for points in embeddings)
-        return max(best, other, key=lambda model: model.gain)
+        yield self._clustered(self._profiles, size)
 
-    def _best_of(self, posteriors: Iterable[np.ndarray]) -> Model:
-        iterations = min(_TRIAL_ITERATIONS, self._settings.max_iter)
-        models = (self._problem.climb(posterior, iterations).model for posterior in posteriors)
-        return max(models, key=lambda model: model.gain)
+    def from_embeddings(self, size: int) -> Iterator[Posterior]:
+        """Yield spectral clusters, which in a sparse network can show what neither side does."""
+        return (self._clustered(self._embedding(sign, size), size) for sign in (1, -1))
 
-    def _clustered(self, points: np.ndarray, n_clusters: int) -> np.ndarray:
-        linked = points[self._problem.degrees.linked]
-        centres = spectral.find_centres(linked, n_clusters, self._settings.seed)
-        return np.eye(n_clusters, dtype=np.float32)[spectral.nearest(points, centres)]
+    def _clustered(self, points: np.ndarray, size: int) -> Posterior:
+        centres = spectral.find_centres(points[self._problem.degrees > 0], size, self._seed)
+        return PackedPosterior.of_labels(spectral.nearest(points, centres), np.full(size, 1 / size))
 
     def _embedding(self, sign: int, rank: int) -> np.ndarray:
         """Embed the nodes by A + Aᵀ, which shows communities, or A − Aᵀ, which shows flows."""
-        degrees = self._problem.degrees.sent + self._problem.degrees.received
+        degrees, random = self._problem.degrees, np.random.default_rng(self._seed)
         scales = ((1 + degrees / degrees.mean()) ** -0.5).astype(np.float32)[:, None]
-        random = np.random.default_rng(self._settings.seed)
         guess = random.standard_normal((len(degrees), rank + _SPARE_VECTORS), np.float32)
 
-        def once(vectors: np.ndarray) -> np.ndarray:
+        def multiplied(vectors: np.ndarray) -> np.ndarray:
             sent, received = self._problem.products(scales * vectors)
             return scales * (sent + sign * received)
 
         # The matrix's transpose is itself times `sign`, so this is its Gram matrix.
         vectors, _ = leading_eigenvectors(
-            lambda basis: sign * once(once(basis)), guess, rank, _POWER_ITERATIONS
+            lambda basis: sign * multiplied(multiplied(basis)), guess, rank, _POWER_ITERATIONS
         )
         return spectral.on_sphere(vectors)
 
 
+def packed_starts(
+    senders: np.ndarray, untied: Model, earlier: Model | None, cap: int, is_free: bool
+) -> Iterator[Posterior]:
+    """Yield an earlier fit's clusters, each side's, and the commonest pairs of both sides' labels.
+
+    `senders` (nodes,) are the untied fit's row labels. The size is `cap`, or if free, at most that.
+    """
+    if earlier and (earlier.shape[1] <= cap if is_free else earlier.shape[1] == cap):
+        yield earlier.columns
+    yield untied.columns
+    yield PackedPosterior.of_labels(senders, untied.pi)
+    # Two clusters may differ only in what they send, and two others in what they receive.
+    receivers, n_pairs = untied.column_labels, untied.blocks.size
+    pairs = np.where(np.minimum(senders, receivers) >= 0, senders * untied.shape[1] + receivers, -1)
+    counts = np.bincount(pairs + 1, minlength=n_pairs + 1)[1:]
+    n_common = np.sum(counts > _COMMON_PAIR * counts.sum() / max(untied.shape))
+    common = np.argsort(-counts, kind="stable")[: min(n_common, cap) if is_free else cap]
+    if len(common) and counts[common].all():
+        clusters = np.full(n_pairs + 1, -1, np.int32)
+        clusters[common] = np.arange(len(common))
+        yield PackedPosterior.of_labels(clusters[pairs], counts[common] / counts[common].sum())
+
+
 def _profile(events: np.ndarray) -> np.ndarray:
-    """Return the roots of each node's shares of events, drawn to the mean where it has few."""
+    """Return the roots of each node's shares of events, shrunk to the mean where it has few."""
     smoothed = events + events.mean(0) / 2 + np.finfo(np.float32).tiny
     return np.sqrt(smoothed / smoothed.sum(1, keepdims=True))

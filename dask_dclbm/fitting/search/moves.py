@@ -13,49 +13,49 @@ from dask_dclbm.fitting.sizes import Shape, SizeRule
 from dask_dclbm.fitting.tuning import TUNING, Sweeps
 from dask_dclbm.model.moves.halving import Direction, members_of
 from dask_dclbm.model.moves.merging import Merger
-from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
+from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, oriented
 
 
-class Cut(Enum):
+class SplitBy(Enum):
     """How one side's clusters are halved."""
 
-    BY_CELLS = "along the main singular vector of each cluster's own cells"
-    BY_PROFILE = "along that of its members' events in the other side's clusters"
+    CELLS = "along the main singular vector of each cluster's own cells"
+    PROFILE = "along that of its members' events in the other side's clusters"
 
 
 @dataclass(frozen=True)
 class Move:
     """How a move splits the rows' and the columns' clusters, and how long the labels settle.
 
-    `share` of the clusters are split, `repeats` times over. Unless `counts_doubt`, merges take
-    every label for certain, which favours clusters that are easy to tell apart. A `deep` move
-    splits the sides whose size is given twice before it merges, and then anneals.
+    Attributes
+    ----------
+    share, repeats : this share of the clusters is split and merged back, this many times
+    uses_overlap : if not, merges take every label for certain, which favours distinct clusters
+    deep : sides whose size is given are split twice before the merge, and then annealed
     """
 
     seed: tuple[int, ...]
-    cuts: tuple[Cut, Cut] = (Cut.BY_CELLS, Cut.BY_CELLS)
+    splits: tuple[SplitBy, SplitBy] = (SplitBy.CELLS, SplitBy.CELLS)
     share: float = 1.0
-    counts_doubt: bool = True
+    uses_overlap: bool = True
     repeats: int = 1
     sweeps: Sweeps = TUNING.quick.sweeps
     deep: bool = False
 
 
 class Mover:
-    """Makes one move on a working set, within a rule of sizes."""
+    """Makes one move on a sample, within a rule of sizes."""
 
     def __init__(self, sweeper: Sweeper, rule: SizeRule, move: Move) -> None:
         self._sweeper, self._rule, self._move = sweeper, rule, move
         self.random = np.random.default_rng(move.seed)
 
     def moved(self, partition: Partition) -> Partition:
-        """Split and merge. A time that brings a side much nearer to its limit is not counted."""
+        """Split and merge. A repeat in which a side grows much towards its cap is not counted."""
         repeats = self._move.repeats
         while repeats:
-            before, partition = (
-                partition.shape,
-                self.merged(self.split(partition), partition.shape == self._rule.most),
-            )
+            before = partition.shape
+            partition = self.merged(self.split(partition), was_at_cap=before == self._rule.cap)
             repeats -= not any(self._keeps_growing(side, before, partition.shape) for side in SIDES)
             if self._move.deep:
                 partition = self._sweeper.annealed(partition, TUNING.annealing_sweeps, self.random)
@@ -65,29 +65,29 @@ class Mover:
     def split(self, partition: Partition) -> Partition:
         """Split the move's share of the clusters, and let the labels settle."""
         partition, rule, wanted = partition.without_empty_clusters(), self._rule, []
-        for size, most, free in zip(partition.shape, rule.most, rule.free, strict=True):
-            share = 1 if size < most and not free else self._move.share
-            more = max(round(share * size), 1) if most > 1 else 0
-            wanted.append(min(size + more, most + TUNING.overshoot))
+        for size, cap, free in zip(partition.shape, rule.cap, rule.free, strict=True):
+            share = 1 if size < cap and not free else self._move.share
+            more = max(round(share * size), 1) if cap > 1 else 0
+            wanted.append(min(size + more, cap + TUNING.overshoot))
         partition = self._halved_and_swept(partition, wanted)
         if not self._move.deep:
             return partition
-        sides = zip(partition.shape, rule.most, rule.free, strict=True)
+        sides = zip(partition.shape, rule.cap, rule.free, strict=True)
         wanted = [
-            size if free or most == 1 else min(2 * size, most + TUNING.overshoot)
-            for size, most, free in sides
+            size if free or cap == 1 else min(2 * size, cap + TUNING.overshoot)
+            for size, cap, free in sides
         ]
         return self._halved_and_swept(partition, wanted)
 
-    def merged(self, partition: Partition, was_at_limit: bool = False) -> Partition:
+    def merged(self, partition: Partition, was_at_cap: bool = False) -> Partition:
         """Merge clusters as the rule says."""
-        # Taking labels for certain merges too much, so it must not choose a size below the limit.
-        counts_doubt = self._move.counts_doubt or (any(self._rule.free) and not was_at_limit)
-        return self._merged(partition, counts_doubt, self._rule.merge)
+        # Taking labels for certain merges too much, so it must not choose a size below the cap.
+        uses_overlap = self._move.uses_overlap or (any(self._rule.free) and not was_at_cap)
+        return self._merged(partition, uses_overlap, self._rule.merge)
 
-    def within_limits(self, partition: Partition) -> Partition:
-        """Merge only as far as the rule's limits demand."""
-        return self._merged(partition, False, self._rule.merge_to_limits)
+    def within_cap(self, partition: Partition) -> Partition:
+        """Merge only down to the rule's cap."""
+        return self._merged(partition, False, self._rule.merge_to_cap)
 
     def settled(self, partition: Partition) -> Partition:
         return self._sweeper.swept(partition, self._move.sweeps.after_merge, self.random)
@@ -97,23 +97,23 @@ class Mover:
         return self._sweeper.swept(partition, self._move.sweeps.greedy, None)
 
     def filled(self, partition: Partition) -> Partition:
-        """Split clusters until each side whose size is given has it, though the draws would not."""
-        sides = zip(partition.shape, self._rule.most, self._rule.free, strict=True)
-        rows, columns = (size if free else most for size, most, free in sides)
+        """Split clusters until each side whose size is given has it, even if draws emptied some."""
+        sides = zip(partition.shape, self._rule.cap, self._rule.free, strict=True)
+        rows, columns = (size if free else cap for size, cap, free in sides)
         while partition.shape != (rows, columns):
             before = partition.shape
-            partition = self._halved(partition, [rows, columns], (Cut.BY_CELLS, Cut.BY_CELLS))
-            if partition.shape == before:  # The set has too few members.
+            partition = self._halved(partition, [rows, columns], (SplitBy.CELLS, SplitBy.CELLS))
+            if partition.shape == before:  # The sample has too few members.
                 return self._sweeper.counted(*partition.labels, (rows, columns))
         return partition
 
     def _merged(
-        self, partition: Partition, counts_doubt: bool, merge: Callable[[Merger], None]
+        self, partition: Partition, uses_overlap: bool, merge: Callable[[Merger], None]
     ) -> Partition:
         overlaps = [np.zeros((size, size)) for size in partition.shape]
-        if counts_doubt:
+        if uses_overlap:
             overlaps = self._sweeper.overlaps(partition)
-        corrected = self._sweeper.outline.degree_corrected
+        corrected = self._sweeper.summary.degree_corrected
         merger = Merger(partition.blocks, list(partition.sizes), overlaps, corrected)
         merge(merger)
         for side in SIDES:
@@ -123,27 +123,28 @@ class Mover:
 
     def _keeps_growing(self, side: int, before: Shape, after: Shape) -> bool:
         factor = TUNING.keeps_growing if self._rule.free[side] else 1.1
-        return factor * before[side] <= after[side] < self._rule.most[side]
+        return factor * before[side] <= after[side] < self._rule.cap[side]
 
     def _halved_and_swept(self, partition: Partition, wanted: list[int]) -> Partition:
-        partition = self._halved(partition, wanted, self._move.cuts)
+        partition = self._halved(partition, wanted, self._move.splits)
         return self._sweeper.swept(partition, self._move.sweeps.after_split, self.random)
 
-    def _halved(self, partition: Partition, wanted: list[int], cuts: tuple[Cut, Cut]) -> Partition:
+    def _halved(
+        self, partition: Partition, wanted: list[int], splits: tuple[SplitBy, SplitBy]
+    ) -> Partition:
         """Halve clusters, mostly the heaviest, until there are `wanted` or each is halved."""
         labels, shape = list(partition.labels), list(partition.shape)
         for side in SIDES:
-            weights = facing(partition.blocks, side).sum(1) * self.random.random(shape[side])
+            weights = oriented(partition.blocks, side).sum(1) * self.random.random(shape[side])
             order = np.argsort(-weights, kind="stable")
             chosen = order[partition.sizes[side][order] > 1][: max(wanted[side] - shape[side], 0)]
             if not len(chosen):
                 continue
-            features = labels[1 - side] if cuts[side] is Cut.BY_PROFILE else None
+            features = labels[1 - side] if splits[side] is SplitBy.PROFILE else None
             direction = Direction(
                 TUNING.power_iterations, int(self.random.integers(2**62)), features
             )
             halves = self._sweeper.halves(side, members_of(labels[side], chosen), direction)
-            # The two halves get neighbouring numbers: see `kernels.labelling.likely_clusters`.
             is_chosen = np.bincount(chosen, minlength=shape[side])
             firsts = np.arange(shape[side]) + np.cumsum(is_chosen) - is_chosen
             labels[side] = firsts.astype(np.uint16)[labels[side]]

@@ -1,4 +1,4 @@
-"""The stages that try moves side by side, and keep the one that raises the criterion most."""
+"""The stages that try moves in parallel, and keep the one that raises the criterion most."""
 
 from __future__ import annotations
 
@@ -8,91 +8,86 @@ from typing import Any
 
 import numpy as np
 
-from dask_dclbm.fitting.em import Ascent
+from dask_dclbm.fitting.em import EMRun, run_em
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.sample import RowChoice, Sampling
+from dask_dclbm.fitting.samples.rows import RowChoice, Sample, Sampling
+from dask_dclbm.fitting.samples.search_sample import hold_search_sample
 from dask_dclbm.fitting.search import candidates
 from dask_dclbm.fitting.search.candidates import Attempt
 from dask_dclbm.fitting.search.column_trial import better_columns
-from dask_dclbm.fitting.search.loop import Context
-from dask_dclbm.fitting.search.moves import Cut, Move
-from dask_dclbm.fitting.search.state import State
-from dask_dclbm.fitting.search.working_set import hold_working_set
-from dask_dclbm.fitting.sizes import Candidate, SizeTried
+from dask_dclbm.fitting.search.judging import Candidate, Judge
+from dask_dclbm.fitting.search.moves import Move, SplitBy
+from dask_dclbm.fitting.sizes import SizeTried
+from dask_dclbm.fitting.stages.context import Context
+from dask_dclbm.fitting.stages.state import State
+from dask_dclbm.fitting.starts.paper import PaperStart
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 
-_CUTS = (
-    (Cut.BY_CELLS, Cut.BY_CELLS),
-    (Cut.BY_PROFILE, Cut.BY_PROFILE),
-    (Cut.BY_CELLS, Cut.BY_PROFILE),
+_SPLITS = (
+    (SplitBy.CELLS, SplitBy.CELLS),
+    (SplitBy.PROFILE, SplitBy.PROFILE),
+    (SplitBy.CELLS, SplitBy.PROFILE),
 )
 
 
 @dataclass(frozen=True)
 class Rounds:
-    """Rounds within one working set, which `working` draws when it is first needed.
+    """Rounds of moves within one sample.
 
     Attributes
     ----------
     name : "search" on the cells that are not held out; "check" on all events of a small matrix
+    sample : draws the sample when it is first needed, and returns its handle
     warm : the fit began from an earlier one, which only a clear rise may change
-    leaves_at_cap : a fit on its cap is left to the large sample, where every worker can help
+    leaves_at_cap : a fit at its cap is left to the large sample, where every worker can help
     """
 
     context: Context
     name: str
     sampling: Sampling
-    working: Callable[[], Any]
+    sample: Callable[[], Any]
     warm: bool = False
     leaves_at_cap: bool = False
 
     def first_state(self) -> State:
-        """Make the spectral start, grow it in several ways side by side, and keep the best."""
-        context = self.context
-        runtime, task = context.problem.runtime, (context.rule, context.settings.seed)
-        (start,) = runtime.map("spectral start", candidates.spectral_start, [task], self.working())
+        """Make the spectral start, grow it in several ways in parallel, and keep the best."""
+        context, effort, seed = self.context, self.context.effort, self.context.settings.seed
+        runtime, task = context.problem.runtime, (context.rule, seed)
+        (start,) = runtime.map("spectral start", candidates.spectral_start, [task], self.sample())
         moves = (
-            Move(
-                (context.settings.seed, number),
-                counts_doubt=number % 2 == 1,
-                sweeps=context.effort.sweeps,
-            )
-            for number in range(context.effort.side_by_side)
+            Move((seed, number), uses_overlap=number % 2 == 1, sweeps=effort.sweeps)
+            for number in range(effort.n_candidates)
         )
-        attempts = [Attempt(context.judge(context.rule.most), move, start) for move in moves]
-        found = self._map("split and merge", candidates.make, attempts)
+        judge = Judge.of(context, context.rule.cap)
+        found = self._map(candidates.make, [Attempt(judge, move, start) for move in moves])
         return State(_best(context, found), HeldOutScore()).having_tried(self._tried(found))
 
     def step(self, state: State) -> State:
-        context, model = self.context, state.best.model
+        context, effort, model = self.context, self.context.effort, state.best.model
         rule, shape = context.rule, model.shape
-        if rule.is_fine(shape) or (self.leaves_at_cap and rule.sits_on_cap(shape)):
+        if rule.is_fine_grained(shape) or (self.leaves_at_cap and rule.is_at_cap(shape)):
             return state.at_next_stage()
-        is_patient = context.affords(model.shape, state.round + 1)
-        patience = context.effort.patience if is_patient else context.effort.patience // 3
-        if state.idle >= patience or state.round >= context.effort.most_rounds:
+        patience = effort.patience // (1 if context.affords(shape, state.round + 1) else 3)
+        if state.failed_rounds >= patience or state.round >= effort.most_rounds:
             return self._pruned(state).at_next_stage()
-        context.report(self.name, state.round, model.shape, f"gain {model.gain:,.1f}")
+        context.report(self.name, state.round, shape, f"gain {model.gain:,.1f}")
         found = _from_columns(context, state) if self.warm else []
-        found = found or self._map(
-            "split and merge", candidates.make, _attempts(context, state, not self.warm)
-        )
-        return _after(context, state, found, self.warm).having_tried(self._tried(found))
+        found = found or self._map(candidates.make, _attempts(context, state, not self.warm))
+        return after_round(context, state, found, self.warm).having_tried(self._tried(found))
 
     def _pruned(self, state: State) -> State:
         context, shape = self.context, state.best.model.shape
         if not context.rule.free_sides or self.warm:
             return state
-        slack = np.inf if context.affords(shape, rounds=1) else TUNING.merge_slack
-        task = context.judge(shape), state.best, slack
-        found = self._map("split and merge", candidates.prune, [task])
+        slack = np.inf if context.affords(shape, rounds=1) else None
+        found = self._map(candidates.prune, [(Judge.of(context, shape), state.best, slack)])
         return replace(state, best=found[0].best).having_tried(self._tried(found))
 
-    def _map(self, stage: str, function: Callable[..., Candidate], tasks: list) -> list[Candidate]:
+    def _map(self, function: Callable[..., Candidate], tasks: list) -> list[Candidate]:
         problem = self.context.problem
-        found = problem.runtime.map(stage, function, tasks, self.working())
-        if self.sampling.whole:
+        found = problem.runtime.map("split and merge", function, tasks, self.sample())
+        if self.sampling.is_everything:
             problem.n_passes += sum(candidate.n_passes for candidate in found)
         return found
 
@@ -115,121 +110,149 @@ class SampledCheck:
     name = "check"
 
     def step(self, state: State) -> State:
-        context, model = self.context, state.best.model
-        is_over = state.idle >= context.effort.patience // 3
-        if is_over or state.round >= context.effort.most_rounds // 3 or not self._in_doubt(model):
+        context, effort, model = self.context, self.context.effort, state.best.model
+        is_over = state.failed_rounds >= effort.patience // 3
+        if is_over or state.round >= effort.most_rounds // 3 or not self._is_needed(model):
             return state.at_next_stage()
         context.report(self.name, state.round, model.shape, f"gain {model.gain:,.1f}")
         found = _from_columns(context, state) if self.warm else []
         found = found or self._from_sample(state)
-        tried = [size for candidate in found for size in candidate.tried]
-        return replace(_after(context, state, found, self.warm), checked=True).having_tried(tried)
+        state = replace(after_round(context, state, found, self.warm), checked=True)
+        return state.having_tried(size for candidate in found for size in candidate.tried)
 
-    def _in_doubt(self, model: Model) -> bool:
-        context = self.context
-        if context.rule.is_fine(model.shape):
-            return False
-        if context.settings.search == "thorough":
-            return True
+    def _is_needed(self, model: Model) -> bool:
+        context, totals = self.context, self.context.totals
         if self.warm:
-            has_place = context.rule.has_room(model, context.warmth.novelty(model))
-            return has_place and is_in_doubt(context, model)
+            return needs_check(context, model, context.change.possible_gain(model))
+        # The largest cluster that the sample may have missed gains about log K on each event.
         rows = TUNING.rows_to_notice / self.sampling.row_rate
-        events = rows * context.totals.total_weight / context.totals.n_active_rows
-        return context.rule.has_room(model, events * np.log(max(model.shape)))
+        events = rows * totals.total_weight / totals.n_active_rows
+        return needs_check(context, model, events * np.log(max(model.shape)), only_in_doubt=False)
 
     def _from_sample(self, state: State) -> list[Candidate]:
         context, problem, runtime = self.context, self.context.problem, self.context.problem.runtime
         sampling = replace(self.sampling, seed=self.sampling.seed + state.round + 1)
-        working = hold_working_set(problem, RowChoice.stratified(sampling, state.best.model))
-        attempts = _attempts(context, state)
-        trials = runtime.map("split and merge", candidates.make_if_better, attempts, working)
-        judge, best = context.judge(state.best.model.shape), state.best
+        sample = hold_search_sample(problem, RowChoice.stratified(sampling, state.best.model))
+        attempts = _attempts(context, state, may_go_deep=False)
+        trials = runtime.map("split and merge", candidates.make_if_better, attempts, sample)
+        judge, best = Judge.of(context, state.best.model.shape), state.best
         if any(trials):
             _, proposal = max(filter(None, trials), key=lambda trial: trial[0])
-            best = judge.climb(problem, at_scale(context, proposal))
+            best = judge.run_from(problem, scaled_to_matrix(context, proposal))
         elif self.warm or state.round or not context.rule.free_sides:
             return []
 
         def row_overlap(model: Model) -> np.ndarray:
-            return runtime.map("split and merge", candidates.row_overlap, [model], working)[0]
+            return runtime.map("split and merge", candidates.row_overlap, [model], sample)[0]
 
         return [judge.pruned(problem, best, row_overlap)]
 
 
+@dataclass(frozen=True)
+class Algorithm1:
+    """Runs exactly what `--search none` does, so that the search never ends below that."""
+
+    context: Context
+    start: PaperStart
+    name = "check"
+
+    def step(self, state: State) -> State:
+        problem, settings = self.context.problem, self.context.settings
+        model = problem.from_labels(*self.start.labels(), self.start.shape)
+        task = EMRun(model), settings.tol, settings.max_iter
+        (rival,) = problem.runtime.map("iterate", _run_in_sample, [task], self.start.sample)
+        problem.n_passes += len(rival.gains)
+        best = max(state.best, rival, key=lambda run: run.model.gain)
+        return replace(state, best=best).at_next_stage()
+
+
+def needs_check(
+    context: Context, model: Model, possible_gain: float, only_in_doubt: bool = True
+) -> bool:
+    """Tell whether to look for a missing cluster, which could add about `possible_gain` nats."""
+    if context.rule.is_fine_grained(model.shape):
+        return False
+    if context.settings.search == "thorough":
+        return True
+    could_add = context.rule.could_add_cluster(model, possible_gain)
+    return could_add and (not only_in_doubt or is_in_doubt(context, model))
+
+
 def is_in_doubt(context: Context, model: Model) -> bool:
-    """Tell whether more events could show better clusters than a sample has."""
+    """Tell whether the clusters are unclear enough for more events to show better ones."""
     if any(context.rule.free) or context.settings.search == "thorough":
         return True
     mean_gain = max(model.gain, 0) / max(model.shape)
-    return context.rule.has_room(model, TUNING.doubtful_merge * mean_gain)
+    return context.rule.could_add_cluster(model, TUNING.doubtful_merge * mean_gain)
 
 
-def at_scale(context: Context, model: Model) -> Model:
+def scaled_to_matrix(context: Context, model: Model) -> Model:
     """Return the model of a sample as one of the matrix, whose rows may have more events."""
     degree = context.totals.total_weight / context.totals.n_active_rows
     factor = degree * model.row_sizes.sum() / model.total_weight
     return replace(model, blocks=model.blocks * factor)
 
 
-def _attempts(context: Context, state: State, cold: bool = False) -> list[Attempt]:
+def after_round(context: Context, state: State, found: list[Candidate], warm: bool) -> State:
+    """Return the state after a round, with the best of what it had and what was found."""
+    if not found:
+        return state.after_round(succeeded=False)
+    best, before = _best(context, found), state.best.model
+    rise = context.rule.objective(best.model) - context.rule.objective(before)
+    if rise <= 0 or (warm and not _is_worth_the_change(context, best.model, before)):
+        return state.after_round(succeeded=False)
+    is_cheap = context.affords(before.shape, state.round + 2)
+    least_rise = TUNING.small_rise if is_cheap else context.effort.large_rise
+    succeeded = rise > max(least_rise * abs(best.model.gain), 0.01)
+    return replace(state, best=best, changed=True).after_round(succeeded)
+
+
+def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt]:
+    model, count = state.best.model, context.effort.n_candidates
     # Splitting every cluster mends most at once, but would only repeat itself on the same fit.
-    share, count = 0.5 if state.idle % 2 else 1.0, context.effort.side_by_side
-    model = state.best.model
+    share = 0.5 if state.failed_rounds % 2 else 1.0
     repeats = 1 if context.affords(model.shape, rounds=1) else TUNING.moves_in_a_round
-    # A round that has paid shows that there are many optima, among which deep moves do better.
-    is_rugged = cold and state.round > state.idle and is_in_doubt(context, model)
+    # A round that succeeded shows that there are many optima, among which deep moves do better.
+    has_many_optima = state.round > state.failed_rounds
     is_cheap = context.affords(model.shape, state.round + 1)
-    deep = is_rugged and is_cheap and not all(context.rule.free)
+    deep = may_go_deep and has_many_optima and is_cheap and not all(context.rule.free)
+    deep = deep and is_in_doubt(context, model)
     moves = (
         Move(
             context.seed(state, number),
-            _CUTS[(state.round * count + number) % len(_CUTS)],
+            _SPLITS[(state.round * count + number) % len(_SPLITS)],
             1.0 if deep else share,
-            counts_doubt=(state.round + number) % 2 == 1,
+            uses_overlap=(state.round + number) % 2 == 1,
             repeats=repeats,
             sweeps=context.effort.sweeps,
             deep=deep,
         )
         for number in range(count)
     )
-    return [Attempt(context.judge(model.shape), move, model) for move in moves]
+    return [Attempt(Judge.of(context, model.shape), move, model) for move in moves]
 
 
 def _from_columns(context: Context, state: State) -> list[Candidate]:
-    if state.idle:
+    if state.failed_rounds:
         return []
     seed = int(np.random.default_rng(context.seed(state, 0)).integers(2**62))
-    judge = context.judge(state.best.model.shape)
+    judge = Judge.of(context, state.best.model.shape)
     proposal = better_columns(context.problem, state.best.model, judge, seed)
-    if proposal is None:
-        return []
-    best = judge.climb(context.problem, proposal)
-    return [Candidate(best, (SizeTried.of(best.model),))]
+    return [] if proposal is None else [Candidate.of(judge.run_from(context.problem, proposal))]
 
 
-def _best(context: Context, found: list[Candidate]) -> Ascent:
-    return max((each.best for each in found), key=lambda run: context.rule.merit(run.model))
-
-
-def _after(context: Context, state: State, found: list[Candidate], warm: bool) -> State:
-    """Return the state after a round, with the best of what it had and what was found."""
-    if not found:
-        return state.after_round(paid=False)
-    best, before = _best(context, found), state.best.model
-    rise = context.rule.merit(best.model) - context.rule.merit(before)
-    if rise <= 0 or (warm and not _is_worth_the_change(context, best.model, before)):
-        return state.after_round(paid=False)
-    is_patient = context.affords(before.shape, state.round + 2)
-    paying_rise = TUNING.small_rise if is_patient else context.effort.large_rise
-    paid = rise > max(paying_rise * abs(best.model.gain), 0.01)
-    return replace(state, best=best).after_round(paid)
+def _best(context: Context, found: list[Candidate]) -> EMRun:
+    return max((each.best for each in found), key=lambda run: context.rule.objective(run.model))
 
 
 def _is_worth_the_change(context: Context, after: Model, before: Model) -> bool:
-    """Tell whether a warm start should give way. A real log has many optima of one height."""
+    """Tell whether a warm start should be replaced. A real log has many equally good optima."""
     seen = np.flatnonzero(after.column_degrees)
     flows = np.zeros((before.shape[1], after.shape[1]))
     np.add.at(flows, (before.column_labels[seen], after.column_labels[seen]), 1)
     moved = len(seen) - flows.max(1).sum()
     return context.rule.is_clearly_better(after, before, TUNING.nats_to_move_a_column * moved)
+
+
+def _run_in_sample(task: tuple[EMRun, float, int], sample: Sample) -> EMRun:
+    return run_em(sample.problem(exact=True), *task)

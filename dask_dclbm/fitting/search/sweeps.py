@@ -1,4 +1,4 @@
-"""Passes over a working set that keep one label a member, shared among a runtime's threads.
+"""Passes over a sample that keep one label a member, shared among a runtime's threads.
 
 A member's random numbers depend only on the seed and its own number, and blocks are summed as
 integers. So the answer is the same however many threads share the work.
@@ -16,19 +16,19 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.held_out import HeldOutScore, smoothed_log_lifts
-from dask_dclbm.fitting.search.working_set import Outline, WorkingSet
+from dask_dclbm.fitting.samples.search_sample import SampleSummary, SearchSample
 from dask_dclbm.fitting.tuning import TUNING, Sweeps
 from dask_dclbm.model.moves.halving import Direction, upper_halves
 from dask_dclbm.model.moves.merging import OVERLAP_MEMBERS, overlap
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, facing
+from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, oriented
 from dask_dclbm.model.steps.drawing import Draw, count_blocks, integer_scale
 from dask_dclbm.runtime import Runtime
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Handling a member takes about as long as so many of its cells.
+# Handling a member takes about as long as this many of its cells.
 _CELLS_PER_MEMBER = 16
 # Each task is sent all of the other side's labels, so more of them would only load the scheduler.
 _MOST_TASKS = 32
@@ -42,8 +42,8 @@ class _Run:
     start: int
     stop: int
 
-    def cells(self, working: WorkingSet) -> Chunk:
-        return working.sides[self.side].rows(self.start, self.stop)
+    def cells(self, sample: SearchSample) -> Chunk:
+        return sample.sides[self.side].rows(self.start, self.stop)
 
 
 @dataclass(frozen=True)
@@ -71,24 +71,24 @@ class _SplitTask:
 
 
 class Sweeper:
-    """Runs the passes on the working set `handle`, and counts them."""
+    """Runs the passes on the sample `handle`, and counts them."""
 
     def __init__(self, runtime: Runtime, handle: Any, smoothing: float = Sweeps.smoothing) -> None:
         self._runtime, self._handle, self._smoothing = runtime, handle, smoothing
         self._n_tasks = min(runtime.slots, _MOST_TASKS)
         self.n_passes = 0
-        ((self.outline, self._runs),) = self._map(_outline, [self._n_tasks])
+        ((self.summary, self._runs),) = self._map(_summarise, [self._n_tasks])
 
     @cached_property
     def smoothing(self) -> float:
         """The events that are added to each block."""
-        return self._smoothing * self.outline.column_degrees.sum() / self.outline.nnz
+        return self._smoothing * self.summary.column_degrees.sum() / self.summary.nnz
 
     def partition_of(self, model: Model, random: np.random.Generator) -> Partition:
-        """Draw labels from a model of the matrix, which need not know all of the set's columns."""
-        model = self.outline.narrowed(model)
+        """Draw labels from a model of the matrix, which may lack some of the sample's columns."""
+        model = self.summary.for_sample(model)
         # Unknown columns are one more cluster, which all rows like equally.
-        blocks = np.column_stack([model.blocks, model.blocks.sum(1) / self.outline.nnz])
+        blocks = np.column_stack([model.blocks, model.blocks.sum(1) / self.summary.nnz])
         columns = (model.column_labels % blocks.shape[COLUMNS]).astype(np.uint16)
         rows, blocks = self._draw(ROWS, blocks, model.row_sizes, columns, None, random)
         known = blocks[:, :-1].T
@@ -119,7 +119,7 @@ class Sweeper:
         """
         blocks = partition.blocks
         explained = (blocks * smoothed_log_lifts(blocks, self.smoothing)).sum()
-        first = np.maximum(TUNING.temperature_per_nat * explained / np.array(self.outline.shape), 1)
+        first = np.maximum(TUNING.temperature_per_nat * explained / np.array(self.summary.shape), 1)
         return self._swept(partition, np.geomspace(first, TUNING.last_temperature, count), random)
 
     def halves(
@@ -132,23 +132,23 @@ class Sweeper:
         return [answers[at % count][at // count] for at in range(len(clusters))]
 
     def overlaps(self, partition: Partition) -> list[np.ndarray]:
-        """Return, for each side, how far each two of its clusters are one."""
+        """Return, for each side, the overlap of each pair of its clusters."""
         draws = (
-            self._prepared(facing(partition.blocks, side), sizes, partition.labels[1 - side])
+            self._prepared(oriented(partition.blocks, side), sizes, partition.labels[1 - side])
             for side, sizes in enumerate(partition.sizes)
         )
         return self._map(_overlap, list(enumerate(draws)))
 
     def log_lifts(self, partition: Partition) -> np.ndarray:
-        """Return what the labels save on each held-out cell."""
-        return self.outline.held_out.log_lifts(partition, self.smoothing)
+        """Return the nats that the labels save on each held-out cell."""
+        return self.summary.held_out.log_lifts(partition, self.smoothing)
 
     def score(self, partition: Partition) -> HeldOutScore:
-        return self.outline.held_out.mean(self.log_lifts(partition))
+        return self.summary.held_out.mean(self.log_lifts(partition))
 
     @cached_property
     def _scale(self) -> float:
-        return integer_scale(self.outline.column_degrees.sum())
+        return integer_scale(self.summary.column_degrees.sum())
 
     def _swept(
         self, partition: Partition, temperatures: np.ndarray, random: np.random.Generator | None
@@ -156,14 +156,14 @@ class Sweeper:
         """Take a sweep for each line of `temperatures` (sweeps, 2), the rows' and the columns'."""
         for pair, side in product(temperatures, (COLUMNS, ROWS)):
             own, others = partition.labels[side], partition.labels[1 - side]
-            blocks, sizes = facing(partition.blocks, side), partition.sizes_of(side)
+            blocks, sizes = oriented(partition.blocks, side), partition.sizes_of(side)
             drawn = self._draw(side, blocks, sizes, others, own, random, pair[side])
             partition = partition.with_labels(side, *drawn)
         self.n_passes += len(temperatures)
         return partition.without_empty_clusters()
 
     def _prepared(self, blocks: np.ndarray, sizes: np.ndarray, others: np.ndarray) -> Draw:
-        return Draw.of(blocks, sizes, others, self.smoothing, self.outline.degree_corrected)
+        return Draw.of(blocks, sizes, others, self.smoothing, self.summary.degree_corrected)
 
     def _draw(
         self,
@@ -190,38 +190,38 @@ class Sweeper:
         labels, sums = zip(*self._map(_draw, tasks), strict=True)
         return np.concatenate(labels), np.sum(sums, 0) / self._scale
 
-    def _map(self, function: Callable[[T, WorkingSet], R], tasks: Sequence[T]) -> list[R]:
+    def _map(self, function: Callable[[T, SearchSample], R], tasks: Sequence[T]) -> list[R]:
         return self._runtime.map("sweep", function, tasks, self._handle, report=False)
 
 
-def _outline(n_runs: int, working: WorkingSet) -> tuple[Outline, list[list[_Run]]]:
-    """Return the outline, and each side cut into runs of even work."""
+def _summarise(n_runs: int, sample: SearchSample) -> tuple[SampleSummary, list[list[_Run]]]:
+    """Return the summary, and each side divided into runs of equal work."""
     runs = []
     for side in SIDES:
-        indptr = working.sides[side].indptr
+        indptr = sample.sides[side].indptr
         work = indptr + _CELLS_PER_MEMBER * np.arange(len(indptr))
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], n_runs + 1))).tolist()
         runs.append([_Run(side, *ends) for ends in pairwise(cuts)])
-    return working.outline, runs
+    return sample.summary, runs
 
 
-def _draw(task: _DrawTask, working: WorkingSet) -> tuple[np.ndarray, np.ndarray]:
-    return task.draw.labels(task.run.cells(working), task.present, task.seed, task.scale)
+def _draw(task: _DrawTask, sample: SearchSample) -> tuple[np.ndarray, np.ndarray]:
+    return task.draw.labels(task.run.cells(sample), task.present, task.seed, task.scale)
 
 
-def _count(task: _CountTask, working: WorkingSet) -> np.ndarray:
-    return count_blocks(task.run.cells(working), task.labels, task.shape, task.scale)
+def _count(task: _CountTask, sample: SearchSample) -> np.ndarray:
+    return count_blocks(task.run.cells(sample), task.labels, task.shape, task.scale)
 
 
-def _split(task: _SplitTask, working: WorkingSet) -> list[np.ndarray]:
-    return upper_halves(working.sides[task.side], task.clusters, task.direction)
+def _split(task: _SplitTask, sample: SearchSample) -> list[np.ndarray]:
+    return upper_halves(sample.sides[task.side], task.clusters, task.direction)
 
 
-def _overlap(task: tuple[int, Draw], working: WorkingSet) -> np.ndarray:
+def _overlap(task: tuple[int, Draw], sample: SearchSample) -> np.ndarray:
     side, draw = task
-    return overlap(draw.posterior(some_rows(working.sides[side])))
+    return overlap(draw.posterior(some_rows(sample.sides[side])))
 
 
 def some_rows(chunk: Chunk) -> Chunk:
-    """Return evenly spaced rows, enough to settle the overlap of their clusters."""
-    return Chunk.of(chunk.to_scipy()[:: -(-chunk.n_rows // OVERLAP_MEMBERS)])
+    """Return evenly spaced rows, enough to estimate the overlap of their clusters."""
+    return chunk.take(np.arange(0, chunk.n_rows, -(-chunk.n_rows // OVERLAP_MEMBERS)))

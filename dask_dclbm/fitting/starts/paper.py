@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.fitting.em import Problem, RowLabels, given_labels
-from dask_dclbm.fitting.sample import Sample, Sampling, hold_sample
+from dask_dclbm.fitting.problems.base import Problem, RowLabels, given_labels
+from dask_dclbm.fitting.samples.rows import Sample, Sampling, hold_sample
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.starts.streamed import streamed_start
 
@@ -31,7 +31,7 @@ class PaperStart:
         problem, seed = self.problem, self.sampling.seed
         if self.shape == (1, 1):
             return _all_in_one, np.where(problem.column_degrees > 0, 0, -1)
-        if not self.sampling.whole:
+        if not self.sampling.is_everything:
             return streamed_start(problem, self.sample, self.shape, seed)
         sides = [(side, count, seed) for side, count in enumerate(self.shape)]
         rows, columns = problem.runtime.map("spectral start", _label_side, sides, self.sample)

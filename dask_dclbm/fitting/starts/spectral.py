@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.fitting.samples.rows import Sample
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
 from dask_dclbm.runtime.pools import one_thread
 
@@ -63,9 +63,9 @@ def _occupied(matrix: sp.csr_matrix) -> tuple[sp.csr_matrix, np.ndarray, np.ndar
     return sp.csr_matrix((matrix.data, indices, indptr), (len(rows), len(columns))), rows, columns
 
 
-def _spread(vectors: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
+def _spread(vectors: np.ndarray, positions: np.ndarray, length: int) -> np.ndarray:
     spread = np.zeros((length, vectors.shape[1]), np.float32)
-    spread[places] = vectors
+    spread[positions] = vectors
     return spread
 
 
@@ -86,7 +86,7 @@ def _compressed_svd(
     factors = da.linalg.svd_compressed(
         array, rank, iterator, _POWER_ITERATIONS, spare, seed=seed, coerce_signs=False
     )
-    # This is one task of several that run side by side.
+    # This is one task of several that run in parallel.
     return list(map(np.asarray, dask.compute(*factors, scheduler="sync", optimize_graph=False)))
 
 

@@ -12,15 +12,14 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import Chunk, LoadedChunk
-from dask_dclbm.fitting.em import Problem, RowLabels
-from dask_dclbm.fitting.sample import Sample
+from dask_dclbm.fitting.problems.base import Problem, RowLabels
+from dask_dclbm.fitting.samples.rows import Sample
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
-from dask_dclbm.model import kernels
 from dask_dclbm.model.exact_sums import ExactSum
-from dask_dclbm.model.kernels.padding import lanes_for, new_table, padded, padded_width, slices
-from dask_dclbm.model.steps.assignment import product
-from dask_dclbm.model.steps.dense import WHOLE
+from dask_dclbm.model.kernels.padding import padded, padded_width
+from dask_dclbm.model.steps.column_sums import FULL_SHARE, transposed_product
+from dask_dclbm.model.steps.dense import product
 from dask_dclbm.runtime.lazy import lazy_rows
 
 _POWER_ITERATIONS = 6
@@ -48,7 +47,7 @@ def streamed_start(
     vectors, _ = _eigenvectors(problem, gram, guesses.pop(), shape[1])
     columns = spectral.cluster(vectors, degrees > 0, shape[1], seed)
 
-    # The left singular vectors are A V / σ, but for a factor in each row that the sphere drops.
+    # The left singular vectors are A V / σ, up to a factor in each row, which normalising removes.
     root = float(np.sqrt(degrees.sum()))
     gram = _Gram(degrees / root**2, np.full(len(degrees), 1 / root))
     vectors, values = _eigenvectors(problem, gram, guesses.pop(), shape[0])
@@ -78,7 +77,7 @@ def _eigenvectors(
         shared = (padded(basis * gram.scale.astype(np.float32)[:, None]), gram)
         sums = problem.runtime.fold("spectral start", _add_image, add, problem.matrix, shared)
         problem.n_passes += 1
-        return np.divide(sums[:, : basis.shape[1]], WHOLE, dtype=np.float32)
+        return np.divide(sums[:, : basis.shape[1]], FULL_SHARE, dtype=np.float32)
 
     return leading_eigenvectors(apply, guess, count, _POWER_ITERATIONS)
 
@@ -87,13 +86,12 @@ def _add_image(
     total: np.ndarray | None, loaded: LoadedChunk, shared: tuple[np.ndarray, _Gram]
 ) -> np.ndarray:
     (table, gram), chunk = shared, loaded.chunk
-    values, sums = product(chunk, table), new_table(*table.shape)
+    values = product(chunk, table)
     if gram.affinity is not None:
         values *= (spectral.inverse_root(chunk.to_scipy() @ gram.affinity) ** 2)[:, None]
-    for rows, cells in slices(chunk):
-        kernels.scatter(*cells, values[rows], sums, lanes_for(table.shape[1]))
-    # No entry passes 1, so integers hold it, and they add up alike in any order.
-    sums *= (gram.scale * WHOLE).astype(np.float32)[:, None]
+    sums = transposed_product(chunk, values)
+    # No entry is over 1, so they fit in integers, which give the same sum in any order.
+    sums *= (gram.scale * FULL_SHARE).astype(np.float32)[:, None]
     image = np.rint(sums, out=sums).astype(np.int32)
     return image if total is None else np.add(total, image, out=total)
 

@@ -24,10 +24,23 @@ _LEAST_DISPERSION, _MOST_DISPERSION = 1 / 3, 1.8
 def prepare_weighted(
     matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, inherited: Weighting | None
 ) -> Prepared:
-    """Do what `prepare` does, and measure the dispersion that a search needs to know.
+    """Do what `prepare` does, measure the dispersion for the search, and tell the user.
 
     The transform "auto" keeps an `inherited` weighting, and warns if that does not suit the data.
     """
+    prepared = _weighted(matrix, settings, runtime, inherited)
+    for warning in prepared.warnings:
+        runtime.progress(warning)
+    if settings.min_row_degree or settings.min_column_degree:
+        totals = prepared.totals
+        left_out = f"{totals.n_rows_left_out:,} row(s) and {totals.n_columns_left_out:,} column(s)"
+        runtime.progress(Note(f"Left out {left_out} under the least degree; they get cluster -1."))
+    return prepared
+
+
+def _weighted(
+    matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime, inherited: Weighting | None
+) -> Prepared:
     is_auto = settings.transform == "auto"
     prepared = prepare(matrix, settings, runtime, inherited if is_auto else None)
     if settings.search == "none" or prepared.totals.nnz < _FEWEST_CELLS:
@@ -57,18 +70,21 @@ def _with_chosen_weighting(
     if weighting == raw.weighting:
         return replace(raw, n_passes=n_passes)
     runtime.progress(Note(f"{weighting.describe()} --transform none uses them as they are."))
-    tempered = prepare(matrix, settings, runtime, weighting)
+    # After a filter, the degrees that are known are not those that the filter needs.
+    known_degrees = raw.raw_column_degrees if raw.matrix is matrix else None
+    tempered = prepare(matrix, settings, runtime, weighting, known_degrees)
     return replace(tempered, n_passes=n_passes + tempered.n_passes)
 
 
-def _harm_warnings(dispersion: float) -> tuple[str, ...]:
+def _harm_warnings(dispersion: float) -> tuple[Note, ...]:
     if _LEAST_DISPERSION < dispersion < _MOST_DISPERSION:
         return ()
     if dispersion > 1:
         effect = f"{dispersion:,.1f} times too much evidence, so clusters form around noise"
     else:
         effect = f"{1 / dispersion:,.1f} times too little evidence, which hides clusters"
-    return (
+    text = (
         f"This warm start treats the weights as its earlier result did. That gives them {effect}. "
-        "To have them judged afresh, use `dclbm run --cold` once, or fit without a warm start.",
+        "To have them judged afresh, use `dclbm run --cold` once, or fit without a warm start."
     )
+    return (Note(text, warning=True, about="fit"),)

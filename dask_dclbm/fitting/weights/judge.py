@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from dask_dclbm.fitting.held_out import CAP_QUANTILE
 from dask_dclbm.fitting.weights.dispersion import Cells, unfitted_dispersion
 from dask_dclbm.fitting.weights.sample import WeightSample
 from dask_dclbm.fitting.weights.trial import Trial
@@ -15,7 +16,6 @@ from dask_dclbm.runtime import Runtime
 
 # Weights behave as counts if their dispersion is within this factor of that of Poisson counts.
 _COUNT_TOLERANCE = 1.3
-_CAP_QUANTILE = 0.99
 _POWERS, _STARTING_POWER = (1, 0.5, 0.25, 0), 0.5
 # A higher power keeps more of the data, so it wins if its score is within this share of the best.
 _CLOSE_ENOUGH = 0.03
@@ -106,7 +106,7 @@ class WeightJudge:
 
     @cached_property
     def _cap(self) -> float:
-        return float(np.quantile(self._unfaded, _CAP_QUANTILE, method="lower"))
+        return float(np.quantile(self._unfaded, CAP_QUANTILE, method="lower"))
 
     @cached_property
     def _trial(self) -> Trial:

@@ -9,7 +9,7 @@ import numpy as np
 from dask_dclbm.chunks import Chunk, LoadedChunk
 from dask_dclbm.fitting.held_out import expected_without_cell
 from dask_dclbm.fitting.prepare import Prepared
-from dask_dclbm.fitting.sample import RowChoice, Sampling, joined
+from dask_dclbm.fitting.samples.rows import RowChoice, Sampling
 from dask_dclbm.runtime import Runtime
 
 # Random rows with about this many cells are drawn, in enough rows for this many clusters.
@@ -64,7 +64,7 @@ def draw_weight_sample(
     expected = expected_without_cell(
         weights, row_degrees, prepared.column_degrees[columns], totals.total_weight
     )
-    cells = _well_filled_part(joined(parts, np.float64), seed)
+    cells = _well_filled_part(Chunk.stacked(parts, np.float64), seed)
     members = totals.n_active_rows + totals.n_active_columns
     return WeightSample(cells, weights, expected, share * totals.total_weight, members / totals.nnz)
 

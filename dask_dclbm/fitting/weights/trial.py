@@ -9,9 +9,9 @@ import numpy as np
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.held_out import HeldOutCells, HoldOut
+from dask_dclbm.fitting.samples.search_sample import SearchSample, search_sample_of
 from dask_dclbm.fitting.search.moves import Move, Mover
 from dask_dclbm.fitting.search.sweeps import Sweeper
-from dask_dclbm.fitting.search.working_set import WorkingSet, working_set_of
 from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.tuning import Sweeps
 from dask_dclbm.fitting.weights.dispersion import Cells, Labels, unfitted_dispersion
@@ -59,12 +59,12 @@ class Trial:
         training = positions.keeping(self._held_parts < 1)
         self._training_rows = np.diff(training.indptr) > 0
         testing = HeldOutCells(cells.rows[held], cells.columns[held], held)
-        self._positions = working_set_of(True, [(training, testing)])
+        self._positions = search_sample_of(True, [(training, testing)])
 
     def start(self, weighting: Weighting) -> Partition:
         """Cluster the sample from nothing, by halving every cluster again and again."""
         sweeper = self._sweeper(weighting)
-        n_rows, n_columns = sweeper.outline.shape
+        n_rows, n_columns = sweeper.summary.shape
         partition = sweeper.counted(np.zeros(n_rows), np.zeros(n_columns), (1, 1))
         doublings = np.log2(self._sample.nnz / _CELLS_PER_BLOCK) / 2
         return self._split(sweeper, partition, int(np.clip(doublings, 1, _MOST_DOUBLINGS)))
@@ -79,7 +79,7 @@ class Trial:
         sweeper, random = self._sweeper(weighting), np.random.default_rng(self._seed)
         partition = sweeper.counted(*start.labels, start.shape)
         partition = sweeper.swept(sweeper.swept(partition, _SWEEPS_OF_A_WEIGHTING, random), 1, None)
-        if not len(sweeper.outline.held_out.rows):
+        if not len(sweeper.summary.held_out.rows):
             return Outcome(partition, 0, 0)
         scores = [
             scorer.score(scorer.counted(*partition.labels, partition.shape))
@@ -92,13 +92,13 @@ class Trial:
         """Return labels for all of the sample. Members that were held out whole get the first."""
         rows = np.zeros(len(self._training_rows), np.intp)
         rows[self._training_rows] = partition.row_labels
-        columns = np.append(partition.column_labels, 0)[self._positions.outline.places]
+        columns = np.append(partition.column_labels, 0)[self._positions.summary.positions]
         return rows, columns.astype(np.intp)
 
     def _split(self, sweeper: Sweeper, partition: Partition, times: int) -> Partition:
         shape = partition.shape[0] << times, partition.shape[1] << times
         move = Move((self._seed,), sweeps=Sweeps(_SWEEPS_AFTER_DOUBLING, after_merge=0))
-        mover = Mover(sweeper, SizeRule(shape, shape, (False, False)), move)
+        mover = Mover(sweeper, SizeRule.exactly(shape), move)
         for _ in range(times):
             partition = mover.split(partition)
         return partition
@@ -109,7 +109,7 @@ class Trial:
 
     def _sweeper(self, weighting: Weighting) -> Sweeper:
         """Return the passes over the sample's weighted cells, in units of their dispersion."""
-        weights, outline = weighting(self._sample).weights, self._positions.outline
+        weights, summary = weighting(self._sample).weights, self._positions.summary
         training = weights * (1 - self._held_parts)
         measure = unfitted_dispersion if self._is_sparse else self._cells.dispersion
         scale = np.float32(1 / measure(training))
@@ -118,7 +118,7 @@ class Trial:
             replace(side, weights=training[side.weights.astype(np.intp)])
             for side in self._positions.sides
         )
-        cells = outline.held_out.weights.astype(np.intp)
-        held = replace(outline.held_out, weights=weights[cells] * self._held_parts[cells] * scale)
-        outline = replace(outline, column_degrees=by_column.row_degrees(), held_out=held)
-        return Sweeper(SerialRuntime(), WorkingSet((by_row, by_column), outline))
+        cells = summary.held_out.weights.astype(np.intp)
+        held = replace(summary.held_out, weights=weights[cells] * self._held_parts[cells] * scale)
+        summary = replace(summary, column_degrees=by_column.row_degrees(), held_out=held)
+        return Sweeper(SerialRuntime(), SearchSample((by_row, by_column), summary))

@@ -26,7 +26,7 @@ def copy_rows(
     """Copy some rows into the CSR matrix (`starts`, `columns`, `amounts`), and sum both sides.
 
     Column j becomes `features[j]`. The copy numbers only the features that it has, and their count
-    is returned. `places` is −1 for each feature before and after; `used` is room for one more.
+    is returned. `places` is −1 for each feature before and after; `used` is workspace, one longer.
     `column_degrees` comes as zeros.
     """
     filled, n_used, last = 0, 0, len(members) - 1
@@ -68,9 +68,8 @@ def place_rows(
 ) -> None:
     """Turn random `positions` into the main singular vector of the rows' regularised residuals.
 
-    The residuals are the cells less what the degrees, which add up to `total`, predict.
-    `damping` is added to each row's
-    degree, and the mean to each column's. `column_positions` comes as zeros.
+    The residuals are the cells less what the degrees, which add up to `total`, predict. `damping`
+    is added to each row's degree, and the mean to each column's. `column_positions` must be zeros.
     """
     column_damping = float32(total / len(column_degrees))
     for _ in range(iterations):

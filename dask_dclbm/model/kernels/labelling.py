@@ -1,4 +1,4 @@
-"""Steps that know each member by one label, or by a few likely clusters.
+"""The loops of the search, in which each member has one label instead of a posterior.
 
 A row's cells are first counted by their columns' clusters. Its scores are then a sum of rows of a
 table (L, K), which stays in the CPU's cache however large the matrix is. The kernels speak of rows;
@@ -10,7 +10,7 @@ from numpy import float32, ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
 from dask_dclbm.model.kernels import vectors as v
-from dask_dclbm.model.kernels.common import TILE_LANES
+from dask_dclbm.model.kernels.common import TILE_LANES, count_event
 from dask_dclbm.model.kernels.padding import TILE
 
 # A row's noise begins at one of 2^NOISE_BITS places in a table of Gumbel values.
@@ -26,7 +26,7 @@ def draw_labels(
     weights: ndarray,
     column_labels: ndarray,
     table: ndarray,
-    bias: ndarray,
+    log_prior: ndarray,
     inverse_counts: ndarray,
     smoothing: float32,
     noise: ndarray,
@@ -42,7 +42,7 @@ def draw_labels(
     column cluster, so `table` is (L + 1, width). `inverse_counts` (K, L + 1) holds 1 over each
     block's count and over each cluster's; with them a row's own events are taken out of its
     present cluster, unless they are all 0. The events times `scale` are added to the integer
-    `blocks` (K, L). `seen` is room for L + 1 numbers, and `bias` must be the caller's own copy.
+    `blocks` (K, L). `seen` is workspace for L + 1 numbers, and `log_prior` must be writable.
     """
     n_others = len(table) - 1
     counts, amounts = v.scratch(n_others), v.scratch(n_others + 1 + TILE)
@@ -53,7 +53,7 @@ def draw_labels(
         if stop - start < uint64(2 * n_others):
             for cell in range(start, stop):
                 other = column_labels[uint64(indices[cell])]
-                n_seen = _count(counts, seen, n_seen, other, weights[cell])
+                n_seen = count_event(counts, seen, n_seen, other, weights[cell])
         else:
             for cell in range(start, stop):
                 counts[column_labels[uint64(indices[cell])]] += weights[cell]
@@ -76,6 +76,7 @@ def draw_labels(
             logs = v.log(v.load(remaining, at, TILE_LANES))
             change = v.multiply_add(v.load(amounts, at, TILE_LANES), logs, change)
 
+        bias = log_prior[min(row, len(log_prior) - 1)]
         usual_bias = bias[own]
         bias[own] += v.total(change)
         bits = (uint64(row) + uint64(seed)) * uint64(0x9E3779B97F4A7C15)
@@ -87,64 +88,6 @@ def draw_labels(
         labels[row] = label
         for at in range(n_seen):
             blocks[label, seen[at]] += np.int64(amounts[at] * scale)
-
-
-@lean_kernel
-def likely_clusters(
-    indptr: ndarray,
-    indices: ndarray,
-    weights: ndarray,
-    column_indptr: ndarray,
-    column_clusters: ndarray,
-    column_shares: ndarray,
-    table: ndarray,
-    bias: ndarray,
-    no_noise: ndarray,
-    least_odds: float32,
-    seen: ndarray,
-    row_indptr: ndarray,
-    row_clusters: ndarray,
-    row_shares: ndarray,
-    totals: ndarray,
-) -> None:
-    """Take the row step between posteriors in CSR form, with at most `TILE` clusters a row.
-
-    Of the clusters whose numbers are equal modulo `TILE` a row keeps the likeliest, if that has
-    `least_odds` against the very likeliest. Adds Σq, dᵀq and H(q) to `totals` (3, width).
-    """
-    n_others = len(table)
-    counts, amounts = v.scratch(n_others), v.scratch(n_others)
-    tiles, kept = v.scratch(TILE), v.scratch(TILE)
-    zero, filled = v.splat(0, TILE_LANES), uint64(0)
-    for row in range(len(indptr) - 1):
-        n_seen, degree = uint64(0), float32(0)
-        for cell in range(uint64(indptr[row]), uint64(indptr[row + 1])):
-            column, weight = uint64(indices[cell]), weights[cell]
-            first, stop = column_indptr[column], column_indptr[column + uint64(1)]
-            degree += weight
-            for at in range(uint64(first), uint64(stop)):
-                amount = weight * column_shares[at]
-                n_seen = _count(counts, seen, n_seen, column_clusters[at], amount)
-        for at in range(n_seen):
-            amounts[at], counts[seen[at]] = counts[seen[at]], 0
-        if degree > 0:
-            best = _best_scores(seen, amounts, n_seen, table, bias, no_noise, uint64(0), tiles)
-            scores = v.add(best, v.splat(-v.largest(best), TILE_LANES))
-            odds = v.exp(scores)
-            odds = v.where_greater(v.splat(least_odds, TILE_LANES), odds, zero, odds)
-            scale = float32(1) / v.total(odds)
-            totals[2, 0] -= np.log(scale) + scale * v.total(v.multiply(odds, scores))
-            v.store(kept, 0, odds)
-            lanes = v.lanes_reaching(odds, least_odds)
-            while lanes:
-                lane = v.first_lane(lanes)
-                lanes &= lanes - uint64(1)
-                cluster, share = uint64(tiles[lane]) + lane, kept[lane] * scale
-                row_clusters[filled], row_shares[filled] = cluster, share
-                totals[0, cluster] += share
-                totals[1, cluster] += share * degree
-                filled += uint64(1)
-        row_indptr[row + 1] = filled
 
 
 @lean_kernel
@@ -162,16 +105,6 @@ def count_blocks(
         own = labels[row]
         for cell in range(uint64(indptr[row]), uint64(indptr[row + 1])):
             blocks[own, column_labels[uint64(indices[cell])]] += np.int64(weights[cell] * scale)
-
-
-@inlined
-def _count(
-    counts: ndarray, seen: ndarray, n_seen: np.uint64, cluster: int, amount: float32
-) -> np.uint64:
-    """Add a positive amount to a cluster's count, and list the cluster if it is new."""
-    before = counts[cluster]
-    counts[cluster], seen[n_seen] = before + amount, cluster
-    return n_seen + uint64(before == 0)
 
 
 @inlined

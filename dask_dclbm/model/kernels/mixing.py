@@ -1,4 +1,4 @@
-"""The loop that shares out each row over the row clusters."""
+"""The loop that divides each row among the row clusters."""
 
 from numpy import float32, ndarray, uint64
 
@@ -15,7 +15,7 @@ def mix_rows(
     weights: ndarray,
     column_labels: ndarray,
     table: ndarray,
-    bias: ndarray,
+    log_prior: ndarray,
     profiles: ndarray,
     usual_shares: ndarray,
     smoothing: float32,
@@ -25,12 +25,12 @@ def mix_rows(
 ) -> None:
     """Iterate s ∝ s ⊙ P (c / Pᵀs) + αq for each row of `shares` (rows, width).
 
-    c is the row's events by `column_labels`, where L stands for none. Its posterior q comes from
-    `table` (L, width) and `bias`. `profiles` (L, width) is Pᵀ, and `seen` is room for L numbers.
+    c is the row's events by `column_labels`, where L means no label. Its posterior q comes from
+    `table` (L, width) and `log_prior`. `profiles` (L, width) is Pᵀ; `seen` (L,) is workspace.
     """
-    n_others, width = len(table), uint64(len(bias))
+    n_others, width = len(table), uint64(table.shape[1])
     counts, amounts = v.scratch(n_others + 1), v.scratch(n_others)
-    posterior, now, pull = v.scratch(len(bias)), v.scratch(len(bias)), v.scratch(len(bias))
+    posterior, now, pull = v.scratch(width), v.scratch(width), v.scratch(width)
     zero, least = v.splat(0, TILE_LANES), v.splat(1e-12, TILE_LANES)
     for row in range(len(shares)):
         for cell in range(uint64(indptr[row]), uint64(indptr[row + 1])):
@@ -41,7 +41,7 @@ def mix_rows(
                 seen[n_seen], amounts[n_seen] = other, counts[other]
                 n_seen, degree, counts[other] = n_seen + 1, degree + counts[other], 0
 
-        score_clusters(seen, amounts, uint64(n_seen), table, bias, posterior)
+        score_clusters(seen, amounts, uint64(n_seen), table, log_prior, row, posterior)
         best = v.splat(-3e38, TILE_LANES)
         for tile in range(uint64(0), width, uint64(TILE)):
             best = v.maximum(best, v.load(posterior, tile, TILE_LANES))

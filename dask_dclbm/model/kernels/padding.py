@@ -5,13 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
 
 # A tuple whose length, which is part of its Numba type, is the length of a kernel's vectors.
 Lanes = tuple[int, ...]
 Cells = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-# The kernels that work on labels score so many clusters at a time.
+# The kernels that work on labels score this many clusters at a time.
 TILE = 32
 
 _LINE_FLOATS = 16
@@ -82,10 +83,3 @@ def float_cells(chunk: Chunk) -> Cells:
         read_only(chunk.indices),
         read_only(chunk.weights.astype(np.float32, copy=False)),
     )
-
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """Return a read-only view. Numba would otherwise compile a kernel for each mix of the two."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view

@@ -68,7 +68,7 @@ def scatter_cluster(
 ) -> None:
     """Add posteriorᵀ A[rows] × scales to one cluster's integer shares (n,).
 
-    `sums` (n,) is room to work in, and is all zeros before and after.
+    `sums` (n,) is workspace, and is all zeros before and after.
     """
     for at in range(len(rows)):
         v.prefetch(indptr, rows[min(at + 6, len(rows) - 1)], ONE_LINE)
@@ -102,15 +102,15 @@ def share_out(shares: ndarray, first: int, degrees: ndarray) -> ndarray:
 
 @lean_kernel
 def _share_out(
-    shares: ndarray, first: int, degrees: ndarray, wholes: ndarray, events: ndarray
+    shares: ndarray, first: int, degrees: ndarray, totals: ndarray, events: ndarray
 ) -> None:
     for cluster in range(len(shares)):
         some = shares[cluster, first:]
         for column in range(len(degrees)):
             events[cluster, column] = some[column]
-            wholes[column] += events[cluster, column]
+            totals[column] += events[cluster, column]
     for column in range(len(degrees)):
-        wholes[column] = degrees[column] / max(wholes[column], np.float32(1))
+        totals[column] = degrees[column] / max(totals[column], np.float32(1))
     for cluster in range(len(shares)):
         for column in range(len(degrees)):
-            events[cluster, column] *= wholes[column]
+            events[cluster, column] *= totals[column]

@@ -8,9 +8,6 @@ from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD, BLOCK
 from dask_dclbm.model.kernels.padding import Lanes
 
-# So many scores stay in the CPU's cache between `gather` and `softmax`.
-_CACHED_SCORES = 2**17
-
 
 @lean_kernel
 def gather(
@@ -18,13 +15,14 @@ def gather(
     indices: ndarray,
     weights: ndarray,
     table: ndarray,
-    bias: ndarray,
+    log_prior: ndarray,
     scores: ndarray,
     degrees: ndarray,
     lanes: Lanes,
 ) -> None:
-    """Set scores = A table + bias, and degrees = A 1."""
-    width, last = uint64(len(bias)), uint64(len(indices) - 1)
+    """Set scores = A table + log_prior, and degrees = A 1."""
+    width, last = uint64(table.shape[1]), uint64(len(indices) - 1)
+    prior_step = width if len(log_prior) > 1 else uint64(0)
     for row in range(len(indptr) - 1):
         for tile in range(uint64(0), width, uint64(len(lanes))):
             score, degree = v.splat(0, lanes), np.float32(0)
@@ -34,7 +32,8 @@ def gather(
                 entry = v.load(table, uint64(indices[cell]) * width + tile, lanes)
                 score = v.multiply_add(v.splat(weights[cell], lanes), entry, score)
                 degree += weights[cell]
-            v.store(scores, uint64(row) * width + tile, v.add(score, v.load(bias, tile, lanes)))
+            prior = v.load(log_prior, uint64(row) * prior_step + tile, lanes)
+            v.store(scores, uint64(row) * width + tile, v.add(score, prior))
             degrees[row] = degree
 
 
@@ -43,7 +42,7 @@ def softmax(scores: ndarray, degrees: ndarray, totals: ndarray, lanes: Lanes) ->
     """Turn scores into posteriors in place, and return their entropy.
 
     Adds the clusters' sizes to `totals[0]` and their events to `totals[1]`. A row of degree 0
-    becomes all zeros and counts for nothing.
+    becomes all zeros, and is in none of the sums.
     """
     width, step = scores.shape[1], len(lanes)
     partial = v.scratch(2 * width)
@@ -79,27 +78,6 @@ def softmax(scores: ndarray, degrees: ndarray, totals: ndarray, lanes: Lanes) ->
             for cluster in range(width):
                 totals[kind, cluster] += partial[kind * width + cluster]
                 partial[kind * width + cluster] = 0
-    return entropy
-
-
-def row_posterior(
-    indptr: ndarray,
-    indices: ndarray,
-    weights: ndarray,
-    table: ndarray,
-    bias: ndarray,
-    posterior: ndarray,
-    totals: ndarray,
-    lanes: Lanes,
-) -> float:
-    """Set posterior = softmax(A table + bias). See `softmax`."""
-    size = BLOCK * max(_CACHED_SCORES // (BLOCK * len(bias)), 1)
-    degrees = np.empty(size, np.float32)
-    entropy = 0.0
-    for first in range(0, len(indptr) - 1, size):
-        rows, scores = indptr[first : first + size + 1], posterior[first : first + size]
-        gather(rows, indices, weights, table, bias, scores, degrees, lanes)
-        entropy += softmax(scores, degrees[: len(rows) - 1], totals, lanes)
     return entropy
 
 

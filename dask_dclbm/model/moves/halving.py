@@ -12,7 +12,7 @@ from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.kernels import directions as kernels
 from dask_dclbm.model.kernels.padding import float_cells
 
-# Where quiet members may stand out, this many events are added to each degree.
+# In a standardised direction, this many events are added to each degree to damp the noise.
 _FEW_EVENTS = 10
 
 
@@ -22,10 +22,10 @@ class Direction:
 
     Attributes
     ----------
-    features : (n,) the group of each column, or None for the columns themselves. Groups show most
-        where the other side is well clustered. Single columns also show two groups of rows that
-        the other side has not told apart either.
-    standardised : measure members in standard deviations, so that quiet ones can stand out too
+    features : (n,) the group of each column, or None for the columns themselves. Groups work best
+        where the other side is well clustered. Single columns can also separate rows that differ
+        only within a cluster of the other side.
+    standardised : measure members in standard deviations, so that those of low degree count too
     """
 
     iterations: int
@@ -54,13 +54,13 @@ def upper_halves(
         count, n_cells = len(members), lengths[members].sum()
         starts, columns = np.empty(count + 1, np.uint32), np.empty(n_cells, np.uint32)
         amounts, degrees = np.empty(n_cells, np.float32), np.empty(count, np.float32)
-        column_degrees, room = np.zeros((2, min(n_cells, chunk.n_columns)), np.float32)
+        column_degrees, workspace = np.zeros((2, min(n_cells, chunk.n_columns)), np.float32)
         copy = starts, columns, amounts, degrees
         n_used = kernels.copy_rows(*cells, members, features, places, used, *copy, column_degrees)
         total = float(degrees.sum())
         damping = np.float32(_FEW_EVENTS if direction.standardised else total / count)
         how, positions = (total, damping, direction.iterations), starting_positions[members]
-        kernels.place_rows(*copy, column_degrees[:n_used], *how, room, positions)
+        kernels.place_rows(*copy, column_degrees[:n_used], *how, workspace, positions)
         if direction.standardised:
             positions *= np.sqrt(degrees + damping)
         halves.append(members[_upper_part(positions)])

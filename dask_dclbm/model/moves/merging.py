@@ -1,4 +1,4 @@
-"""Merge clusters, the cheapest pair first. The block sums and the sizes suffice."""
+"""Merge clusters, the cheapest pair first. This needs only the block sums and the sizes."""
 
 from __future__ import annotations
 
@@ -6,33 +6,32 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dask_dclbm.model import kernels
+from dask_dclbm.model.kernels.counting import shared_entropy
 from dask_dclbm.model.parameters import Model, penalty
-from dask_dclbm.model.partition import COLUMNS, ROWS, facing
-from dask_dclbm.model.posteriors import whole
+from dask_dclbm.model.partition import COLUMNS, ROWS, oriented
 
-# So many members settle an overlap.
+# An overlap is estimated from this many members.
 OVERLAP_MEMBERS = 3_000
 # Costs are worked out for about this many blocks at a time, which stay in the CPU's cache.
 _BLOCKS_AT_ONCE = 2**15
 
 
 def overlap(posterior: np.ndarray) -> np.ndarray:
-    """Return how far each two clusters are one: 0 if no member is in doubt, 1 if all are 50:50.
+    """Return the overlap of each pair of clusters: 0 if members are certain, 1 if all are 50:50.
 
-    Merging two clusters saves the cost of telling them apart, but gives up the entropy of their
-    members' doubt. This is the ratio of the two.
+    Merging two clusters saves the nats that tell their members apart, but loses the entropy of the
+    posterior between them. The overlap is the loss divided by the saving.
     """
     sizes = posterior.sum(0, dtype=np.float64)
     saved = _telling_apart(sizes[:, None], sizes)
-    return np.minimum(kernels.shared_entropy(posterior) / np.maximum(saved, 1e-30), 1)
+    return np.minimum(shared_entropy(posterior) / np.maximum(saved, 1e-30), 1)
 
 
 @dataclass
 class Merger:
     """Merges clusters step by step. The lists have an entry for ROWS and one for COLUMNS.
 
-    `groups` gives the present number of each of the first clusters.
+    `groups` gives the present number of each of the original clusters.
     """
 
     blocks: np.ndarray
@@ -50,7 +49,7 @@ class Merger:
         """Begin with a model's clusters. With no `row_overlap`, rows count as certain."""
         rows = np.zeros((model.shape[ROWS],) * 2) if row_overlap is None else row_overlap
         seen = np.flatnonzero(model.column_degrees)
-        columns = overlap(whole(model.column_posterior, seen[:: -(-len(seen) // OVERLAP_MEMBERS)]))
+        columns = overlap(model.columns.take(seen[:: -(-len(seen) // OVERLAP_MEMBERS)]).toarray())
         sizes = [model.row_sizes, model.column_sizes]
         return cls(model.blocks, sizes, [rows, columns], model.degree_corrected)
 
@@ -81,7 +80,7 @@ class Merger:
             costs[gone] = costs[:, gone] = costs[kept, kept] = np.inf
         if not left.all():
             among = np.ix_(left, left)
-            self.blocks = facing(pairs.blocks[left], side)
+            self.blocks = oriented(pairs.blocks[left], side)
             self.sizes[side], self.overlaps[side] = pairs.sizes[left], pairs.overlaps[among]
             self.groups[side] = (np.cumsum(left) - 1)[survivors][self.groups[side]]
             self._known_costs = {side: costs[among]}
@@ -91,7 +90,7 @@ class Merger:
         return model.regrouped(*self.groups)
 
     def _pairs(self, side: int) -> _Pairs:
-        blocks = np.array(facing(self.blocks, side), order="C")
+        blocks = np.array(oriented(self.blocks, side), order="C")
         sizes, overlaps = self.sizes[side].copy(), self.overlaps[side].copy()
         return _Pairs(blocks, sizes, overlaps, self.degree_corrected)
 
@@ -107,7 +106,7 @@ class Merger:
 
 
 class _Pairs:
-    """One side's clusters while they merge. A cluster that has gone keeps its place."""
+    """One side's clusters while they merge. A cluster that was merged away keeps its row."""
 
     def __init__(
         self, blocks: np.ndarray, sizes: np.ndarray, overlaps: np.ndarray, degree_corrected: bool
@@ -134,7 +133,7 @@ class _Pairs:
         self._fits[kept] = self._fit(self.blocks[kept], self.sizes[kept])
 
     def _fit(self, blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Return each cluster's log-likelihood, but for a term that no merge changes."""
+        """Return each cluster's log-likelihood, up to a term that no merge changes."""
         events = blocks.sum(-1)
         exposure = events if self._degree_corrected else sizes
         return np.vecdot(blocks, _log(blocks)) - events * _log(exposure)

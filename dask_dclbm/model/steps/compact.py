@@ -1,78 +1,62 @@
-"""A row step for hundreds of clusters, in which every member has only a few likely ones.
+"""A half-step on chunks for hundreds of clusters, of which each member keeps only the likely ones.
 
-It needs no table of rows or columns times clusters, beyond the sums that it returns. The bound
-holds for any posterior of the rows, so the gain after such a step is still a true one.
+It stands in for `DenseStep` where that one's table would be large. The bound holds for any
+posterior, so the gain is still a true one. `PackedStep` keeps too few clusters for this purpose:
+on real logs it ends over 1% lower.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
+from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
-from dask_dclbm.model.kernels import labelling as kernels
-from dask_dclbm.model.kernels.padding import TILE, float_cells, padded_width, read_only, tiled
-from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.posteriors import whole
-from dask_dclbm.model.steps.dense import RowSums
-from dask_dclbm.model.steps.drawing import noise
-from dask_dclbm.model.steps.scorers import NEVER, cluster_scorer
-from dask_dclbm.model.steps.spreading import add_shares_by_cluster
+from dask_dclbm.model.kernels.compact import MOST_CLUSTERS, update_rows
+from dask_dclbm.model.kernels.padding import float_cells, padded_width, tiled
+from dask_dclbm.model.posteriors import Posterior
+from dask_dclbm.model.priors import NEVER
+from dask_dclbm.model.steps.half_step import HalfStep
 
-# A cluster with smaller odds against a member's likeliest is left out of its posterior.
+# A member drops any cluster with less than this share of its likeliest cluster's probability.
 _LEAST_ODDS = 3e-3
 
 
 @dataclass(frozen=True)
-class CompactRowStep:
-    """The columns' likely clusters as the three arrays of CSR, and the scores (L, K) and (K,)."""
+class CompactStep:
+    """A half-step with the likely clusters of the `others`, as the three arrays of a CSR matrix."""
 
-    columns: tuple[np.ndarray, np.ndarray, np.ndarray]
-    table: np.ndarray
-    bias: np.ndarray
+    step: HalfStep
+    others: tuple[np.ndarray, np.ndarray, np.ndarray]
 
     @classmethod
-    def of(cls, model: Model) -> CompactRowStep:
-        posterior, scorer = whole(model.column_posterior), cluster_scorer(model)
-        least = np.where(model.column_degrees > 0, posterior.max(1) * _LEAST_ODDS, np.inf)
-        kept = np.flatnonzero(posterior >= least.astype(np.float32)[:, None])
-        (columns, clusters), shares = np.divmod(kept, posterior.shape[1]), posterior.ravel()[kept]
-        shares /= np.bincount(columns, shares)[columns]
-        indptr = np.searchsorted(columns, np.arange(len(posterior) + 1)).astype(np.uint32)
-        count = scorer.n_clusters
-        return cls(
-            (indptr, clusters.astype(np.uint16), shares),
-            scorer.table[:, :count],
-            scorer.bias[:count],
-        )
+    def of(cls, step: HalfStep, others: Posterior) -> CompactStep:
+        values = others.toarray()
+        least = np.where(others.known, values.max(1) * _LEAST_ODDS, np.inf).astype(np.float32)
+        kept = np.flatnonzero(values >= least[:, None])
+        (members, clusters), shares = np.divmod(kept, values.shape[1]), values.ravel()[kept]
+        shares /= np.bincount(members, shares)[members]
+        indptr = np.searchsorted(members, np.arange(len(values) + 1)).astype(np.uint32)
+        return cls(step, (indptr, clusters.astype(np.uint16), shares))
 
-    def added_to(self, total: RowSums | None, chunk: Chunk, scales: np.ndarray) -> RowSums:
-        """Take the step on a chunk and add its sums to `total`, which is used up."""
-        count, bias = len(self.bias), tiled(self.bias, NEVER)
-        indptr, totals = np.zeros(chunk.n_rows + 1, np.int32), np.zeros((3, len(bias)))
-        clusters = np.empty(TILE * chunk.n_rows, np.int32)
+    def update(self, chunk: Chunk) -> tuple[sp.csr_matrix, np.ndarray]:
+        """Return the rows' posterior (rows, K) and its sums, as `normalised` describes them."""
+        count, (starts, *cells) = self.step.n_clusters, float_cells(chunk)
+        indptr, sums = np.zeros(chunk.n_rows + 1, np.int32), np.zeros((3, padded_width(count)))
+        clusters = np.empty(MOST_CLUSTERS * chunk.n_rows, np.int32)
         shares = np.empty(len(clusters), np.float32)
-        kernels.likely_clusters(
-            *float_cells(chunk),
-            *map(read_only, self.columns),
-            tiled(self.table),
-            bias,
-            noise(len(bias), False),
-            np.float32(_LEAST_ODDS),
-            np.empty(len(self.table) + 1, np.uint32),
-            indptr,
-            clusters,
-            shares,
-            totals,
-        )
-        filled = slice(indptr[-1])
-        posterior = sp.csr_matrix((shares[filled], clusters[filled], indptr), (chunk.n_rows, count))
-        by_cluster = posterior.tocsc()
-        spans = (slice(*ends) for ends in pairwise(by_cluster.indptr))
-        likely = ((by_cluster.indices[span], by_cluster.data[span]) for span in spans)
-        sums = RowSums.extended(total, count, chunk.n_columns, totals[:, : padded_width(count)])
-        add_shares_by_cluster(sums.shares, chunk, likely, scales)
-        return sums
+        for rows, log_prior in self.step.prior.in_batches(chunk.n_rows, chunk.features):
+            update_rows(
+                (starts[rows.start : rows.stop + 1], *cells),
+                tuple(map(read_only, self.others)),
+                tiled(self.step.table),
+                tiled(log_prior, NEVER),
+                np.float32(np.log(_LEAST_ODDS)),
+                np.empty(len(self.step.table) + 1, np.uint32),
+                (indptr[rows.start :], clusters, shares),
+                sums,
+            )
+        arrays = shares[: indptr[-1]], clusters[: indptr[-1]], indptr
+        return sp.csr_matrix(arrays, (chunk.n_rows, count)), sums

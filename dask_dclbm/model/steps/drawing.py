@@ -1,8 +1,8 @@
 """The search's E step: draw each member's label, given the labels of the other side.
 
-Taking the likeliest label would stick in the first optimum. A member is also judged by blocks from
-which its own events are left out, or it would stay in any small cluster that it has shaped itself.
-So clusters that the data do not support lose their members.
+Always taking the likeliest label would end in the first local optimum. A member is scored by blocks
+without its own events, or it would stay in any small cluster that it has shaped itself.
+In this way, clusters that the data do not support lose their members.
 
 The functions speak of rows; give them the transpose for columns.
 """
@@ -15,10 +15,12 @@ from functools import cache
 import numpy as np
 from scipy.special import softmax
 
+from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.kernels import labelling as kernels
-from dask_dclbm.model.kernels.padding import float_cells, read_only, tiled
-from dask_dclbm.model.steps.scorers import NEVER
+from dask_dclbm.model.kernels.padding import float_cells, tiled
+from dask_dclbm.model.priors import NEVER, LogPrior
+from dask_dclbm.model.steps.half_step import HalfStep
 
 
 @dataclass(frozen=True)
@@ -28,14 +30,13 @@ class Draw:
     Attributes
     ----------
     counts : (K, L + 1) each block's smoothed events, and each cluster's
-    log_prior : (K,) the score of a row with no events
     log_rates : (K,) what each event adds to a score, beside its block's share
     temperature : scores are divided by this before the draw
     """
 
     column_labels: np.ndarray
     counts: np.ndarray
-    log_prior: np.ndarray
+    prior: LogPrior
     log_rates: np.ndarray
     smoothing: float
     temperature: float = 1.0
@@ -51,13 +52,12 @@ class Draw:
     ) -> Draw:
         """Prepare the draw for clusters of `sizes` (K,). `smoothing` is added to each block."""
         counts = np.column_stack([blocks + smoothing, (blocks + smoothing).sum(1)])
-        log_prior = np.log(sizes, out=np.full(len(sizes), NEVER), where=sizes > 0)
-        log_rates = np.zeros(len(sizes))
+        prior, log_rates = LogPrior.of_shares(sizes), np.zeros(len(sizes))
         if not degree_corrected:
             # A row's degree is then Poisson, with its cluster's mean.
             rates = counts[:, -1] / np.maximum(sizes, 1e-3)
-            log_prior, log_rates = log_prior - (rates - rates.min()), np.log(rates / rates.min())
-        return cls(column_labels, counts.astype(np.float32), log_prior, log_rates, smoothing)
+            prior, log_rates = prior.shifted(rates.min() - rates), np.log(rates / rates.min())
+        return cls(column_labels, counts.astype(np.float32), prior, log_rates, smoothing)
 
     def labels(
         self, chunk: Chunk, present: np.ndarray | None, seed: int | None, scale: float
@@ -67,33 +67,36 @@ class Draw:
         `present` are the labels from which the blocks were counted, if these rows are in them.
         Row i draws with `seed` + i; with no seed it takes its likeliest cluster.
         """
-        scores, bias = self._log_shares(), tiled(self.log_prior, NEVER)
+        scores = self._log_shares()
         table = tiled(np.vstack([scores, np.zeros(len(self.counts), np.float32)]))
         inverses = np.zeros_like(self.counts) if present is None else 1 / self.counts
         labels = np.zeros(chunk.n_rows, np.uint16) if present is None else present.copy()
-        blocks = np.zeros(scores.T.shape, np.int64)
-        kernels.draw_labels(
-            *float_cells(chunk),
-            read_only(self.column_labels),
-            table,
-            bias,
-            np.ascontiguousarray(inverses),
-            np.float32(self.smoothing),
-            noise(len(bias), seed is not None) * np.float32(self.temperature),
-            seed or 0,
-            np.float32(scale),
-            np.empty(len(table), np.uint32),
-            labels,
-            blocks,
-        )
+        blocks, (indptr, *cells) = np.zeros(scores.T.shape, np.int64), float_cells(chunk)
+        for rows, log_prior in self.prior.in_batches(chunk.n_rows, chunk.features):
+            kernels.draw_labels(
+                indptr[rows.start :],
+                *cells,
+                read_only(self.column_labels),
+                table,
+                tiled(log_prior, NEVER),
+                np.ascontiguousarray(inverses),
+                np.float32(self.smoothing),
+                _gumbel_noise(table.shape[1], seed is not None) * np.float32(self.temperature),
+                (seed or 0) + rows.start,
+                np.float32(scale),
+                np.empty(len(table), np.uint32),
+                labels[rows],
+                blocks,
+            )
         return labels, blocks
 
     def posterior(self, chunk: Chunk) -> np.ndarray:
-        """Return the whole posterior (rows, K) of a few rows, with their own events left in."""
+        """Return the dense posterior (rows, K) of a few rows, with their own events left in."""
         table = self._log_shares()
         clusters = self.column_labels[chunk.indices].astype(np.int32)
         events = replace(chunk, indices=clusters, n_columns=len(table)).to_scipy().toarray()
-        return softmax(events @ table + self.log_prior.astype(np.float32), axis=1)
+        scores = HalfStep(table, self.prior).scores(events, chunk.features)
+        return softmax(scores[:, : table.shape[1]], axis=1)
 
     def _log_shares(self) -> np.ndarray:
         """Return (L, K) what an event in each column cluster adds to each score."""
@@ -115,7 +118,7 @@ def count_blocks(
 
 
 @cache
-def noise(width: int, random: bool) -> np.ndarray:
+def _gumbel_noise(width: int, random: bool) -> np.ndarray:
     """Return the quantiles of the Gumbel distribution in a fixed random order, or as many zeros."""
     count = 2**kernels.NOISE_BITS + width
     shares = (np.random.default_rng(0).permutation(count) + 0.5) / count

@@ -12,15 +12,15 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import ROWS
-from dask_dclbm.model.steps.assignment import Assignment, RowAssigner, row_assigner
+from dask_dclbm.model.steps.assignment import Assignment, RowAssigner
 from dask_dclbm.model.steps.mixing import Mixer
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """The model that was fitted, and for a cut, `groups` (K,): where each row cluster is in it.
+    """The model that was fitted and, for a cut, the `groups` (K,) that its row clusters are in.
 
-    A cut's own blocks would put many rows elsewhere than the tree does.
+    A cut assigns rows with the fitted model, as its own blocks would often disagree with the tree.
     """
 
     model: Model
@@ -28,7 +28,7 @@ class Predictor:
 
     def assigner(self) -> Callable[[Chunk], Assignment]:
         """Return what assigns a chunk's rows."""
-        assigner = row_assigner(self.model)
+        assigner = RowAssigner.of(self.model)
         return assigner if self.groups is None else partial(_assign, assigner, self.groups)
 
     def mixer(self, smoothing: float) -> Callable[[Chunk], sp.csr_matrix]:

@@ -17,18 +17,18 @@ from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.trees.moves import Nesting, improve, log_likelihoods
 from dask_dclbm.model.trees.tree import Level, Tree, cut_groups
 
-# The coarsest suggested cut has about so many clusters, and within these limits.
+# The coarsest suggested cut has about this many clusters, and within these limits.
 _TOP_SIZE, _TOP_RANGE = 8, (5, 12)
-# Each further one has about so many times as many.
+# Each further one aims at this many times the last, and stays within these multiples.
 _STEP, _STEP_RANGE = 4, (2, 8)
 # Cuts of these sizes are improved whether they are suggested or not.
 _USUAL_SIZES = (8, 32)
 # The share of the log-likelihood ratio that a move must add to undo an earlier tree's grouping.
 _GAIN_TO_CHANGE = 0.01
 # A cluster's mass is its exposure to this power. At 1 the costs follow the log-likelihood, which
-# parts large groups before it tells small ones apart, and so hides the levels of a true hierarchy.
+# splits large groups before it tells small ones apart, and so hides the levels of a true hierarchy.
 _MASS_POWER = 2 / 3
-# Stands for the exposure of an empty cluster.
+# This replaces the exposure of an empty cluster.
 _NO_EXPOSURE = 1e-30
 
 
@@ -41,15 +41,15 @@ class Ancestry:
 
 
 def build_trees(
-    model: Model, tied: bool = False, ancestries: Sequence[Ancestry | None] = (None, None)
+    model: Model, ancestries: Sequence[Ancestry | None] = (None, None)
 ) -> tuple[Tree, Tree]:
     """Return the rows' tree and the columns', with clusters numbered by their position.
 
-    With `tied` both are one. With `ancestries` they keep the suggested sizes of earlier trees, and
-    their grouping unless another is clearly better.
+    A tied model has one tree for both. With `ancestries`, the trees keep the suggested sizes of
+    earlier trees, and also their grouping unless another is clearly better.
     """
     blocks, exposures = model.blocks, (model.row_exposure, model.column_exposure)
-    if tied:
+    if model.tied:
         sides = [_Side(np.hstack([blocks, blocks.T]), np.mean(exposures, axis=0), ancestries[0])]
     else:
         sides = list(map(_Side, (blocks, blocks.T), exposures, ancestries))

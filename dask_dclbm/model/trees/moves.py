@@ -10,10 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Finer cuts gain little from moves and take long. Their clusters move as wholes.
+from dask_dclbm.model.partition import sum_by_group
+
+# Finer cuts gain little from moves and take long. They change only with the coarser cuts.
 _LARGEST_CUT = 64
 _MOST_ROUNDS = 12
-# A smaller share of the events, in nats, is rounding.
+# A gain of fewer nats for each event is rounding error.
 _ROUNDING = 1e-9
 
 
@@ -27,7 +29,7 @@ class Nesting:
 
 
 def log_likelihoods(clusters: np.ndarray) -> np.ndarray:
-    """Return each cluster's log-likelihood, but for a term that no grouping changes.
+    """Return each cluster's log-likelihood, up to a term that no grouping changes.
 
     The last axis holds a cluster's events in each block, and then its exposure.
     """
@@ -54,11 +56,14 @@ def _improve_side(own: Nesting, other: Nesting | None, least_gain: float) -> boo
         return False
     views = [
         np.column_stack(
-            [_sums(own.blocks.T, other.groups[level]).T if other else own.blocks, own.exposure]
+            [
+                sum_by_group(own.blocks.T, other.groups[level]).T if other else own.blocks,
+                own.exposure,
+            ]
         )
         for level in range(depth)
     ]
-    top = _sums(views[0], own.groups[0])
+    top = sum_by_group(views[0], own.groups[0])
     ratio = log_likelihoods(top).sum() - log_likelihoods(top.sum(0))
     threshold = max(least_gain * ratio, _ROUNDING * own.blocks.sum())
     moved = False
@@ -78,7 +83,7 @@ def _move(
     level = len(views) - 1
     homes = _parents(units, cuts[level])
     ancestors = [_parents(cuts[level], groups) for groups in cuts[: level + 1]]
-    tables = [_sums(view, units) for view in views]
+    tables = [sum_by_group(view, units) for view in views]
     terms = list(zip(tables, ancestors, strict=True))
     scores = np.sum([_joining_gains(table, up[homes])[:, up] for table, up in terms], axis=0)
     targets = scores.argmax(1)
@@ -86,7 +91,7 @@ def _move(
     gains[np.bincount(homes)[homes] == 1] = 0
 
     def fit(places: np.ndarray) -> float:
-        return sum(log_likelihoods(_sums(table, up[places])).sum() for table, up in terms)
+        return sum(log_likelihoods(sum_by_group(table, up[places])).sum() for table, up in terms)
 
     # Each gain holds for one move alone. Fewer are made at once until they gain together.
     movers, before = np.argsort(-gains, kind="stable")[: np.sum(gains > threshold)], fit(homes)
@@ -101,8 +106,8 @@ def _move(
 
 
 def _joining_gains(units: np.ndarray, homes: np.ndarray) -> np.ndarray:
-    """Return (units, clusters) what each unit adds to each cluster as that is without it."""
-    clusters = _sums(units, homes)
+    """Return (units, clusters) the log-likelihood that each unit adds by being in each cluster."""
+    clusters = sum_by_group(units, homes)
     fits = log_likelihoods(clusters)
     gains = log_likelihoods(clusters + units[:, None]) - fits
     without = log_likelihoods(np.maximum(clusters[homes] - units, 0))
@@ -115,7 +120,3 @@ def _parents(finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
     parents = np.empty(finer.max() + 1, np.int64)
     parents[finer] = coarser
     return parents
-
-
-def _sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    return np.eye(groups.max() + 1)[groups].T @ values

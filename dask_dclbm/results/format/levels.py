@@ -29,7 +29,7 @@ def numbered_trees(
     from dask_dclbm.runtime.pools import one_thread  # Loads Dask, which readers do not need.
 
     with one_thread():
-        rows, columns = build_trees(model, tied, ancestries)
+        rows, columns = build_trees(model, ancestries)
     return (
         rows.with_level(Level(numbering.rows, numbering.next_row)),
         columns.with_level(Level(numbering.columns, numbering.next_column)),

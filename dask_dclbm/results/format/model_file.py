@@ -62,7 +62,7 @@ def encode_model(saved: SavedModel) -> dict[str, bytes]:
     import zarr
     from zarr.codecs import BloscCodec
 
-    values = to_arrays(Model, saved.model)
+    values = to_arrays(saved.model)
     arrays = {name: value for name, value in values.items() if value.ndim}
     attributes = {
         "scalars": {name: values[name].item() for name in values if name not in arrays},
@@ -96,7 +96,7 @@ def decode_model(content: Mapping[str, bytes]) -> SavedModel:
     ids = pa.LargeStringArray.from_buffers(
         len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(text)
     )
-    model = from_arrays(Model, arrays | attributes["scalars"])
+    model = from_arrays(arrays | attributes["scalars"])
     numbering = Numbering.from_json(attributes["numbering"])
     named = (field.name for field in fields(Weighting) if field.name in attributes)
     return SavedModel(model, ids, Weighting(**{key: attributes[key] for key in named}), numbering)

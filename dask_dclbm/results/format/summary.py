@@ -56,7 +56,7 @@ def _format_version(fit: Fit) -> int:
     """Return the oldest format that holds the fit, so that earlier releases open what they can."""
     if fit.settings.transform == "auto":
         return 3
-    return 2 if isinstance(fit.model.column_posterior, PackedPosterior) else 1
+    return 2 if isinstance(fit.model.columns, PackedPosterior) else 1
 
 
 def clusters_of(model: Model, trees: Trees, profile: Profile) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from operator import add
 import numpy as np
 import pyarrow as pa
 
+from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.model.kernels.padding import read_only
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.format.members import merge_members, strongest_members
 from dask_dclbm.results.format.profile import (

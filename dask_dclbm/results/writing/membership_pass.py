@@ -114,12 +114,12 @@ def _mix_rows(loaded: LoadedChunk, job: _RowJob) -> tuple[dict[str, str], Bundle
 
 
 def _choose_smoothing(group: _ColumnGroup, mixer: Mixer) -> float:
-    counts = group.counts(len(mixer.table))[:: -(-len(group.ids) // _COLUMNS_TO_CHOOSE)]
+    counts = group.counts(len(mixer.profiles))[:: -(-len(group.ids) // _COLUMNS_TO_CHOOSE)]
     return mixer.best_smoothing(counts)
 
 
 def _mix_columns(group: _ColumnGroup, job: _Job) -> dict[str, str]:
-    counts = group.counts(len(job.mixer.table)).sum(1)
+    counts = group.counts(len(job.mixer.profiles)).sum(1)
     table = _share_out(job, group.ids, Chunk.of(sp.csr_matrix(counts)), group.labels)
     return _write(job, file_names.MEMBERSHIPS["columns"], group.number, table)
 

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from dask_dclbm.model.steps.packed_steps import PackedStep, by_slot
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import entr, softmax
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.posteriors import PackedPosterior
-from dask_dclbm.model.steps.packed_steps import PackedStep, by_slot
 
 
 def packed(random, count, n_clusters):

@@ -1,0 +1,172 @@
+"""Project the memory of a fit with dense posteriors, which grows with columns × clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dask_dclbm.chunks import ChunkedMatrix
+from dask_dclbm.fitting.plans.plan import DRIVER_LIBRARIES, Plan, require_memory
+from dask_dclbm.fitting.samples.rows import Sampling
+from dask_dclbm.fitting.sizes import Shape, SizeRule
+from dask_dclbm.fitting.starts.spectral import SPARE_VECTORS
+from dask_dclbm.fitting.tuning import TUNING
+from dask_dclbm.model.kernels.padding import padded_width
+from dask_dclbm.options.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
+from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.budget import chunk_memory
+from dask_dclbm.runtime.machine import machine_memory
+from dask_dclbm.runtime.threads import ThreadRuntime
+
+# Measured bytes of a start, for each cell of the sample and for each value of a singular vector.
+# The paper's start works in float64, on the sample and on its transpose.
+_REGULARISED_START, _PAPER_START = (44, 24), (62, 36)
+_LEAST_VECTORS = 20  # Dask's SVD never carries fewer.
+# A cell of the large sample is in its chunk's part, in the rows, in the columns, and in the copy
+# that is made while those are built or split: an index and a weight each, and the rows' labels.
+_LARGE_SAMPLE_CELL = 36
+# The share of a worker's usable memory that the large sample may take.
+_LARGE_SAMPLE_SHARE = 0.7
+_LEAST_SAMPLE = 200_000
+# These count the float32 tables of columns × clusters that are in memory at once. In a pass: the
+# scores, their aligned copy, a chunk's sums and the running total.
+_PASS_TABLES = 4
+# In a candidate: the model that it began with and its best, besides those of a pass.
+_CANDIDATE_TABLES = 6
+# In the driver: the best model, the candidates or the totals that arrive, and the checkpoint.
+_DRIVER_TABLES = 12
+# Those of the driver that stay in memory while tasks run.
+_HELD_TABLES = 2
+# Tables with a row for each row of a chunk: the posterior, and the lists of its likely rows.
+_ROW_TABLES = 2
+# Tempering adds a float32 weight to each cell, and a second sum of degrees for each column.
+_TEMPERED_CELL, _TEMPERED_COLUMN = 4, 16
+
+
+@dataclass(frozen=True)
+class DenseMemory:
+    """The needs of one fit, while each worker also holds `reserved` bytes for other purposes."""
+
+    matrix: ChunkedMatrix
+    settings: FitSettings
+    runtime: Runtime
+    reserved: int = 0
+
+    def plan(self, least_cap: int = DEFAULT_CAP) -> Plan:
+        """Return the plan, or raise InputError if the fit cannot fit.
+
+        `--max-clusters auto` must have memory for at least `least_cap` clusters a side.
+        """
+        matrix, runtime, auto_cap = self.matrix, self.runtime, self._auto_cap(least_cap)
+        shape, cells = self.rule(auto_cap).ceiling, self._sample_cells(1)
+        in_pass, shared = self._pass_task(shape), self._shared(shape)
+        # Threads are given up before the sample is, so that more cores never weaken the search.
+        runtime.limit_threads(max(in_pass, self._search_task(cells)), shared)
+        budget, available = runtime.budget, runtime.budget.usable - shared
+        while self._search_task(cells) > available // budget.threads and cells > _LEAST_SAMPLE:
+            cells = max(cells * 15 // 16, _LEAST_SAMPLE)
+        large_cells = max(self._large_sample_cells(shape, available), cells)
+        if large_cells < min(1.5 * cells, matrix.nnz + matrix.n_rows):
+            large_cells = cells
+        large = _LARGE_SAMPLE_CELL * large_cells // budget.threads if large_cells > cells else 0
+        task = max(in_pass, self._search_task(cells), large) + shared // budget.threads
+        what = f"{matrix.n_columns:,} columns with up to {max(shape)} clusters a side"
+        advice = "or ask for fewer clusters (-k, -l, --max-clusters) or use fewer columns"
+        if self.settings.search == "none":
+            advice = "or use --search quick, which needs no table of columns × clusters"
+        require_memory(budget, task, self._driver(shape), what, advice)
+        memory = task, self.cache(task, cell_bytes=12), self._driver(shape)
+        return Plan(matrix, self.settings, budget, shape, *memory, auto_cap, cells, large_cells)
+
+    def fits(self, least_cap: int = DEFAULT_CAP, cells_per_column: int = 0) -> bool:
+        """Tell whether there is memory for the fit, on the fewest threads that the runtime allows.
+
+        The sample is the smallest that a plan may have, or has `cells_per_column`.
+        """
+        cells = max(_LEAST_SAMPLE, cells_per_column * self.matrix.n_columns)
+        search = self._search_task(min(cells, self._sample_cells(1)))
+        return self._fits(self.rule(least_cap).ceiling, search)
+
+    def rule(self, auto_cap: int = DEFAULT_CAP) -> SizeRule:
+        return SizeRule.of(self.settings, (self.matrix.n_rows, self.matrix.n_columns), auto_cap)
+
+    def labelling(self, shape: Shape) -> int:
+        """Return the bytes of the largest chunk in a row step, without the columns' tables."""
+        return chunk_memory(self.matrix, _ROW_TABLES * self._table_row(shape)) + self.tempering
+
+    @property
+    def tempering(self) -> int:
+        """The bytes that a task takes in addition if the weights are tempered."""
+        cells = max(source.nnz for source in self.matrix.sources)
+        needed = _TEMPERED_CELL * cells + _TEMPERED_COLUMN * self.matrix.n_columns
+        return needed if self.settings.transform == "auto" else 0
+
+    def cache(self, task: int, cell_bytes: int, copies: int = 1) -> int:
+        """Return the bytes of the chunks that a worker caches, beside tasks of this size."""
+        budget, matrix = self.runtime.budget, self.matrix
+        cell_bytes += _TEMPERED_CELL * (self.settings.transform == "auto")
+        everything = copies * (cell_bytes * matrix.nnz + 8 * matrix.n_rows)
+        return min(budget.cache_memory(task), -(-budget.threads * everything // self.runtime.slots))
+
+    def _fits(self, shape: Shape, search_task: int = 0) -> bool:
+        tasks = self.runtime.fewest_threads * max(self._pass_task(shape), search_task)
+        on_workers = tasks + self._shared(shape) <= self.runtime.budget.usable
+        return on_workers and self._driver(shape) <= machine_memory()
+
+    def _auto_cap(self, least: int) -> int:
+        if self.settings.max_clusters != "auto":
+            return least
+        caps = range(HIGHEST_AUTO_CAP, least, -DEFAULT_CAP)
+        return next((cap for cap in caps if self._fits(self.rule(cap).ceiling)), least)
+
+    def _table_row(self, shape: Shape) -> int:
+        """Return the bytes of a table's row, with space for spare vectors or for splits."""
+        size = max(shape)
+        spare = SPARE_VECTORS if self.settings.search == "none" else min(size, SPARE_VECTORS)
+        return 4 * padded_width(size + spare)
+
+    def _table(self, shape: Shape) -> int:
+        return self.matrix.n_columns * self._table_row(shape)
+
+    def _pass_task(self, shape: Shape) -> int:
+        return self.labelling(shape) + _PASS_TABLES * self._table(shape)
+
+    def _shared(self, shape: Shape) -> int:
+        """Return the bytes beside a worker's tasks. On threads, the driver is in that process."""
+        with_driver = isinstance(self.runtime, ThreadRuntime)
+        return self.reserved + with_driver * _HELD_TABLES * self._table(shape)
+
+    def _driver(self, shape: Shape) -> int:
+        return DRIVER_LIBRARIES + _DRIVER_TABLES * self._table(shape)
+
+    def _sample_cells(self, factor: int) -> int:
+        """Return the size of a sample, counting a row as one cell, before any memory limit."""
+        everything = self.matrix.nnz + self.matrix.n_rows
+        for_columns = TUNING.sample_cells_per_column * self.matrix.n_columns
+        wanted = factor * max(TUNING.sample_cells, for_columns)
+        return everything if everything <= 1.5 * wanted else wanted
+
+    def _large_sample_cells(self, shape: Shape, available: int) -> int:
+        if self.settings.search == "none":
+            return 0
+        has_many = max(shape) > 2 * DEFAULT_CAP
+        wanted = self._sample_cells(
+            TUNING.large_sample_if_fine if has_many else TUNING.large_sample
+        )
+        return min(wanted, int(_LARGE_SAMPLE_SHARE * available) // _LARGE_SAMPLE_CELL)
+
+    def _search_task(self, cells: int) -> int:
+        """Return the peak of a task that starts from a sample of `cells` cells, or searches it."""
+        matrix, settings, shape = self.matrix, self.settings, self.rule().cap
+        sampling = Sampling.of(matrix, cells, shape[0], settings.seed)
+        is_paper = settings.search == "none"
+        runs_paper_start = is_paper or (sampling.is_everything and not settings.chooses_sizes)
+        cell_bytes, value_bytes = _PAPER_START if runs_paper_start else _REGULARISED_START
+        rank = max(shape) if is_paper else min(max(shape), TUNING.start_size)
+        rows = min(matrix.n_rows * sampling.row_rate, cells)
+        members = min(rows + matrix.n_columns * sampling.column_rate, rows + cells)
+        start = members * value_bytes * max(rank + SPARE_VECTORS, _LEAST_VECTORS)
+        start += _HELD_TABLES * self._table(shape)  # An earlier start's answer may not be sent yet.
+        row_tables = 2 * _ROW_TABLES * rows * self._table_row(shape)
+        return int(
+            cells * cell_bytes + max(start, _CANDIDATE_TABLES * self._table(shape) + row_tables)
+        )

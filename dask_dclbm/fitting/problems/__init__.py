@@ -1,0 +1,1 @@
+"""An iteration of EM as passes over a matrix: dense or sharded, untied or tied."""

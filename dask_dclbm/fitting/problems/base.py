@@ -1,0 +1,88 @@
+"""What all problems share: a matrix, the runtime of its passes, and a count of those."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.priors import label_features
+from dask_dclbm.runtime import Runtime
+
+# Gives the label of each row of a chunk, or −1 where it is not known.
+RowLabels = Callable[[LoadedChunk], np.ndarray]
+
+# Float32 arithmetic can lower the gain by this many nats, for each event and each member.
+_FLOAT32_ERROR = 1e-6
+# Rounding posteriors to their likeliest clusters can lower the gain by this share of itself.
+_APPROXIMATION_ERROR = 1e-3
+
+
+class Problem:
+    """A matrix to fit. Subclasses decide where the column step runs."""
+
+    # Whether the column step is a pass over shards, with packed posteriors.
+    is_sharded = False
+
+    def __init__(
+        self,
+        matrix: ChunkedMatrix,
+        column_degrees: np.ndarray,
+        degree_corrected: bool,
+        runtime: Runtime,
+    ) -> None:
+        self.matrix = matrix
+        self.column_degrees = column_degrees
+        self.degree_corrected = degree_corrected
+        self.runtime = runtime
+        self.n_passes = 0
+
+    def iterate(self, model: Model) -> Model:
+        """Take the row step, the column step and the M step."""
+        raise NotImplementedError
+
+    def from_labels(self, rows: RowLabels, columns: np.ndarray, shape: tuple[int, int]) -> Model:
+        """Take the M step for given labels, in one pass."""
+        raise NotImplementedError
+
+    def start_from(self, model: Model) -> Model:
+        """Return a model of these columns as an untied start for EM, with the right posterior."""
+        model = model.with_packed_columns() if self.is_sharded else model.with_dense_columns()
+        if model.tied:  # A node that only sends has a cluster, which its empty column must lose.
+            received = np.where(model.column_degrees > 0, np.arange(len(model.columns)), -1)
+            model = replace(model.with_columns(received), tied=False)
+        return model.without_empty_blocks()
+
+    def is_approximate(self, model: Model) -> bool:
+        """Tell whether an iteration from this model drops members' unlikely clusters."""
+        return self.is_sharded
+
+    def rounding(self, model: Model) -> float:
+        """Return the nats by which rounding alone may lower the gain in an iteration."""
+        count = model.total_weight + model.row_sizes.sum() + model.column_sizes.sum()
+        share = _APPROXIMATION_ERROR if self.is_approximate(model) else 0
+        return _FLOAT32_ERROR * count + share * abs(model.gain)
+
+    def hold(self, pick: Callable[..., Any], join: Callable[[list], Any], shared: Any) -> Any:
+        """Leave the joined picks of all chunks on the workers, in one pass; see `Runtime.hold`."""
+        self.n_passes += 1
+        return self.runtime.hold("sample", pick, join, self.matrix, shared)
+
+    def take_pass_count(self) -> int:
+        """Return the passes since the last call."""
+        count, self.n_passes = self.n_passes, 0
+        return count
+
+
+def given_labels(labels: np.ndarray, loaded: LoadedChunk) -> np.ndarray:
+    """Return a chunk's part of the labels of all rows."""
+    return labels[loaded.rows]
+
+
+def with_labels(labels: RowLabels, n_clusters: int, loaded: LoadedChunk) -> Chunk:
+    """Return a chunk with its rows' labels as features, for `HalfStep.of_labels`."""
+    return replace(loaded.chunk, features=label_features(labels(loaded), n_clusters))

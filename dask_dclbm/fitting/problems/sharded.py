@@ -1,0 +1,138 @@
+"""An iteration in two passes with packed posteriors: over the row chunks, and over the shards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import add
+
+import numpy as np
+
+from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
+from dask_dclbm.fitting.held_out import ValidationRows
+from dask_dclbm.fitting.problems.base import Problem, RowLabels, with_labels
+from dask_dclbm.fitting.problems.shards import Sharding, by_column, interleaved
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import COLUMNS, ROWS
+from dask_dclbm.model.posteriors import PackedPosterior
+from dask_dclbm.model.steps.half_step import HalfStep
+from dask_dclbm.model.steps.packed import PackedStep, PackedSums
+from dask_dclbm.runtime import Runtime
+
+Update = Callable[[LoadedChunk], tuple[PackedPosterior, PackedSums]]
+
+
+class ShardedProblem(Problem):
+    """A matrix whose column step runs on the workers. Its shards are written below `folder`."""
+
+    is_sharded = True
+
+    def __init__(
+        self,
+        matrix: ChunkedMatrix,
+        column_degrees: np.ndarray,
+        degree_corrected: bool,
+        runtime: Runtime,
+        folder: str,
+    ) -> None:
+        super().__init__(matrix, column_degrees, degree_corrected, runtime)
+        self.folder = folder
+
+    def iterate(self, model: Model, left_out: ValidationRows | None = None) -> Model:
+        """Take the row step, an M step, the column step and another M step.
+
+        Rows that are `left_out` become unknown members, so the columns learn nothing from them.
+        """
+        step = PackedStep.of(HalfStep.of(model, ROWS), PackedPosterior.of(model.columns), model.pi)
+        rows, halfway = self._update_rows(model, step, partial(_update, step, left_out))
+        step = PackedStep.of(HalfStep.of(halfway, COLUMNS), rows, model.rho)
+        parts, sums = self.update_all(partial(_update, step, None), self._shards)
+        (blocks,), sizes, entropy = step.totals(sums)
+        return replace(
+            halfway,
+            blocks=np.ascontiguousarray(blocks.T),
+            column_sizes=sizes,
+            columns=PackedPosterior(interleaved(parts), model.rho),
+            column_degrees=self.column_degrees,
+            column_entropy=entropy,
+        )
+
+    def from_labels(self, rows: RowLabels, columns: np.ndarray, shape: tuple[int, int]) -> Model:
+        columns = np.where(self.column_degrees > 0, columns, -1)
+        sizes = np.bincount(columns[columns >= 0], minlength=shape[COLUMNS]).astype(np.float64)
+        posterior = PackedPosterior.of_labels(columns, sizes / sizes.sum())
+        degrees, equal_sizes = self.column_degrees, np.ones(shape[ROWS])
+        model = Model(np.ones(shape), equal_sizes, sizes, posterior, degrees, self.degree_corrected)
+        step = PackedStep.of(HalfStep.of_labels(*shape[::-1]), posterior, model.pi)
+        return self._update_rows(model, step, partial(_update_labelled, step, rows))[1]
+
+    def update_all(
+        self, update: Update, matrix: ChunkedMatrix
+    ) -> tuple[list[np.ndarray], PackedSums]:
+        """Return each chunk's packed posterior, in order, and the sums of all. Takes one pass."""
+        self.n_passes += 1
+        total = self.runtime.fold("iterate", _fold_step, add, matrix, update, report=False)
+        return [total.parts[position] for position in range(len(total.parts))], total.sums
+
+    def write_shards(self, sharding: Sharding) -> ChunkedMatrix:
+        """Write a copy of the matrix below the folder, in one pass."""
+        self.n_passes += 1
+        return sharding.write(self.matrix, self.folder, self.runtime)
+
+    def _update_rows(
+        self, model: Model, step: PackedStep, update: Update
+    ) -> tuple[PackedPosterior, Model]:
+        parts, sums = self.update_all(update, self.matrix)
+        (blocks,), sizes, entropy = step.totals(sums)
+        after = replace(model, blocks=blocks, row_sizes=sizes, row_entropy=entropy)
+        return PackedPosterior(np.concatenate(parts), step.background), after
+
+    @cached_property
+    def _shards(self) -> ChunkedMatrix:
+        return self.write_shards(Sharding(by_column, self.matrix.n_columns, self.matrix.n_rows))
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """The iterations of a sharded problem without its validation rows."""
+
+    problem: ShardedProblem
+    validation: ValidationRows
+
+    def iterate(self, model: Model) -> Model:
+        return self.problem.iterate(model, self.validation)
+
+    def rounding(self, model: Model) -> float:
+        return self.problem.rounding(model)
+
+
+@dataclass(frozen=True)
+class _Updated:
+    parts: dict[int, np.ndarray]
+    sums: PackedSums
+
+    def __add__(self, other: _Updated) -> _Updated:
+        return _Updated(self.parts | other.parts, self.sums + other.sums)
+
+
+def _fold_step(total: _Updated | None, loaded: LoadedChunk, update: Update) -> _Updated:
+    posterior, sums = update(loaded)
+    updated = _Updated({loaded.position: posterior.packed}, sums)
+    return updated if total is None else total + updated
+
+
+def _update(
+    step: PackedStep, left_out: ValidationRows | None, loaded: LoadedChunk
+) -> tuple[PackedPosterior, PackedSums]:
+    chunk = loaded.chunk
+    if left_out:
+        is_kept = np.repeat(~left_out.among(loaded), np.diff(chunk.indptr))
+        chunk = replace(chunk, weights=np.multiply(chunk.weights, is_kept, dtype=np.float32))
+    return step.update(chunk)
+
+
+def _update_labelled(
+    step: PackedStep, labels: RowLabels, loaded: LoadedChunk
+) -> tuple[PackedPosterior, PackedSums]:
+    return step.update(with_labels(labels, len(step.background), loaded))

@@ -1,0 +1,159 @@
+"""A copy of a matrix by column, in scratch files, so that both steps can be a pass over chunks.
+
+Shard s of S has the columns s, s + S, s + 2S and so on, which evens out their cells.
+"""
+
+from __future__ import annotations
+
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from dask_dclbm import files
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, ids_between, token_of
+from dask_dclbm.errors import InputError
+from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, set_aside
+
+# A shard has about as many cells as a chunk, and at most this many members.
+_MOST_MEMBERS = 2**18
+
+# For each cell of a chunk, or more than one: the member that gets it, which kind of cell it is
+# to that member, the member at its other end, and its weight.
+Entries = tuple[np.ndarray, np.ndarray | int, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Shard:
+    """A source whose chunk has a row for each kind of cell of each of its members."""
+
+    indptr: Bucket
+    cells: Bucket | None
+    n_others: int
+    token: str
+
+    @property
+    def n_rows(self) -> int:
+        return self.indptr.n_records - 1
+
+    @property
+    def nnz(self) -> int:
+        return self.cells.n_records if self.cells else 0
+
+    def load(self) -> Chunk:
+        none: dict[str, np.ndarray] = {
+            "other": np.empty(0, np.int32),
+            "weight": np.empty(0, np.uint8),
+        }
+        cells = self.cells.read() if self.cells else none
+        return Chunk(self.indptr.read()["start"], cells["other"], cells["weight"], self.n_others)
+
+    def row_ids(self) -> pa.Array:
+        return ids_between(None, 0, self.n_rows)()
+
+
+@dataclass(frozen=True)
+class Sharding:
+    """How `entries` of a matrix's chunks make shards of `n_members` with `n_kinds` of cells."""
+
+    entries: Callable[[LoadedChunk], Entries]
+    n_members: int
+    n_others: int
+    n_kinds: int = 1
+
+    def write(self, matrix: ChunkedMatrix, folder: str, runtime: Runtime) -> ChunkedMatrix:
+        """Write the shards below `folder`, in one pass. The caller deletes that afterwards."""
+        wanted = len(matrix.sources) * min(self.n_kinds, 2), -(-self.n_members // _MOST_MEMBERS)
+        exchange = Exchange(files.join(folder, "cells"), min(max(wanted), self.n_members))
+        bundles = runtime.map_chunks("shard", _send, matrix, (self, exchange))
+        token = token_of(matrix.token, folder, self.n_kinds)
+        tasks = [
+            _Gathering(bucket, len(range(at, self.n_members, exchange.n_buckets)), f"{token}-{at}")
+            for at, bucket in enumerate(exchange.regroup(bundles, runtime))
+        ]
+        shards = runtime.map("shard", _gather, tasks, (self.n_kinds, self.n_others, folder))
+        files.discard(exchange.folder)
+        ids = ids_between(None, 0, self.n_others)
+        return ChunkedMatrix(tuple(shards), self.n_others, token, ids)
+
+
+def by_column(loaded: LoadedChunk) -> Entries:
+    """Give each cell to its column."""
+    chunk = loaded.chunk
+    rows = np.arange(loaded.rows.start, loaded.rows.stop, dtype=np.int32)
+    return chunk.indices, 0, rows.repeat(np.diff(chunk.indptr)), chunk.weights
+
+
+def interleaved(parts: list[np.ndarray]) -> np.ndarray:
+    """Put the shards' packed posteriors in the order of their members."""
+    joined = np.empty(sum(map(len, parts)), np.uint64)
+    # A few rows of every shard at a time stay in the processor's cache.
+    for start in range(0, len(parts[0]), 2**12):
+        block = joined[start * len(parts) : (start + 2**12) * len(parts)]
+        for number, part in enumerate(parts):
+            block[number :: len(parts)] = part[start : start + 2**12].view(np.uint64)[:, 0]
+    return joined[:, None].view(np.uint16)
+
+
+@contextmanager
+def shard_folder(checkpoint: str | None, parents: Sequence[str], runtime: Runtime) -> Iterator[str]:
+    """Yield an empty folder that all workers see, and delete it afterwards.
+
+    It lies in `checkpoint`, or else in one of `parents`, or else in the temporary folder.
+    """
+    name = f".dclbm-shards-{uuid.uuid4().hex[:12]}"
+    folders = [files.join(parent, name) for parent in (*parents, tempfile.gettempdir())]
+    if checkpoint:
+        folders = [files.join(checkpoint, "shards")]
+        files.discard(folders[0])  # A driver that was killed may have left it.
+    for folder in folders:
+        try:
+            try:
+                files.write_atomically(files.join(folder, "started"), b"")
+                runtime.require_visible(files.join(folder, "started"))
+            except (InputError, OSError):
+                if folder == folders[-1]:
+                    raise
+                continue
+            yield folder
+            return
+        finally:
+            files.discard(folder)
+
+
+@dataclass(frozen=True)
+class _Gathering:
+    cells: Bucket
+    n_members: int
+    token: str
+
+
+def _send(loaded: LoadedChunk, shared: tuple[Sharding, Exchange]) -> Bundle:
+    sharding, exchange = shared
+    members, kinds, others, weights = sharding.entries(loaded)
+    within = members // np.int32(exchange.n_buckets)
+    shards = (members - within * exchange.n_buckets).astype(np.min_scalar_type(exchange.n_buckets))
+    within *= sharding.n_kinds
+    within += kinds
+    weights = weights if weights.itemsize < 4 else weights.astype(np.float32, copy=False)
+    return exchange.write({"row": within, "other": others, "weight": weights}, shards)
+
+
+def _gather(task: _Gathering, shared: tuple[int, int, str]) -> Shard:
+    n_kinds, n_others, folder = shared
+    indptr, cells = np.zeros(task.n_members * n_kinds + 1, np.int64), None
+    if records := task.cells.read():
+        # A table with a row for each record has no repeated cell, and its transpose sorts them.
+        lines = records["weight"], records["row"], np.arange(len(records["row"]) + 1, dtype="i4")
+        by_row = sp.csr_matrix(lines, (len(records["row"]), len(indptr) - 1)).tocsc()
+        indptr[:] = by_row.indptr
+        cells = set_aside(
+            folder, {"other": records["other"][by_row.indices], "weight": by_row.data}
+        )
+    return Shard(set_aside(folder, {"start": indptr}), cells, n_others, task.token)

@@ -1,0 +1,1 @@
+"""The parts of a matrix that are small enough to search."""

@@ -1,0 +1,119 @@
+"""The core of a matrix: its busiest columns, and mostly its busiest rows. The search runs on that.
+
+A random sample of a matrix with millions of columns has too few events in each to cluster it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from operator import add
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, token_of
+from dask_dclbm.fitting.held_out import ValidationRows, uniform_by_row
+from dask_dclbm.fitting.problems.base import Problem
+from dask_dclbm.fitting.tuning import TUNING
+
+# A chunk of the core has this many cells and rows together.
+CHUNK_WORK = 2**20
+# All rows of more cells than this have the same chance of being chosen.
+_LONG_ROW = 1_000
+
+
+@dataclass(frozen=True)
+class CoreSize:
+    """The most columns and cells that there is memory for."""
+
+    n_columns: int
+    n_cells: int
+
+
+@dataclass(frozen=True)
+class Core:
+    """A small matrix, and (n,) where each of the large one's columns is in it, or −1."""
+
+    matrix: ChunkedMatrix
+    positions: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """`chosen` has a bit for each column. A row of c such cells is taken with `chances[c]`."""
+
+    chosen: np.ndarray
+    chances: np.ndarray
+    longest: int
+    seed: int
+    left_out: ValidationRows | None
+
+
+def draw_core(problem: Problem, size: CoreSize, seed: int, left_out: ValidationRows | None) -> Core:
+    """Draw the core in two passes. Without degree correction, busy members get no preference."""
+    matrix, runtime = problem.matrix, problem.runtime
+    columns = _columns(problem, size.n_columns, seed)
+    chosen = np.packbits(columns, bitorder="little")
+    lengths = runtime.fold("core", _count_lengths, add, matrix, chosen)
+    longest = max(_LONG_ROW, 2 * size.n_cells // int(lengths[1:].sum()))
+    chances = _chances(lengths, size.n_cells, 2 * problem.degree_corrected, longest)
+    parts = runtime.map_chunks(
+        "core", _pick, matrix, _Choice(chosen, chances, longest, seed, left_out)
+    )
+    problem.n_passes += 2
+    positions = np.where(columns, np.cumsum(columns, dtype=np.int32) - 1, np.int32(-1))
+    cells = Chunk.stacked(parts)
+    shape = cells.n_rows, np.count_nonzero(columns)
+    core = sp.csr_matrix((cells.weights, positions[cells.indices], cells.indptr), shape)
+    token = token_of(matrix.token, size, seed, left_out, problem.degree_corrected)
+    return Core(replace(from_scipy(core, chunk_nnz=CHUNK_WORK), token=token), positions)
+
+
+def _columns(problem: Problem, most: int, seed: int) -> np.ndarray:
+    """Mark the fewest columns that have enough of the events."""
+    degrees = problem.column_degrees
+    priorities = degrees.astype(np.float32)
+    if not problem.degree_corrected:
+        priorities = (priorities > 0) * (
+            1 + np.random.default_rng(seed).random(len(priorities), np.float32)
+        )
+    most = min(most, int(np.count_nonzero(priorities)))
+    candidates = np.flatnonzero(priorities >= np.partition(priorities, -most)[-most])
+    # Ties are broken at random, since the columns' order may follow their clusters.
+    candidates = np.random.default_rng(seed).permutation(candidates)
+    ranked = candidates[np.argsort(-priorities[candidates], kind="stable")[:most]]
+    enough = np.searchsorted(np.cumsum(degrees[ranked]), TUNING.core_events * degrees.sum())
+    chosen = np.zeros(len(degrees), bool)
+    chosen[ranked[: max(enough, TUNING.core_columns)]] = True
+    return chosen
+
+
+def _chances(n_rows: np.ndarray, n_cells: int, power: int, longest: int) -> np.ndarray:
+    """Return the chances, by a `power` of a row's length, that give at most `n_cells` cells."""
+    lengths = np.arange(len(n_rows), dtype=np.float64)
+    cells = n_rows * np.append(lengths[:-1], longest)
+    for factor in 0.98 ** np.arange(2_000):
+        chances = np.minimum(factor * lengths**power, 1) * (lengths > 0)
+        if chances @ cells <= n_cells:
+            break
+    return chances
+
+
+def _in_core(chunk: Chunk, chosen: np.ndarray) -> Chunk:
+    bits = chosen[chunk.indices >> 3] >> (chunk.indices.astype(np.uint8) & 7)
+    return chunk.keeping((bits & 1).view(bool))
+
+
+def _count_lengths(total: np.ndarray | None, loaded: LoadedChunk, chosen: np.ndarray) -> np.ndarray:
+    lengths = np.diff(_in_core(loaded.chunk, chosen).indptr).clip(max=_LONG_ROW)
+    counts = np.bincount(lengths, minlength=_LONG_ROW + 1)
+    return counts if total is None else total + counts
+
+
+def _pick(loaded: LoadedChunk, choice: _Choice) -> Chunk:
+    chunk = _in_core(replace(loaded.chunk, raw=None), choice.chosen)
+    chances = choice.chances[np.diff(chunk.indptr).clip(max=_LONG_ROW)]
+    if choice.left_out:
+        chances[choice.left_out.among(loaded)] = 0
+    rows = np.flatnonzero(uniform_by_row(loaded, choice.seed) < chances)
+    return chunk.take(rows, choice.longest)

@@ -1,0 +1,144 @@
+"""A sample of the rows, small enough for one worker to hold. A small matrix is its own sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
+from dask_dclbm.fitting.held_out import uniform_by_row
+from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.problems.base import Problem
+from dask_dclbm.fitting.problems.dense import DenseProblem
+from dask_dclbm.model.kernels.padding import padded
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import batches
+from dask_dclbm.model.steps.assignment import RowAssigner
+from dask_dclbm.model.steps.dense import product
+from dask_dclbm.runtime import SerialRuntime
+
+# If a sample would have fewer rows for each cluster, it takes more rows and only some columns.
+_ROWS_PER_CLUSTER = 100
+# The part of a stratified sample that goes to the rows that the model explains worst.
+_MISFIT_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some rows with float32 weights, and the column degrees (n,) among those rows."""
+
+    chunk: Chunk
+    column_degrees: np.ndarray
+    degree_corrected: bool
+
+    def problem(self, exact: bool = False) -> DenseProblem:
+        """Return the sample as a matrix whose passes run in the calling task."""
+        chunk, corrected = self.chunk, self.degree_corrected
+        source = HeldChunk(chunk, "sample", ids_between(None, 0, chunk.n_rows))
+        column_ids = ids_between(None, 0, chunk.n_columns)
+        matrix = ChunkedMatrix((source,), chunk.n_columns, "sample", column_ids)
+        return DenseProblem(matrix, self.column_degrees, corrected, SerialRuntime(), exact)
+
+    @cached_property
+    def by_row(self) -> sp.csr_matrix:
+        return self.chunk.to_scipy()
+
+    @cached_property
+    def by_column(self) -> sp.csr_matrix:
+        return self.by_row.T.tocsr()
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How to draw about `cells` cells: a share of the rows, and if necessary of the columns."""
+
+    cells: int
+    row_rate: float
+    column_rate: float
+    seed: int
+
+    @classmethod
+    def of(
+        cls, totals: Totals | ChunkedMatrix, cells: int, n_row_clusters: int, seed: int
+    ) -> Sampling:
+        """Choose the rates for a matrix of these sizes, in which a row counts as one more cell."""
+        everything = totals.nnz + totals.n_rows
+        n_rows = totals.n_active_rows if isinstance(totals, Totals) else totals.n_rows
+        rate = min(cells / everything, 1.0)
+        row_rate = min(max(rate, _ROWS_PER_CLUSTER * n_row_clusters / n_rows), 1.0)
+        return cls(min(cells, everything), row_rate, rate / row_rate, seed)
+
+    @property
+    def is_everything(self) -> bool:
+        """Whether the sample is the matrix itself."""
+        return self.row_rate == self.column_rate == 1
+
+
+@dataclass(frozen=True)
+class RowChoice:
+    """Chooses rows uniformly, or if it has a model, equally from that model's clusters."""
+
+    sampling: Sampling
+    strata: tuple[RowAssigner, Model] | None = None
+
+    @classmethod
+    def stratified(cls, sampling: Sampling, model: Model) -> RowChoice:
+        """Choose as many rows of a small cluster as of a large one, and those that fit worst."""
+        return cls(sampling, (RowAssigner.of(model), model))
+
+    def take(self, loaded: LoadedChunk) -> tuple[Chunk, np.ndarray]:
+        """Return a chunk's part of the sample, and the positions of its rows in the chunk."""
+        chunk, sampling = replace(loaded.chunk, raw=None), self.sampling
+        if sampling.is_everything or not chunk.n_rows:
+            return chunk, np.arange(chunk.n_rows)
+        chosen = self._chosen(loaded)
+        if sampling.column_rate < 1:
+            columns = np.random.default_rng([sampling.seed, 1]).random(chunk.n_columns, np.float32)
+            chunk = chunk.keeping((columns < sampling.column_rate)[chunk.indices])
+        chosen = np.flatnonzero(chosen & (np.diff(chunk.indptr) > 0))
+        # Without a limit, one giant row would decide the size of the sample.
+        return chunk.take(chosen, most_cells=max(sampling.cells // 8, 1)), chosen
+
+    def _chosen(self, loaded: LoadedChunk) -> np.ndarray:
+        chunk, rate = loaded.chunk, self.sampling.row_rate
+        uniform = uniform_by_row(loaded, self.sampling.seed)
+        if self.strata is None:
+            return uniform < rate
+        assigner, model = self.strata
+        columns = padded(model.column_posterior)
+        columns[~model.columns.known] = 0
+        parts = (chunk.rows(at.start, at.stop) for at in batches(chunk.n_rows, max(model.shape)))
+        judged = [_misfit(part, assigner, model, columns) for part in parts]
+        labels, misfit = (np.concatenate(values) for values in zip(*judged, strict=True))
+        equally = uniform * model.pi[labels] * len(model.pi) < rate
+        return equally | (misfit > np.quantile(misfit, 1 - rate * _MISFIT_SHARE))
+
+
+def hold_sample(problem: Problem, sampling: Sampling) -> Any:
+    """Leave a uniform sample on the workers, in one pass, and return its handle."""
+    return problem.hold(_pick, partial(_join, problem.degree_corrected), RowChoice(sampling))
+
+
+def _pick(loaded: LoadedChunk, choice: RowChoice) -> Chunk:
+    return choice.take(loaded)[0]
+
+
+def _join(degree_corrected: bool, parts: list[Chunk]) -> Sample:
+    chunk = Chunk.stacked(parts)
+    degrees = np.bincount(chunk.indices, chunk.weights, chunk.n_columns)
+    return Sample(chunk, degrees, degree_corrected)
+
+
+def _misfit(
+    chunk: Chunk, assigner: RowAssigner, model: Model, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's cluster, and its largest excess over that cluster's usual profile."""
+    labels, profiles = assigner(chunk).labels, product(chunk, columns)[:, : model.shape[1]]
+    usual = (model.lift * model.column_exposure).astype(np.float32)
+    degrees = profiles.sum(1, keepdims=True)
+    expected = usual[labels] * degrees
+    return labels, ((profiles - expected) / np.sqrt(expected + degrees / 20 + 1e-30)).max(1)

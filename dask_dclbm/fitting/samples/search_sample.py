@@ -1,0 +1,116 @@
+"""A sample as the search works on it: by row and by column, with some cells held out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dask_dclbm.chunks import Chunk, LoadedChunk
+from dask_dclbm.fitting.held_out import HeldOutCells, HoldOut
+from dask_dclbm.fitting.problems.base import Problem
+from dask_dclbm.fitting.samples.rows import RowChoice, Sample
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import Partition
+from dask_dclbm.model.posteriors import DensePosterior
+
+
+@dataclass(frozen=True)
+class SampleSummary:
+    """A search sample without its cells, which is small enough for the driver.
+
+    Attributes
+    ----------
+    positions : (n,) where each of the matrix's columns is in the sample, or −1
+    column_degrees : of the sample's own columns
+    """
+
+    n_rows: int
+    nnz: int
+    positions: np.ndarray
+    column_degrees: np.ndarray
+    degree_corrected: bool
+    held_out: HeldOutCells
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_rows, len(self.column_degrees)
+
+    def for_sample(self, model: Model) -> Model:
+        """Return a model of the matrix's columns as one of the sample's."""
+        return model.with_columns(np.flatnonzero(self.positions >= 0))
+
+    def for_matrix(self, model: Model) -> Model:
+        """Return a model of the sample's columns as one of the matrix's."""
+        return model.with_columns(self.positions)
+
+    def model_of(self, partition: Partition) -> Model:
+        """Take the M step for a partition of the sample."""
+        sizes, degrees = partition.sizes, self.column_degrees
+        values = np.eye(partition.shape[1], dtype=np.float32)[partition.column_labels]
+        columns = DensePosterior.filling(values, np.ones(len(values), bool), sizes[1])
+        blocks = np.ascontiguousarray(partition.blocks)
+        return Model(blocks, *sizes, columns, degrees, self.degree_corrected)
+
+
+@dataclass(frozen=True)
+class SearchSample:
+    """The rows and the columns of a sample that have events, as a chunk and as its transpose."""
+
+    sides: tuple[Chunk, Chunk]
+    summary: SampleSummary
+
+    @property
+    def rows(self) -> Sample:
+        return Sample(self.sides[0], self.summary.column_degrees, self.summary.degree_corrected)
+
+
+def hold_search_sample(problem: Problem, rows: RowChoice, hold_out: HoldOut | None = None) -> Any:
+    """Leave a sample of the chosen rows on the workers, in one pass, and return its handle."""
+    join = partial(search_sample_of, problem.degree_corrected)
+    return problem.hold(_pick, join, (rows, hold_out))
+
+
+def _pick(
+    loaded: LoadedChunk, shared: tuple[RowChoice, HoldOut | None]
+) -> tuple[Chunk, HeldOutCells]:
+    choice, hold_out = shared
+    chunk, rows = choice.take(loaded)
+    if hold_out is None:
+        return chunk, HeldOutCells(rows[:0], chunk.indices[:0], chunk.weights[:0])
+    return hold_out.split(chunk, loaded.first_row + rows, lambda: loaded.chunk.row_degrees()[rows])
+
+
+def search_sample_of(
+    degree_corrected: bool, parts: list[tuple[Chunk, HeldOutCells]]
+) -> SearchSample:
+    """Join some runs of rows, each with the cells that were held out of it."""
+    chunks, held = zip(*parts, strict=True)
+    by_row, row_positions = _without_empty_rows(Chunk.stacked(chunks))
+    by_column, positions = _without_empty_rows(Chunk.of(by_row.to_scipy().T.tocsr()))
+    if by_column.n_rows < by_row.n_columns:
+        by_row = replace(by_row, indices=positions[by_row.indices], n_columns=by_column.n_rows)
+    firsts = np.cumsum([0, *(chunk.n_rows for chunk in chunks[:-1])])
+    rows = row_positions[np.concatenate([p.rows + at for p, at in zip(held, firsts, strict=True)])]
+    columns = positions[np.concatenate([part.columns for part in held])]
+    weights = np.concatenate([part.weights for part in held], dtype=np.float64)
+    # No label can be learnt for a member whose every cell is held out.
+    known = (rows >= 0) & (columns >= 0)
+    held_out = HeldOutCells(rows[known], columns[known], weights[known])
+    degrees = by_column.row_degrees()
+    summary = SampleSummary(
+        by_row.n_rows, by_row.nnz, positions, degrees, degree_corrected, held_out
+    )
+    return SearchSample((by_row, by_column), summary)
+
+
+def _without_empty_rows(chunk: Chunk) -> tuple[Chunk, np.ndarray]:
+    """Return the rows that have cells, and each row's position among them or −1."""
+    filled = np.diff(chunk.indptr) > 0
+    positions = np.where(filled, np.cumsum(filled, dtype=np.int32) - 1, np.int32(-1))
+    features = chunk.features and chunk.features.take(np.flatnonzero(filled))
+    return replace(
+        chunk, indptr=chunk.indptr[np.append(True, filled)], features=features
+    ), positions

@@ -1,0 +1,102 @@
+"""The stages of the search with dense posteriors: from nothing, or from earlier clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+from dask_dclbm.fitting.held_out import HoldOut
+from dask_dclbm.fitting.plans.plan import Plan
+from dask_dclbm.fitting.samples.rows import RowChoice, Sampling
+from dask_dclbm.fitting.samples.search_sample import hold_search_sample
+from dask_dclbm.fitting.search.growth import Grow, LabelLargeSample, LargeSample, LeaveSample
+from dask_dclbm.fitting.search.rounds import Algorithm1, Rounds, SampledCheck, is_in_doubt
+from dask_dclbm.fitting.search.scoring import FinalScore
+from dask_dclbm.fitting.search.sweeps import Sweeper
+from dask_dclbm.fitting.stages.context import Context
+from dask_dclbm.fitting.stages.course import Course, Stage
+from dask_dclbm.fitting.stages.iterating import Iterate
+from dask_dclbm.fitting.starts.paper import PaperStart
+from dask_dclbm.fitting.tuning import TUNING
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import ROWS
+
+
+class Search:
+    """Makes the stages of one search, on samples of the sizes in its plan."""
+
+    def __init__(self, context: Context, plan: Plan) -> None:
+        self._context = context
+        totals, rows, seed = context.totals, context.rule.cap[ROWS], context.settings.seed
+        self._first = Sampling.of(totals, plan.sample_cells, rows, seed)
+        self._large = Sampling.of(totals, plan.large_sample_cells, rows, seed)
+
+    def paper_start(self) -> PaperStart:
+        return PaperStart(self._context.problem, self._first, self._context.rule.cap)
+
+    def cold(self) -> Course:
+        """Return the course from a spectral start to clusters that have a held-out score."""
+        context, first = self._context, self._first
+        has_large = self._large.cells > first.cells
+        rounds = Rounds(context, "search", first, self._training(first), leaves_at_cap=has_large)
+        stages = [
+            # Where the matrix is its own sample, rounds are better spent on all events, later.
+            *([] if first.is_everything else [rounds]),
+            *self._growth(rounds.sample, self._may_improve, scores=True),
+            Iterate.refining(context),
+            *self._algorithm_1(),
+            self._check(warm=False),
+            FinalScore(context, self._training(first) if first.is_everything else None),
+        ]
+        return Course(rounds.first_state, stages)
+
+    def after_start(self, warm: bool) -> list[Stage]:
+        """Return the stages that follow given labels, or if `warm`, an earlier model."""
+        context, rule = self._context, self._context.rule
+        stages = [Iterate.refining(context, warm), self._check(warm)]
+        if rule.may_pass_cap:
+            training = self._training(self._first)
+            stages += self._growth(
+                training, lambda model: rule.is_at_cap(model.shape), scores=False
+            )
+        return stages
+
+    def _training(self, sampling: Sampling) -> Callable[[], Any]:
+        """Return what draws a sample with held-out cells, when that is first needed."""
+        context, problem = self._context, self._context.problem
+        cells = min(sampling.cells, context.totals.nnz)
+        share, hold_out = min(TUNING.held_out_share, TUNING.most_held_out / cells), None
+        if share * cells >= TUNING.least_held_out:
+            hold_out = HoldOut(share, sampling.seed, context.dispersion, problem.column_degrees)
+        return cache(partial(hold_search_sample, problem, RowChoice(sampling), hold_out))
+
+    def _growth(
+        self, first_sample: Callable[[], Any], wanted: Callable[[Model], bool], scores: bool
+    ) -> list[Stage]:
+        context, runtime = self._context, self._context.problem.runtime
+        is_first = self._large.cells <= self._first.cells
+        handle = first_sample if is_first else self._training(self._large)
+        sweeper = cache(lambda: Sweeper(runtime, handle()))
+        sample = LargeSample(handle, sweeper, self._large.is_everything, is_first)
+        return [
+            LabelLargeSample(context, sample, wanted),
+            Grow(context, sample),
+            LeaveSample(context, sample, first_sample if scores else None),
+        ]
+
+    def _may_improve(self, model: Model) -> bool:
+        has_large = self._large.cells > self._first.cells
+        return self._context.rule.may_pass_cap or (has_large and is_in_doubt(self._context, model))
+
+    def _algorithm_1(self) -> list[Stage]:
+        rule = self._context.rule
+        is_small = self._first.is_everything and max(rule.cap) <= TUNING.algorithm_1_size
+        return [Algorithm1(self._context, self.paper_start())] * (is_small and not any(rule.free))
+
+    def _check(self, warm: bool) -> Stage:
+        context = self._context
+        if not self._first.is_everything:
+            return SampledCheck(context, self._first, warm)
+        sample = cache(partial(hold_search_sample, context.problem, RowChoice(self._first)))
+        return Rounds(context, "check", self._first, sample, warm)

@@ -1,1 +1,0 @@
-"""Fits of so many columns that no process holds a table of columns × clusters."""

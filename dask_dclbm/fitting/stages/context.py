@@ -1,0 +1,59 @@
+"""What all stages of one fit share, and the tolerances and the effort that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.problems.base import Problem
+from dask_dclbm.fitting.sizes import Shape, SizeRule
+from dask_dclbm.fitting.stages.change import ChangeSinceLastFit
+from dask_dclbm.fitting.stages.state import State
+from dask_dclbm.fitting.tuning import TUNING, Effort
+from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.progress import Step
+
+
+@dataclass(frozen=True)
+class Context:
+    """The problem and the settings of a fit. `dispersion` is as in `Prepared`."""
+
+    problem: Problem
+    totals: Totals
+    settings: FitSettings
+    rule: SizeRule
+    dispersion: float
+    change: ChangeSinceLastFit = field(default_factory=ChangeSinceLastFit)
+
+    @property
+    def effort(self) -> Effort:
+        return TUNING.thorough if self.settings.search == "thorough" else TUNING.quick
+
+    def final_tol(self, shape: Shape) -> float:
+        """Return the tolerance at which a fit of this shape is finished."""
+        if self.problem.is_sharded or self.rule.is_fine_grained(shape):
+            return self.settings.tol * TUNING.large_tol_factor
+        return max(self.settings.tol, self.change.tol)
+
+    def comparing_tol(self, shape: Shape, precise: bool = False) -> float:
+        """Return the tolerance at which candidates of about this shape are compared.
+
+        It is a rough one where rounds are expensive, unless it has to be `precise`.
+        """
+        tol = TUNING.judging_tol if precise or self.affords(shape, 1) else TUNING.rough_tol
+        return max(tol, self.final_tol(shape) if self.problem.is_sharded else self.settings.tol)
+
+    def affords(self, shape: Shape, rounds: int) -> bool:
+        """Tell whether this many rounds at this shape are within the effort's budget."""
+        totals = self.totals
+        members = totals.n_active_rows + totals.n_active_columns
+        work = (totals.nnz + TUNING.member_work * members) * sum(shape)
+        factor = 1 if all(self.rule.free) else TUNING.budget_factor_for_given_size
+        return rounds * work <= factor * self.effort.budget
+
+    def seed(self, state: State, number: int) -> tuple[int, ...]:
+        """Return the seed of one of the candidates of a round."""
+        return self.settings.seed, state.stage + 1, state.round, number
+
+    def report(self, stage: str, done: int, shape: Shape, figure: str) -> None:
+        self.problem.runtime.progress(Step(stage, done, None, f"{shape[0]} × {shape[1]}, {figure}"))

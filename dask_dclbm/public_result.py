@@ -1,8 +1,12 @@
-"""The result that users get: a stored one, with the predictions that can be made from it."""
+"""The result that users get: a stored one, with the predictions that can be made from it.
+
+Prediction and the report are imported on first use, so that opening a result loads neither Dask
+nor Numba.
+"""
 
 from __future__ import annotations
 
-from functools import partial
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
@@ -11,8 +15,7 @@ from dask_dclbm import files
 from dask_dclbm.inference import pairs
 from dask_dclbm.options.calls import public_call
 from dask_dclbm.options.keywords import PredictKeywords, ReadKeywords, check_keywords
-from dask_dclbm.results.format.profile import Side
-from dask_dclbm.results.reading.stored import StoredResult, label_tables, open_result, table_parts
+from dask_dclbm.results.reading.stored import StoredResult, open_result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,12 +27,13 @@ if TYPE_CHECKING:
 def load_result(path: files.PathLike) -> Result:
     """Open the result in a folder or at an fsspec URL. Only its summary is read at once.
 
-    A job's output folder stands for its latest run.
+    Given a job's output folder, it opens the latest run.
     """
     stored = open_result(path)
-    return Result(stored.path, stored.summary, stored._digests)
+    return Result(stored.path, stored.summary, stored.contents.digests)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Result(StoredResult):
     """The clusters of m rows and n columns, K and L of them. Open one with `load_result`.
 
@@ -50,8 +54,7 @@ class Result(StoredResult):
         `mixed` by their memberships, which predicts better. A pair with an id that the fit never
         saw, or gave no cluster, gets NaN.
         """
-        rows, columns = self._find("rows", row_ids, mixed), self._find("columns", column_ids, mixed)
-        return pairs.expected_weights(self.model, self.summary["total_weight"], rows, columns)
+        return pairs.expected_weights(self, row_ids, column_ids, mixed)
 
     def surprise(
         self, row_ids: ArrayLike, column_ids: ArrayLike, counts: ArrayLike = 1, mixed: bool = False
@@ -104,18 +107,9 @@ class Result(StoredResult):
 
         check_keywords("assign_columns", options, ReadKeywords)
         with public_call() as progress:
-            find_rows = partial(self._find, "rows")
-            return assign_new_columns(
-                events, options, self.summary, self._saved, find_rows, progress
-            )
+            return assign_new_columns(self, events, options, progress)
 
     def _repr_html_(self) -> str:
         from dask_dclbm.report.html.notebook import notebook_html
 
         return notebook_html(self)
-
-    def _find(self, side: Side, ids: ArrayLike, mixed: bool = False) -> pairs.Found:
-        shares = None
-        if mixed:
-            shares = (part for _, part in table_parts(self, self._membership_table(side)))
-        return pairs.find(ids, label_tables(self, side), getattr(self.numbering, side), shares)

@@ -29,7 +29,6 @@ from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.file_names import COLUMN_CHANGES
 from dask_dclbm.results.format.labels import encode_parquet, positions_in
 from dask_dclbm.results.format.levels import Trees
-from dask_dclbm.results.reading.stored import saved_labels
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.held_out import HeldOutScore
@@ -144,7 +143,7 @@ def _earlier_columns(following: Following) -> tuple[np.ndarray, pa.Array, np.nda
     """Return each column's previous cluster (n,), and the ids and clusters of those now lacking."""
     previous, positions = following.result, following.columns
     # The table, unlike the model, has the labels of held columns and of nodes that only send.
-    clusters = positions_in(previous.numbering.columns, saved_labels(previous, "columns"))
+    clusters = positions_in(previous.numbering.columns, previous.contents.label_field("columns"))
     is_gone = clusters >= 0
     is_gone[positions[positions >= 0]] = False
     gone = np.flatnonzero(is_gone)

@@ -16,12 +16,14 @@ from sklearn.utils.validation import check_is_fitted
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator.inputs import Input, RowFunction, column_ids, opened, with_ids
+from dask_dclbm.estimator.inputs import Input, column_ids, opened, with_ids
 from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
 from dask_dclbm.estimator.saving import fit_of, save_fit
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
+from dask_dclbm.inference.predictions import predictor_of
+from dask_dclbm.inference.row_pass import NO_ROWS, RowFunction, RowPass
 from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.model.posteriors import whole
@@ -35,9 +37,9 @@ from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results import Numbering, check_writable
 from dask_dclbm.results.format.levels import Trees, checked_size, numbered_trees, suggested_levels
 from dask_dclbm.results.format.profile import SIDES
-from dask_dclbm.results.format.summary import course_of, row_smoothing
+from dask_dclbm.results.format.summary import row_smoothing
 from dask_dclbm.results.reading.display_names import NameSource
-from dask_dclbm.results.reading.stored import predictor_of, saved_labels
+from dask_dclbm.results.writing.summarising import describe_fit
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.runtime.lazy import lazy_row_arrays
@@ -45,7 +47,6 @@ from dask_dclbm.store import Store
 from dask_dclbm.store.format.result_records import store_places
 
 _LABELS, _POSTERIOR = 0, 1
-_NO_ROWS = Chunk(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 0)
 
 
 class DCLBM(BiclusterMixin, BaseEstimator):
@@ -189,7 +190,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                     fit = fit_from(start=start, weighting=self.weighting_)
                     numbering = inherited(fit.model, start, self._numbering)
                 smoothing = {"rows": choose_row_smoothing(fit, runtime)}
-                course = course_of(fit) | {"smoothing": smoothing}
+                course = describe_fit(fit) | {"smoothing": smoothing}
                 self._keep(fit.model, numbering, course, fit.data.raw_column_degrees)
                 self._keep_rows(fit.matrix, given.lazy, runtime)
                 self._stores = (X.path,) if isinstance(X, Store) else ()
@@ -228,6 +229,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
             options: dict[str, Any] = {"row_names": row_names, "column_names": column_names}
             options |= {"overwrite": overwrite, "memberships": memberships}
+            options["row_smoothing"] = self._course.get("smoothing", {}).get("rows")
             stores = (X.path,) if isinstance(X, Store) else self._stores
             return save_fit(fit, self._trees(), path, runtime, extra, report, stores, **options)
 
@@ -245,7 +247,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         estimator.n_features_in_, estimator.column_ids_ = len(ids), ids
         if result.summary.get("feature_names"):
             estimator.feature_names_in_ = ids
-        degrees = [saved_labels(result, side, "degree") for side in SIDES]
+        degrees = [result.contents.label_field(side, "degree") for side in SIDES]
         estimator._keep(result.model, result.numbering, result.summary, degrees[1])
         estimator._stores = tuple(store_places(result.path, result.summary))
         estimator._kept_trees = (
@@ -255,7 +257,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if (predictor := predictor_of(result)).groups is not None:
             in_order = ranks(result.numbering.rows)[predictor.groups]
             estimator._predictor_of_cut = Predictor(predictor.model, in_order)
-        estimator.row_labels_, estimator.column_labels_ = (saved_labels(result, s) for s in SIDES)
+        estimator.row_labels_, estimator.column_labels_ = map(result.contents.label_field, SIDES)
         estimator.theta_ = result.model.theta(degrees[0], result.summary["total_weight"])
         return estimator
 
@@ -286,7 +288,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         check_is_fitted(self)
         with public_call() as progress, opened(self, X, progress, reset=False) as given:
             mixer = self._predictor().mixer(self._smoothing)
-            return self._by_row(given, mixer, mixer(_NO_ROWS))
+            return self._by_row(given, mixer, mixer(NO_ROWS))
 
     def predict_columns(self, X: Any) -> np.ndarray:
         """Return the cluster (columns,) of new columns, from their events `X` (m, columns).
@@ -423,11 +425,14 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         check_is_fitted(self)
         with opened(self, X, progress, reset=False) as given:
             by_row = partial(_part_of, part, self._assigner())
-            return self._by_row(given, by_row, by_row(_NO_ROWS))
+            return self._by_row(given, by_row, by_row(NO_ROWS))
 
-    def _by_row(self, given: Input, function: RowFunction, meta: np.ndarray) -> Any:
-        shape = self.n_row_clusters_, self.n_features_in_
-        return given.by_row(function, self.weighting_, shape, meta, self.threads)
+    def _by_row(self, given: Input, function: RowFunction, meta: Any) -> Any:
+        rows = RowPass.of(given.matrix, self._model, self.weighting_, given.positions)
+        if given.lazy:
+            return rows.stack_lazily(function, meta)
+        with connect(self._cluster()) as runtime:
+            return rows.stack(function, runtime)
 
     def _keep(
         self,
@@ -458,7 +463,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.__dict__.pop("_row_posteriors", None)
         assigner = self._assigner()
         if lazy:
-            lazily = lazy_row_arrays(_assign, matrix, assigner, assigner(_NO_ROWS))
+            lazily = lazy_row_arrays(_assign, matrix, assigner, assigner(NO_ROWS))
             self.row_labels_, self.row_posterior_, degrees = lazily
         else:
             parts = runtime.map_chunks("labels", _assign_loaded, matrix, assigner)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,26 +11,23 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, ids_between
+from dask_dclbm.chunks import ChunkedMatrix, from_scipy, ids_between
 from dask_dclbm.errors import InputError
 from dask_dclbm.inputs import array_chunks
-from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.progress import Note, Progress
-from dask_dclbm.runtime import ClusterSettings, connect
-from dask_dclbm.runtime.budget import prediction_memory
-from dask_dclbm.runtime.lazy import LazyChunk, lazy_rows
+from dask_dclbm.runtime.lazy import LazyChunk
 from dask_dclbm.store import Store
-
-RowFunction = Callable[[Chunk], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Input:
-    """`positions` (columns,) places a store's columns among the fit's, or at −1."""
+    """The chunks of `X`, and whether answers about its rows are to be `lazy`.
+
+    For a store, `positions` (columns,) are the places of its columns among the fitted ones, or −1.
+    """
 
     matrix: ChunkedMatrix
     lazy: bool
@@ -41,32 +38,10 @@ class Input:
         uncounted = any(isinstance(source, LazyChunk) for source in self.matrix.sources)
         return array_chunks.counted(self.matrix) if uncounted else self.matrix
 
-    def by_row(
-        self,
-        function: RowFunction,
-        weighting: Weighting,
-        shape: tuple[int, int],
-        meta: np.ndarray,
-        threads: int | None,
-    ) -> Any:
-        """Stack `function` of each chunk, in the fit's columns; lazily if `X` is.
-
-        `shape` is the fit's number of row clusters and its number of columns.
-        """
-        n_clusters, n_columns = shape
-        matrix = weighting.applied_to(self.matrix)
-        shared = (function, self.positions, n_columns)
-        if self.lazy:
-            return lazy_rows(_on_fitted_columns, matrix, shared, meta)
-        with connect(ClusterSettings(threads=threads)) as runtime:
-            runtime.limit_threads(prediction_memory(matrix, n_clusters))
-            parts = runtime.map_chunks("predict", _on_loaded, matrix, shared)
-        return sp.vstack(parts, "csr") if sp.issparse(meta) else np.concatenate(parts)
-
 
 @contextmanager
 def opened(estimator: BaseEstimator, X: Any, progress: Progress, *, reset: bool) -> Iterator[Input]:
-    """Check `X`, and with `reset` record its columns on the estimator; else compare them."""
+    """Check `X`. With `reset` record its columns on the estimator; without, check against those."""
     if reset:
         vars(estimator).pop("column_ids_", None)
     if isinstance(X, Store):
@@ -112,14 +87,3 @@ def _positions(estimator: BaseEstimator, store: Store, progress: Progress) -> np
         text = f"{unseen:,} of {len(positions):,} columns were not in the fit, and are ignored."
         progress(Note(text, warning=True))
     return positions
-
-
-def _on_fitted_columns(
-    chunk: Chunk, shared: tuple[RowFunction, np.ndarray | None, int]
-) -> np.ndarray:
-    function, positions, n_columns = shared
-    return function(chunk if positions is None else chunk.renumbered(positions, n_columns))
-
-
-def _on_loaded(loaded: LoadedChunk, shared: Any) -> np.ndarray:
-    return _on_fitted_columns(loaded.chunk, shared)

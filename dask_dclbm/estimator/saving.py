@@ -23,8 +23,9 @@ from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.results import StoredResult, write_result
+from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.levels import Trees
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.store.format.result_records import begin_result, find_store
 
@@ -71,12 +72,12 @@ def save_fit(
 
     `stores` are the places where the store that was fitted may be.
     """
-    from dask_dclbm.report import write_report
-
     complete = begin_result(files.absolute(path), find_store(stores, runtime.progress))
 
     def finish(draft: StoredResult) -> dict[str, Any]:
         if report:
+            from dask_dclbm.report import write_report  # Fitting alone does not need Jinja.
+
             write_report(draft)
         return complete(draft.summary)
 

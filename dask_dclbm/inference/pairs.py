@@ -1,8 +1,7 @@
-"""What the model says of given pairs of ids."""
+"""The expected weight and the surprise of given pairs of a row id and a column id."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,10 +12,12 @@ import scipy.sparse as sp
 from scipy.special import gammainc, gammaln, hyp1f1, xlogy
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.results import StoredResult
+from dask_dclbm.results.format.file_names import LABELS
 from dask_dclbm.results.format.labels import positions_in
 from dask_dclbm.results.format.memberships import shares_of
+from dask_dclbm.results.format.profile import Side
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -36,30 +37,31 @@ class Found:
     shares: sp.csr_matrix | None = None
 
 
-def find(
-    ids: ArrayLike,
-    parts: Iterable[pa.Table],
-    numbers: Sequence[int],
-    membership_parts: Iterable[pa.Table] | None = None,
-) -> Found:
-    """Look ids up in a label table, of which one part at a time is in memory."""
+def find(result: StoredResult, side: Side, ids: ArrayLike, mixed: bool = False) -> Found:
+    """Look ids up in a side's label table, and if `mixed` in its memberships, a part at a time."""
+    contents, numbers = result.contents, getattr(result.numbering, side)
+    memberships = contents.tables(contents.memberships_entry(side)) if mixed else None
     wanted = _as_text(ids).dictionary_encode(null_encoding="encode")
     clusters, degrees = np.full(len(wanted.dictionary), -1), np.zeros(len(wanted.dictionary))
-    for part in parts:
+    for part in contents.tables(LABELS[side]):
         places = pc.index_in(part["id"], wanted.dictionary)
         hits, at = part.filter(places.is_valid()), places.drop_null().to_numpy()
         clusters[at] = positions_in(numbers, hits["cluster"].to_numpy())
         degrees[at] = hits["degree"].to_numpy()
     codes = wanted.indices.to_numpy()
-    if membership_parts is None:
+    if memberships is None:
         return Found(clusters[codes], degrees[codes])
-    shares = shares_of(wanted.dictionary, membership_parts, numbers)
+    shares = shares_of(wanted.dictionary, memberships, numbers)
     return Found(clusters[codes], degrees[codes], shares[codes])
 
 
-def expected_weights(model: Model, total: float, rows: Found, columns: Found) -> np.ndarray:
-    """Return θ λ μ for each pair, or NaN where either has no cluster. `total` sums the degrees."""
+def expected_weights(
+    result: StoredResult, row_ids: ArrayLike, column_ids: ArrayLike, mixed: bool
+) -> np.ndarray:
+    """Return θ λ μ for each pair of ids, or NaN where either has no cluster."""
+    rows, columns = find(result, "rows", row_ids, mixed), find(result, "columns", column_ids, mixed)
     _check_lengths(len(rows.clusters), "row ids", len(columns.clusters), "column ids")
+    model, total = result.model, result.summary["total_weight"]
     rate = model.theta(rows.degrees, total) * model.lambda_(columns.degrees, total)
     known = (rows.clusters >= 0) & (columns.clusters >= 0)
     mu = model.mu[rows.clusters, columns.clusters]
@@ -74,7 +76,7 @@ def expected_weights(model: Model, total: float, rows: Found, columns: Found) ->
 
 
 def surprise(expected: np.ndarray, counts: ArrayLike, weighting: Weighting) -> np.ndarray:
-    """Return −log P(X ≥ count) for Poisson X, continued smoothly between whole counts."""
+    """Return −log P(X ≥ count) for Poisson X, continued smoothly between integer counts."""
     raw = np.atleast_1d(np.asarray(counts, np.float64))
     _check_lengths(len(expected), "pairs", len(raw), "counts")
     if not (np.isfinite(raw) & (raw >= 0)).all():
@@ -83,7 +85,7 @@ def surprise(expected: np.ndarray, counts: ArrayLike, weighting: Weighting) -> n
     tail = np.where((count == 0) & ~np.isnan(mean), 1.0, gammainc(count, mean))
     with np.errstate(divide="ignore"):
         log_tail = np.log(tail)
-    # Far out the tail underflows, but its series does not.
+    # Far out the tail underflows, so its logarithm is taken from a series.
     far = tail < 1e-290
     count, mean = count[far], mean[far]
     log_tail[far] = (

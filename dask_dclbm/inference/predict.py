@@ -25,7 +25,6 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.drafts import check_can_create
 from dask_dclbm.results.format.labels import decode_parquet
-from dask_dclbm.results.reading.stored import result_files
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.store.format.result_records import find_store, recording_tables, store_places
@@ -61,7 +60,8 @@ def predict_to_file(
 ) -> Predicted:
     """Write the label table of the rows of `sources` to `out`.
 
-    Unless it `is_temporary`, the store that is read and the store of the result are told of it.
+    Unless the table `is_temporary`, it is recorded in the store that is read and in the result's
+    store, so that forgetting an id can find it.
     """
     sources, reading = listed(sources), ReadOptions(**among(options, ReadKeywords))
     view = parse_view(**among(options, TimeKeywords))
@@ -69,7 +69,7 @@ def predict_to_file(
     shares = memberships_target(out) if options.get("memberships") else None
     if shares:
         check_table_target(shares, sources)
-    if replaced := set(result_files(result)).intersection([files.absolute(out), shares]):
+    if replaced := set(result.contents.locations()).intersection([files.absolute(out), shares]):
         raise InputError(
             f"{files.redact(replaced.pop())} is part of the result, and would be replaced. "
             "Choose an --out in another folder."
@@ -81,8 +81,8 @@ def predict_to_file(
     ):
         stores = []
         if not is_temporary:
-            own = find_store(store_places(result.path, result.summary), progress)
-            stores = [own, lasting_store(events, scratch)]
+            fitted = find_store(store_places(result.path, result.summary), progress)
+            stores = [fitted, lasting_store(events, scratch)]
         with recording_tables(filter(None, [files.absolute(out), shares]), stores):
             counts = write_predictions(result, events.matrix(view), out, runtime, shares)
     if counts.unseen_weight:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,27 +12,24 @@ import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.inference.row_pass import RowPass
 from dask_dclbm.matching import positions_among
-from dask_dclbm.results.format import memberships
+from dask_dclbm.results import StoredResult
+from dask_dclbm.results.format import file_names, labels, memberships
 from dask_dclbm.results.format.drafts import check_can_create
-from dask_dclbm.results.format.file_names import part_name
-from dask_dclbm.results.format.labels import SCHEMA, encode_parquet, label_table, read_parts
 from dask_dclbm.results.format.summary import row_smoothing
-from dask_dclbm.results.reading.stored import StoredResult, predictor_of
+from dask_dclbm.results.writing.row_tables import RowTables
+from dask_dclbm.runtime import Runtime
 from dask_dclbm.tables import table_format, write_table
 
 if TYPE_CHECKING:
-    import scipy.sparse as sp
-
     from dask_dclbm.model.steps.assignment import Assignment
-    from dask_dclbm.runtime import Runtime
-
-_LABELS, _MEMBERSHIPS = "labels", "memberships"
+    from dask_dclbm.model.steps.predictor import Predictor
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """What a prediction met. Unseen columns are those that the fit had no events of."""
+    """The counts of a prediction. A column is unseen if the fit had no events in it."""
 
     n_rows: int
     n_unassigned: int
@@ -41,16 +38,15 @@ class Predicted:
     n_unseen_columns: int
 
 
-@dataclass(frozen=True)
-class _PredictJob:
-    """`positions` (columns of the data,) are places among the model's columns, or -1."""
+def predictor_of(result: StoredResult) -> Predictor:
+    """Return the predictor of a result. A cut predicts with the model that was fitted."""
+    # Imported only now, so that bad input is refused without the wait for Numba.
+    from dask_dclbm.model.steps.predictor import Predictor
 
-    assigner: Callable[[Chunk], Assignment]
-    mixer: Callable[[Chunk], sp.csr_matrix] | None
-    positions: np.ndarray
-    n_columns: int
-    numbers: tuple[int, ...]
-    parts: str
+    if "cut" not in result.summary:
+        return Predictor(result.model)
+    finest = result.contents.model(file_names.FINEST).model
+    return Predictor(finest, np.array(result.summary["cut"]["row_groups"]))
 
 
 def write_predictions(
@@ -65,38 +61,30 @@ def write_predictions(
     Columns are matched by id, and the result's transform is applied to the cells. The table of
     mixed memberships goes to `memberships_out`, in place of the labels if that is `out` too.
     """
-    # This loads Dask, which reading a result does not need.
-    from dask_dclbm.runtime.budget import prediction_memory
-
     table_format(out)
     target, predictor = files.absolute(out), predictor_of(result)
     parent, _, name = target.rpartition("/")
     check_can_create(parent or "/")
     positions = _positions(result, matrix.column_ids())
-    parts = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
-    tables, mixer = {target: (_LABELS, SCHEMA)}, None
+    scratch = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
+    outputs, mix = {target: (file_names.ROWS, labels.SCHEMA)}, None
     if memberships_out:
-        tables[memberships_out] = _MEMBERSHIPS, memberships.SCHEMA
-        mixer = predictor.mixer(row_smoothing(result.summary))
-    n_columns, numbers = len(result.column_ids), result.numbering.rows
-    job = _PredictJob(predictor.assigner(), mixer, positions, n_columns, numbers, parts)
-    runtime.limit_threads(prediction_memory(matrix, predictor.model.shape[0]))
+        outputs[memberships_out] = file_names.MEMBERSHIPS["rows"], memberships.SCHEMA
+        mix = predictor.mixer(row_smoothing(result.summary))
+    tables = RowTables(scratch, result.numbering.rows, mix)
+    task = _PredictChunk(predictor.assigner(), tables, positions < 0)
     try:
-        files.write_atomically(files.join(parts, "started"), b"")
-        runtime.require_visible(files.join(parts, "started"))
-        prepared = result.weighting.applied_to(matrix)
-        counts = runtime.map_chunks("predict", _predict_chunk, prepared, job)
-        for url, (kind, schema) in tables.items():
-            urls = [_part_url(parts, kind, position) for position in range(len(counts))]
-            write_table(url, schema, read_parts(urls))
+        files.write_atomically(files.join(scratch, "started"), b"")
+        runtime.require_visible(files.join(scratch, "started"))
+        counts = RowPass.of(matrix, predictor.model, result.weighting, positions).run(task, runtime)
+        for url, (table, schema) in outputs.items():
+            parts = map(file_names.part_name, range(len(counts)))
+            urls = [files.join(scratch, table, part) for part in parts]
+            write_table(url, schema, labels.read_parts(urls))
     finally:
-        files.discard(parts)
+        files.discard(scratch)
     n_unassigned, total, unseen = map(sum, zip(*counts, strict=True))
-    return Predicted(matrix.n_rows, n_unassigned, total, unseen, int((positions < 0).sum()))
-
-
-def _part_url(folder: str, kind: str, position: int) -> str:
-    return files.join(folder, f"{kind}-{part_name(position)}")
+    return Predicted(matrix.n_rows, n_unassigned, total, unseen, int(task.is_unseen.sum()))
 
 
 def _positions(result: StoredResult, ids: pa.Array) -> np.ndarray:
@@ -104,17 +92,18 @@ def _positions(result: StoredResult, ids: pa.Array) -> np.ndarray:
     return np.where(result.model.column_degrees[found] > 0, found, -1).astype(np.int32)
 
 
-def _predict_chunk(loaded: LoadedChunk, job: _PredictJob) -> tuple[int, float, float]:
-    """Write one part. Returns its unassigned rows, its weight, and that in unseen columns."""
-    chunk = loaded.chunk.untempered
-    seen = loaded.chunk.renumbered(job.positions, job.n_columns)
-    rows, degrees = job.assigner(seen), chunk.row_degrees()
-    ids = loaded.source.row_ids()
-    tables = {_LABELS: label_table(ids, rows.labels, rows.probability, degrees, job.numbers)}
-    if job.mixer:
-        shares, assigned = job.mixer(seen), rows.labels >= 0
-        tables[_MEMBERSHIPS] = memberships.membership_table(ids, shares, assigned, job.numbers)
-    for kind, table in tables.items():
-        files.write_atomically(_part_url(job.parts, kind, loaded.position), encode_parquet(table))
-    unseen = chunk.weights[(job.positions < 0)[chunk.indices]].sum(dtype=np.float64)
-    return int((rows.labels < 0).sum()), float(degrees.sum()), float(unseen)
+@dataclass(frozen=True)
+class _PredictChunk:
+    """`is_unseen` (columns of the data,) marks the columns that the model does not know."""
+
+    assign: Callable[[Chunk], Assignment]
+    tables: RowTables
+    is_unseen: np.ndarray
+
+    def __call__(self, loaded: LoadedChunk, aligned: Chunk) -> tuple[int, float, float]:
+        """Write a chunk's parts. Returns its unassigned rows, its weight and its unseen weight."""
+        given = loaded.chunk.untempered
+        rows = replace(self.assign(aligned), degrees=given.row_degrees())
+        self.tables.write(replace(loaded, chunk=aligned), rows)
+        unseen = given.weights[self.is_unseen[given.indices]].sum(dtype=np.float64)
+        return int((rows.labels < 0).sum()), float(rows.degrees.sum()), float(unseen)

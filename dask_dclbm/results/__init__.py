@@ -1,11 +1,13 @@
-"""The result folder: write it, check it, read it, and predict from it."""
+"""The result folder: its format, how it is read, and how it is written.
+
+`writing` is not imported here, because it loads Dask and Numba, which readers do not need.
+"""
 
 from dask_dclbm.results.format.drafts import check_writable, is_result
 from dask_dclbm.results.format.model_file import Numbering
 from dask_dclbm.results.reading.checking import verify_result
 from dask_dclbm.results.reading.display_names import Names, open_names
 from dask_dclbm.results.reading.stored import StoredResult, open_result
-from dask_dclbm.results.writing.publishing import write_result
 
 __all__ = [
     "Names",
@@ -16,5 +18,4 @@ __all__ = [
     "open_names",
     "open_result",
     "verify_result",
-    "write_result",
 ]

@@ -18,8 +18,9 @@ from dask_dclbm.inputs.workspace import MOVES
 from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
-from dask_dclbm.results import StoredResult, write_result
+from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.summary import plain
+from dask_dclbm.results.writing.publishing import write_result
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.held_out import HeldOutScore

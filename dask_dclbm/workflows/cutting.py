@@ -26,9 +26,9 @@ from dask_dclbm.results.format.members import ranked_again
 from dask_dclbm.results.format.memberships import summed_by_cut
 from dask_dclbm.results.format.model_file import SavedModel
 from dask_dclbm.results.format.profile import SIDES, Side
-from dask_dclbm.results.format.summary import clusters_of, plain
-from dask_dclbm.results.reading.stored import files_of, kept_members, result_files, table_parts
+from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.writing.draft_files import Draft
+from dask_dclbm.results.writing.summarising import describe_clusters
 from dask_dclbm.store import is_store
 from dask_dclbm.store.format.result_records import begin_result, find_store, store_places
 from dask_dclbm.workflows.request import Presentation
@@ -57,7 +57,7 @@ def cut(
         result = result if isinstance(result, Result) else load_result(result)
         sizes = _sizes(result, n_row_clusters, n_column_clusters)
         presentation, folder = Presentation.of(format, report), files.absolute(out)
-        own = {result.path, *map(files.parent, result_files(result))}
+        own = {result.path, *map(files.parent, result.contents.locations())}
         if folder in {given, *own} or files.parent(folder) in own - {result.path}:
             raise InputError(
                 f"{shown(out)} is the result that is cut, or a part of it. Choose another --out."
@@ -112,7 +112,9 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
     profile = result.profile.regrouped(*groups)
     draft.write(file_names.PROFILE, profile.encode())
     summary = {key: value for key, value in result.summary.items() if key not in _NOT_OF_A_CUT}
-    summary |= clusters_of(model, trees, profile) | {"cut": _keep_finest(result, groups, draft)}
+    summary |= describe_clusters(model, trees, profile) | {
+        "cut": _keep_finest(result, groups, draft)
+    }
     return plain(summary if is_whole else summary | _course_of_cut(result, model))
 
 
@@ -121,7 +123,8 @@ def _keep_finest(
 ) -> dict[str, np.ndarray]:
     """Copy the model that was fitted, and return where each of its clusters is in the cut."""
     earlier = result.summary.get("cut")
-    for name, content in files_of(result, file_names.FINEST if earlier else file_names.MODEL):
+    fitted = file_names.FINEST if earlier else file_names.MODEL
+    for name, content in result.contents.read_folder(fitted):
         draft.write(f"{file_names.FINEST}/{name}", content)
     keys = zip(("row_groups", "column_groups"), groups, strict=True)
     return {key: positions[earlier[key]] if earlier else positions for key, positions in keys}
@@ -134,9 +137,10 @@ def _write_side(result: Result, side: Side, numbers: np.ndarray, draft: Draft) -
         file_names.MEMBERSHIPS[side]: summed_by_cut,
     }
     for table, change in changes.items():
-        for name, part in table_parts(result, table):
+        names = result.contents.names(table)
+        for name, part in zip(names, result.contents.tables(table), strict=True):
             draft.write(name, encode_parquet(change(part, numbers)))
-    members = ranked_again(renumbered(kept_members(result, side), numbers))
+    members = ranked_again(renumbered(result.contents.members(side), numbers))
     return members.add_column(0, "side", pa.repeat(side, len(members)))
 
 

@@ -10,9 +10,11 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_from_labels, fit_matrix
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.public_result import load_result
 from dask_dclbm.report import write_report
-from dask_dclbm.results import Numbering, write_result
+from dask_dclbm.results import Numbering
 from dask_dclbm.results.format.levels import numbered_trees
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 
@@ -25,7 +27,7 @@ def write(tmp_path_factory):
     def run(fit, **options):
         result = write_result(fit, tmp_path_factory.mktemp("result"), SerialRuntime(), **options)
         write_report(result)
-        return result
+        return load_result(result.path)
 
     return run
 

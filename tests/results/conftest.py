@@ -6,8 +6,10 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.results import Numbering, write_result
+from dask_dclbm.public_result import load_result
+from dask_dclbm.results import Numbering
 from dask_dclbm.results.format.levels import numbered_trees
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 
@@ -51,7 +53,8 @@ def result(fit, runtime, tmp_path_factory):
     """A result whose cluster numbers are not their positions. Tests leave it as it is."""
     numbering = Numbering((7, 0, 2), (1, 0, 9, 4), 8, 10)
     folder = tmp_path_factory.mktemp("result")
-    return write_result(fit, folder, runtime, csv=True, trees=numbered_trees(fit.model, numbering))
+    write_result(fit, folder, runtime, csv=True, trees=numbered_trees(fit.model, numbering))
+    return load_result(folder)
 
 
 @pytest.fixture

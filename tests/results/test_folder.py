@@ -12,7 +12,8 @@ import pytest
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.public_result import load_result
-from dask_dclbm.results import check_writable, is_result, verify_result, write_result
+from dask_dclbm.results import check_writable, is_result, verify_result
+from dask_dclbm.results.writing.publishing import write_result
 
 
 def contents(folder):
@@ -122,7 +123,7 @@ def test_a_killed_writer_costs_nothing_and_is_cleaned_up(fit, runtime, out, tmp_
     before = contents(out)
     script = (
         "import os, pickle, signal, sys\n"
-        "from dask_dclbm.results import write_result\n"
+        "from dask_dclbm.results.writing.publishing import write_result\n"
         "from dask_dclbm.runtime import SerialRuntime\n"
         "write_result(pickle.load(sys.stdin.buffer), sys.argv[1], SerialRuntime(), overwrite=True,"
         " finish=lambda _: os.kill(os.getpid(), signal.SIGKILL))"

@@ -14,10 +14,10 @@ from scipy.stats import poisson
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_from_labels
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.results import write_result
 from dask_dclbm.results.format import members as kept
 from dask_dclbm.results.format.labels import label_table
 from dask_dclbm.results.format.profile import LOWEST_OCTAVE, OCTAVES, SIDES
+from dask_dclbm.results.writing.publishing import write_result
 
 
 def indicators(result, side):

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.cli import main
-from dask_dclbm.results import verify_result, write_result
-from dask_dclbm.results.writing import membership_pass
+from dask_dclbm.results import verify_result
+from dask_dclbm.results.writing import column_memberships
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 
@@ -104,7 +105,7 @@ def test_mixed_expectations_predict_new_events_better(mixed):
 def test_workers_write_the_same_tables_and_leave_out_members_with_no_events(
     fit, runtime, client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(membership_pass, "_COUNTS", 100)
+    monkeypatch.setattr(column_memberships, "_COUNTS_PER_TASK", 100)
     here = write_result(fit, tmp_path / "here", runtime, memberships=True)
     with connect(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
         there = write_result(fit, tmp_path / "there", cluster, memberships=True)

@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.results import open_names, write_result
+from dask_dclbm.results import open_names
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 
 WANTED = ["7", "007", "unknown", "NA"]

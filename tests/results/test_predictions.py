@@ -8,7 +8,7 @@ from dask_dclbm import files
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.errors import InputError
 from dask_dclbm.inference.predictions import write_predictions
-from dask_dclbm.results import write_result
+from dask_dclbm.results.writing.publishing import write_result
 
 
 def test_training_rows_get_their_labels_whatever_the_order_of_columns(

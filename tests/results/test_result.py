@@ -11,7 +11,8 @@ from scipy.stats import poisson
 from dask_dclbm.errors import InputError
 from dask_dclbm.public_result import load_result
 from dask_dclbm.report import write_report
-from dask_dclbm.results import verify_result, write_result
+from dask_dclbm.results import verify_result
+from dask_dclbm.results.writing.publishing import write_result
 
 
 @pytest.fixture
@@ -47,7 +48,9 @@ def test_top_members_refuses_what_it_cannot_give(result, arguments, message):
 
 @pytest.mark.parametrize("degree_corrected", [True, False])
 def test_expected_is_the_models_rate(fit_with, runtime, tmp_path, dense, ids, degree_corrected):
-    result = write_result(fit_with(degree_corrected=degree_corrected), tmp_path, runtime)
+    result = load_result(
+        write_result(fit_with(degree_corrected=degree_corrected), tmp_path, runtime).path
+    )
     z, w = result.rows()["cluster"][:40], result.columns()["cluster"][:40]
     propensity = (dense.sum(1)[:40] * dense.sum(0)[:40] / dense.sum()) ** degree_corrected
     rates = propensity * np.array(result.summary["mu"])[z, w]
@@ -72,7 +75,7 @@ def test_surprise_is_the_poisson_tail_however_far_out(result):
 
 
 def test_counts_get_the_fits_transform(fit_with, runtime, tmp_path, log):
-    result = write_result(fit_with(transform="binary"), tmp_path, runtime)
+    result = load_result(write_result(fit_with(transform="binary"), tmp_path, runtime).path)
     assert result.surprise("u9", "i9", 50) == result.surprise("u9", "i9", 1)
     assigned = result.assign_columns(pd.concat([log, log])).set_index("id")
     assert assigned["degree"].to_dict() == log["item"].value_counts().to_dict()
@@ -93,7 +96,7 @@ def test_new_columns_join_their_twins_and_unseen_rows_are_counted(result, log):
 
 def test_a_notebook_shows_ids_as_text(fit, runtime, tmp_path, ids):
     names = dict.fromkeys(ids[1], "<img src=x>")
-    result = write_result(fit, tmp_path, runtime, column_names=names)
+    result = load_result(write_result(fit, tmp_path, runtime, column_names=names).path)
     html = pickle.loads(pickle.dumps(result))._repr_html_()
     assert "&lt;img src=x&gt;" in html
     assert "<img" not in html

@@ -9,8 +9,9 @@ import zarr
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.public_result import load_result
-from dask_dclbm.results import is_result, verify_result, write_result
+from dask_dclbm.results import is_result, verify_result
 from dask_dclbm.results.format.profile import SIDES
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 
 

@@ -12,7 +12,6 @@ from dask_dclbm.report.views.outline import Outline
 from dask_dclbm.results import Names
 from dask_dclbm.results.format.labels import positions_in
 from dask_dclbm.results.format.profile import Side
-from dask_dclbm.results.reading.stored import kept_members
 
 LEADERS = 8
 
@@ -36,7 +35,7 @@ class Roster:
         cls, outline: Outline, side: Side, names: Names | None = None, n_leaders: int = LEADERS
     ) -> Roster:
         """Read a side's members. `names` replace those that the result was written with."""
-        table, own = kept_members(outline.result, side), outline.side(side)
+        table, own = outline.result.contents.members(side), outline.side(side)
         numbers = np.array(own.tree.numbers(own.tree.n_leaves))[own.positions].tolist()
         leaves = positions_in(numbers, table["cluster"].to_numpy())
         # Within a cluster, the table has the most evidence first.

@@ -5,9 +5,10 @@ report.html may be written again at any time, so it too carries its own digest.
 """
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
-from typing import IO
+from typing import IO, Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
@@ -34,6 +35,25 @@ def digest_of_file(url: str) -> tuple[str, int]:
         return digest.hexdigest(), size
 
     return files.read_with(url, read)
+
+
+class HashingWriter(io.RawIOBase):
+    """Passes bytes on to a file and hashes them, so that the file need not be read back."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._hash = file, hashlib.sha256()
+
+    @property
+    def digest(self) -> str:
+        """The digest of all that has been written, in hexadecimal."""
+        return self._hash.hexdigest()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, content: Any) -> int:
+        self._hash.update(content)
+        return self._file.write(content)
 
 
 def seal(content: bytes) -> bytes:

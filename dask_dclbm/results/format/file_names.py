@@ -1,5 +1,7 @@
 """What the files of a result are called."""
 
+from collections.abc import Iterable
+
 # Version 2 may have a packed posterior, and version 3 the transform "auto".
 FORMAT_VERSION = 3
 
@@ -12,7 +14,7 @@ MEMBERSHIPS = {"rows": "memberships.parquet", "columns": "column_memberships.par
 ROW_CHANGES = "row_changes.parquet"
 COLUMN_CHANGES = "column_changes.parquet"
 MODEL = "model.zarr"
-# In a cut, the model that was fitted.
+# A cut also keeps the model that was fitted, to predict with.
 FINEST = "finest.zarr"
 TREE = "tree.json"
 PROFILE = "profile.npz"
@@ -29,6 +31,11 @@ def csv_name(table: str) -> str:
     return table.removesuffix(".parquet") + ".csv"
 
 
+def files_of(entry: str, names: Iterable[str]) -> list[str]:
+    """Return, in order, those relative paths that are the file `entry` or lie in that folder."""
+    return sorted(name for name in names if name.split("/")[0] == entry)
+
+
 def part_name(position: int) -> str:
-    """Return the name of the label part of one chunk. Names sort in the order of the rows."""
+    """Return the file name of one chunk's part of a table. Names sort in the order of the rows."""
     return f"part-{position:08d}.parquet"

@@ -1,5 +1,6 @@
 """The table of labels that results and predictions share."""
 
+import io
 from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
@@ -21,7 +22,7 @@ def label_table(
     degrees: np.ndarray,
     numbers: Sequence[int],
 ) -> pa.Table:
-    """Return the table of some members. `clusters` are positions in `numbers`, or -1."""
+    """Return the label table of some members. `clusters` are positions in `numbers`, or -1."""
     public = np.array([*numbers, -1], np.int32)[clusters]
     figures = np.asarray(probability, np.float32), np.asarray(degrees, np.float64)
     return pa.table([ids.cast(pa.string()), public, *figures], schema=SCHEMA)
@@ -41,7 +42,7 @@ def encode_parquet(table: pa.Table) -> bytes:
     return bytes(buffer.getvalue())
 
 
-def write_parquet(table: pa.Table, file: IO[bytes]) -> None:
+def write_parquet(table: pa.Table, file: IO[bytes] | io.RawIOBase) -> None:
     """Write `table` to an open file."""
     pq.write_table(table, file, use_dictionary=["cluster", "degree"])
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -30,22 +30,23 @@ from dask_dclbm.results.format.levels import (
 )
 from dask_dclbm.results.format.members import KEPT_MEMBERS
 from dask_dclbm.results.format.memberships import summed_by_cut
-from dask_dclbm.results.format.model_file import Numbering, SavedModel, decode_model
+from dask_dclbm.results.format.model_file import Numbering, SavedModel
 from dask_dclbm.results.format.profile import SIDES, Profile, Side, check_side
 from dask_dclbm.results.format.summary import read_summary
+from dask_dclbm.results.reading.contents import Contents
 from dask_dclbm.results.reading.published_runs import published_run
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas as pd
 
-    from dask_dclbm.model.steps.predictor import Predictor
+_Coarsener = Callable[[pa.Table], pa.Table]
 
 
 def open_result(path: files.PathLike) -> StoredResult:
     """Open the result in a folder or at an fsspec URL. Only its summary is read at once.
 
-    A job's output folder stands for its latest run.
+    Given a job's output folder, it opens the latest run.
     """
     folder = finished_folder(files.absolute(path)) or published_run(path)
     if folder is None:
@@ -63,19 +64,19 @@ def open_result(path: files.PathLike) -> StoredResult:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StoredResult:
-    """The clusters of m rows and n columns, K and L of them. Open one with `open_result`.
+    """What a result's files hold. Open one with `open_result`; `Result` adds the predictions.
 
-    Each file is checked against its checksum as it is read. `side` is "rows" or "columns".
-
-    Attributes
-    ----------
-    path : the folder
-    summary : the content of summary.json
+    The fit has m rows in K clusters and n columns in L. `side` is "rows" or "columns".
     """
 
     path: str
     summary: dict[str, Any]
-    _digests: Mapping[str, str] = field(repr=False)
+    _digests: Mapping[str, str]
+
+    @cached_property
+    def contents(self) -> Contents:
+        """The data files, for the other layers of the package. This is not a public interface."""
+        return Contents(self.path, self._digests)
 
     @property
     def model(self) -> Model:
@@ -105,7 +106,7 @@ class StoredResult:
     @cached_property
     def profile(self) -> Profile:
         """The block sums (K, L), histograms and binned matrices that the report draws."""
-        return Profile.decode(self._read(file_names.PROFILE))
+        return Profile.decode(self.contents.read(file_names.PROFILE))
 
     @property
     def report_path(self) -> str:
@@ -114,7 +115,7 @@ class StoredResult:
 
     @property
     def levels(self) -> tuple[tuple[int, int], ...]:
-        """The suggested numbers of row and column clusters, from the coarsest to the fit's own."""
+        """The suggested numbers of row and column clusters, from the coarsest to the fitted."""
         return suggested_levels(self._trees)
 
     def tree(self, side: Side) -> Tree:
@@ -134,8 +135,8 @@ class StoredResult:
         """Return the rows' `id`, `cluster`, `probability` and `degree`, (m, 4).
 
         The table is a Dask DataFrame if `lazy`, and a pandas one otherwise. With `n_clusters` it
-        is that of a cut of the tree. `probability` is still the finest cluster's, which the
-        coarser one's can only exceed.
+        is that of a cut of the tree. `probability` is still that of the finest cluster, and so a
+        lower bound for the coarser one.
         """
         return self._labels("rows", lazy, n_clusters)
 
@@ -153,7 +154,7 @@ class StoredResult:
 
     def row_parts(self) -> list[str]:
         """Return the locations of the files of rows.parquet, in the order of the rows."""
-        return [files.join(self.path, name) for name, _ in self._parts(file_names.ROWS)]
+        return [files.join(self.path, name) for name in self.contents.names(file_names.ROWS)]
 
     def clusters(self, side: Side) -> pd.DataFrame:
         """Return each cluster's size, weight, weight_share and mean_probability, (K or L, 4)."""
@@ -186,7 +187,7 @@ class StoredResult:
             raise InputError(f"There is no {side[:-1]} cluster {cluster!r}. There are: {known}.")
         if not 0 <= n <= KEPT_MEMBERS:
             raise InputError(f"n is {n}, but a result keeps {KEPT_MEMBERS} members of a cluster.")
-        table = kept_members(self, side)
+        table = self.contents.members(side)
         if cluster is not None:
             table = table.filter(pc.field("cluster") == cluster)
         members = table.sort_by("cluster").to_pandas()
@@ -200,119 +201,56 @@ class StoredResult:
         A member has a line for each cluster that it has a share in, the largest first, and none if
         it has no cluster. `lazy` and `n_clusters` are as for `rows`.
         """
-        change = self._cutting(side, n_clusters, summed_by_cut)
-        return self._table(self._membership_table(side), memberships.SCHEMA, lazy, change)
+        coarsen = self._coarsener(side, n_clusters, summed_by_cut)
+        return self._table(self.contents.memberships_entry(side), memberships.SCHEMA, lazy, coarsen)
 
     def __repr__(self) -> str:
-        return f"<Result at {shown(self.path)}: {self._headline()}>"
-
-    def _headline(self) -> str:
-        return (
+        sizes = (
             "{n_rows:,} rows in {n_row_clusters} clusters, {n_columns:,} columns in "
             "{n_column_clusters}, gain {gain:,.1f}".format(**self.summary)
         )
+        return f"<Result at {shown(self.path)}: {sizes}>"
 
     @cached_property
     def _saved(self) -> SavedModel:
-        return decode_model(dict(files_of(self, file_names.MODEL)))
+        return self.contents.model(file_names.MODEL)
 
     @cached_property
     def _trees(self) -> Trees:
         if file_names.TREE in self._digests:
-            return decode_trees(self._read(file_names.TREE))
+            return decode_trees(self.contents.read(file_names.TREE))
         return numbered_trees(self.model, self.numbering, self.summary.get("tie_labels", False))
-
-    @cached_property
-    def _members(self) -> pa.Table:
-        return decode_parquet(self._read(file_names.MEMBERS))
-
-    def _read(self, name: str) -> bytes:
-        return read_checked(self.path, name, self._digests.get(name))
-
-    def _parts(self, table: str) -> list[tuple[str, str]]:
-        return sorted(item for item in self._digests.items() if item[0].split("/")[0] == table)
 
     def _labels(
         self, side: Side, lazy: bool, n_clusters: int | None
     ) -> pd.DataFrame | dd.DataFrame:
-        change = self._cutting(side, n_clusters, renumbered)
-        return self._table(file_names.LABELS[side], SCHEMA, lazy, change)
+        coarsen = self._coarsener(side, n_clusters, renumbered)
+        return self._table(file_names.LABELS[side], SCHEMA, lazy, coarsen)
 
-    def _cutting(
-        self, side: Side, size: int | None, change: Callable[..., pa.Table]
-    ) -> Callable[[pa.Table], pa.Table] | None:
-        """Return what makes a part of a table that of a cut, or None for the fit itself."""
+    def _coarsener(
+        self, side: Side, size: int | None, coarsen: Callable[..., pa.Table]
+    ) -> _Coarsener | None:
+        """Return the function that converts a table to the cut into `size` clusters, if any."""
         if size is None:
             return None
         tree = self.tree(side)
-        return partial(change, numbers=tree.renumbering(checked_size(tree, side, size)))
+        return partial(coarsen, numbers=tree.renumbering(checked_size(tree, side, size)))
 
     def _table(
-        self, name: str, schema: pa.Schema, lazy: bool, change: Callable[..., pa.Table] | None
+        self, entry: str, schema: pa.Schema, lazy: bool, coarsen: _Coarsener | None
     ) -> pd.DataFrame | dd.DataFrame:
-        read = partial(_read_table, self.path, change)
+        read = partial(_read_table, self.path, coarsen)
+        parts = [(name, self._digests[name]) for name in self.contents.names(entry)]
         if not lazy:
-            return read(self._parts(name))
+            return read(parts)
         import dask.dataframe as dd
 
-        parts, meta = [[part] for part in self._parts(name)], schema.empty_table().to_pandas()
-        return dd.from_map(read, parts, meta=meta, label="read-result")
-
-    def _membership_table(self, side: Side) -> str:
-        check_side(side)
-        if not self._parts(file_names.MEMBERSHIPS[side]):
-            raise InputError(
-                f"The result at {shown(self.path)} has no mixed memberships. Fit with "
-                "`memberships=True`, or give that to `predict` for some rows."
-            )
-        return file_names.MEMBERSHIPS[side]
-
-
-def kept_members(result: StoredResult, side: Side) -> pa.Table:
-    """Return the most characteristic members of each cluster, best first, and then the busiest."""
-    return result._members.filter(pc.field("side") == side).drop_columns("side")
-
-
-def files_of(result: StoredResult, folder: str) -> Iterator[tuple[str, bytes]]:
-    """Yield the content of each file in one of a result's folders, with its path in that."""
-    return ((name.partition("/")[2], result._read(name)) for name, _ in result._parts(folder))
-
-
-def result_files(result: StoredResult) -> list[str]:
-    """Return the locations of the files that a result's checksums cover."""
-    return [files.join(result.path, name) for name in result._digests]
-
-
-def predictor_of(result: StoredResult) -> Predictor:
-    """Return how the result treats new rows."""
-    from dask_dclbm.model.steps.predictor import (
-        Predictor,  # Loads Numba, which readers do not need.
-    )
-
-    if "cut" not in result.summary:
-        return Predictor(result.model)
-    finest = decode_model(dict(files_of(result, file_names.FINEST)))
-    return Predictor(finest.model, np.array(result.summary["cut"]["row_groups"]))
-
-
-def table_parts(result: StoredResult, table: str) -> Iterator[tuple[str, pa.Table]]:
-    """Yield the parts of one of a result's tables, one at a time, each with its file's name."""
-    return ((name, decode_parquet(result._read(name))) for name, _ in result._parts(table))
-
-
-def label_tables(result: StoredResult, side: Side) -> Iterator[pa.Table]:
-    """Yield one side's label table a part at a time."""
-    return (part for _, part in table_parts(result, file_names.LABELS[side]))
-
-
-def saved_labels(result: StoredResult, side: Side, field: str = "cluster") -> np.ndarray:
-    """Return one field of a side's label table, without reading its ids."""
-    contents = (result._read(name) for name, _ in result._parts(file_names.LABELS[side]))
-    return pa.concat_tables(decode_parquet(each, [field]) for each in contents)[field].to_numpy()
+        meta = schema.empty_table().to_pandas()
+        return dd.from_map(read, [[part] for part in parts], meta=meta, label="read-result")
 
 
 def _read_table(
-    folder: str, change: Callable[[pa.Table], pa.Table] | None, parts: list[tuple[str, str]]
+    folder: str, coarsen: _Coarsener | None, parts: list[tuple[str, str]]
 ) -> pd.DataFrame:
     tables = (decode_parquet(read_checked(folder, *part)) for part in parts)
-    return pa.concat_tables(map(change, tables) if change else tables).to_pandas()
+    return pa.concat_tables(map(coarsen, tables) if coarsen else tables).to_pandas()

@@ -1,14 +1,18 @@
 """The files of a result that is being written, with their checksums."""
 
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.results.format import file_names, labels, memberships
-from dask_dclbm.results.format.checksums import digest_of, digest_of_file, encode_listing
+from dask_dclbm.results.format.checksums import (
+    HashingWriter,
+    digest_of,
+    digest_of_file,
+    encode_listing,
+)
 from dask_dclbm.results.format.drafts import files_below
 from dask_dclbm.results.format.levels import Trees, encode_trees
 from dask_dclbm.results.format.model_file import SavedModel, encode_model
@@ -18,7 +22,7 @@ from dask_dclbm.tables import write_table
 
 @dataclass(frozen=True)
 class Draft:
-    """A folder from `drafting`, and the digests of its files so far."""
+    """A folder that is being written, and the digests of the files written through this object."""
 
     location: str
     digests: dict[str, str] = field(default_factory=dict)
@@ -27,11 +31,19 @@ class Draft:
         files.write_atomically(files.join(self.location, name), content)
         self.digests[name] = digest_of(content)
 
+    def write_part(self, table: str, position: int, part: pa.Table) -> None:
+        """Write one part of a table that is a folder of Parquet files."""
+        self.write(f"{table}/{file_names.part_name(position)}", labels.encode_parquet(part))
+
     def write_large_table(self, name: str, table: pa.Table) -> None:
-        """Write a table as Parquet, without holding the file's content."""
-        url = files.join(self.location, name)
-        files.write_with(url, partial(labels.write_parquet, table))
-        self.digests[name] = digest_of_file(url)[0]
+        """Write a table as Parquet, without holding the file's content in memory."""
+
+        def write(file: IO[bytes]) -> str:
+            with HashingWriter(file) as hashing:
+                labels.write_parquet(table, hashing)
+                return hashing.digest
+
+        self.digests[name] = files.write_with(files.join(self.location, name), write)
 
     def write_model(self, saved: SavedModel, trees: Trees) -> None:
         for name, content in encode_model(saved).items():
@@ -45,7 +57,7 @@ class Draft:
             (file_names.MEMBERSHIPS, memberships.SCHEMA),
         ):
             for table in tables.values():
-                if names := sorted(name for name in self.digests if name.split("/")[0] == table):
+                if names := file_names.files_of(table, self.digests):
                     parts = labels.read_parts(files.join(self.location, name) for name in names)
                     write_table(
                         files.join(self.location, file_names.csv_name(table)), schema, parts

@@ -1,34 +1,36 @@
 """Write a fit as a result folder."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
+from dask_dclbm.fitting.outcome import Fit
+from dask_dclbm.fitting.smoothing import choose_row_smoothing
+from dask_dclbm.model.steps.assignment import Labelling
+from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.progress import Note
 from dask_dclbm.results.format import file_names
 from dask_dclbm.results.format.drafts import check_writable, drafting
 from dask_dclbm.results.format.labels import encode_parquet, label_table
 from dask_dclbm.results.format.levels import Trees, numbered_trees, numbering_of
 from dask_dclbm.results.format.model_file import Numbering, SavedModel
-from dask_dclbm.results.format.profile import SIDES, Profile, Side
-from dask_dclbm.results.format.summary import plain, summarise
+from dask_dclbm.results.format.profile import SIDES, Side
+from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.reading.display_names import Names, NameSource, open_names
 from dask_dclbm.results.reading.stored import StoredResult, open_result
+from dask_dclbm.results.writing.column_memberships import ColumnShuffle, write_column_memberships
 from dask_dclbm.results.writing.draft_files import Draft
-
-if TYPE_CHECKING:
-    from dask_dclbm.fitting.outcome import Fit
-    from dask_dclbm.model.steps.assignment import Labelling
-    from dask_dclbm.results.writing.gathering import Gathered, Gatherer
-    from dask_dclbm.runtime import Runtime
+from dask_dclbm.results.writing.gathering import Gathered, Gatherer
+from dask_dclbm.results.writing.row_tables import RowTables
+from dask_dclbm.results.writing.summarising import summarise
+from dask_dclbm.runtime import Runtime
+from dask_dclbm.runtime.exchange import Bundle
 
 
 def write_result(
@@ -42,22 +44,20 @@ def write_result(
     trees: Trees | None = None,
     labeller: Callable[[LoadedChunk], Labelling] | None = None,
     column_labels: np.ndarray | None = None,
+    row_smoothing: float | None = None,
     row_names: NameSource | None = None,
     column_names: NameSource | None = None,
     extra: dict[str, Any] | None = None,
     finish: Callable[[StoredResult], dict[str, Any] | None] | None = None,
 ) -> StoredResult:
-    """Label every row in one pass, and publish the result at `path`, whole or not at all.
+    """Label every row in one pass, and publish the result at `path` atomically.
 
-    `trees` are the model's, with their cluster numbers, if they are not to be built afresh.
-    `labeller` and `column_labels` (n,) give positions in `mu` in place of the fit's own.
+    `trees` are the model's trees with their cluster numbers; by default they are built here.
+    `labeller` and `column_labels` (n,) give positions in `mu` that replace the fit's labels.
+    `row_smoothing` is for the mixed memberships; by default it is chosen here.
     `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
     may add files below `result.path`, and what it returns is merged into the summary too.
     """
-    # These load Numba, which readers do not need.
-    from dask_dclbm.fitting.smoothing import choose_row_smoothing
-    from dask_dclbm.results.writing.membership_pass import write_memberships
-
     started, labeller = time.perf_counter(), labeller or fit.labeller
     folder = files.absolute(path)
     check_writable(folder, overwrite, csv)
@@ -71,11 +71,25 @@ def write_result(
         draft.write_model(saved, trees)
         runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
         clusters = fit.model.column_labels if column_labels is None else column_labels
-        smoothing = {"rows": choose_row_smoothing(fit, runtime)}
-        profile, members = _write_labels(fit, labeller, clusters, saved, draft, runtime)
-        if memberships:
-            smoothing["columns"] = write_memberships(
-                fit, labeller, clusters, saved, smoothing["rows"], draft, runtime
+        columns = _column_table(fit, saved, clusters)
+        draft.write_large_table(file_names.COLUMNS, columns)
+        smoothing = {"rows": row_smoothing or choose_row_smoothing(fit, runtime)}
+        mix = Predictor(fit.model).mixer(smoothing["rows"]) if memberships else None
+        job = _LabelJob(
+            labeller,
+            RowTables(location, numbering.rows, mix),
+            Gatherer.of(fit.model, fit.matrix.n_rows, clusters, columns),
+            ColumnShuffle.of(fit, location) if memberships else None,
+        )
+        labelled = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
+        draft.digests.update(labelled.digests)
+        profile, column_members = job.gatherer.finish(labelled.gathered, clusters, columns)
+        members = labelled.gathered.members, column_members
+        if job.shuffle:
+            # In the order of the chunks, so that the sums do not depend on the workers.
+            sent = [labelled.sent[position] for position in sorted(labelled.sent)]
+            smoothing["columns"] = write_column_memberships(
+                fit, saved, clusters, job.shuffle, sent, draft, runtime
             )
         if csv:
             draft.copy_tables_to_csv()
@@ -92,62 +106,44 @@ def write_result(
 
 @dataclass(frozen=True)
 class _LabelJob:
+    """What is done with each chunk. There is a `shuffle` only if memberships are written."""
+
     labeller: Callable[[LoadedChunk], Labelling]
+    tables: RowTables
     gatherer: Gatherer
-    numbers: tuple[int, ...]
-    location: str
+    shuffle: ColumnShuffle | None
 
 
 @dataclass(frozen=True)
 class _Labelled:
+    """The outcome of some chunks. `sent` has each one's shuffled cells, by its position."""
+
     digests: dict[str, str]
+    sent: dict[int, Bundle]
     gathered: Gathered
 
 
-def _write_labels(
-    fit: Fit,
-    labeller: Callable[[LoadedChunk], Labelling],
-    clusters: np.ndarray,
-    saved: SavedModel,
-    draft: Draft,
-    runtime: Runtime,
-) -> tuple[Profile, tuple[pa.Table, pa.Table]]:
-    """Write both sides' labels. Returns the profile and both sides' members."""
-    from dask_dclbm.results.writing.gathering import (
-        Gatherer,  # Loads Numba, which readers do not need.
-    )
-
-    model = fit.model
-    probability = model.column_probability(clusters)
-    columns = label_table(
-        saved.column_ids,
-        clusters,
-        probability,
-        fit.data.raw_column_degrees,
-        saved.numbering.columns,
-    )
-    draft.write_large_table(file_names.COLUMNS, columns)
-    gatherer = Gatherer.of(model, fit.matrix.n_rows, clusters, columns)
-    job = _LabelJob(labeller, gatherer, saved.numbering.rows, draft.location)
-    total = runtime.fold("labels", _label_chunk, _combine, fit.matrix, job)
-    draft.digests.update(total.digests)
-    profile, column_members = gatherer.finish(total.gathered, clusters, columns)
-    return profile, (total.gathered.members, column_members)
+def _column_table(fit: Fit, saved: SavedModel, clusters: np.ndarray) -> pa.Table:
+    probability, degrees = fit.model.column_probability(clusters), fit.data.raw_column_degrees
+    return label_table(saved.column_ids, clusters, probability, degrees, saved.numbering.columns)
 
 
 def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -> _Labelled:
     rows = job.labeller(loaded)
-    table = label_table(
-        loaded.source.row_ids(), rows.labels, rows.probability, rows.degrees, job.numbers
-    )
-    part = Draft(job.location)
-    part.write(f"{file_names.ROWS}/{file_names.part_name(loaded.position)}", encode_parquet(table))
+    # Without its posterior, the labelling leaves room for the memberships.
+    rows = Labelling(rows.labels, rows.probability, rows.degrees)
+    table, digests = job.tables.write(loaded, rows)
+    sent = {loaded.position: job.shuffle.send(loaded, rows.labels)} if job.shuffle else {}
     gathered = job.gatherer.gather(total.gathered if total else None, loaded, rows.labels, table)
-    return _Labelled((total.digests if total else {}) | part.digests, gathered)
+    if total:
+        digests, sent = total.digests | digests, total.sent | sent
+    return _Labelled(digests, sent, gathered)
 
 
 def _combine(left: _Labelled, right: _Labelled) -> _Labelled:
-    return _Labelled(left.digests | right.digests, left.gathered + right.gathered)
+    return _Labelled(
+        left.digests | right.digests, left.sent | right.sent, left.gathered + right.gathered
+    )
 
 
 def _named(side: Side, members: pa.Table, names: Names | None, runtime: Runtime) -> pa.Table:

@@ -1,0 +1,74 @@
+"""The data files of a result, each checked against its checksum as it is read."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm import files
+from dask_dclbm.errors import InputError
+from dask_dclbm.results.format import file_names
+from dask_dclbm.results.format.checksums import read_checked, shown
+from dask_dclbm.results.format.labels import decode_parquet
+from dask_dclbm.results.format.model_file import SavedModel, decode_model
+from dask_dclbm.results.format.profile import Side, check_side
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A result's folder, and the digest of each data file by its path relative to that folder.
+
+    An `entry` is a name at the top of the folder: one file, or a folder such as rows.parquet.
+    """
+
+    folder: str
+    digests: Mapping[str, str]
+
+    def read(self, name: str) -> bytes:
+        """Return the content of one file."""
+        return read_checked(self.folder, name, self.digests.get(name))
+
+    def names(self, entry: str) -> list[str]:
+        """Return the relative paths of an entry's files, in order."""
+        return file_names.files_of(entry, self.digests)
+
+    def locations(self) -> list[str]:
+        """Return the location of every data file."""
+        return [files.join(self.folder, name) for name in self.digests]
+
+    def read_folder(self, entry: str) -> Iterator[tuple[str, bytes]]:
+        """Yield each file of an entry: its path within the entry, and its content."""
+        return ((name.partition("/")[2], self.read(name)) for name in self.names(entry))
+
+    def model(self, entry: str) -> SavedModel:
+        """Read the model that is saved in an entry."""
+        return decode_model(dict(self.read_folder(entry)))
+
+    def tables(self, entry: str, fields: list[str] | None = None) -> Iterator[pa.Table]:
+        """Yield the parts of a Parquet table, or some of its `fields`, one part at a time."""
+        return (decode_parquet(self.read(name), fields) for name in self.names(entry))
+
+    def label_field(self, side: Side, field: str = "cluster") -> np.ndarray:
+        """Return one field of a side's label table, without decoding its ids."""
+        return pa.concat_tables(self.tables(file_names.LABELS[side], [field]))[field].to_numpy()
+
+    def members(self, side: Side) -> pa.Table:
+        """Return each cluster's most characteristic members, best first, and then the busiest."""
+        return self._members.filter(pc.field("side") == side).drop_columns("side")
+
+    def memberships_entry(self, side: Side) -> str:
+        """Return the name of a side's table of mixed memberships, or refuse if there is none."""
+        check_side(side)
+        if not self.names(file_names.MEMBERSHIPS[side]):
+            raise InputError(
+                f"The result at {shown(self.folder)} has no mixed memberships. Fit with "
+                "`memberships=True`, or give that to `predict` for some rows."
+            )
+        return file_names.MEMBERSHIPS[side]
+
+    @cached_property
+    def _members(self) -> pa.Table:
+        return decode_parquet(self.read(file_names.MEMBERS))

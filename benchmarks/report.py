@@ -30,9 +30,9 @@ from measure import MIB, timed
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_from_labels, fit_matrix
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.results import write_result
 from dask_dclbm.results.format.labels import encode_parquet, label_table
 from dask_dclbm.results.writing.gathering import Gatherer
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 

@@ -28,7 +28,7 @@ from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.report import write_report
-from dask_dclbm.results import write_result
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import append
 from dask_dclbm.store.format.manifest import Manifest

@@ -1,8 +1,7 @@
-"""Compare a fit with the result before it, hold the members that waver, and write what changed."""
+"""Compare a fit with the previous result, apply stickiness, and write what changed."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import add
 from typing import TYPE_CHECKING, Any
@@ -14,12 +13,11 @@ from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.continuity.explained import explained
 from dask_dclbm.continuity.levels import following_trees
-from dask_dclbm.continuity.member_moves import Lineage, count_flows, sticking
+from dask_dclbm.continuity.member_moves import Lineage, apply_stickiness, count_flows
 from dask_dclbm.continuity.new_events import (
+    NewEvents,
     PreviousBlocks,
     has_only_grown,
-    score_growth,
-    score_later_hours,
 )
 from dask_dclbm.continuity.numbers import Succession, match_by_members, match_by_profile
 from dask_dclbm.continuity.row_moves import RowMoves
@@ -39,16 +37,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Following:
-    """How a fit follows the `result` before it. `columns` (n,) are positions in that, or −1.
+    """How a fit relates to the previous `result`.
 
-    Members that are gone because they are `forgotten` are neither named nor counted. `since` holds
-    the events after the result, where the log's times tell which those are.
+    Attributes
+    ----------
+    columns : (n,) each column's position in the previous result, or −1
+    forgotten : the ids that are neither named nor counted as gone
+    warm : whether the fit starts from the previous model, or only keeps its cluster numbers
+    since : the events after the previous result, if the log's times tell which those are
     """
 
     result: StoredResult
     columns: np.ndarray
     forgotten: Blocklist
     tied: bool
+    warm: bool
     stickiness: float
     since: ChunkedMatrix | None
 
@@ -57,7 +60,7 @@ class Following:
 class Comparison:
     """The numbers and labels of a fit that follows another. The rows are yet to be labelled.
 
-    `score` gives the previous result's score on the new events, from the blocks of `row_moves`.
+    There are `new_events` to score if the fit is a warm start with no held-out score.
     """
 
     rows: Succession
@@ -67,12 +70,14 @@ class Comparison:
     column_labels: np.ndarray
     column_changes: pa.Table
     explained: dict[str, float | None]
-    score: Callable[[np.ndarray | None], HeldOutScore]
+    new_events: NewEvents | None
 
-    def write_changes(self, folder: str, runtime: Runtime) -> tuple[dict[str, Any], HeldOutScore]:
+    def write_changes(
+        self, folder: str, runtime: Runtime
+    ) -> tuple[dict[str, Any], HeldOutScore | None]:
         """Write the change tables once all rows are labelled.
 
-        Returns the summary's `changes`, and the previous result's score on the new events.
+        Returns the summary's `changes`, and the score on any `new_events`.
         """
         files.write_atomically(
             files.join(folder, COLUMN_CHANGES), encode_parquet(self.column_changes)
@@ -82,11 +87,12 @@ class Comparison:
             "rows": replace(self.rows, flows=flows).describe(),
             "columns": self.columns.describe(),
         }
-        return sides | {"explained": self.explained}, self.score(blocks)
+        score = self.new_events.score(blocks, runtime) if self.new_events else None
+        return sides | {"explained": self.explained}, score
 
 
 def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> Comparison:
-    """Match the members of `fit` and of the previous result by id, and the clusters by those."""
+    """Match the members of `fit` and of the previous result by id, and the clusters by members."""
     previous, model = following.result, fit.model
     old, numbering = previous.model, previous.numbering
     earlier = join_rows(fit.matrix, previous, scratch, runtime, following.forgotten)
@@ -107,20 +113,20 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
     trees = following_trees(model, trees, of_rows, of_columns, following.tied)
 
     lineage = Lineage.of(of_columns)
-    heirs = lineage.heirs(before)
-    evidence = evidence_against(model.column_posterior, labels, heirs)
-    labels = sticking(labels, heirs, evidence, following.stickiness)
+    successors = lineage.successors(before)
+    evidence = evidence_against(model.column_posterior, labels, successors)
+    labels = apply_stickiness(labels, successors, evidence, following.stickiness)
     changes = lineage.changes(fit.matrix.column_ids(), before, labels, evidence)
-    carried, blocks = old.carried_to(following.columns), PreviousBlocks.of(before, old.shape)
-    since = following.since
-    # Without times, the new events are found by adding up all events as the rows are labelled.
-    counts_all = not since and has_only_grown(previous, fit.data, earlier, carried.column_degrees)
-
-    def score(today: np.ndarray | None) -> HeldOutScore:
-        if since:
-            return score_later_hours(previous, since, earlier, blocks, runtime)
-        return score_growth(previous, today, fit.data.dispersion)
-
+    carried, new_events = old.carried_to(following.columns), None
+    if following.warm and fit.held_out.score is None:
+        new_events = NewEvents(
+            previous,
+            earlier,
+            PreviousBlocks.of(before, old.shape),
+            following.since,
+            has_only_grown(previous, fit.data, earlier, carried.column_degrees),
+            fit.data.dispersion,
+        )
     return Comparison(
         of_rows,
         replace(of_columns, flows=count_flows(before, labels, shape) + gone_flows),
@@ -130,19 +136,19 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
             Lineage.of(of_rows),
             following.stickiness,
             scratch,
-            blocks if counts_all else None,
+            new_events.blocks if new_events and new_events.needs_all_blocks else None,
         ),
         labels,
         pa.concat_tables([changes, lineage.departures(gone_ids, gone)]),
         explained(fit, carried, runtime),
-        score,
+        new_events,
     )
 
 
 def _earlier_columns(following: Following) -> tuple[np.ndarray, pa.Array, np.ndarray]:
-    """Return each column's previous cluster (n,), and the ids and clusters of those now lacking."""
+    """Return each column's previous cluster (n,), and the ids and clusters of the gone ones."""
     previous, positions = following.result, following.columns
-    # The table, unlike the model, has the labels of held columns and of nodes that only send.
+    # The table, unlike the model, has the labels of sticky columns and of nodes that only send.
     clusters = positions_in(previous.numbering.columns, previous.contents.label_field("columns"))
     is_gone = clusters >= 0
     is_gone[positions[positions >= 0]] = False
@@ -154,7 +160,7 @@ def _earlier_columns(following: Following) -> tuple[np.ndarray, pa.Array, np.nda
 
 
 def _row_flows(fit: Fit, earlier: EarlierRows, runtime: Runtime) -> np.ndarray:
-    """Count the rows by both ends: only the first, if every cluster clearly continues there."""
+    """Count the rows' flows. The first chunks suffice if every cluster clearly continues there."""
     head, job = fit.matrix.head(), (fit.labeller, earlier, fit.model.shape[0])
     flows: np.ndarray = runtime.fold("compare", _add_flows, add, head, job)
     if len(head.sources) < len(fit.matrix.sources):
@@ -166,7 +172,7 @@ def _row_flows(fit: Fit, earlier: EarlierRows, runtime: Runtime) -> np.ndarray:
 
 
 def _all_continue(flows: np.ndarray) -> bool:
-    """Tell whether each cluster, then and now, has most of its members in one of the other's."""
+    """Tell whether the old and new clusters pair up, each pair sharing most of its members."""
     kept = flows[:-1, :-1]
     pairs = 2 * kept > np.maximum(flows[:-1].sum(1, keepdims=True), flows[:, :-1].sum(0))
     return bool(pairs.any(0).all() and pairs.any(1).all())

@@ -1,6 +1,7 @@
 """Which members move, and the tables that say so.
 
-`before` and `after` are members' positions in `mu` then and now, with −1 for no cluster.
+`before` and `after` are members' positions in the previous and the present `mu`,
+with −1 for no cluster.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Lineage:
-    """The public numbers of one side's clusters then and now, each with −1 after the last."""
+    """The numbers of one side's previous and present clusters, each followed by a −1."""
 
     before: np.ndarray
     after: np.ndarray
@@ -27,15 +28,15 @@ class Lineage:
         ends = succession.before, succession.after
         return cls(*(np.array([*numbers, -1], np.int32) for numbers in ends))
 
-    def heirs(self, before: np.ndarray) -> np.ndarray:
-        """Return today's position of each previous cluster, or −1 where it has ended."""
+    def successors(self, before: np.ndarray) -> np.ndarray:
+        """Return the present position of each previous cluster, or −1 where it has ended."""
         positions = {number: position for position, number in enumerate(self.after[:-1].tolist())}
         return np.array([positions.get(n, -1) for n in self.before.tolist()], np.int32)[before]
 
     def changes(
         self, ids: pa.Array, before: np.ndarray, after: np.ndarray, evidence: np.ndarray | None
     ) -> pa.Table:
-        """Return the members that are new, gone or moved. NaN stands for no `evidence`."""
+        """Return the members that are new, gone or moved. Unknown `evidence` is NaN."""
         was, now = self.before[before], self.after[after]
         changed = np.flatnonzero(was != now)
         was, now = was[changed], now[changed]
@@ -52,20 +53,20 @@ class Lineage:
         )
 
     def departures(self, ids: pa.Array, before: np.ndarray) -> pa.Table:
-        """Return the `changes` of members that today's matrix lacks."""
+        """Return the `changes` of members that the present matrix lacks."""
         return self.changes(ids, before, np.full(len(before), -1), None)
 
 
 def count_flows(before: np.ndarray, after: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Count the members by both ends, in a table of `shape` whose last row and column are −1."""
+    """Count the members by previous and present cluster. The last row and column are for −1."""
     cells = np.ravel_multi_index((before, after), shape, mode="wrap")
     flows = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
     flows[-1, -1] = 0
     return flows
 
 
-def sticking(
-    labels: np.ndarray, heirs: np.ndarray, evidence: np.ndarray, stickiness: float
+def apply_stickiness(
+    labels: np.ndarray, successors: np.ndarray, evidence: np.ndarray, stickiness: float
 ) -> np.ndarray:
-    """Return the labels, but the previous cluster where the evidence against that is too weak."""
-    return np.where(evidence < stickiness, heirs, labels)
+    """Keep each member in its previous cluster unless the evidence against that is enough."""
+    return np.where(evidence < stickiness, successors, labels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from operator import add
 from typing import TYPE_CHECKING
@@ -24,6 +25,10 @@ _ROUNDING = 1e-5
 _NOT_KNOWN = HeldOutScore(
     reason="The fit began from earlier clusters, and the log does not tell which events are new."
 )
+_NOT_MEASURED = HeldOutScore(
+    reason="The fit began from earlier clusters. To score new events in a log without times, it "
+    "must measure the noise in the weights, which it skips with no search or with very few cells."
+)
 
 
 @dataclass(frozen=True)
@@ -43,23 +48,47 @@ class PreviousBlocks:
 
     def __call__(self, chunk: Chunk, rows: np.ndarray) -> np.ndarray:
         """Return the blocks of a chunk whose rows had the clusters `rows`, or −1."""
-        with_spares = self.shape[0] + 1, self.shape[1] + 1
-        labels = (rows % with_spares[0]).astype(np.uint16), self.columns
+        padded_shape = self.shape[0] + 1, self.shape[1] + 1
+        labels = (rows % padded_shape[0]).astype(np.uint16), self.columns
         scale = integer_scale(float(chunk.weights.sum(dtype=np.float64)))
-        return count_blocks(chunk, labels, with_spares, scale)[:-1, :-1] / scale
+        return count_blocks(chunk, labels, padded_shape, scale)[:-1, :-1] / scale
 
 
-def score_later_hours(
-    previous: StoredResult,
-    since: ChunkedMatrix,
-    rows: EarlierRows,
-    blocks: PreviousBlocks,
-    runtime: Runtime,
-) -> HeldOutScore:
-    """Score the first chunks of a matrix that holds only new events."""
-    matrix = previous.weighting.applied_to(since.head())
-    sums = runtime.fold("score", _add, add, matrix, (rows, blocks))
-    return _score(previous, sums.blocks, sums.squares / sums.weight if sums.weight else 1)
+@dataclass(frozen=True)
+class NewEvents:
+    """Finds the events that have come since the `previous` result, and scores that result on them.
+
+    In a log with times, they are the matrix `since`. In one without, they are the growth of the
+    previous result's blocks, provided that the log `has_only_grown`. `dispersion` is the weight of
+    one independent event, or infinity if the fit did not measure it.
+    """
+
+    previous: StoredResult
+    rows: EarlierRows
+    blocks: PreviousBlocks
+    since: ChunkedMatrix | None
+    has_only_grown: bool
+    dispersion: float
+
+    @property
+    def needs_all_blocks(self) -> bool:
+        """Whether all events must be summed by the previous blocks, as the rows are labelled."""
+        return self.since is None and self.has_only_grown and math.isfinite(self.dispersion)
+
+    def score(self, all_blocks: np.ndarray | None, runtime: Runtime) -> HeldOutScore:
+        """Return the score. `all_blocks` (K, L) are the sums that `needs_all_blocks` asks for."""
+        if self.since is not None:
+            matrix = self.previous.weighting.applied_to(self.since.head())
+            sums = runtime.fold("score", _add, add, matrix, (self.rows, self.blocks))
+            dispersion = sums.squares / sums.weight if sums.weight else 1
+            return _score(self.previous, sums.blocks, dispersion)
+        if all_blocks is None:
+            return _NOT_MEASURED if self.has_only_grown else _NOT_KNOWN
+        before = self.previous.profile.fitted_blocks
+        if (all_blocks < (1 - _ROUNDING) * before).any():
+            return _NOT_KNOWN
+        gained = np.where(all_blocks > (1 + _ROUNDING) * before, all_blocks - before, 0)
+        return _score(self.previous, gained, self.dispersion)
 
 
 def has_only_grown(
@@ -68,25 +97,13 @@ def has_only_grown(
     """Tell whether `data` may be the previous events, of these `column_degrees` (n,), and more."""
     return bool(
         data.weighting == previous.weighting
-        and np.isfinite(data.dispersion)
         and not rows.n_gone.any()
         and (data.column_degrees >= (1 - _ROUNDING) * column_degrees).all()
     )
 
 
-def score_growth(
-    previous: StoredResult, blocks: np.ndarray | None, dispersion: float
-) -> HeldOutScore:
-    """Score what the previous blocks have gained, given today's `blocks` if the log only grew."""
-    before = previous.profile.fitted_blocks
-    if blocks is None or (blocks < (1 - _ROUNDING) * before).any():
-        return _NOT_KNOWN
-    gained = np.where(blocks > (1 + _ROUNDING) * before, blocks - before, 0)
-    return _score(previous, gained, dispersion)
-
-
 def _score(previous: StoredResult, new: np.ndarray, dispersion: float) -> HeldOutScore:
-    """Score the `new` weight in each block, of which `dispersion` is worth one event."""
+    """Score the `new` weight in each block. A weight of `dispersion` counts as one event."""
     before, n_events = previous.profile.fitted_blocks, new.sum() / dispersion
     if min(before.shape) == 1:
         return HeldOutScore(reason="The previous result has one cluster on a side.")
@@ -100,7 +117,7 @@ def _score(previous: StoredResult, new: np.ndarray, dispersion: float) -> HeldOu
 
 @dataclass(frozen=True)
 class _Sums:
-    """The weight in each of the previous blocks (K, L), in all cells, and their squares."""
+    """The weight in each of the previous blocks (K, L), and the sums of all weights and squares."""
 
     blocks: np.ndarray
     weight: float

@@ -1,4 +1,4 @@
-"""Hold the rows that waver and note the changes, in the pass that labels them."""
+"""Apply stickiness to the rows and record their changes, in the pass that labels them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
-from dask_dclbm.continuity.member_moves import Lineage, count_flows, sticking
+from dask_dclbm.continuity.member_moves import Lineage, apply_stickiness, count_flows
 from dask_dclbm.continuity.rows import EarlierRows
 from dask_dclbm.model.steps.assignment import Labelling
 from dask_dclbm.results.format.file_names import ROW_CHANGES, part_name
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class RowMoves:
-    """Each labelled chunk leaves a file in `scratch`: its flows and blocks, and then its changes.
+    """Labels chunks. Each leaves a file in `scratch` with its flows, its blocks and its changes.
 
     The chunk's weight in the previous result's blocks is counted only if `blocks` is given.
     """
@@ -39,10 +39,10 @@ class RowMoves:
     def label(self, labeller: Labeller, loaded: LoadedChunk) -> Labelling:
         """Label a chunk's rows, with their previous clusters as their prior."""
         before = self.earlier.before(loaded)
-        heirs = self.lineage.heirs(before)
-        rows = labeller(loaded, heirs)
+        successors = self.lineage.successors(before)
+        rows = labeller(loaded, successors)
         assert rows.evidence is not None
-        labels = sticking(rows.labels, heirs, rows.evidence, self.stickiness)
+        labels = apply_stickiness(rows.labels, successors, rows.evidence, self.stickiness)
         held, probability = np.flatnonzero(labels != rows.labels), rows.probability.copy()
         probability[held] = rows.posterior[held, labels[held]]
         changes = self.lineage.changes(loaded.source.row_ids(), before, labels, rows.evidence)

@@ -50,6 +50,7 @@ class Destination:
     workspace: str
     overwrite: bool = False
     annotate: Callable[[dict[str, Any]], dict[str, Any]] = field(default=lambda summary: {})
+    is_job_run: bool = False
 
 
 def cluster_events(
@@ -64,6 +65,12 @@ def cluster_events(
 
     The caller holds the lease on a store's version.
     """
+    is_warm = previous is not None and previous.warm
+    if analysis.stickiness and not is_warm:
+        analysis = replace(analysis, stickiness=0)
+        if not destination.is_job_run:  # A job's first run is always cold, so that is no mistake.
+            text = "--stickiness has no effect without --warm-start."
+            runtime.progress(Note(text, warning=True, about="fit"))
     matrix, network = events.matrix(analysis.view), None
     extra, following = _context(events, analysis, presentation), None
     if extra["directed"]:
@@ -78,10 +85,10 @@ def cluster_events(
             positions_among(matrix.column_ids(), previous.result.column_ids),
             unnamed_members(events, previous.result, network is not None, runtime),
             analysis.tie_labels,
-            analysis.stickiness if previous.warm else 0,
-            events.matrix(since) if since and previous.warm else None,
+            is_warm,
+            analysis.stickiness,
+            events.matrix(since) if since and is_warm else None,
         )
-    is_warm = previous is not None and previous.warm
     checkpoint = files.join(destination.workspace, "fit")
     fit = _fit(network or matrix, analysis, following if is_warm else None, checkpoint, runtime)
     scratch = files.join(destination.workspace, MOVES)
@@ -92,7 +99,7 @@ def cluster_events(
         if previous and comparison:
             changes, score = comparison.write_changes(draft.path, runtime)
             added["changes"] = plain({"previous": previous.name} | changes)
-            if is_warm and fit.held_out.score is None:
+            if score is not None:
                 warnings = [*fit.warnings, *_warn_if_doubtful(score, runtime)]
                 added |= plain({"held_out": asdict(score), "warnings": warnings})
         added |= destination.annotate(draft.summary | added)
@@ -145,7 +152,7 @@ def _fit(
 
 
 def _warn_if_doubtful(score: HeldOutScore, runtime: Runtime) -> list[str]:
-    """Warn if the previous result's score is not clearly above 0, and return what was said."""
+    """Warn if the previous result's score is not clearly above 0, and return the warnings."""
     if not score.is_doubtful:
         return []
     text = (

@@ -1,5 +1,6 @@
 """Members keep their clusters until the evidence is enough, and the tables say what it was."""
 
+import warnings
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -10,8 +11,9 @@ import pytest
 from scipy.special import logit
 
 import dask_dclbm
-from dask_dclbm import DCLBM, InputError
+from dask_dclbm import DCLBM, FitWarning, InputError
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.continuity.new_events import PreviousBlocks
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -21,6 +23,19 @@ FIRST_DAY, WINDOW = datetime(2025, 1, 1, 12, tzinfo=UTC), 9
 # The day on which some users change their taste, and that on which a new group arrives.
 CHANGE, ARRIVAL = WINDOW, WINDOW + 3
 N_USERS, N_CHANGED = 3_000, 30
+JOB = """
+[input]
+sources = ["log.csv"]
+[store]
+path = "store"
+[model]
+row_clusters = 3
+column_clusters = 3
+stickiness = 2
+[output]
+path = "out"
+report = false
+"""
 
 
 def day_of_events(day):
@@ -171,3 +186,27 @@ def test_a_warm_run_on_like_events_reads_them_three_times(tmp_path, monkeypatch)
 def test_a_stickiness_that_is_no_amount_is_refused(tmp_path, value):
     with pytest.raises(InputError, match="`stickiness` must be a number from 0"):
         dask_dclbm.fit(noisy_log(0), tmp_path, stickiness=value)
+
+
+def test_a_fit_with_no_warm_start_warns_once_and_records_no_stickiness(tmp_path):
+    fit = partial(dask_dclbm.fit, n_row_clusters=3, n_column_clusters=3, stickiness=2, report=False)
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always", FitWarning)
+        cold = fit(noisy_log(0), tmp_path / "cold")
+        warm = fit(noisy_log(0), tmp_path / "warm", warm_start=cold)
+    texts = [str(each.message) for each in heard if "stickiness" in str(each.message)]
+    assert texts == ["`stickiness` has no effect without `warm_start`."]
+    assert (cold.summary["stickiness"], warm.summary["stickiness"]) == (0, 2)
+
+
+def test_the_cold_runs_of_a_job_record_no_stickiness_and_do_not_warn(tmp_path, monkeypatch):
+    noisy_log(0).to_csv(tmp_path / "log.csv", index=False)
+    (tmp_path / "job.toml").write_text(JOB)
+    # A cold run has a held-out score, so it has no use for the previous result's blocks.
+    monkeypatch.setattr(PreviousBlocks, "__call__", None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*stickiness")
+        for cold in (False, True):
+            dask_dclbm.run_job(tmp_path / "job.toml", cold=cold)
+            summary = dask_dclbm.load_result(tmp_path / "out").summary
+            assert (summary["stickiness"], "changes" in summary) == (0, cold)

@@ -231,3 +231,11 @@ def test_another_log_without_times_is_not_taken_for_new_events(tmp_path):
     first = fit(LOG.drop(columns="time"), tmp_path / "first")
     other = fit(purchases(1, 44_000).drop(columns="time"), tmp_path / "other", warm_start=first)
     assert "does not tell which events are new" in other.summary["held_out"]["reason"]
+
+
+def test_a_warm_start_that_did_not_measure_the_noise_gives_that_reason(tmp_path):
+    options = {"n_row_clusters": 4, "n_column_clusters": 4, "search": "none", "report": False}
+    first = fit(LOG.drop(columns="time"), tmp_path / "first", **options)
+    more = pd.concat([LOG, purchases(1, 4_000, (101, 110))]).drop(columns="time")
+    later = fit(more, tmp_path / "later", warm_start=first, **options)
+    assert "must measure the noise" in later.summary["held_out"]["reason"]

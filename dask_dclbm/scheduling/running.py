@@ -178,7 +178,7 @@ def _refit(
     with workspace.resumable(job.output) as scratch:
         link = pointing_at(store.path, store.token, runs.path_of(name))
         annotate = partial(_annotate, link, {"name": name, **record}, history)
-        destination = Destination(runs.path_of(name), scratch, annotate=annotate)
+        destination = Destination(runs.path_of(name), scratch, annotate=annotate, is_job_run=True)
         cluster_events(store, job.analysis, job.presentation, destination, runtime, previous)
     return name
 

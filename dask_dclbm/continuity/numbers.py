@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-# A share of a cluster that is too large to be members who merely waver between clusters.
+# A flow of at least this share of a cluster is more than the usual drift between clusters.
 SUBSTANTIAL = 0.25
 # With fewer continuing members than this share, a cluster is recognised by its events instead.
 TURNED_OVER = 0.1
-# The least overlap of two such clusters' shares of events over the other side's clusters.
+# A profile is a cluster's shares of events over the other side's clusters. Two profiles match if
+# they overlap by at least this much.
 SAME_PROFILE = 0.8
 
 
@@ -24,9 +25,9 @@ def match_by_members(flows: np.ndarray) -> dict[int, int]:
     kept = flows[:-1, :-1]
     of_previous = kept / np.maximum(kept.sum(axis=1, keepdims=True), 1)
     of_continuing = kept / np.maximum(kept.sum(axis=0), 1)
-    of_whole = kept / np.maximum(flows[:, :-1].sum(axis=0), 1)
+    of_present = kept / np.maximum(flows[:, :-1].sum(axis=0), 1)
     # A few stragglers must not hand the number of an ended cluster to an unrelated new one.
-    related = (np.maximum(of_previous, of_whole) >= 0.5) | (
+    related = (np.maximum(of_previous, of_present) >= 0.5) | (
         np.minimum(of_previous, of_continuing) >= SUBSTANTIAL
     )
     lasting = ~(_turned_over(flows)[:, None] & _turned_over(flows.T))
@@ -47,7 +48,7 @@ def match_by_profile(
 
     `blocks` holds the previous and the present events of each block, with this side as rows.
     """
-    before, after = (table / np.maximum(table.sum(1, keepdims=True), 1e-300) for table in blocks)
+    before, after = map(row_shares, blocks)
     before, after = before[:, list(other_matches.values())], after[:, list(other_matches)]
     overlap = np.array([np.minimum(profile, after).sum(axis=1) for profile in before])
     free_before, free_after = _turned_over(flows), _turned_over(flows.T)
@@ -56,13 +57,18 @@ def match_by_profile(
     return matches | _best_pairs(overlap * candidates)
 
 
+def row_shares(table: np.ndarray) -> np.ndarray:
+    """Scale each row of a table to add up to 1. A row of zeros stays as it is."""
+    return table / np.maximum(table.sum(1, keepdims=True), 1e-300)
+
+
 def _turned_over(flows: np.ndarray) -> np.ndarray:
     return np.asarray(flows[:-1, :-1].sum(axis=1) < TURNED_OVER * flows[:-1].sum(axis=1))
 
 
-def _best_pairs(worth: np.ndarray) -> dict[int, int]:
-    pairs = zip(*linear_sum_assignment(worth, maximize=True), strict=True)
-    return {int(now): int(before) for before, now in pairs if worth[before, now] > 0}
+def _best_pairs(scores: np.ndarray) -> dict[int, int]:
+    pairs = zip(*linear_sum_assignment(scores, maximize=True), strict=True)
+    return {int(now): int(before) for before, now in pairs if scores[before, now] > 0}
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ class Succession:
         return cls(flows, tuple(before), tuple(after), next_number)
 
     def describe(self) -> dict[str, Any]:
-        """Return what changed, as it stands in summary.json."""
+        """Return what changed, in the form that summary.json holds."""
         kept = self.flows[:-1, :-1]
         moved = int(kept[np.not_equal.outer(self.before, self.after)].sum())
         sources, targets = [*self.before, None], [*self.after, None]
@@ -118,9 +124,9 @@ def _descendants(
     """
     mostly_from = 2 * flows[:-1, :-1] > flows[:, :-1].sum(axis=0)
     found = {}
-    for parent, its_children in zip(parents, mostly_from, strict=True):
-        heirs = {children[j] for j in np.flatnonzero(its_children).tolist()} - set(parents)
-        heirs |= {parent} & set(children)
-        if len(heirs) > 1:
-            found[parent] = sorted(heirs)
+    for parent, is_child in zip(parents, mostly_from, strict=True):
+        successors = {children[j] for j in np.flatnonzero(is_child).tolist()} - set(parents)
+        successors |= {parent} & set(children)
+        if len(successors) > 1:
+            found[parent] = sorted(successors)
     return found

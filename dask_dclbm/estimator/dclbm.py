@@ -15,9 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
+from dask_dclbm.continuity.by_models import continued_numbering
 from dask_dclbm.errors import InputError
 from dask_dclbm.estimator.inputs import Input, column_ids, opened, with_ids
-from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
+from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers
 from dask_dclbm.estimator.saving import fit_of, save_fit
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
@@ -81,12 +82,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         The same integer gives the same fit, on any cluster.
     threads : int or None
         Threads to use without a `Client`. None is one for each core, or as many as fit in memory.
-
     verbose : bool
         Show the progress of `fit`, as a bar in a terminal or a notebook.
     warm_start : bool
         Let `fit` begin from the last fit, and keep its cluster numbers. Columns are matched by
-        id after a store, by name after a DataFrame, and otherwise by position.
+        id after a store, by name after a DataFrame, and otherwise by position. A row cluster is
+        recognised by where its events go. The number of a cluster that ends is never used again.
 
     Attributes
     ----------
@@ -186,9 +187,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                     fit = fit_from(start=_start(self.init, matrix, settings))
                     numbering = Numbering.default(*fit.model.shape)
                 else:
-                    start = self._model.carried_to(earlier.get_indexer(column_ids(self)))
+                    positions = earlier.get_indexer(column_ids(self))
+                    start = self._model.carried_to(positions)
                     fit = fit_from(start=start, weighting=self.weighting_)
-                    numbering = inherited(fit.model, start, self._numbering)
+                    numbering = continued_numbering(
+                        fit.model, self._model, positions, self._numbering
+                    )
                 smoothing = {"rows": choose_row_smoothing(fit, runtime)}
                 course = describe_fit(fit) | {"smoothing": smoothing}
                 self._keep(fit.model, numbering, course, fit.data.raw_column_degrees)

@@ -19,6 +19,7 @@ from dask_dclbm.continuity.by_models import continued_numbering
 from dask_dclbm.errors import InputError
 from dask_dclbm.estimator.inputs import Input, column_ids, opened, with_ids
 from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers
+from dask_dclbm.estimator.old_pickles import upgraded
 from dask_dclbm.estimator.saving import fit_of, save_fit
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
@@ -115,7 +116,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         The label of each row and column of `mu_`, in rising order. They run from 0, unless a warm
         start has ended some clusters.
     levels_ : tuple of (int, int)
-        The suggested sizes for `cut`, from the coarsest to the fit's own.
+        The suggested sizes for `cut`, from the coarsest to the fitted.
     sizes_tried_ : list of dict
         With "auto", each size that was tried, with its criterion and ICL.
     column_ids_ : (n,)
@@ -124,14 +125,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     Attributes of row size are lazy Dask arrays after fitting a Dask array or a store.
     """
 
-    # For an estimator that was pickled without these.
-    threads: int | None = None
-    verbose = warm_start = False
-    _kept_numbering: Numbering | None = None
-    _kept_trees: Trees | None = None
-    _predictor_of_cut: Predictor | None = None
-    _smoothing = 1.0
-    _stores: tuple[str, ...] = ()  # Where the store that was fitted may be.
+    _kept_trees: Trees | None
+    _predictor_of_cut: Predictor | None
+    _stores: tuple[str, ...]  # The places where the store that was fitted may be.
 
     def __init__(
         self,
@@ -194,9 +190,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                         fit.model, self._model, positions, self._numbering
                     )
                 smoothing = {"rows": choose_row_smoothing(fit, runtime)}
-                course = describe_fit(fit) | {"smoothing": smoothing}
-                self._keep(fit.model, numbering, course, fit.data.raw_column_degrees)
-                self._keep_rows(fit.matrix, given.lazy, runtime)
+                summary = describe_fit(fit) | {"smoothing": smoothing}
+                self._set_fitted(fit.model, numbering, summary, fit.data.raw_column_degrees)
+                self._set_row_attributes(fit.matrix, given.lazy, runtime)
                 self._stores = (X.path,) if isinstance(X, Store) else ()
         return self
 
@@ -213,13 +209,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     ) -> Result:
         """Write the fit of `X`, the data that `fit` was given, as a result folder like any other.
 
-        The ids are a store's own, a DataFrame's index and column names, or else positions.
+        The ids are a store's ids, a DataFrame's index and column names, or else positions.
         `row_names` and `column_names` give the names to show for them, and `memberships` adds
         the tables of both sides' mixed memberships.
         """
         check_is_fitted(self)
-        if not hasattr(self, "_course"):
-            raise InputError("This estimator was pickled before it could be saved. Fit it again.")
+        if not hasattr(self, "_summary"):
+            raise InputError("This estimator was pickled by a release with no `save`. Fit again.")
         with (
             public_call(verbose=bool(self.verbose)) as progress,
             opened(self, X, progress, reset=False) as given,
@@ -229,11 +225,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             matrix = array_chunks.from_array(X) if dask.is_dask_collection(X) else given.matrix
             if not isinstance(X, Store):
                 matrix = with_ids(matrix, self, X)
-            fit = fit_of(matrix, self._model, self._course, runtime)
+            fit = fit_of(matrix, self._model, self._summary, runtime)
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
             options: dict[str, Any] = {"row_names": row_names, "column_names": column_names}
             options |= {"overwrite": overwrite, "memberships": memberships}
-            options["row_smoothing"] = self._course.get("smoothing", {}).get("rows")
+            options["row_smoothing"] = self._summary.get("smoothing", {}).get("rows")
             stores = (X.path,) if isinstance(X, Store) else self._stores
             return save_fit(fit, self._trees(), path, runtime, extra, report, stores, **options)
 
@@ -252,7 +248,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if result.summary.get("feature_names"):
             estimator.feature_names_in_ = ids
         degrees = [result.contents.label_field(side, "degree") for side in SIDES]
-        estimator._keep(result.model, result.numbering, result.summary, degrees[1])
+        estimator._set_fitted(result.model, result.numbering, result.summary, degrees[1])
         estimator._stores = tuple(store_places(result.path, result.summary))
         estimator._kept_trees = (
             result.tree("rows").in_order_of_numbers(),
@@ -362,7 +358,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 
     @property
     def levels_(self) -> tuple[tuple[int, int], ...]:
-        """The suggested sizes for `cut`, from the coarsest to the fit's own."""
+        """The suggested sizes for `cut`, from the coarsest to the fitted."""
         return suggested_levels(self._trees())
 
     @property
@@ -392,10 +388,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         return rows, np.flatnonzero(self.column_labels_ == column)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_transform" in state:  # Fitted and pickled by release 0.1 or 0.2.
-            state = dict(state)
-            state["weighting_"] = Weighting(state.pop("_transform"))
-        super().__setstate__(state)
+        super().__setstate__(upgraded(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -406,10 +399,6 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         check_is_fitted(self)
         rows, columns = np.divmod(np.arange(self.mu_.size), self.n_column_clusters_)
         return self.row_cluster_numbers_[rows], self.column_cluster_numbers_[columns]
-
-    @property
-    def _numbering(self) -> Numbering:
-        return self._kept_numbering or Numbering.default(*self.mu_.shape)
 
     def _trees(self) -> Trees:
         if self._kept_trees is None:
@@ -438,31 +427,31 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         with connect(self._cluster()) as runtime:
             return rows.stack(function, runtime)
 
-    def _keep(
+    def _set_fitted(
         self,
         model: Model,
         numbering: Numbering,
-        course: Mapping[str, Any],
+        summary: Mapping[str, Any],
         column_degrees: np.ndarray,
     ) -> None:
-        """Set all attributes but those of the rows. `course` has the keys of a summary."""
-        model, self._kept_numbering = in_order_of_numbers(model, numbering)
-        self._model, self._course = model, course
+        """Set all attributes but those of the rows. `summary` has a result's keys."""
+        model, self._numbering = in_order_of_numbers(model, numbering)
+        self._model, self._summary = model, summary
         self._kept_trees = self._predictor_of_cut = None
-        self._smoothing = row_smoothing(course)
-        self.weighting_ = Weighting.of_summary(course)
+        self._smoothing = row_smoothing(summary)
+        self.weighting_ = Weighting.of_summary(summary)
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho
         self.column_labels_ = as_numbers(model.column_labels, self.column_cluster_numbers_)
         self.__dict__.pop("column_posterior_", None)
-        self.lambda_ = model.lambda_(column_degrees, course["total_weight"])
-        self.lower_bound_, self.gain_ = course["lower_bound"], course["gain"]
-        self.lower_bounds_ = np.array(course["lower_bounds"])
-        self.converged_, self.n_iter_ = course["converged"], course["n_iter"]
-        self.held_out_score_ = course.get("held_out", {}).get("score")
-        self.sizes_tried_ = [dict(size) for size in course["sizes_tried"]]
+        self.lambda_ = model.lambda_(column_degrees, summary["total_weight"])
+        self.lower_bound_, self.gain_ = summary["lower_bound"], summary["gain"]
+        self.lower_bounds_ = np.array(summary["lower_bounds"])
+        self.converged_, self.n_iter_ = summary["converged"], summary["n_iter"]
+        self.held_out_score_ = summary.get("held_out", {}).get("score")
+        self.sizes_tried_ = [dict(size) for size in summary["sizes_tried"]]
 
-    def _keep_rows(self, matrix: ChunkedMatrix, lazy: bool, runtime: Runtime) -> None:
+    def _set_row_attributes(self, matrix: ChunkedMatrix, lazy: bool, runtime: Runtime) -> None:
         self.__dict__.pop("row_posterior_", None)
         self.__dict__.pop("_row_posteriors", None)
         assigner = self._assigner()
@@ -473,7 +462,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             parts = runtime.map_chunks("labels", _assign_loaded, matrix, assigner)
             labels, self._row_posteriors, by_chunk = zip(*parts, strict=True)
             self.row_labels_, degrees = np.concatenate(labels), np.concatenate(by_chunk)
-        self.theta_ = self._model.theta(degrees, self._course["total_weight"])
+        self.theta_ = self._model.theta(degrees, self._summary["total_weight"])
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""An estimator's fit as a result folder."""
+"""Save an estimator's fit as a result folder."""
 
 from __future__ import annotations
 
@@ -32,10 +32,12 @@ from dask_dclbm.store.format.result_records import begin_result, find_store
 _NO_SCORE = {"reason": "The saved fit did not record one."}
 
 
-def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runtime: Runtime) -> Fit:
-    """Join a model to the matrix that it was fitted to. `record` has the keys of a summary."""
-    settings = FitSettings(**record["settings"])
-    weighting = Weighting.of_summary(record)
+def fit_of(
+    matrix: ChunkedMatrix, model: Model, summary: Mapping[str, Any], runtime: Runtime
+) -> Fit:
+    """Join a model to the matrix that it was fitted to. `summary` has a result's keys."""
+    settings = FitSettings(**summary["settings"])
+    weighting = Weighting.of_summary(summary)
     prepared = prepare(matrix, settings, runtime, weighting) if matrix.nnz else None
     same = prepared and prepared.column_degrees.shape == model.column_degrees.shape
     if not (prepared and same and np.allclose(prepared.column_degrees, model.column_degrees)):
@@ -48,13 +50,13 @@ def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runti
         settings,
         replace(prepared, warnings=()),
         labeller=partial(label_by_model, row_assigner(model)),
-        lower_bounds=tuple(record["lower_bounds"]),
-        converged=record["converged"],
-        n_passes=record["n_passes"],
-        held_out=HeldOutScore(**record.get("held_out", _NO_SCORE)),
-        findings=Findings(tuple(record["warnings"])),
-        sizes=tuple(SizeTried(**size) for size in record["sizes_tried"]),
-        timings=record["timings"],
+        lower_bounds=tuple(summary["lower_bounds"]),
+        converged=summary["converged"],
+        n_passes=summary["n_passes"],
+        held_out=HeldOutScore(**summary.get("held_out", _NO_SCORE)),
+        findings=Findings(tuple(summary["warnings"])),
+        sizes=tuple(SizeTried(**size) for size in summary["sizes_tried"]),
+        timings=summary["timings"],
     )
 
 

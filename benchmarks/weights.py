@@ -93,7 +93,7 @@ def cost(arguments):
             whole = time.perf_counter() - start
             # Algorithm 1 counts the cells too, and does nothing else to their weights.
             plain = DCLBM(1, 1, search="none").fit(matrix)
-            choosing = model._course["timings"]["count"] - plain._course["timings"]["count"]
+            choosing = model._summary["timings"]["count"] - plain._summary["timings"]["count"]
             times.append((choosing, whole - choosing))
         choosing, rest = np.median(times, axis=0)
         print(f"| {name} | {choosing:.3f} | {rest:.2f} | {choosing / rest:.2f} |")

@@ -1,7 +1,7 @@
 """The report's pictures as Matplotlib functions. Install `dask-dclbm[plots]` to use them.
 
 Each takes a loaded result and, optionally, the axes to draw on, and returns the axes. Clusters
-stand in the report's order, with its labels. `side` is "rows" or "columns". `level` is a pair
+are in the report's order, with its labels. `side` is "rows" or "columns". `level` is a pair
 (K, L), such as one of `result.levels`; by default it is the fit itself, cut to 256 clusters a side.
 """
 
@@ -46,7 +46,7 @@ __all__ = [
 # The least share of an axis that has room for a label, and for a number.
 _LABEL_ROOM = 0.02
 _NUMBER_ROOM = 0.08
-_MOST_BY_DEFAULT = 256
+_DEFAULT_MAX_CLUSTERS = 256
 
 
 def plot_blocks(
@@ -57,8 +57,10 @@ def plot_blocks(
     down, across, scale, lift = view.rows.edges, view.columns.edges, view.lift_scale, view.lift
     _mesh(ax, lift, down, across, scale, "lift")
     _label_bands(ax, view, down, across)
-    roomy = np.outer(np.diff(down) >= _NUMBER_ROOM / 2, np.diff(across) >= _NUMBER_ROOM)
-    for (row, column), (_, ink) in zip(np.argwhere(roomy), scale.paint(lift[roomy]), strict=True):
+    has_room = np.outer(np.diff(down) >= _NUMBER_ROOM / 2, np.diff(across) >= _NUMBER_ROOM)
+    for (row, column), (_, ink) in zip(
+        np.argwhere(has_room), scale.paint(lift[has_room]), strict=True
+    ):
         x, y = across[column : column + 2].mean(), down[row : row + 2].mean()
         ax.text(x, y, times(lift[row, column]), color=ink, ha="center", va="center", size="small")
     return ax
@@ -116,21 +118,30 @@ def plot_degrees(
     """Draw a histogram of the degrees within each of the K or L clusters, one above another."""
     check_side(side)
     view, ax = _overview(result, level), _axes(ax)
-    own = view.side(side)
-    for place, counts in enumerate(own.degrees):
+    clusters = view.side(side)
+    for place, counts in enumerate(clusters.degrees):
         tops = place - 0.85 * counts / counts.max()
-        ax.stairs(tops, own.degree_edges, baseline=place, fill=True, color=LINES[0])
-    ax.set_yticks(np.arange(len(own.labels)) - 0.4, own.labels)
-    ax.set(xscale="log", ylim=(len(own.labels) - 0.9, -1), xlabel=f"{view.events_noun} of a member")
+        ax.stairs(tops, clusters.degree_edges, baseline=place, fill=True, color=LINES[0])
+    ax.set_yticks(np.arange(len(clusters.labels)) - 0.4, clusters.labels)
+    ax.set(
+        xscale="log",
+        ylim=(len(clusters.labels) - 0.9, -1),
+        xlabel=f"{view.events_noun} of a member",
+    )
     return ax
 
 
 def plot_certainty(result: Result, ax: Axes | None = None, *, side: Side = "rows") -> Axes:
     """Draw a histogram of the probabilities of the m rows' or the n columns' clusters."""
     check_side(side)
-    ax, own = _axes(ax), _overview(result).side(side)
-    ax.stairs(own.certainty, np.linspace(0, 1, len(own.certainty) + 1), fill=True, color=LINES[0])
-    ax.set(xlim=(0, 1), xlabel="probability of the cluster", ylabel=own.noun.many)
+    ax, clusters = _axes(ax), _overview(result).side(side)
+    ax.stairs(
+        clusters.certainty,
+        np.linspace(0, 1, len(clusters.certainty) + 1),
+        fill=True,
+        color=LINES[0],
+    )
+    ax.set(xlim=(0, 1), xlabel="probability of the cluster", ylabel=clusters.noun.many)
     return ax
 
 
@@ -196,7 +207,7 @@ def plot_history(result: Result, ax: Axes | None = None, *, side: Side = "rows")
 def _overview(result: Result, level: tuple[int, int] | None = None) -> Overview:
     finest = result.levels[-1]
     if level is None:
-        level = min(finest[0], _MOST_BY_DEFAULT), min(finest[1], _MOST_BY_DEFAULT)
+        level = min(finest[0], _DEFAULT_MAX_CLUSTERS), min(finest[1], _DEFAULT_MAX_CLUSTERS)
     is_pair = np.shape(level) == (2,) and np.issubdtype(np.array(level).dtype, np.integer)
     if not (is_pair and 1 <= level[0] <= finest[0] and 1 <= level[1] <= finest[1]):
         raise InputError(f"level is {level!r}. Give two whole numbers, from (1, 1) to {finest}.")
@@ -232,8 +243,8 @@ def _colouring(scale: Scale) -> dict[str, Any]:
 
 
 def _label_bands(ax: Axes, view: Overview, down: np.ndarray, across: np.ndarray) -> None:
-    for axis, own, edges in ((ax.yaxis, view.rows, down), (ax.xaxis, view.columns, across)):
-        roomy = np.diff(edges) >= _LABEL_ROOM
-        axis.set_ticks((edges[1:] + edges[:-1])[roomy] / 2, np.array(own.labels)[roomy])
-        axis.set_label_text(own.noun.many)
+    for axis, clusters, edges in ((ax.yaxis, view.rows, down), (ax.xaxis, view.columns, across)):
+        has_room = np.diff(edges) >= _LABEL_ROOM
+        axis.set_ticks((edges[1:] + edges[:-1])[has_room] / 2, np.array(clusters.labels)[has_room])
+        axis.set_label_text(clusters.noun.many)
     ax.tick_params("x", labelrotation=0 if np.diff(across).min() >= _NUMBER_ROOM else 90)

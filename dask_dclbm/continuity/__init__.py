@@ -1,1 +1,1 @@
-"""Relate a fit to an earlier result: ids aligned, cluster numbers kept, changes told."""
+"""Relate a fit to an earlier result: match ids, keep cluster numbers, and report changes."""

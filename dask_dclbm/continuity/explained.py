@@ -1,4 +1,4 @@
-"""How well the previous model and today's explain today's events."""
+"""How well the previous model and the present one exbaseline the present events."""
 
 from __future__ import annotations
 
@@ -20,27 +20,31 @@ if TYPE_CHECKING:
 SCORED_CELLS = 250_000
 
 
-def explained(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None]:
-    """Score both models in nats an event above no clusters, on the columns that both know."""
+def exbaselineed(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None]:
+    """Score both models on the columns that both know, in nats per event above no clusters."""
     degrees, head = fit.model.column_degrees, fit.matrix.head()
     shared = (old.column_degrees > 0) & (degrees > 0)
     unseen = {"unseen_share": float(degrees[~shared].sum() / degrees.sum())}
     stride = max(-(-head.nnz // SCORED_CELLS), 1)
-    rows = sp.vstack(runtime.map_chunks("score", _some_rows, head, stride), format="csr")
+    rows = sp.vstack(runtime.map_chunks("score", _sample_rows, head, stride), format="csr")
     sample = Chunk.of(rows).keeping(shared[rows.indices])
     events = sample.row_degrees().sum()
     if not events:
         return {"previous": None, "current": None, **unseen}
-    flat = fit.model.regrouped(*(np.zeros(count, int) for count in fit.model.shape))
+    unclustered = fit.model.regrouped(*(np.zeros(count, int) for count in fit.model.shape))
 
     def score(model: Model) -> float:
         # Columns with no degree count for nothing, whatever their posterior.
         model = replace(model, column_degrees=model.column_degrees * shared)
         return float(Likelihood.of(model)(sample).sum())
 
-    before, after, plain = runtime.map_in_driver(score, (old, fit.model, flat))
-    return {"previous": (before - plain) / events, "current": (after - plain) / events, **unseen}
+    before, after, baseline = runtime.map_in_driver(score, (old, fit.model, unclustered))
+    return {
+        "previous": (before - baseline) / events,
+        "current": (after - baseline) / events,
+        **unseen,
+    }
 
 
-def _some_rows(loaded: LoadedChunk, stride: int) -> sp.csr_matrix:
+def _sample_rows(loaded: LoadedChunk, stride: int) -> sp.csr_matrix:
     return loaded.chunk.to_scipy()[np.arange(0, loaded.chunk.n_rows, stride)]

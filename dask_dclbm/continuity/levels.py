@@ -14,7 +14,7 @@ from dask_dclbm.results.format.levels import Trees, numbered_trees
 def following_trees(
     model: Model, previous: Trees, rows: Succession, columns: Succession, tied: bool
 ) -> Trees:
-    """Build the trees of `model`, whose clusters follow the previous ones in these ways."""
+    """Build the trees of `model`, given how its `rows` and `columns` succeed the previous."""
     of_columns = previous[1], columns
     sides = [of_columns if tied else (previous[0], rows), of_columns]
     ancestries = [Ancestry(tree, _origins(succession)) for tree, succession in sides]

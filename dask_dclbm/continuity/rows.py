@@ -1,8 +1,8 @@
-"""Find each row's cluster in the previous result, by id, with neither side on the driver.
+"""Find each row's cluster in the previous result, by id, without loading ids on the driver.
 
 No cell is read. Each old part is joined with the one chunk that holds its first id. While a store
 keeps its chunking, that pairs every continuing row. What is left over on either side meets in
-buckets by a hash of the id, so the answer is the same for any chunking, and only slower.
+buckets by a hash of the id, so the answer is the same for any chunking, if slower.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # The most rows that one task joins among the leftovers.
 BUCKET_ROWS = 1_000_000
-# The chunk of a leftover row of the previous result.
+# In place of a chunk's position, this marks a leftover row of the previous result.
 _PREVIOUS = -1
 
 

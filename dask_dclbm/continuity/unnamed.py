@@ -26,12 +26,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Unnamed(Blocklist):
-    """A list that also holds every id of the `whole_sides`."""
+    """A blocklist that also holds every id of the `hidden_sides`."""
 
-    whole_sides: frozenset[Side] = frozenset()
+    hidden_sides: frozenset[Side] = frozenset()
 
     def holds(self, side: Side, ids: pa.Array) -> np.ndarray:
-        return np.ones(len(ids), bool) if side in self.whole_sides else super().holds(side, ids)
+        return np.ones(len(ids), bool) if side in self.hidden_sides else super().holds(side, ids)
 
 
 def unnamed_members(
@@ -40,8 +40,8 @@ def unnamed_members(
     """Return the ids that the changes since `previous` leave out, if `events` lacks them.
 
     The store has marked the ids that forgetting removed. But if it changed in any other way
-    between `previous` and the forgetting, any member that is gone on one side may have been that
-    of a forgotten id on the other.
+    between `previous` and the forgetting, any member that is gone on one side may have had events
+    only with a forgotten id on the other.
     """
     if not (isinstance(events, Store) and len(events._blocklist)):
         return Blocklist()

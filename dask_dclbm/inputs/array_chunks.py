@@ -1,4 +1,4 @@
-"""Check the arrays that an estimator takes, and view them as row chunks."""
+"""Check the arrays that a fit or a prediction takes, and view them as row chunks."""
 
 import uuid
 from collections.abc import Callable
@@ -24,7 +24,7 @@ def is_pydata_sparse(array: Any) -> bool:
 
 
 def to_csr(array: Any) -> sp.csr_matrix:
-    """Return a checked, canonical CSR form of an array in memory, which is never changed."""
+    """Return an array in memory as a checked, canonical CSR matrix. The array is not modified."""
     if is_pydata_sparse(array):
         if array.ndim != 2 or array.fill_value != 0:
             raise InputError("A `sparse` array must have two dimensions and a fill value of 0.")

@@ -78,7 +78,7 @@ def add_to_store(
     guide: Conventions | None = None,
     retention: Retention | None = None,
 ) -> Ingested:
-    """Append to a store, and pass on what the readers have to say."""
+    """Append to a store, and report the readers' notes and warnings."""
     ingested = append(
         sources,
         store,

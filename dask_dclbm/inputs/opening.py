@@ -59,7 +59,7 @@ def open_events(
 ) -> Store | ArrayEvents:
     """Open the array or the store that `sources` are, or ingest them into the folder `scratch`.
 
-    A store that an earlier attempt left there serves only if it has the same files and options.
+    A store that an earlier attempt left there is reused only for the same files and options.
     `fitted` is the summary of a result whose fields the sources are expected to have.
     """
     guide = Conventions() if fitted is None else Conventions.of_result(fitted)
@@ -94,9 +94,9 @@ def reading_events(
     runtime: Runtime,
     fitted: Mapping[str, Any] | None = None,
 ) -> Iterator[Store | ArrayEvents]:
-    """Yield what `open_events` gives, kept from the writers of a store until the block ends.
+    """Yield what `open_events` gives. A store's version is leased until the block ends.
 
-    A `Store` is the version that was asked for. The path of one means its current version.
+    A `Store` object is read at its own version, and a store's path at the current version.
     """
     events = open_events(sources, reading, scratch, runtime, fitted)
     path = lasting_store(events, scratch) if _is_path(sources[0]) else None
@@ -116,7 +116,7 @@ def lasting_store(events: Store | ArrayEvents, scratch: str) -> str | None:
 
 
 def fields_of(events: Store | ArrayEvents) -> dict[str, Any]:
-    """Return the log's own names for the row, the column and the rest, as a summary holds them."""
+    """Return the names of the log's row, column and other fields, as a summary holds them."""
     return events._conventions.describe()
 
 
@@ -132,7 +132,7 @@ def _check_sides(stored: Mapping[str, Any], fitted: Mapping[str, Any], runtime: 
 
 
 def _is_array(source: Any) -> bool:
-    """Tell an array, of any of the four libraries, from a table, which has no single type."""
+    """Tell an array, of any of the four libraries, from a table, which has no single dtype."""
     is_table = any(hasattr(type(source), name) for name in ("iloc", "__arrow_c_stream__"))
     return not is_table and hasattr(source, "dtype") and hasattr(source, "ndim")
 

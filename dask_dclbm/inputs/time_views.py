@@ -56,7 +56,7 @@ def describe_view(view: TimeView, newest_event: datetime | None) -> dict[str, An
 def view_since(
     earlier: Mapping[str, Any] | None, view: TimeView, newest_event: datetime | None
 ) -> TimeView | None:
-    """Return the hours of `view` after the `earlier` one that a summary describes, if any."""
+    """Return the part of `view` after an `earlier` view, as a summary describes it, or None."""
     if not (earlier and earlier["newest_event"] and newest_event):
         return None
     then = min(parse_moment(earlier[key]) for key in ("newest_event", "as_of") if earlier[key])
@@ -68,7 +68,7 @@ def view_since(
 
 
 def parse_span(name: str, text: str | timedelta) -> timedelta:
-    """Read a span such as `90d`, which an error calls the `name`."""
+    """Read a span such as `90d`. `name` is what an error message calls it."""
     if isinstance(text, timedelta):
         return text
     match = _SPAN.fullmatch(str(text).strip().lower())

@@ -13,15 +13,15 @@ from dask_dclbm.store.locks.locking import LOCK, exclusive
 CHECKPOINT = ".checkpoint"
 # The scratch files of a comparison with an earlier result. They hold ids, unlike the fit's state.
 MOVES = "moves"
-# Says which sources the store in a workspace was made of, once that store is whole.
+# Says which sources the store in a workspace was made of, once that store is complete.
 SOURCE_MARKER = "events.source"
 
 
 @contextmanager
 def resumable(out: str) -> Iterator[str]:
-    """Yield `<out>/.checkpoint`, locked. It outlives a kill or a failure, but not success.
+    """Yield `<out>/.checkpoint`, locked. It is kept after a kill or a failure, not success.
 
-    Bad input leaves nothing behind, and does not cost an earlier attempt its work either.
+    After bad input it is deleted too, unless it holds the work of an earlier attempt.
     """
     folder = files.join(out, CHECKPOINT)
     resumed = files.exists(folder)
@@ -52,7 +52,7 @@ def _empty(folder: str) -> None:
     The folder itself goes after the lock is released, as NFS keeps a file that is still open.
     """
     with suppress(OSError, InputError):
-        files.remove_file(files.join(folder, SOURCE_MARKER))  # It vouches for the rest.
+        files.remove_file(files.join(folder, SOURCE_MARKER))  # First, as it marks a full store.
         for name in files.names(folder):
             if name != LOCK:
                 files.remove(files.join(folder, name))
@@ -62,7 +62,7 @@ def _empty(folder: str) -> None:
 
 @contextmanager
 def _leaving_no_empty_folders(url: str) -> Iterator[None]:
-    """Afterwards, delete the folder `url` if it is empty, and so those above it that are new."""
+    """Afterwards, delete the folder `url` if it is empty, and likewise its new parents."""
     path = Path(files.locate(url)[1])
     new_parents = takewhile(lambda folder: not files.exists(folder), path.parents)
     folders = [path, *new_parents] if files.is_local(url) else []

@@ -1,4 +1,4 @@
-"""Write a coarser level of a result as a result of its own, without the data."""
+"""Write a coarser level of a result as a separate result, without the data."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ from dask_dclbm.store import is_store
 from dask_dclbm.store.format.result_records import begin_result, find_store, store_places
 from dask_dclbm.workflows.request import Presentation
 
-# What a summary says of the fit's own clusters, of the runs of a job, and of its own files.
-_NOT_OF_A_CUT = ("changes", "history", "run", "checksums", "sha256")
+# These keys describe the fitted clusters, a job's runs or the result's files, so a cut drops them.
+_DROPPED_KEYS = ("changes", "history", "run", "checksums", "sha256")
 
 
 def cut(
@@ -57,8 +57,8 @@ def cut(
         result = result if isinstance(result, Result) else load_result(result)
         sizes = _sizes(result, n_row_clusters, n_column_clusters)
         presentation, folder = Presentation.of(format, report), files.absolute(out)
-        own = {result.path, *map(files.parent, result.contents.locations())}
-        if folder in {given, *own} or files.parent(folder) in own - {result.path}:
+        inside = {result.path, *map(files.parent, result.contents.locations())}
+        if folder in {given, *inside} or files.parent(folder) in inside - {result.path}:
             raise InputError(
                 f"{shown(out)} is the result that is cut, or a part of it. Choose another --out."
             )
@@ -99,8 +99,8 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
     rows, columns = map(result.tree, SIDES)
     groups = rows.groups(sizes[0]), columns.groups(sizes[1])
     trees = rows.above(sizes[0]), columns.above(sizes[1])
-    is_whole = sizes == result.model.shape
-    model = result.model if is_whole else result.model.merged(*groups)
+    is_full_size = sizes == result.model.shape
+    model = result.model if is_full_size else result.model.merged(*groups)
     draft.write_model(
         SavedModel(model, result.column_ids, result.weighting, numbering_of(trees)), trees
     )
@@ -111,11 +111,11 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
     draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(members)))
     profile = result.profile.regrouped(*groups)
     draft.write(file_names.PROFILE, profile.encode())
-    summary = {key: value for key, value in result.summary.items() if key not in _NOT_OF_A_CUT}
+    summary = {key: value for key, value in result.summary.items() if key not in _DROPPED_KEYS}
     summary |= describe_clusters(model, trees, profile) | {
         "cut": _keep_finest(result, groups, draft)
     }
-    return plain(summary if is_whole else summary | _course_of_cut(result, model))
+    return plain(summary if is_full_size else summary | _scores_of_cut(result, model))
 
 
 def _keep_finest(
@@ -144,8 +144,8 @@ def _write_side(result: Result, side: Side, numbers: np.ndarray, draft: Draft) -
     return members.add_column(0, "side", pa.repeat(side, len(members)))
 
 
-def _course_of_cut(result: Result, model: Model) -> dict[str, Any]:
-    """Return what takes the place of the fit's own figures."""
+def _scores_of_cut(result: Result, model: Model) -> dict[str, Any]:
+    """Return the keys of the summary that replace the fit's scores."""
     gain = model.gain
     if result.summary.get("tie_labels"):  # A node has one label, which is paid for once.
         gain -= xlogy(model.column_sizes, model.rho).sum()

@@ -16,7 +16,7 @@ _LABEL_ROOM = 0.02
 
 @dataclass(frozen=True)
 class Line:
-    """A series in place. Its label stands beside the last point, at the height `label_y`."""
+    """A series in the chart's coordinates. Its label is beside the last point, at the height `label_y`."""
 
     points: list[tuple[float, float]]
     label: str
@@ -35,7 +35,7 @@ class Chart:
 def chart_of(
     series: Sequence[Series], x_names: Sequence[str] = (), from_zero: bool = False
 ) -> Chart:
-    """Place series whose x are whole numbers. `x_names[x]` replaces the number on the axis."""
+    """Lay out series whose x are integers. `x_names[x]` replaces the number on the axis."""
     xs, ys = np.concatenate([one.x for one in series]), np.concatenate([one.y for one in series])
     y_values = _round_ticks(
         min(ys.min(), 0) if from_zero else ys.min(), max(ys.max(), 0) if from_zero else ys.max()

@@ -16,7 +16,7 @@ from dask_dclbm.results.format.checksums import BLANK_SEAL, seal
 from dask_dclbm.results.format.profile import SIDES
 from dask_dclbm.results.reading.display_names import NameSource
 
-_MOST_BYTES = 4_900_000
+_MAX_PAGE_BYTES = 4_900_000
 
 
 def write_report(
@@ -43,8 +43,8 @@ def write_report(
         scale=scale,
     ).encode()
     packed = pack_clusters(titles, scale)
-    # The members that can be searched get the room that is left.
-    packed["members"] = pack_members(titles, _MOST_BYTES - len(page) - len(json.dumps(packed)))
+    # The searchable members fill whatever is left of the page's size limit.
+    packed["members"] = pack_members(titles, _MAX_PAGE_BYTES - len(page) - len(json.dumps(packed)))
     # The packed data is numbers and Base64, so it needs no escaping.
     ending = (
         f'\n<script type="application/json" id="packed">{json.dumps(packed)}</script>\n'

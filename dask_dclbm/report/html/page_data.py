@@ -1,4 +1,4 @@
-"""The data of the page's script, packed small. static/clusters.js unpacks it."""
+"""The data of the page's script, compressed. static/clusters.js unpacks it."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from dask_dclbm.report.views.titles import OPENINGS, Titles
 from dask_dclbm.results.format.profile import SIDES, Side
 
 _LONGEST_TEXT = 160
-# Up to this many blocks keep all eight bytes. More keep three, which hold whole numbers up to
-# 8,192 and others to four digits.
+# With up to this many blocks, each keeps all eight bytes of its weight. With more, each keeps
+# three, which hold integers up to 8,192 exactly and other numbers to four digits.
 _MOST_EXACT_BLOCKS = 2**18
 
 
@@ -45,7 +45,7 @@ def pack_clusters(titles: Titles, scale: Scale) -> dict[str, Any]:
 
 
 def pack_members(titles: Titles, room: int) -> dict[Side, Any]:
-    """Return as many of each side's members as fit in `room` bytes, but one of each cluster."""
+    """Return as many of each side's members as fit in `room` bytes, at least one a cluster."""
     least = max(titles.outline.blocks.shape)
     count = max(len(roster.table) for roster in titles.rosters.values())
     while True:
@@ -59,7 +59,7 @@ def pack_members(titles: Titles, room: int) -> dict[Side, Any]:
 def depths_of(outline: Outline) -> list[list[int]]:
     """Return for each suggested level the place of its two sizes among the cuts of their sides."""
     sizes = np.array(outline.result.levels).T
-    return np.array([np.unique(own, return_inverse=True)[1] for own in sizes]).T.tolist()
+    return np.array([np.unique(of_side, return_inverse=True)[1] for of_side in sizes]).T.tolist()
 
 
 def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
@@ -83,7 +83,7 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
         "name": side,
         "noun": vars(leaves.noun),
         "count": int(leaves.sizes.sum()),
-        "opening": OPENINGS[side] if side == titles.by_ties else None,
+        "opening": OPENINGS[side] if side == titles.side_titled_by_other else None,
         "levels": levels,
         "joins": leaves.joins(leaves.suggested_cuts[0]),
         "size": leaves.sizes.tolist(),
@@ -121,7 +121,7 @@ def _rounded(values: np.ndarray, width: int) -> np.ndarray:
 def _pack_numbers(values: np.ndarray, width: int) -> dict[str, Any]:
     """Pack the first `width` bytes of each double: all first bytes, then all second ones, …"""
     planes = _rounded(values, width).astype(">f8").view(np.uint8).reshape(-1, 8).T[:width]
-    # Such bytes repeat in runs at most, and a search for other matches would only cost time.
+    # These bytes repeat only in runs, so a search for other matches would waste time.
     return {"width": width, "planes": _deflated(planes.tobytes(), zlib.Z_RLE)}
 
 

@@ -28,7 +28,7 @@ def headline(overview: Overview) -> str:
 
 def findings(overview: Overview, titles: Titles) -> list[str]:
     """Return the few sentences that a reader should take away."""
-    sentences = [_strongest_tie(overview, titles), _strongest_avoidance(overview, titles)]
+    sentences = [_strongest_attraction(overview, titles), _strongest_avoidance(overview, titles)]
     if not any(sentences):
         sentences = [_no_structure(overview)]
     if (overview.summary.get("held_out") or {}).get("score") is not None:
@@ -66,12 +66,12 @@ def grouping(overview: Overview) -> str:
 
 def label_key(overview: Overview) -> str:
     """Return how to read a label such as R3/8, if there is one."""
-    for own in (overview.rows, overview.columns):
-        if own.cut.n_clusters < overview.outline.side(own.side).tree.n_leaves:
-            number, size = min(own.cut.numbers), own.cut.n_clusters
+    for clusters in (overview.rows, overview.columns):
+        if clusters.cut.n_clusters < overview.outline.side(clusters.side).tree.n_leaves:
+            number, size = min(clusters.cut.numbers), clusters.cut.n_clusters
             return (
-                f"{label_of(own.side, number, size)} is number {number} of the {size} groups of "
-                f"{own.noun}. A label with no slash is one of the fit’s own clusters."
+                f"{label_of(clusters.side, number, size)} is number {number} of the {size} groups of "
+                f"{clusters.noun}. A label with no slash is one of the fit’s own clusters."
             )
     return ""
 
@@ -107,7 +107,7 @@ def cautions(overview: Overview) -> list[str]:
 
 
 def has_probabilities(overview: Overview) -> bool:
-    """Tell whether probabilities say anything: a baseline, or one cluster, always gives 1."""
+    """Tell whether probabilities are worth showing. A baseline or one cluster always gives 1."""
     return overview.summary.get("method", "dclbm") == "dclbm" and overview.outline.blocks.size > 1
 
 
@@ -125,7 +125,7 @@ def structural_changes(clusters: Clusters, changes: Mapping[str, Any]) -> list[s
     ]
 
 
-def _strongest_tie(overview: Overview, titles: Titles) -> str | None:
+def _strongest_attraction(overview: Overview, titles: Titles) -> str | None:
     strength = np.where(overview.lift >= NOTABLE_LIFT, overview.deviance, 0)
     if not strength.any():
         return None
@@ -154,7 +154,7 @@ def _strongest_avoidance(overview: Overview, titles: Titles) -> str | None:
 
 def _described(clusters: Clusters, place: int, titles: Titles) -> str:
     size = counted(clusters.sizes[place], clusters.noun)
-    if clusters.side == titles.by_ties:
+    if clusters.side == titles.side_titled_by_other:
         return f"{clusters.labels[place]} ({size})"
     (leader,) = titles.rosters[clusters.side].leaders(clusters.cut.runs[place], 1)
     example = shortened(titles.rosters[clusters.side].text_of(leader))
@@ -180,7 +180,10 @@ def _movement(overview: Overview) -> str | None:
     if not (changes := overview.summary.get("changes")):
         return None
     sides = (overview.rows, overview.columns)
-    moved = [f"{percent(changes[own.side]['moved_share'])} of the {own.noun}" for own in sides]
+    moved = [
+        f"{percent(changes[clusters.side]['moved_share'])} of the {clusters.noun}"
+        for clusters in sides
+    ]
     born = [label_of(side, number) for side in SIDES for number in changes[side]["born"]]
     news = f" New: {listed(born)}." if born else ""
     return f"Since the previous result, {listed(moved)} changed cluster.{news}"

@@ -17,7 +17,7 @@ from dask_dclbm.results.format.profile import SIDES, Side
 
 
 def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = False) -> str:
-    """Return the size, tie and title of each cluster of the top level, and the suggested levels.
+    """Return each top-level cluster's size, favourite and title, and the suggested levels.
 
     A title has `members` members. `with_parts` lists the parts of each cluster of columns under
     it. Control characters in ids and names are escaped.
@@ -30,7 +30,7 @@ def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = 
         f"{counted(summary['total_weight'], top.events_noun)} in "
         f"{counted(summary['nnz'], 'cells')}; gain {amount(round(summary['gain'], 3) + 0.0)}, "
         f"{state}, {summary['n_passes']:,} passes over the data.",
-        # On a line of its own, the figure is never broken, and scripts can find it.
+        # The score gets a separate line, so that it is never wrapped and scripts can find it.
         *findings.held_out(top).replace(" Held-out", "\nHeld-out").split("\n"),
     ]
     lines = [line for sentence in sentences for line in textwrap.wrap(sentence, _width())]
@@ -42,17 +42,17 @@ def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = 
 
 
 def _table(top: Overview, titles: Titles, side: Side, with_parts: bool) -> list[str]:
-    own = top.side(side)
-    tie = "favours" if side == "rows" else "favoured by"
-    heading = "" if side == titles.by_ties else "most characteristic"
-    cells = [("", "size", top.events_noun.many, tie, heading)]
+    clusters = top.side(side)
+    relation = "favours" if side == "rows" else "favoured by"
+    heading = "" if side == titles.side_titled_by_other else "most characteristic"
+    cells = [("", "size", top.events_noun.many, relation, heading)]
     if with_parts:
         sizes = (top.rows.cut.n_clusters, top.outline.columns.suggested_cuts[1].n_clusters)
         finer = Overview.of(top.outline, sizes)
-    for place in own.by_number:
+    for place in clusters.by_number:
         cells.append(_cells(top, titles, side, place))
         if with_parts:
-            run = own.cut.runs[place]
+            run = clusters.cut.runs[place]
             parts = [at for at in finer.columns.by_number if finer.columns.cut.starts[at] in run]
             for at in parts if len(parts) > 1 else []:
                 branch = " └ " if at == parts[-1] else " ├ "
@@ -63,13 +63,13 @@ def _table(top: Overview, titles: Titles, side: Side, with_parts: bool) -> list[
 def _cells(
     view: Overview, titles: Titles, side: Side, place: int, branch: str = ""
 ) -> tuple[str, str, str, str, str]:
-    own = view.side(side)
+    clusters = view.side(side)
     return (
-        branch + own.labels[place],
-        amount(own.sizes[place]),
-        percent(own.weight_shares[place]),
+        branch + clusters.labels[place],
+        amount(clusters.sizes[place]),
+        percent(clusters.weight_shares[place]),
         findings.favourite(view, side, place),
-        titles.title(side, own.cut.runs[place]),
+        titles.title(side, clusters.cut.runs[place]),
     )
 
 

@@ -28,14 +28,14 @@ class Scale:
 
     @classmethod
     def for_lift(cls, lift: np.ndarray) -> "Scale":
-        """Return a scale about 1 that reaches the strongest lift, from 2× to 8×."""
+        """Return a scale centred on 1 that reaches the strongest lift, from 2× to 8×."""
         doublings = np.abs(np.log2(np.maximum(lift, 1e-9))).max()
         reach = 2.0 ** np.clip(np.ceil(doublings), 1, _MOST_DOUBLINGS)
         return cls(DIVERGING, 1 / reach, reach)
 
     @classmethod
     def for_density(cls, density: np.ndarray) -> "Scale":
-        """Return a scale over the bulk of the positive values, so that outliers do not rule it."""
+        """Return a scale over the bulk of the positive values, which leaves out the outliers."""
         low, high = np.quantile(density[density > 0], [0.02, 0.99])
         return cls(SEQUENTIAL, min(low / 1.3, high / 4), high)
 

@@ -37,7 +37,7 @@ class Ribbon:
 
 @dataclass(frozen=True)
 class Flows:
-    """The nodes of both results and the ribbons between them, those of movers on top."""
+    """The nodes of both results and the ribbons between them, those of movers drawn last."""
 
     before: list[Node]
     after: list[Node]

@@ -11,7 +11,7 @@ from dask_dclbm.model.weighting import Weighting
 
 # Words that say how a member is identified, and not what it is.
 _KEY_WORDS = {"id", "ids", "idx", "index", "key", "uuid", "guid", "hash", "no", "nr", "num", "fk"}
-# Other words that end in "id", such as grid, are whole.
+# Other words that end in "id", such as grid, are not split.
 _RUN_TOGETHER = re.compile(r"(\w{2,}[eo]r|item|movie|product|book|song|track|doc|page|session)id$")
 _ENDS = {"from": "source", "src": "source", "to": "target", "dst": "target", "dest": "target"}
 _SHORT_FORMS = {"col": "column", "cust": "customer", "doc": "document", "prod": "product"}
@@ -50,7 +50,7 @@ class Noun:
 def nouns_of(summary: Mapping[str, Any]) -> dict[str, Noun]:
     """Return the nouns for "rows", "columns" and "events".
 
-    Those that the summary states come first, then those of the log's fields, then these words.
+    Those that the summary states come first, then those of the log's fields, then the defaults.
     """
     fields = summary.get("fields") or {}
     found = {f"{role}s": noun_of_field(fields.get(role) or "") for role in ("row", "column")}

@@ -25,7 +25,7 @@ def display_order(
 
 
 def _following(merges: np.ndarray, attraction: np.ndarray) -> np.ndarray:
-    """Order leaves by where they are drawn along the other side, which is the first axis."""
+    """Order leaves by the mean position of their attraction along the first axis."""
     return _leaves(merges, np.arange(len(attraction)) @ attraction, attraction.sum(axis=0))
 
 

@@ -1,4 +1,7 @@
-"""A result's finest clusters in the order of its trees, where any cluster is a run of them."""
+"""A result's finest clusters, the leaves of its trees, in the order in which they are drawn.
+
+In that order every coarser cluster is a range of consecutive leaves, which is called a `run`.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from dask_dclbm.report.views.ordering import display_order
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.profile import SIDES, Side
 
-# A lift within this factor of 1 is not worth a word.
+# A lift within this factor of 1 is not mentioned.
 NOTABLE_LIFT = 1.1
 
 
@@ -95,7 +98,7 @@ class Leaves:
         return None
 
     def joins(self, cut: Cut) -> list[int]:
-        """Return the order in which a cut's clusters join up: i where those at i − 1 and i do."""
+        """Return the order in which a cut's clusters merge; i means those at i − 1 and at i."""
         starts = cut.starts[1:-1]
         apart = np.zeros(len(starts), int)
         for size in range(1, cut.n_clusters):
@@ -133,7 +136,7 @@ class Outline:
         """Return the leaves of the rows or of the columns."""
         return self.rows if side == "rows" else self.columns
 
-    def ties(self, side: Side, run: range) -> tuple[np.ndarray, np.ndarray]:
+    def events_by_leaf(self, side: Side, run: range) -> tuple[np.ndarray, np.ndarray]:
         """Return the events seen and expected between a cluster and each leaf of the other side."""
         lines = slice(run.start, run.stop)
         seen = self.blocks[lines].sum(0) if side == "rows" else self.blocks[:, lines].sum(1)

@@ -27,7 +27,7 @@ class Clusters:
     """The clusters of one side at one level, in their order. Arrays have a line for each.
 
     `degrees` are histograms with edges `degree_edges`. `certainty` is one histogram of the side,
-    of the probabilities of the fit's own clusters.
+    of the probabilities of the finest clusters.
     """
 
     side: Side

@@ -1,4 +1,4 @@
-"""The members that a result keeps of one side, and which of them speak for a cluster."""
+"""The members that a result keeps of one side, and the most characteristic of each cluster."""
 
 from __future__ import annotations
 
@@ -18,25 +18,29 @@ LEADERS = 8
 
 @dataclass(frozen=True)
 class Roster:
-    """Members, the most needed first: the leaders of each of the finest clusters, then the busiest.
+    """A side's members: first the leaders of the finest clusters, and then the busiest.
+
+    A cluster's leaders are its most characteristic members.
 
     `table` has their `id`, `name`, `degree` and `evidence`, and `leaves` their cluster's place in
     the outline. `shortlist` (leaves, ranks) holds the lines of each cluster's leaders, or −1, and
-    `claims` how well each would stand for a larger cluster.
+    `scores` how well each of those would represent a coarser cluster.
     """
 
     table: pa.Table
     leaves: np.ndarray
     shortlist: np.ndarray
-    claims: np.ndarray
+    scores: np.ndarray
 
     @classmethod
     def of(
         cls, outline: Outline, side: Side, names: Names | None = None, n_leaders: int = LEADERS
     ) -> Roster:
         """Read a side's members. `names` replace those that the result was written with."""
-        table, own = outline.result.contents.members(side), outline.side(side)
-        numbers = np.array(own.tree.numbers(own.tree.n_leaves))[own.positions].tolist()
+        table, clusters = outline.result.contents.members(side), outline.side(side)
+        numbers = np.array(clusters.tree.numbers(clusters.tree.n_leaves))[
+            clusters.positions
+        ].tolist()
         leaves = positions_in(numbers, table["cluster"].to_numpy())
         # Within a cluster, the table has the most evidence first.
         by_leaf = np.argsort(leaves, kind="stable")
@@ -51,9 +55,9 @@ class Roster:
         lines = np.flatnonzero(ranks < n_leaders)
         shortlist = np.full((len(numbers), n_leaders), -1)
         shortlist[leaves[lines], ranks[lines]] = lines
-        # A second member of the same part adds less, so that one part does not speak for all.
-        claims = table["evidence"].to_numpy()[shortlist].clip(0) / np.arange(1, n_leaders + 1)
-        return cls(table, leaves, shortlist, claims)
+        # Later leaders of a leaf score less, so that a coarser cluster's come from several leaves.
+        scores = table["evidence"].to_numpy()[shortlist].clip(0) / np.arange(1, n_leaders + 1)
+        return cls(table, leaves, shortlist, scores)
 
     @property
     def is_named(self) -> bool:
@@ -64,13 +68,13 @@ class Roster:
     def leaders(self, run: range, count: int = LEADERS) -> list[int]:
         """Return the lines of the most characteristic members of a run of leaves."""
         lines = slice(run.start, run.stop)
-        return _best(self.shortlist[lines], self.claims[lines], count)
+        return _best(self.shortlist[lines], self.scores[lines], count)
 
     def leaders_among(self, strengths: np.ndarray, count: int = LEADERS) -> list[int]:
         """Return the lines of the leaders of the leaves with the greatest positive `strengths`."""
         leaves = np.argsort(-strengths, kind="stable")[: min(count, (strengths > 0).sum())]
-        claims = strengths[leaves, None] / np.arange(1, self.shortlist.shape[1] + 1)
-        return _best(self.shortlist[leaves], claims, count)
+        scores = strengths[leaves, None] / np.arange(1, self.shortlist.shape[1] + 1)
+        return _best(self.shortlist[leaves], scores, count)
 
     def name_of(self, line: int) -> str | None:
         return self.table["name"][line].as_py()
@@ -80,7 +84,7 @@ class Roster:
         return self.name_of(line) or self.table["id"][line].as_py()
 
 
-def _best(lines: np.ndarray, claims: np.ndarray, count: int) -> list[int]:
+def _best(lines: np.ndarray, scores: np.ndarray, count: int) -> list[int]:
     is_member = lines >= 0
-    lines, claims = lines[is_member], claims[is_member]
-    return lines[np.lexsort((lines, -claims))[:count]].tolist()
+    lines, scores = lines[is_member], scores[is_member]
+    return lines[np.lexsort((lines, -scores))[:count]].tolist()

@@ -1,4 +1,4 @@
-"""The course of a fit, and of a job's runs, as points to draw."""
+"""The iterations of a fit, and the history of a job's runs, as points to draw."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

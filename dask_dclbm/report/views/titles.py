@@ -17,6 +17,7 @@ from dask_dclbm.results.format.profile import SIDES, Side
 # How a title starts that lists members of the other side.
 OPENINGS = {"rows": "Drawn to", "columns": "Favoured by"}
 _NAME_LENGTH = 48
+# Names count as alike if they share this many first characters.
 _SHARED_START = 15
 # The weight of how a part differs from its group, beside how it differs from everyone.
 _CONTRAST = 0.7
@@ -24,11 +25,14 @@ _CONTRAST = 0.7
 
 @dataclass(frozen=True)
 class Titles:
-    """Titles of `count` members each. The side `by_ties`, if any, takes the other's members."""
+    """Titles that list `count` members each.
+
+    On the `side_titled_by_other`, if any, a title lists the favourite members of the other side.
+    """
 
     outline: Outline
     rosters: Mapping[Side, Roster]
-    by_ties: Side | None
+    side_titled_by_other: Side | None
     count: int
 
     @classmethod
@@ -39,19 +43,19 @@ class Titles:
             side: Roster.of(outline, side, (names or {}).get(side), max(count, LEADERS))
             for side in SIDES
         }
-        by_ties: Side | None = None if rosters["rows"].is_named else "rows"
-        if _is_telling(rosters["rows"]) and not _is_telling(rosters["columns"]):
-            by_ties = "columns"
+        by_other: Side | None = None if rosters["rows"].is_named else "rows"
+        if _is_recognisable(rosters["rows"]) and not _is_recognisable(rosters["columns"]):
+            by_other = "columns"
         elif outline.result.summary.get("tie_labels"):
-            by_ties = None  # A cluster is the same on both sides, and so is its title.
+            by_other = None  # A cluster is the same on both sides, and so is its title.
         if min(outline.blocks.shape) == 1:
-            by_ties = None  # With one cluster on a side, none is favoured.
-        return cls(outline, rosters, by_ties, count)
+            by_other = None  # With one cluster on a side, none is favoured.
+        return cls(outline, rosters, by_other, count)
 
     def title(self, side: Side, run: range) -> str:
         """Return the title of the cluster that is this run of leaves. It is safe to print."""
         wanted = max(self.count, LEADERS)
-        if side != self.by_ties:
+        if side != self.side_titled_by_other:
             return self._listed(side, self.rosters[side].leaders(run, wanted))
         other, strengths = other_side(side), self._preferences(side, run)
         if not (lines := self.rosters[other].leaders_among(strengths, wanted)):
@@ -61,12 +65,12 @@ class Titles:
     def _preferences(self, side: Side, run: range) -> np.ndarray:
         """Return how much a cluster favours each leaf of the other side, or 0 if it does not.
 
-        What sets a part off from its group counts too, or all the parts would share one title.
+        How a part differs from its group counts too; otherwise all parts would share one title.
         """
-        seen, expected = self.outline.ties(side, run)
+        seen, expected = self.outline.events_by_leaf(side, run)
         is_favoured, baselines = seen >= NOTABLE_LIFT * expected, [expected]
         if (parent := self.outline.side(side).parent(run)) and seen.any():
-            in_group = self.outline.ties(side, parent)[0]
+            in_group = self.outline.events_by_leaf(side, parent)[0]
             baselines.append(in_group * (seen.sum() / in_group.sum()))
         strengths = np.array([deviance(seen, each).clip(0) * is_favoured for each in baselines])
         strengths /= strengths.max(axis=1, keepdims=True).clip(1e-300)
@@ -77,7 +81,7 @@ class Titles:
         named = [name for line in lines if (name := roster.name_of(line))]
         texts = list(dict.fromkeys(map(shortened, named or map(roster.text_of, lines))))
         if named:
-            # The sequels of a name say less than another name would.
+            # Names that start alike, such as a film's sequels, go after the distinct ones.
             starts = [text[:_SHARED_START] for text in texts]
             firsts = [texts[starts.index(start)] for start in dict.fromkeys(starts)]
             texts = list(dict.fromkeys(firsts + texts))
@@ -102,7 +106,7 @@ def shortened(name: str) -> str:
     return re.sub(r"\W* \S{0,12}$|.$", "", text[:_NAME_LENGTH], count=1) + "…"
 
 
-def _is_telling(roster: Roster) -> bool:
+def _is_recognisable(roster: Roster) -> bool:
     """Tell whether members mean something to a reader: they have names, or ids without digits."""
     ids = roster.table["id"][:100].to_pylist()
     return roster.is_named or 2 * sum(not re.search(r"\d", text) for text in ids) > len(ids)

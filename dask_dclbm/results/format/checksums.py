@@ -1,4 +1,4 @@
-"""SHA-256 over every byte of a result.
+"""SHA-256 checksums that cover every byte of a result.
 
 checksums.json lists the data files. summary.json holds the digest of that list, and of itself.
 report.html may be written again at any time, so it too carries its own digest.
@@ -16,6 +16,7 @@ from dask_dclbm.results.format.file_names import CHECKSUMS
 
 # A file that carries its own digest is hashed with this in the digest's place.
 BLANK_SEAL = "0" * 64
+# Such a digest starts within this many bytes of the file's end.
 _SEAL_REACH = 96
 
 
@@ -57,13 +58,13 @@ class HashingWriter(io.RawIOBase):
 
 
 def seal(content: bytes) -> bytes:
-    """Replace the `BLANK_SEAL` near the end of `content` with the digest of the whole."""
+    """Replace the `BLANK_SEAL` near the end of `content` with the digest of `content`."""
     head, _, tail = content.rpartition(BLANK_SEAL.encode())
     return head + digest_of(content).encode() + tail
 
 
 def is_sealed(content: bytes) -> bool:
-    """Tell whether `content` is just as `seal` returned it."""
+    """Tell whether `content` matches the digest that `seal` put in it."""
     width = len(BLANK_SEAL)
     for start in range(len(content) - width, max(len(content) - _SEAL_REACH, -1), -1):
         claimed = content[start : start + width]

@@ -1,4 +1,4 @@
-"""Put a result in its folder so that the folder always holds one whole result, or none.
+"""Put a result in its folder so that the folder always holds one complete result, or none.
 
 A result is built in a hidden draft folder inside its destination. Once the draft has its
 summary.json it is linked or copied up, and only then deleted. If that last step is cut short,
@@ -94,16 +94,16 @@ def drafting(folder: str) -> Iterator[str]:
 def remove_result(folder: str, last: Container[str]) -> None:
     """Delete the result in `folder`, but no other file there.
 
-    The tables `last` outlive all else but the summary, so that what they showed is still to be
-    seen after a kill.
+    The tables `last` are deleted just before the summary, so that after a kill a retry can still
+    find the ids in them.
     """
     if (finished := finished_folder(folder)) not in (None, folder):
         _move_up(str(finished), folder)
     for draft in _drafts(folder):
         _discard(draft)
     ending = [file_names.SUMMARY, file_names.CHECKSUMS]
-    own = (_own_entries(folder) & _entries(folder)).difference(ending)
-    for name in (*sorted(own, key=lambda name: (name in last, name)), *ending):
+    entries = (_result_entries(folder) & _entries(folder)).difference(ending)
+    for name in (*sorted(entries, key=lambda name: (name in last, name)), *ending):
         files.remove(files.join(folder, name))
     if files.is_local(folder):
         with suppress(OSError):
@@ -137,17 +137,17 @@ def _drafts(folder: str) -> list[str]:
     return [files.join(folder, name) for name in names]
 
 
-def _own_entries(folder: str) -> frozenset[str]:
+def _result_entries(folder: str) -> frozenset[str]:
     """Return the names in `folder` that a result put there, as opposed to the user."""
     try:
         return file_names.UNLISTED | {name.split("/")[0] for name in read_listing(folder)}
     except InputError:
-        is_ours = {file_names.MODEL, file_names.PROFILE} <= _entries(folder)
-        return file_names.STANDARD_ENTRIES if is_ours else frozenset()
+        was_result = {file_names.MODEL, file_names.PROFILE} <= _entries(folder)
+        return file_names.STANDARD_ENTRIES if was_result else frozenset()
 
 
 def _refuse_clashes(folder: str, wanted: frozenset[str] | set[str]) -> None:
-    if clashes := sorted((_entries(folder) & wanted) - _own_entries(folder)):
+    if clashes := sorted((_entries(folder) & wanted) - _result_entries(folder)):
         raise InputError(
             f"{shown(folder)} holds {', '.join(clashes)}, which is not part of a result and "
             "would be replaced. Move it away, or choose another --out."
@@ -155,8 +155,9 @@ def _refuse_clashes(folder: str, wanted: frozenset[str] | set[str]) -> None:
 
 
 def _move_up(draft: str, folder: str) -> None:
-    # checksums.json says which files are ours, so it is the last to go and the first to come.
-    old = _own_entries(folder) - {file_names.SUMMARY, file_names.CHECKSUMS}
+    # checksums.json says which files belong to the result, so it is replaced after the old files
+    # are deleted and before the new ones are copied.
+    old = _result_entries(folder) - {file_names.SUMMARY, file_names.CHECKSUMS}
     new = [
         name
         for name in files_below(draft)
@@ -164,17 +165,17 @@ def _move_up(draft: str, folder: str) -> None:
     ]
     for name in (file_names.SUMMARY, *sorted(old & _entries(folder))):
         files.remove(files.join(folder, name))
-    _copy_whole(draft, folder, file_names.CHECKSUMS)
+    _copy_atomically(draft, folder, file_names.CHECKSUMS)
     # On object storage each copy is a round trip.
     with ThreadPoolExecutor(1 if files.is_local(folder) else _COPIES_AT_ONCE) as pool:
         sources, targets = ([files.join(place, name) for name in new] for place in (draft, folder))
         list(pool.map(files.copy, sources, targets))
-    _copy_whole(draft, folder, file_names.SUMMARY)
+    _copy_atomically(draft, folder, file_names.SUMMARY)
     with suppress(OSError):  # The result is in place, and the next writer discards the draft.
         _discard(draft)
 
 
-def _copy_whole(draft: str, folder: str, name: str) -> None:
+def _copy_atomically(draft: str, folder: str, name: str) -> None:
     files.write_atomically(files.join(folder, name), files.read_bytes(files.join(draft, name)))
 
 

@@ -43,7 +43,7 @@ def numbering_of(trees: Trees) -> Numbering:
 
 
 def suggested_levels(trees: Trees) -> tuple[tuple[int, int], ...]:
-    """Pair both sides' suggested sizes, the coarsest first. A side that has no more stays whole."""
+    """Pair both sides' suggested sizes, coarsest first. A side with fewer repeats its finest."""
     rows, columns = (sorted(tree.levels) for tree in trees)
     count = max(len(rows), len(columns))
     return tuple(
@@ -52,7 +52,7 @@ def suggested_levels(trees: Trees) -> tuple[tuple[int, int], ...]:
 
 
 def checked_size(tree: Tree, side: Side, size: Any) -> int:
-    """Return the size of a cut that was asked for. None stands for the finest."""
+    """Return the size of a cut that was asked for. None means the finest."""
     if size is None:
         return tree.n_leaves
     if isinstance(size, bool) or not (

@@ -1,11 +1,12 @@
-"""The members that a result keeps in a small table of their own, to show and to search."""
+"""members.parquet: the few members that a result keeps for the report to show and search."""
 
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
-# The most characteristic of each cluster, and besides those the busiest of the side.
+# A result keeps this many of the most characteristic members of each cluster, and this many of
+# each side's busiest members.
 KEPT_MEMBERS = 100
 KEPT_BUSIEST = 50_000
 
@@ -47,7 +48,7 @@ def _kept(
     bounds = np.searchsorted(clusters[order], np.arange(clusters.max(initial=-1) + 2))
     chosen = [np.empty(0, np.intp)]
     for start, stop in pairwise(bounds):
-        lines = _reaching(order[start:stop], evidence, KEPT_MEMBERS)
+        lines = _largest(order[start:stop], evidence, KEPT_MEMBERS)
         ranking = np.lexsort((positions[lines], -degrees[lines], -evidence[lines]))
         chosen.append(lines[ranking[:KEPT_MEMBERS]])
     best = np.concatenate(chosen)
@@ -56,8 +57,8 @@ def _kept(
 
 
 def _busiest(lines: np.ndarray, degrees: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Return the busiest of `lines` in the matrix's order. Among equals the earliest stay."""
-    lines = _reaching(lines, degrees, KEPT_BUSIEST)
+    """Return the busiest of `lines` in the matrix's order. Ties go to the earliest."""
+    lines = _largest(lines, degrees, KEPT_BUSIEST)
     lines = lines[np.argsort(positions[lines], kind="stable")]
     if (surplus := len(lines) - KEPT_BUSIEST) > 0:
         least = np.flatnonzero(degrees[lines] == degrees[lines].min())
@@ -65,9 +66,9 @@ def _busiest(lines: np.ndarray, degrees: np.ndarray, positions: np.ndarray) -> n
     return lines
 
 
-def _reaching(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def _largest(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """Return the `count` of `lines` with the largest values, and any that tie with the last."""
     if len(lines) <= count:
         return lines
-    own = values[lines]
-    return lines[own >= np.partition(own, -count)[-count]]
+    candidates = values[lines]
+    return lines[candidates >= np.partition(candidates, -count)[-count]]

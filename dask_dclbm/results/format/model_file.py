@@ -49,7 +49,7 @@ class Numbering:
 
 @dataclass(frozen=True)
 class SavedModel:
-    """A model with what ties it to the data: its column ids (n,), weighting and numbers."""
+    """A model with its column ids (n,), the weighting of its data, and its cluster numbers."""
 
     model: Model
     column_ids: pa.Array

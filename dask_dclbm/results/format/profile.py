@@ -1,4 +1,4 @@
-"""What a result keeps of the data, so that it can be shown without it. All from hard labels."""
+"""profile.npz: counts by hard label, from which a result can be shown without its data."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def check_side(side: str) -> None:
 
 @dataclass(frozen=True)
 class SideProfile:
-    """Counts of the rows, or of the columns, that have a cluster. They add across chunks.
+    """Counts of the rows, or of the columns, that have a cluster. Chunks' counts add up.
 
     `degrees` (K, OCTAVES) and `certainty` (K, CERTAINTY_BINS) are histograms, and
     `probability_sums` is (K,). `before_sizes` and `after_sizes` count the members in each bin of
@@ -69,7 +69,8 @@ class SideProfile:
 class Profile:
     """Both sides' counts, and the weight in each pair of bins before and after reordering.
 
-    Where the weights were tempered, those are the log's own, and `tempered` is `after` as fitted.
+    `before` and `after` hold the log's raw weights. If the fit tempered those, `tempered` is
+    `after` in the weights that were fitted.
     """
 
     rows: SideProfile

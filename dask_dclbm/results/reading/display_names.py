@@ -25,7 +25,7 @@ NameSource: TypeAlias = "Names | files.PathLike | pd.DataFrame | pd.Series | Map
 
 # A table of names is read as a log of (id, name) pairs, in any format and dialect of a log.
 _BY_FIELD_NAME = ReadOptions(row="id", column="name", weight="none", layout="log")
-# A header that is read as a pair names an id that nobody has, so none need be guessed.
+# There is no need to detect a header: read as a pair, it only names an id that no member has.
 _BY_POSITION = ReadOptions(row=1, column=2, weight="none", layout="log", header=False)
 
 

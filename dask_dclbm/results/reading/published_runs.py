@@ -1,4 +1,4 @@
-"""A job's output folder, read as a result: it stands for the run that `latest.json` names."""
+"""Find the latest run in a job's output folder, which `latest.json` names."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from dask_dclbm.results.format.file_names import SUMMARY
 
 LATEST = "latest.json"
 RUNS = "runs"
-# The count orders the runs even where clocks disagree. Other names are the user's and stay.
+# The count orders the runs even where clocks disagree. Other names are left alone.
 RUN_NAME = re.compile(r"(\d{6,})-\d{8}T\d{6}Z")
 
 
@@ -40,7 +40,7 @@ def run_named_by(content: bytes, folder: str) -> str:
 def published_run(path: files.PathLike) -> str | None:
     """Return the folder of the latest run, or None if `path` is no job's output folder.
 
-    A folder that holds a result of its own means that result.
+    A folder that itself holds a result is not taken as a job's output.
     """
     folder = files.absolute(path)
     if not is_job_output(folder) or is_result(folder):

@@ -47,7 +47,7 @@ class Gathered:
         return self.joined(other, self.column_evidence + other.column_evidence)
 
     def joined(self, other: Gathered, column_evidence: np.ndarray) -> Gathered:
-        """Return the sum of two, whose columns' evidence is already added up."""
+        """Return the sum with `other`, given the `column_evidence` of both together."""
         return Gathered(
             self.rows + other.rows,
             self.before + other.before,
@@ -59,7 +59,7 @@ class Gathered:
 
 @dataclass(frozen=True)
 class _Axis:
-    """How one side is cut into bins. Members with no cluster go to a spare bin at the end.
+    """How one side is cut into bins. Members with no cluster go to an extra bin at the end.
 
     `surplus` (K,) is how much more weight a member of each cluster is expected to have than if
     there were no clusters. With degree correction there is none.
@@ -87,22 +87,22 @@ class _Axis:
     def place(
         self, clusters: np.ndarray, labels: pa.Table, first: int = 0
     ) -> tuple[np.ndarray, SideProfile]:
-        """Return the bins before and after, (members, 2), of consecutive members, and counts."""
+        """Return consecutive members' bins before and after reordering (members, 2), and counts."""
         assigned = np.flatnonzero(clusters >= 0)
-        own, n_clusters = clusters[assigned].astype(np.int64), len(self.surplus)
+        known, n_clusters = clusters[assigned].astype(np.int64), len(self.surplus)
         degrees = labels["degree"].to_numpy()[assigned]
         probability = labels["probability"].to_numpy()[assigned]
         before = (assigned + first) * self.n_before // self.length
-        after = self._bins_by_degree(own, degrees)
+        after = self._bins_by_degree(known, degrees)
         bins = np.empty((len(clusters), 2), np.uint16)
         bins[:] = self.n_before, self.n_after
         bins[assigned, 0], bins[assigned, 1] = before, after
         octaves = np.frexp(degrees)[1] - 1 - LOWEST_OCTAVE
         certainty = (probability.astype(np.float64) * CERTAINTY_BINS).astype(np.int64)
         return bins, SideProfile(
-            _histograms(own, octaves, n_clusters, OCTAVES),
-            _histograms(own, certainty, n_clusters, CERTAINTY_BINS),
-            np.bincount(own, probability, n_clusters),
+            _histograms(known, octaves, n_clusters, OCTAVES),
+            _histograms(known, certainty, n_clusters, CERTAINTY_BINS),
+            np.bincount(known, probability, n_clusters),
             np.bincount(before, minlength=self.n_before),
             np.bincount(after, minlength=self.n_after),
             self.first_bins,
@@ -111,7 +111,7 @@ class _Axis:
     def _bins_by_degree(self, clusters: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         """Spread each cluster's members evenly over its bins, the busiest first.
 
-        A store's chunk is a random sample of the rows, so ranks within it stand for ranks in all.
+        A store's chunk is a random sample of the rows, so ranks within it estimate overall ranks.
         """
         # Sorting packed integers is many times faster than lexsort. A positive float sorts as
         # its bits do, and the leading 16 of them are fine enough here.
@@ -155,8 +155,11 @@ class Gatherer:
         log_lift = np.log(np.maximum(model.lift, _LEAST_LIFT)).round(12)
         log_lift = log_lift.repeat(np.diff(row_axis.first_bins), axis=0)
         log_lift = log_lift.repeat(np.diff(column_axis.first_bins), axis=1)
-        runs = _runs(column_labels)
-        places = [column_axis.place(clusters[run], column_labels[run], run.start) for run in runs]
+        batches = _batches(column_labels)
+        places = [
+            column_axis.place(clusters[batch], column_labels[batch], batch.start)
+            for batch in batches
+        ]
         column_bins = np.concatenate([bins for bins, _ in places])
         columns = reduce(add, (counts for _, counts in places))
         return cls(row_axis, column_axis, column_bins, columns, np.pad(log_lift, (0, 1)))
@@ -164,7 +167,7 @@ class Gatherer:
     def gather(
         self, total: Gathered | None, loaded: LoadedChunk, clusters: np.ndarray, labels: pa.Table
     ) -> Gathered:
-        """Add a chunk to `total`, which is used up. `clusters` are its rows' positions in `mu`."""
+        """Add a chunk to `total`, which is modified. `clusters` are its rows' positions in `mu`."""
         chunk = loaded.chunk
         row_bins, rows = self.row_axis.place(clusters, labels, loaded.first_row)
         before = np.zeros((self.row_axis.n_before + 1, self.column_axis.n_before + 1))
@@ -192,15 +195,15 @@ class Gatherer:
     ) -> tuple[Profile, pa.Table]:
         """Return the profile and the columns' members, given the columns' clusters and labels."""
 
-        def members(run: slice) -> pa.Table:
-            evidence = total.column_evidence[run] - self.column_axis.surplus[clusters[run]]
-            return strongest_members(labels[run], clusters[run], evidence, run.start)
+        def members(batch: slice) -> pa.Table:
+            evidence = total.column_evidence[batch] - self.column_axis.surplus[clusters[batch]]
+            return strongest_members(labels[batch], clusters[batch], evidence, batch.start)
 
         profile = Profile(total.rows, self.columns, total.before, *total.after)
-        return profile, reduce(merge_members, map(members, _runs(labels)))
+        return profile, reduce(merge_members, map(members, _batches(labels)))
 
 
-def _runs(labels: pa.Table) -> list[slice]:
+def _batches(labels: pa.Table) -> list[slice]:
     return [slice(at, at + _COLUMNS_AT_ONCE) for at in range(0, len(labels), _COLUMNS_AT_ONCE)]
 
 

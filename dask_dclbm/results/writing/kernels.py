@@ -29,11 +29,11 @@ def scan_cells(
     for row in range(len(row_bins)):
         row_before, row_after = row_bins[row, 0], row_bins[row, 1]
         total = 0.0
-        # Unsigned indices spare the checks for counting from the end.
+        # With unsigned indices, Numba leaves out its checks for negative ones.
         for cell in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            soon = indices[min(cell + np.uint64(AHEAD), last)]
-            v.prefetch(column_evidence, soon, ONE_LINE)
-            v.prefetch(column_bins, 2 * soon, ONE_LINE)
+            ahead = indices[min(cell + np.uint64(AHEAD), last)]
+            v.prefetch(column_evidence, ahead, ONE_LINE)
+            v.prefetch(column_bins, 2 * ahead, ONE_LINE)
             column, weight = np.uint32(indices[cell]), np.float64(weights[cell])
             column_after = column_bins[column, 1]
             before[row_before, column_bins[column, 0]] += raw[cell]

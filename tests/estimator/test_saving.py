@@ -80,6 +80,13 @@ def test_the_commands_accept_what_was_saved(tmp_path, monkeypatch):
     assert (changes["continuing"], changes["moved"]) == (400, 0)
 
 
+def test_saving_keeps_the_smoothing_that_the_fit_chose(tmp_path, monkeypatch):
+    model = DCLBM(3, 4).fit(CELLS)
+    monkeypatch.setattr("dask_dclbm.results.writing.publishing.choose_row_smoothing", None)
+    loaded = DCLBM.from_result(model.save(tmp_path, CELLS, report=False))
+    assert (loaded.memberships(CELLS) != model.memberships(CELLS)).nnz == 0
+
+
 def test_other_data_or_a_finished_result_is_refused(tmp_path):
     model = DCLBM(3, 4).fit(CELLS)
     with pytest.raises(InputError, match="not the matrix"):

@@ -158,3 +158,14 @@ def test_a_tied_node_with_no_events_on_a_side_is_wholly_in_its_cluster_there(tmp
         idle = labels.query("degree == 0").merge(shares, on="id")
         assert idle["share"].tolist() == [1] * 6
         assert idle["cluster_x"].equals(idle["cluster_y"])
+
+
+def test_each_chunk_is_labelled_once(fit, runtime, tmp_path):
+    labelled = []
+
+    def labeller(loaded):
+        labelled.append(loaded.position)
+        return fit.labeller(loaded)
+
+    write_result(fit, tmp_path, runtime, memberships=True, labeller=labeller)
+    assert sorted(labelled) == list(range(len(fit.matrix.sources)))

@@ -25,7 +25,7 @@ CHANGE, ARRIVAL = WINDOW, WINDOW + 3
 N_USERS, N_CHANGED = 3_000, 30
 JOB = """
 [input]
-sources = ["log.csv"]
+paths = ["log.csv"]
 [store]
 path = "store"
 [model]

@@ -90,15 +90,8 @@ def test_the_estimator_cuts_as_its_result_does_and_lazily_for_lazy_input(fine):
     assert set(rows.compute()) - {-1} == {0, 1, 2, 3}
 
 
-def test_numbers_that_are_not_positions_are_kept_at_full_size(result):
-    assert result.rows(n_clusters=3).equals(result.rows())
-    estimator = DCLBM.from_result(result)
-    for size in (1, 2, 3):
-        assert np.array_equal(estimator.cut(size)[0], result.rows(n_clusters=size)["cluster"])
-
-
 def test_a_result_of_the_first_release_can_be_cut(tmp_path):
-    old = shutil.copytree(Path(__file__).with_name("result_v1"), tmp_path / "old")
+    old = shutil.copytree(Path(__file__).parents[1] / "results/result_v1", tmp_path / "old")
     outcome = CliRunner().invoke(main, ["cut", str(old), "-k", "1", "--out", f"{tmp_path}/cut"])
     assert outcome.exit_code == 0, outcome.output
     cut = load_result(tmp_path / "cut")

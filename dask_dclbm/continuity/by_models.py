@@ -35,9 +35,10 @@ def continued_numbering(
 
     shared_events = np.zeros(shape)
     np.add.at(shared_events, (before, after), model.column_degrees)
-    blocks = _comparable_blocks(earlier.blocks, model.blocks, shared_events[:-1, :-1])
-    same_columns = {cluster: cluster for cluster in range(earlier.shape[1])}
-    rows = match_by_profile(row_flows, match_by_members(row_flows), blocks, same_columns)
+    rows = match_by_members(row_flows)
+    for blocks in _comparable_blocks(earlier.blocks, model.blocks, shared_events[:-1, :-1]):
+        same_columns = {cluster: cluster for cluster in range(blocks[0].shape[1])}
+        rows = match_by_profile(row_flows, rows, blocks, same_columns)
     columns = match_by_profile(
         column_flows, match_by_members(column_flows), (earlier.blocks.T, model.blocks.T), rows
     )
@@ -48,16 +49,19 @@ def continued_numbering(
 
 def _comparable_blocks(
     before: np.ndarray, after: np.ndarray, shared_events: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return both models' blocks over the earlier column clusters, blurred by any merges of those.
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return both models' blocks over the same column clusters, in a strict and a lenient form.
 
-    So a split or a merge of column clusters does not change a row cluster's profile.
-    `shared_events` (earlier L, L) are the events in the columns that two clusters have in common.
+    The strict form is over the present column clusters. The lenient one is over the earlier ones,
+    and hides any difference that is due to their splitting or merging. `shared_events`
+    (earlier L, L) are the events in the columns that two clusters have in common.
     """
     forward, back = row_shares(shared_events), row_shares(shared_events.T)
 
-    def if_recognisable(carried: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    def carry(blocks: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        carried = blocks @ shares
         # A cluster with nearly all its events in new or ended column clusters matches no other.
         return carried * (carried.sum(1) >= SUBSTANTIAL * blocks.sum(1))[:, None]
 
-    return if_recognisable(before @ forward @ back, before), if_recognisable(after @ back, after)
+    expected = carry(before, forward)
+    return [(expected, after), (expected @ back, carry(after, back))]

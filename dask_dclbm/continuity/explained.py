@@ -1,4 +1,4 @@
-"""How well the previous model and the present one exbaseline the present events."""
+"""How well the previous model and the present one explain the present events."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 SCORED_CELLS = 250_000
 
 
-def exbaselineed(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None]:
+def explained(fit: Fit, old: Model, runtime: Runtime) -> dict[str, float | None]:
     """Score both models on the columns that both know, in nats per event above no clusters."""
     degrees, head = fit.model.column_degrees, fit.matrix.head()
     shared = (old.column_degrees > 0) & (degrees > 0)

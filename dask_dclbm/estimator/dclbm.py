@@ -125,6 +125,10 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     Attributes of row size are lazy Dask arrays after fitting a Dask array or a store.
     """
 
+    # The first release's pickles lack these parameters.
+    threads: int | None = None
+    verbose = warm_start = False
+
     _kept_trees: Trees | None
     _predictor_of_cut: Predictor | None
     _stores: tuple[str, ...]  # The places where the store that was fitted may be.

@@ -21,7 +21,6 @@ _MOVED = {
 sys.modules.update({former: sys.modules[held.__module__] for former, held in _MOVED.items()})
 
 _RENAMED = {"_course": "_summary", "_kept_numbering": "_numbering"}
-_LATER_PARAMETERS = {"threads": None, "verbose": False, "warm_start": False}
 _LATER_ATTRIBUTES = {
     "held_out_score_": None,
     "_kept_trees": None,
@@ -33,7 +32,7 @@ _LATER_ATTRIBUTES = {
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """Return the pickled attributes of a `DCLBM` as this release names and needs them."""
-    state = _LATER_PARAMETERS | {_RENAMED.get(name, name): value for name, value in state.items()}
+    state = {_RENAMED.get(name, name): value for name, value in state.items()}
     if "_model" not in state:
         return state
     if "_transform" in state:

@@ -16,7 +16,7 @@ _LABEL_ROOM = 0.02
 
 @dataclass(frozen=True)
 class Line:
-    """A series in the chart's coordinates. Its label is beside the last point, at the height `label_y`."""
+    """A series in the chart's coordinates. Its label is beside the last point, at `label_y`."""
 
     points: list[tuple[float, float]]
     label: str

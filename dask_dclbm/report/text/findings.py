@@ -70,8 +70,8 @@ def label_key(overview: Overview) -> str:
         if clusters.cut.n_clusters < overview.outline.side(clusters.side).tree.n_leaves:
             number, size = min(clusters.cut.numbers), clusters.cut.n_clusters
             return (
-                f"{label_of(clusters.side, number, size)} is number {number} of the {size} groups of "
-                f"{clusters.noun}. A label with no slash is one of the fit’s own clusters."
+                f"{label_of(clusters.side, number, size)} is number {number} of the {size} groups "
+                f"of {clusters.noun}. A label with no slash is one of the fit’s own clusters."
             )
     return ""
 

@@ -1,5 +1,7 @@
 """Write a fit as a result folder."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable
 from dataclasses import dataclass

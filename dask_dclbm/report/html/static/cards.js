@@ -148,7 +148,7 @@ function drawDestinations() {
       .map((tie) => ({ ...tie, share: Math.min(1, tie.seen / row.weight) })),
   );
   const covered = bars.map((parts) => parts.reduce((total, { share }) => total + share, 0));
-  // With many clusters most of a whole bar would be the rest, and its parts too thin to label.
+  // With many clusters the remainder would fill most of a bar, and the parts be too thin to label.
   const span = Math.min(1, Math.ceil(Math.max(...covered) * 10 + 0.5) / 10);
   const partOf = ({ other, share, lift }) => {
     const [fill, ink] = data.palette[shadeOf(lift)];

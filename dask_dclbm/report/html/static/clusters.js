@@ -1,5 +1,5 @@
 // The result as page_data.py packs it: each side's tree, and the blocks between any two nodes.
-// A node stands for the run of the fit's clusters from `start` up to `stop`, in the page's order.
+// A node is the range of the finest clusters from `start` up to `stop`, in the page's order.
 
 async function inflate(text) {
   const letters = atob(text);
@@ -70,7 +70,7 @@ for (const side of data.sides) {
   growTree(side);
 }
 
-/** A node's label at the level that the reader chose. Elsewhere, the fit's own number is best. */
+/** A node's label at the level that the reader chose. At other levels, prefer its number in the fit. */
 function labelOf({ side, depth, aliases, children }) {
   return (aliases[side.depth - depth] ?? aliases.at(children.length ? 0 : -1)).label;
 }
@@ -94,7 +94,7 @@ function holds(outer, inner) {
   return outer.start <= inner.start && inner.stop <= outer.stop;
 }
 
-/** The nodes that are shown whole: those that are closed, or else at `deepest`. */
+/** The nodes that are shown undivided: those that are closed, or else at `deepest`. */
 function frontier(nodes, deepest = Infinity) {
   return nodes.flatMap((node) =>
     node.open && node.children[0].depth <= deepest ? frontier(node.children, deepest) : [node],

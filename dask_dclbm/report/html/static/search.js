@@ -10,7 +10,7 @@ function folded(text) {
   return text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 }
 
-/** The members that have every word: whole ids and names first, then beginnings, then the rest. */
+/** The members that have every word: exact ids and names first, then prefixes, then the rest. */
 function find(text) {
   // The page holds only the start of a very long name or id.
   const wanted = folded([...text.trim()].slice(0, data.longestText - 1).join(""));

@@ -15,13 +15,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
+from dask_dclbm.continuity.by_models import continued_numbering
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator.inputs import Input, RowFunction, column_ids, opened, with_ids
-from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers, inherited
+from dask_dclbm.estimator.inputs import Input, column_ids, opened, with_ids
+from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers
+from dask_dclbm.estimator.old_pickles import upgraded
 from dask_dclbm.estimator.saving import fit_of, save_fit
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
+from dask_dclbm.inference.predictions import predictor_of
+from dask_dclbm.inference.row_pass import NO_ROWS, RowFunction, RowPass
 from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.model.steps.assignment import Assignment, assign_columns
@@ -35,9 +39,9 @@ from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results import Numbering, check_writable
 from dask_dclbm.results.format.levels import Trees, checked_size, numbered_trees, suggested_levels
 from dask_dclbm.results.format.profile import SIDES
-from dask_dclbm.results.format.summary import course_of, row_smoothing
+from dask_dclbm.results.format.summary import row_smoothing
 from dask_dclbm.results.reading.display_names import NameSource
-from dask_dclbm.results.reading.stored import predictor_of, saved_labels
+from dask_dclbm.results.writing.summarising import describe_fit
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.runtime.connection import active_client
 from dask_dclbm.runtime.lazy import lazy_row_arrays
@@ -45,7 +49,6 @@ from dask_dclbm.store import Store
 from dask_dclbm.store.format.result_records import store_places
 
 _LABELS, _POSTERIOR = 0, 1
-_NO_ROWS = Chunk(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 0)
 
 
 class DCLBM(BiclusterMixin, BaseEstimator):
@@ -80,12 +83,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         The same integer gives the same fit, on any cluster.
     threads : int or None
         Threads to use without a `Client`. None is one for each core, or as many as fit in memory.
-
     verbose : bool
         Show the progress of `fit`, as a bar in a terminal or a notebook.
     warm_start : bool
         Let `fit` begin from the last fit, and keep its cluster numbers. Columns are matched by
-        id after a store, by name after a DataFrame, and otherwise by position.
+        id after a store, by name after a DataFrame, and otherwise by position. A row cluster is
+        recognised by where its events go. The number of a cluster that ends is never used again.
 
     Attributes
     ----------
@@ -113,7 +116,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         The label of each row and column of `mu_`, in rising order. They run from 0, unless a warm
         start has ended some clusters.
     levels_ : tuple of (int, int)
-        The suggested sizes for `cut`, from the coarsest to the fit's own.
+        The suggested sizes for `cut`, from the coarsest to the fitted.
     sizes_tried_ : list of dict
         With "auto", each size that was tried, with its criterion and ICL.
     column_ids_ : (n,)
@@ -122,14 +125,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     Attributes of row size are lazy Dask arrays after fitting a Dask array or a store.
     """
 
-    # For an estimator that was pickled without these.
+    # The first release's pickles lack these parameters.
     threads: int | None = None
     verbose = warm_start = False
-    _kept_numbering: Numbering | None = None
-    _kept_trees: Trees | None = None
-    _predictor_of_cut: Predictor | None = None
-    _smoothing = 1.0
-    _stores: tuple[str, ...] = ()  # Where the store that was fitted may be.
+
+    _kept_trees: Trees | None
+    _predictor_of_cut: Predictor | None
+    _stores: tuple[str, ...]  # The places where the store that was fitted may be.
 
     def __init__(
         self,
@@ -185,13 +187,16 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                     fit = fit_from(start=_start(self.init, matrix, settings))
                     numbering = Numbering.default(*fit.model.shape)
                 else:
-                    start = self._model.carried_to(earlier.get_indexer(column_ids(self)))
+                    positions = earlier.get_indexer(column_ids(self))
+                    start = self._model.carried_to(positions)
                     fit = fit_from(start=start, weighting=self.weighting_)
-                    numbering = inherited(fit.model, start, self._numbering)
+                    numbering = continued_numbering(
+                        fit.model, self._model, positions, self._numbering
+                    )
                 smoothing = {"rows": choose_row_smoothing(fit, runtime)}
-                course = course_of(fit) | {"smoothing": smoothing}
-                self._keep(fit.model, numbering, course, fit.data.raw_column_degrees)
-                self._keep_rows(fit.matrix, given.lazy, runtime)
+                summary = describe_fit(fit) | {"smoothing": smoothing}
+                self._set_fitted(fit.model, numbering, summary, fit.data.raw_column_degrees)
+                self._set_row_attributes(fit.matrix, given.lazy, runtime)
                 self._stores = (X.path,) if isinstance(X, Store) else ()
         return self
 
@@ -208,13 +213,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     ) -> Result:
         """Write the fit of `X`, the data that `fit` was given, as a result folder like any other.
 
-        The ids are a store's own, a DataFrame's index and column names, or else positions.
+        The ids are a store's ids, a DataFrame's index and column names, or else positions.
         `row_names` and `column_names` give the names to show for them, and `memberships` adds
         the tables of both sides' mixed memberships.
         """
         check_is_fitted(self)
-        if not hasattr(self, "_course"):
-            raise InputError("This estimator was pickled before it could be saved. Fit it again.")
+        if not hasattr(self, "_summary"):
+            raise InputError("This estimator was pickled by a release with no `save`. Fit again.")
         with (
             public_call(verbose=bool(self.verbose)) as progress,
             opened(self, X, progress, reset=False) as given,
@@ -224,10 +229,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             matrix = array_chunks.from_array(X) if dask.is_dask_collection(X) else given.matrix
             if not isinstance(X, Store):
                 matrix = with_ids(matrix, self, X)
-            fit = fit_of(matrix, self._model, self._course, runtime)
+            fit = fit_of(matrix, self._model, self._summary, runtime)
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
             options: dict[str, Any] = {"row_names": row_names, "column_names": column_names}
             options |= {"overwrite": overwrite, "memberships": memberships}
+            options["row_smoothing"] = self._summary.get("smoothing", {}).get("rows")
             stores = (X.path,) if isinstance(X, Store) else self._stores
             return save_fit(fit, self._trees(), path, runtime, extra, report, stores, **options)
 
@@ -245,8 +251,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         estimator.n_features_in_, estimator.column_ids_ = len(ids), ids
         if result.summary.get("feature_names"):
             estimator.feature_names_in_ = ids
-        degrees = [saved_labels(result, side, "degree") for side in SIDES]
-        estimator._keep(result.model, result.numbering, result.summary, degrees[1])
+        degrees = [result.contents.label_field(side, "degree") for side in SIDES]
+        estimator._set_fitted(result.model, result.numbering, result.summary, degrees[1])
         estimator._stores = tuple(store_places(result.path, result.summary))
         estimator._kept_trees = (
             result.tree("rows").in_order_of_numbers(),
@@ -255,7 +261,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if (predictor := predictor_of(result)).groups is not None:
             in_order = ranks(result.numbering.rows)[predictor.groups]
             estimator._predictor_of_cut = Predictor(predictor.model, in_order)
-        estimator.row_labels_, estimator.column_labels_ = (saved_labels(result, s) for s in SIDES)
+        estimator.row_labels_, estimator.column_labels_ = map(result.contents.label_field, SIDES)
         estimator.theta_ = result.model.theta(degrees[0], result.summary["total_weight"])
         return estimator
 
@@ -286,7 +292,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         check_is_fitted(self)
         with public_call() as progress, opened(self, X, progress, reset=False) as given:
             mixer = self._predictor().mixer(self._smoothing)
-            return self._by_row(given, mixer, mixer(_NO_ROWS))
+            return self._by_row(given, mixer, mixer(NO_ROWS))
 
     def predict_columns(self, X: Any) -> np.ndarray:
         """Return the cluster (columns,) of new columns, from their events `X` (m, columns).
@@ -356,7 +362,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 
     @property
     def levels_(self) -> tuple[tuple[int, int], ...]:
-        """The suggested sizes for `cut`, from the coarsest to the fit's own."""
+        """The suggested sizes for `cut`, from the coarsest to the fitted."""
         return suggested_levels(self._trees())
 
     @property
@@ -386,10 +392,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         return rows, np.flatnonzero(self.column_labels_ == column)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_transform" in state:  # Fitted and pickled by release 0.1 or 0.2.
-            state = dict(state)
-            state["weighting_"] = Weighting(state.pop("_transform"))
-        super().__setstate__(state)
+        super().__setstate__(upgraded(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -400,10 +403,6 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         check_is_fitted(self)
         rows, columns = np.divmod(np.arange(self.mu_.size), self.n_column_clusters_)
         return self.row_cluster_numbers_[rows], self.column_cluster_numbers_[columns]
-
-    @property
-    def _numbering(self) -> Numbering:
-        return self._kept_numbering or Numbering.default(*self.mu_.shape)
 
     def _trees(self) -> Trees:
         if self._kept_trees is None:
@@ -423,48 +422,51 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         check_is_fitted(self)
         with opened(self, X, progress, reset=False) as given:
             by_row = partial(_part_of, part, self._assigner())
-            return self._by_row(given, by_row, by_row(_NO_ROWS))
+            return self._by_row(given, by_row, by_row(NO_ROWS))
 
-    def _by_row(self, given: Input, function: RowFunction, meta: np.ndarray) -> Any:
-        shape = self.n_row_clusters_, self.n_features_in_
-        return given.by_row(function, self.weighting_, shape, meta, self.threads)
+    def _by_row(self, given: Input, function: RowFunction, meta: Any) -> Any:
+        rows = RowPass.of(given.matrix, self._model, self.weighting_, given.positions)
+        if given.lazy:
+            return rows.stack_lazily(function, meta)
+        with connect(self._cluster()) as runtime:
+            return rows.stack(function, runtime)
 
-    def _keep(
+    def _set_fitted(
         self,
         model: Model,
         numbering: Numbering,
-        course: Mapping[str, Any],
+        summary: Mapping[str, Any],
         column_degrees: np.ndarray,
     ) -> None:
-        """Set all attributes but those of the rows. `course` has the keys of a summary."""
-        model, self._kept_numbering = in_order_of_numbers(model, numbering)
-        self._model, self._course = model, course
+        """Set all attributes but those of the rows. `summary` has a result's keys."""
+        model, self._numbering = in_order_of_numbers(model, numbering)
+        self._model, self._summary = model, summary
         self._kept_trees = self._predictor_of_cut = None
-        self._smoothing = row_smoothing(course)
-        self.weighting_ = Weighting.of_summary(course)
+        self._smoothing = row_smoothing(summary)
+        self.weighting_ = Weighting.of_summary(summary)
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho
         self.column_labels_ = as_numbers(model.column_labels, self.column_cluster_numbers_)
         self.__dict__.pop("column_posterior_", None)
-        self.lambda_ = model.lambda_(column_degrees, course["total_weight"])
-        self.lower_bound_, self.gain_ = course["lower_bound"], course["gain"]
-        self.lower_bounds_ = np.array(course["lower_bounds"])
-        self.converged_, self.n_iter_ = course["converged"], course["n_iter"]
-        self.held_out_score_ = course.get("held_out", {}).get("score")
-        self.sizes_tried_ = [dict(size) for size in course["sizes_tried"]]
+        self.lambda_ = model.lambda_(column_degrees, summary["total_weight"])
+        self.lower_bound_, self.gain_ = summary["lower_bound"], summary["gain"]
+        self.lower_bounds_ = np.array(summary["lower_bounds"])
+        self.converged_, self.n_iter_ = summary["converged"], summary["n_iter"]
+        self.held_out_score_ = summary.get("held_out", {}).get("score")
+        self.sizes_tried_ = [dict(size) for size in summary["sizes_tried"]]
 
-    def _keep_rows(self, matrix: ChunkedMatrix, lazy: bool, runtime: Runtime) -> None:
+    def _set_row_attributes(self, matrix: ChunkedMatrix, lazy: bool, runtime: Runtime) -> None:
         self.__dict__.pop("row_posterior_", None)
         self.__dict__.pop("_row_posteriors", None)
         assigner = self._assigner()
         if lazy:
-            lazily = lazy_row_arrays(_assign, matrix, assigner, assigner(_NO_ROWS))
+            lazily = lazy_row_arrays(_assign, matrix, assigner, assigner(NO_ROWS))
             self.row_labels_, self.row_posterior_, degrees = lazily
         else:
             parts = runtime.map_chunks("labels", _assign_loaded, matrix, assigner)
             labels, self._row_posteriors, by_chunk = zip(*parts, strict=True)
             self.row_labels_, degrees = np.concatenate(labels), np.concatenate(by_chunk)
-        self.theta_ = self._model.theta(degrees, self._course["total_weight"])
+        self.theta_ = self._model.theta(degrees, self._summary["total_weight"])
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
-"""An estimator's fit as a result folder."""
+"""Save an estimator's fit as a result folder."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
+from dask_dclbm.progress import Note
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.outcome import Fit, RowStepLabeller
 from dask_dclbm.fitting.prepare import prepare
@@ -18,21 +20,23 @@ from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.results import StoredResult, write_result
+from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.levels import Trees
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.store.format.result_records import begin_result, find_store
 
 _NO_SCORE = {"reason": "The saved fit did not record one."}
 
 
-def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runtime: Runtime) -> Fit:
-    """Join a model to the matrix that it was fitted to. `record` has the keys of a summary."""
-    settings = FitSettings(**record["settings"])
-    weighting = Weighting.of_summary(record)
+def fit_of(
+    matrix: ChunkedMatrix, model: Model, summary: Mapping[str, Any], runtime: Runtime
+) -> Fit:
+    """Join a model to the matrix that it was fitted to. `summary` has a result's keys."""
+    settings = FitSettings(**summary["settings"])
+    weighting = Weighting.of_summary(summary)
     prepared = prepare(matrix, settings, runtime, weighting) if matrix.nnz else None
     same = prepared and prepared.column_degrees.shape == model.column_degrees.shape
     if not (prepared and same and np.allclose(prepared.column_degrees, model.column_degrees)):
@@ -45,13 +49,13 @@ def fit_of(matrix: ChunkedMatrix, model: Model, record: Mapping[str, Any], runti
         settings,
         replace(prepared, warnings=()),
         labeller=RowStepLabeller.of(model),
-        lower_bounds=tuple(record["lower_bounds"]),
-        converged=record["converged"],
-        n_passes=record["n_passes"],
-        held_out=HeldOutScore(**record.get("held_out", _NO_SCORE)),
-        findings=tuple(map(Note, record["warnings"])),
-        sizes=tuple(SizeTried(**size) for size in record["sizes_tried"]),
-        timings=record["timings"],
+        lower_bounds=tuple(summary["lower_bounds"]),
+        converged=summary["converged"],
+        n_passes=summary["n_passes"],
+        held_out=HeldOutScore(**summary.get("held_out", _NO_SCORE)),
+        findings=Findings(tuple(summary["warnings"])),
+        sizes=tuple(SizeTried(**size) for size in summary["sizes_tried"]),
+        timings=summary["timings"],
     )
 
 
@@ -69,12 +73,12 @@ def save_fit(
 
     `stores` are the places where the store that was fitted may be.
     """
-    from dask_dclbm.report import write_report
-
     complete = begin_result(files.absolute(path), find_store(stores, runtime.progress))
 
     def finish(draft: StoredResult) -> dict[str, Any]:
         if report:
+            from dask_dclbm.report import write_report  # Fitting alone does not need Jinja.
+
             write_report(draft)
         return complete(draft.summary)
 

@@ -1,13 +1,14 @@
-"""SHA-256 over every byte of a result.
+"""SHA-256 checksums that cover every byte of a result.
 
 checksums.json lists the data files. summary.json holds the digest of that list, and of itself.
 report.html may be written again at any time, so it too carries its own digest.
 """
 
 import hashlib
+import io
 import json
 from collections.abc import Mapping
-from typing import IO
+from typing import IO, Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
@@ -15,6 +16,7 @@ from dask_dclbm.results.format.file_names import CHECKSUMS
 
 # A file that carries its own digest is hashed with this in the digest's place.
 BLANK_SEAL = "0" * 64
+# Such a digest starts within this many bytes of the file's end.
 _SEAL_REACH = 96
 
 
@@ -36,14 +38,33 @@ def digest_of_file(url: str) -> tuple[str, int]:
     return files.read_with(url, read)
 
 
+class HashingWriter(io.RawIOBase):
+    """Passes bytes on to a file and hashes them, so that the file need not be read back."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._hash = file, hashlib.sha256()
+
+    @property
+    def digest(self) -> str:
+        """The digest of all that has been written, in hexadecimal."""
+        return self._hash.hexdigest()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, content: Any) -> int:
+        self._hash.update(content)
+        return self._file.write(content)
+
+
 def seal(content: bytes) -> bytes:
-    """Replace the `BLANK_SEAL` near the end of `content` with the digest of the whole."""
+    """Replace the `BLANK_SEAL` near the end of `content` with the digest of `content`."""
     head, _, tail = content.rpartition(BLANK_SEAL.encode())
     return head + digest_of(content).encode() + tail
 
 
 def is_sealed(content: bytes) -> bool:
-    """Tell whether `content` is just as `seal` returned it."""
+    """Tell whether `content` matches the digest that `seal` put in it."""
     width = len(BLANK_SEAL)
     for start in range(len(content) - width, max(len(content) - _SEAL_REACH, -1), -1):
         claimed = content[start : start + width]

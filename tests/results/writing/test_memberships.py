@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.cli import main
-from dask_dclbm.results import verify_result, write_result
-from dask_dclbm.results.writing import membership_pass
+from dask_dclbm.results import verify_result
+from dask_dclbm.results.writing import column_memberships
+from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 
@@ -104,7 +105,7 @@ def test_mixed_expectations_predict_new_events_better(mixed):
 def test_workers_write_the_same_tables_and_leave_out_members_with_no_events(
     fit, runtime, client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(membership_pass, "_COUNTS", 100)
+    monkeypatch.setattr(column_memberships, "_COUNTS_PER_TASK", 100)
     here = write_result(fit, tmp_path / "here", runtime, memberships=True)
     with connect(ClusterSettings(scheduler=client.scheduler.address)) as cluster:
         there = write_result(fit, tmp_path / "there", cluster, memberships=True)
@@ -157,3 +158,14 @@ def test_a_tied_node_with_no_events_on_a_side_is_wholly_in_its_cluster_there(tmp
         idle = labels.query("degree == 0").merge(shares, on="id")
         assert idle["share"].tolist() == [1] * 6
         assert idle["cluster_x"].equals(idle["cluster_y"])
+
+
+def test_each_chunk_is_labelled_once(fit, runtime, tmp_path):
+    labelled = []
+
+    def labeller(loaded):
+        labelled.append(loaded.position)
+        return fit.labeller(loaded)
+
+    write_result(fit, tmp_path, runtime, memberships=True, labeller=labeller)
+    assert sorted(labelled) == list(range(len(fit.matrix.sources)))

@@ -1,13 +1,13 @@
-"""The whole job on an example: film ratings with their titles, or else a simulated log."""
+"""`dclbm demo`: a fit and its report for film ratings, or else for a simulated log."""
 
 from dataclasses import dataclass
 
 import pandas as pd
 
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.public_result import Result, load_result
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import is_result, open_names
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.workflows.fitting_sources import FitRequest, fit_to_folder

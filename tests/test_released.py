@@ -42,7 +42,7 @@ def keywords_behind(function, parameter):
 
 def surface():
     from dask_dclbm import DCLBM, cli
-    from dask_dclbm.scheduling.job import _KEYS
+    from dask_dclbm.scheduling.job import TABLES
     from dask_dclbm.simulation import PlantedLog
 
     found = {}
@@ -64,7 +64,7 @@ def surface():
             if option.param_type_name == "option"
             for flag in option.opts + option.secondary_opts
         }
-    return found | {f"job [{table}]": dict.fromkeys(keys, "") for table, keys in _KEYS.items()}
+    return found | {f"job [{table}]": dict.fromkeys(keys, "") for table, keys in TABLES.items()}
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,7 @@ from dask_dclbm.cli.outcomes import describe_store, show_result
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.options.groups import ClusterOptions
 
 if TYPE_CHECKING:
     from dask_dclbm.public_result import Result
@@ -43,8 +44,8 @@ def info(console: Console, path: str, as_json: bool) -> None:
 @command("dclbm verify events.zarr", "dclbm verify result")
 @click.argument("path", type=PATH)
 @with_console
-@flags.cluster_options
-def verify(console: Console, path: str, cluster: dict[str, Any]) -> None:
+@flags.declared(ClusterOptions)
+def verify(console: Console, path: str, **cluster: Any) -> None:
     """Check every byte of a store or a result.
 
     Damage ends the command with exit status 2 and a message that names the file.

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dask_dclbm.public_result import Result
     from dask_dclbm.store import Store
 
-_FACTS = ("n_rows", "n_columns", "n_row_clusters", "n_column_clusters", "gain", "converged")
+_LOGGED_KEYS = ("n_rows", "n_columns", "n_row_clusters", "n_column_clusters", "gain", "converged")
 
 
 def show_result(
@@ -21,7 +21,7 @@ def show_result(
     facts: dict[str, Any] | None = None,
     with_parts: bool = False,
 ) -> None:
-    """Print the top level, what changed, and where the files are."""
+    """Print the coarsest clusters, what changed since the last result, and where the files are."""
     from dask_dclbm import files
     from dask_dclbm.report import terminal_summary
 
@@ -31,7 +31,7 @@ def show_result(
     clusters = terminal_summary(result, with_parts=with_parts)
     changes = "changes" in summary and _changes(summary)
     paragraphs = [headline, clusters, changes, "\n".join(map(printable, where))]
-    figures = {"path": files.redact(result.path), **{key: summary[key] for key in _FACTS}}
+    figures = {"path": files.redact(result.path), **{key: summary[key] for key in _LOGGED_KEYS}}
     figures["held_out_score"] = summary.get("held_out", {}).get("score")
     text = "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
     console.answer(text, (facts or {}) | figures, brief=headline or where[0])

@@ -13,6 +13,8 @@ from dask_dclbm.cli.flags import PATH, command
 from dask_dclbm.cli.outcomes import show_result
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console
+from dask_dclbm.options.groups import ClusterOptions, TimeOptions
+from dask_dclbm.options.reading import ReadOptions
 
 
 @command(
@@ -28,19 +30,9 @@ from dask_dclbm.console import Console
     help="Write each row's shares over the clusters beside it, as memberships.parquet or .csv.",
 )
 @with_console
-@flags.reading_options
-@flags.time_options
-@flags.cluster_options
+@flags.declared(ReadOptions, TimeOptions, ClusterOptions)
 def predict(
-    console: Console,
-    *,
-    result: str,
-    sources: tuple[str, ...],
-    out: str,
-    memberships: bool,
-    reading: dict[str, Any],
-    view: dict[str, Any],
-    cluster: dict[str, Any],
+    console: Console, result: str, sources: tuple[str, ...], out: str, **options: Any
 ) -> None:
     """Assign rows that the fit has not seen.
 
@@ -51,8 +43,8 @@ def predict(
     from dask_dclbm.inference.predict import memberships_target
     from dask_dclbm.public_result import load_result
 
-    keywords: dict[str, Any] = reading | view | cluster | {"memberships": memberships}
-    counts = load_result(result).predict(sources, out, progress=console, **keywords)
+    memberships = options["memberships"]
+    counts = load_result(result).predict(sources, out, progress=console, **options)
     text = f"Wrote the clusters of {counts.n_rows:,} rows to {out}."
     if memberships and memberships_target(out) == files.absolute(out):
         text = f"Wrote the shares of {counts.n_rows:,} rows to {out}, in place of their clusters."
@@ -84,7 +76,7 @@ def predict(
 @click.option(
     "-o", "--out", type=PATH, metavar="DIR", required=True, help="The folder for the cut."
 )
-@flags.result_options
+@flags.declared("overwrite", "format", "report")
 @with_console
 def cut(console: Console, result: str, out: str, **options: Any) -> None:
     """Write a coarser level of a result as a result of its own.
@@ -98,8 +90,8 @@ def cut(console: Console, result: str, out: str, **options: Any) -> None:
 @command("dclbm report result", "dclbm report result --column-names titles.csv")
 @click.argument("result", type=PATH)
 @with_console
-@flags.name_options
-def report(console: Console, result: str, names: dict[str, Any]) -> None:
+@flags.declared("row_names", "column_names")
+def report(console: Console, result: str, **names: Any) -> None:
     """Write a result's report.html."""
     from dask_dclbm.public_result import load_result
     from dask_dclbm.report import write_report

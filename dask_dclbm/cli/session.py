@@ -1,4 +1,4 @@
-"""What surrounds every command: its console, signals, and the exit status of each failure."""
+"""What every command shares: its console, signal handling, and exit statuses."""
 
 import errno
 import functools
@@ -103,7 +103,7 @@ def _signals_as_interrupts(received: list[int]) -> Iterator[None]:
 
     def interrupt(number: int, frame: FrameType | None) -> None:
         if received:
-            os._exit(128 + number)  # Asked twice. All that is on disk survives a kill.
+            os._exit(128 + number)  # A second signal exits at once, which is safe on disk.
         received.append(number)
         raise KeyboardInterrupt
 

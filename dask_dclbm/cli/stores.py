@@ -1,17 +1,23 @@
-"""The commands that make, prune and unpack data: `ingest`, `forget`, `export` and `simulate`."""
+"""The commands that work on stores and logs: `ingest`, `forget`, `export` and `simulate`."""
 
 from __future__ import annotations
 
 import sys
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import click
 
+import dask_dclbm
 from dask_dclbm.cli import flags
-from dask_dclbm.cli.flags import COUNT, PATH, command, flag
+from dask_dclbm.cli.flags import COUNT, PATH, command
 from dask_dclbm.cli.outcomes import describe_store
 from dask_dclbm.cli.session import with_console
 from dask_dclbm.console import Console, JsonConsole, safe
+from dask_dclbm.errors import InputError
+from dask_dclbm.options.declaration import Heading
+from dask_dclbm.options.groups import ClusterOptions, ForgetOptions, IngestOptions, TimeOptions
+from dask_dclbm.options.reading import ReadOptions
 
 
 @command(
@@ -21,35 +27,16 @@ from dask_dclbm.console import Console, JsonConsole, safe
 )
 @flags.sources_argument
 @click.option("--store", type=PATH, required=True, help="The store to build or add to.")
-@click.option("--rebuild", is_flag=True, help="Forget what the store holds; keep these sources.")
-@click.option("--live", is_flag=True, help="Let a last line with no line end wait, as `run` does.")
-@click.option(
-    "--retain",
-    metavar="SPAN",
-    help="Remove events of this age or more, such as 400d, and the ids that have no others.",
-)
+@flags.declared(IngestOptions, ReadOptions, ClusterOptions)
 @with_console
-@flags.reading_options
-@flags.cluster_options
-def ingest(
-    console: Console,
-    *,
-    sources: tuple[str, ...],
-    store: str,
-    rebuild: bool,
-    live: bool,
-    retain: str | None,
-    reading: dict[str, Any],
-    cluster: dict[str, Any],
-) -> None:
+def ingest(console: Console, sources: tuple[str, ...], store: str, **options: Any) -> None:
     """Build a store, or add what it has not yet seen.
 
     Each event counts once, even if its file has since been renamed, compressed or added to.
     """
     from dask_dclbm.inputs.ingesting import ingest_and_count
 
-    keywords: Any = reading | cluster | {"rebuild": rebuild, "live": live, "retain": retain}
-    ingested = ingest_and_count(sources, store, keywords, console)
+    ingested = ingest_and_count(sources, store, cast(Any, options), console)
     added = f"Added {ingested.report.n_events:,} events." if ingested.changed else "Nothing new."
     if ingested.report.starts_over:
         added = f"Read all {ingested.report.n_events:,} events again."
@@ -63,36 +50,21 @@ def ingest(
     "echo item17 | dclbm forget events.zarr --columns - --results old_result",
 )
 @click.argument("store", type=PATH)
-@click.option("--rows", type=PATH, metavar="FILE", help="Row ids to forget, one a line.")
-@click.option("--columns", type=PATH, metavar="FILE", help="Column ids to forget, one a line.")
-@click.option(
-    "--results",
-    type=PATH,
-    metavar="PATH",
-    multiple=True,
-    help="Also search this result, job's output folder, prediction or export. May be repeated.",
-)
-@click.option(
-    "--remove-results", is_flag=True, help="Remove the results that name a forgotten id, unasked."
-)
+@flags.declared(ForgetOptions, ClusterOptions)
 @with_console
-@flags.cluster_options
 def forget(
     console: Console,
-    *,
     store: str,
     rows: str | None,
     columns: str | None,
-    results: tuple[str, ...],
     remove_results: bool,
-    cluster: dict[str, Any],
+    **options: Any,
 ) -> None:
     """Remove ids from a store for good, and keep them out.
 
     STORE may also be a job file. Results, cuts, predictions and exports that name the ids are
     listed, and in a terminal you are asked whether to remove them.
     """
-    import dask_dclbm
     from dask_dclbm.readers.events import counted
 
     def ask(paths: list[str]) -> bool:
@@ -108,7 +80,7 @@ def forget(
     may_ask = _is_terminal() and "-" not in (rows, columns) and not isinstance(console, JsonConsole)
     consent = remove_results or (may_ask and ask)
     done = dask_dclbm.forget(
-        store, rows, columns, results=results, remove_results=consent, progress=console, **cluster
+        store, rows, columns, remove_results=consent, progress=console, **options
     )
     lines = [
         f"Forgot {counted(done.n_rows, 'row')} and {counted(done.n_columns, 'column')}. "
@@ -133,8 +105,8 @@ def _is_terminal() -> bool:
 @click.argument("store", type=PATH)
 @flags.table_option
 @with_console
-@flags.time_options
-def export(console: Console, store: str, out: str, view: dict[str, Any]) -> None:
+@flags.declared(TimeOptions)
+def export(console: Console, store: str, out: str, **times: Any) -> None:
     """Write a store's cells as row, column, weight."""
     from dask_dclbm import files
     from dask_dclbm.inference.predict import check_table_target
@@ -143,53 +115,16 @@ def export(console: Console, store: str, out: str, view: dict[str, Any]) -> None
     from dask_dclbm.store import export_cells, open_leased
     from dask_dclbm.store.format.result_records import recording_tables
 
-    ages = parse_view(**view)
+    view = parse_view(**times)
     with open_leased(store) as opened, connect(progress=console) as runtime:
         check_table_target(out, [store])
         with recording_tables([files.absolute(out)], [opened.path]):
-            count = export_cells(opened, out, runtime, ages)
+            count = export_cells(opened, out, runtime, view)
     console.answer(f"Wrote {count:,} cells to {out}.", {"nnz": count})
 
 
-def _count(*names: str, default: int, help: str) -> flags.Flag:
-    return flag(*names, type=COUNT, default=default, show_default=True, metavar="N", help=help)
-
-
-_log_options = flags.group(
-    "The log",
-    "log",
-    [
-        _count("--rows", "n_rows", default=10_000, help="Users."),
-        _count("--columns", "n_columns", default=2_000, help="Items."),
-        _count("--events", "n_events", default=300_000, help="The expected number of events."),
-        _count("-k", "--row-clusters", "n_row_clusters", default=4, help="Clusters of users."),
-        _count(
-            "-l", "--column-clusters", "n_column_clusters", default=5, help="Clusters of items."
-        ),
-        flag(
-            "--pattern",
-            type=click.Choice(["diagonal", "overlapping", "none"]),
-            default="diagonal",
-            show_default=True,
-            help="One favourite cluster of items each, random tastes, or no clusters.",
-        ),
-        flag(
-            "--noise",
-            type=click.FloatRange(0, 1),
-            default=0.5,
-            show_default=True,
-            metavar="SHARE",
-            help="The share of events that ignore taste.",
-        ),
-        flag("--seed", type=int, default=0, metavar="N", help="Decides the clusters and events."),
-        flag(
-            "--day",
-            type=click.DateTime(["%Y-%m-%d"]),
-            metavar="DATE",
-            help="Draw this day's own events, with times, from the same clusters.",
-        ),
-    ],
-)
+_log_flag = partial(click.option, cls=flags.Flag, heading=Heading.SIMULATION)
+_log_count = partial(_log_flag, type=COUNT, show_default=True, metavar="N")
 
 
 @command(
@@ -214,35 +149,55 @@ _log_options = flags.group(
 @click.option("--no-labels", is_flag=True, help="Write the log alone.")
 @click.option("--overwrite", is_flag=True, help="Replace the log and the labels.")
 @with_console
-@_log_options
-@flags.cluster_options
+@_log_count("--rows", "n_rows", default=10_000, help="Users.")
+@_log_count("--columns", "n_columns", default=2_000, help="Items.")
+@_log_count("--events", "n_events", default=300_000, help="The expected number of events.")
+@_log_count("-k", "--row-clusters", "n_row_clusters", default=4, help="Clusters of users.")
+@_log_count("-l", "--column-clusters", "n_column_clusters", default=5, help="Clusters of items.")
+@_log_flag(
+    "--pattern",
+    type=click.Choice(["diagonal", "overlapping", "none"]),
+    default="diagonal",
+    show_default=True,
+    help="One favourite cluster of items each, random tastes, or no clusters.",
+)
+@_log_flag(
+    "--noise",
+    type=click.FloatRange(0, 1),
+    default=0.5,
+    show_default=True,
+    metavar="SHARE",
+    help="The share of events that ignore taste.",
+)
+@_log_flag("--seed", type=int, default=0, metavar="N", help="Decides the clusters and events.")
+@_log_flag(
+    "--day",
+    type=click.DateTime(["%Y-%m-%d"]),
+    metavar="DATE",
+    help="Draw this day's own events, with times, from the same clusters.",
+)
+@flags.declared(ClusterOptions)
 def simulate(
-    console: Console,
-    *,
-    out: str,
-    labels: str | None,
-    no_labels: bool,
-    overwrite: bool,
-    log: dict[str, Any],
-    cluster: dict[str, Any],
+    console: Console, out: str, labels: str | None, no_labels: bool, overwrite: bool, **options: Any
 ) -> None:
     """Write a planted log or store, and its true labels."""
     from dask_dclbm import files
-    from dask_dclbm.errors import InputError
     from dask_dclbm.runtime import ClusterSettings, connect
     from dask_dclbm.simulation import PlantedLog, write_labels, write_log
 
-    planted = PlantedLog(**log | {"day": log["day"] and log["day"].date()})
+    cluster, day = ClusterSettings.of(options), options.pop("day")
+    log = {key: value for key, value in options.items() if key not in cluster.keywords()}
+    planted = PlantedLog(**log, day=day and day.date())
     stem, _, suffix = out.rstrip("/").rpartition(".")
     labels = labels or f"{stem}_labels"
-    with connect(ClusterSettings(**cluster), console) as runtime:
+    with connect(cluster, console) as runtime:
         count = write_log(planted, out, runtime, overwrite)
         text = f"Wrote {count:,} events to {out}"
         if not no_labels:
             try:
                 write_labels(planted, labels, runtime, suffix == "csv", overwrite)
             except InputError:
-                files.remove(out)  # Labels of another log must not lie beside this one.
+                files.remove(out)  # Otherwise the old labels would seem to belong to the new log.
                 raise
             text += f", and their true labels to {labels}"
     console.answer(f"{text}.", {"n_events": count})

@@ -1,4 +1,4 @@
-"""What surrounds every public call from Python: its progress, its warnings and its spelling."""
+"""The context of every public call from Python: progress, warnings and spelling of options."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ from dask_dclbm.errors import FitWarning, InputWarning
 from dask_dclbm.options.spelling import Spelling, current_spelling, respell, spelling_with
 from dask_dclbm.progress import Note, Progress, Step, silent
 
-# The caller's frame lies above `public_call`, contextlib and the public function.
-_CALLER = 4
+# A warning points at the user's code, past `public_call`, contextlib and the public function.
+_CALLER_STACK_LEVEL = 4
 
 _SHOWN_AS_NOTES = ContextVar("warnings are shown as notes", default=False)
 
@@ -20,18 +20,18 @@ _SHOWN_AS_NOTES = ContextVar("warnings are shown as notes", default=False)
 def public_call(
     progress: Progress | None = None, verbose: bool = False, spelling: Spelling | None = None
 ) -> Iterator[Progress]:
-    """Yield the listener for one call, and issue the warnings that it hears when the call ends.
+    """Yield the progress callback for one call, and issue its warnings when the call ends.
 
     They wait until then because they may come from any thread, and a filter may make them errors.
     """
-    spell, heard = spelling or current_spelling(), []
+    spell, pending = spelling or current_spelling(), []
     with _display(verbose) as display:
 
         def listen(event: Step | Note) -> None:
             if isinstance(event, Note):
                 event = replace(event, text=respell(event.text, spell))
             if isinstance(event, Note) and event.warning:
-                heard.append(event)
+                pending.append(event)
             else:
                 display(event)
             if progress:
@@ -41,8 +41,8 @@ def public_call(
         # once, one restores the other's change, which would then outlast the call.
         with spelling_with(spell), warnings.catch_warnings():
             yield listen
-    for note in () if _SHOWN_AS_NOTES.get() else heard:
-        warnings.warn(note.text, _category(note), stacklevel=_CALLER)
+    for note in () if _SHOWN_AS_NOTES.get() else pending:
+        warnings.warn(note.text, _category(note), stacklevel=_CALLER_STACK_LEVEL)
 
 
 @contextmanager

@@ -1,10 +1,16 @@
-"""The keyword options of `fit`, `ingest` and `Result.predict`. Each is also a command's flag."""
+"""The keywords of the public functions, written out for type checkers and editors.
+
+They repeat the declared options, and tests/options/test_keywords.py says which one is missing.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from datetime import date, timedelta
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
+
+from dask_dclbm.options.groups import OPTIONS
 
 if TYPE_CHECKING:
     from numpy.random import RandomState
@@ -108,7 +114,7 @@ class IngestKeywords(CallKeywords, total=False):
 
 
 class ForgetKeywords(ClusterKeywords, total=False):
-    """The options of `forget` beside its own parameters."""
+    """The options of `forget` that its signature does not name."""
 
     progress: Progress | None
     verbose: bool
@@ -136,13 +142,9 @@ def among(options: Mapping[str, Any], group: Any) -> dict[str, Any]:
 
 def check_keywords(function: str, options: Mapping[str, Any], allowed: Any) -> None:
     """Raise TypeError for an unknown option, as Python would, with the nearest known one."""
-    from difflib import get_close_matches
-
-    from dask_dclbm.options.spelling import SETTINGS
-
     known = sorted(allowed.__optional_keys__)
     for name in options.keys() - known:
-        renamed = [s.keyword for s in SETTINGS.values() if s.job_key == name and s.keyword in known]
+        renamed = [key for key in known if key in OPTIONS and OPTIONS[key].job_key == name]
         near = renamed or get_close_matches(name, known, n=1)
         advice = f" Did you mean {near[0]!r}?" if near else ""
         raise TypeError(f"{function}() got an unexpected keyword argument {name!r}.{advice}")

@@ -1,47 +1,84 @@
-"""What a user can ask of a fit."""
+"""The options of the model and its search, which `fit`, jobs and `DCLBM` all take."""
 
-from collections.abc import Callable, Mapping
+# `option` returns a dataclass field, which ruff takes for a shared default value.
+# ruff: noqa: RUF009
+
+from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.options.declaration import Heading, OptionGroup, option
+from dask_dclbm.options.kinds import AMOUNT, COUNT, COUNT_OR_AUTO, Kind, number_from, one_of
 
-SEARCHES = ("none", "quick", "thorough")
-TRANSFORMS = ("auto", "none", "binary", "log1p")
 Size = int | Literal["auto"]
 # The most clusters a side that `auto` may choose by default, and with `max_clusters="auto"`.
 DEFAULT_CAP, HIGHEST_AUTO_CAP = 32, 1024
 
 
 @dataclass(frozen=True)
-class FitSettings:
-    """The settings that decide a fit's answer."""
+class FitSettings(OptionGroup):
+    """The settings that decide a fit's answer. A result's summary records them by field name."""
 
-    n_row_clusters: Size = "auto"
-    n_column_clusters: Size = "auto"
-    max_clusters: Size = DEFAULT_CAP
-    search: str = "quick"
-    seed: int = 0
-    degree_corrected: bool = True
-    transform: str = "auto"
-    min_row_degree: float = 0
-    min_column_degree: float = 0
-    max_iter: int = 500
-    tol: float = 1e-6
+    heading = Heading.MODEL
+    job_table = "model"
+
+    n_row_clusters: Size = option(
+        "auto",
+        COUNT_OR_AUTO,
+        "Clusters of rows.",
+        flags=("-k", "--row-clusters"),
+        job_key="row_clusters",
+    )
+    n_column_clusters: Size = option(
+        "auto",
+        COUNT_OR_AUTO,
+        "Clusters of columns.",
+        flags=("-l", "--column-clusters"),
+        job_key="column_clusters",
+    )
+    max_clusters: Size = option(
+        DEFAULT_CAP,
+        COUNT_OR_AUTO,
+        "The most clusters that may be chosen on a side. auto takes as many as predict held-out "
+        "events best.",
+    )
+    search: str = option(
+        "quick",
+        one_of("none", "quick", "thorough"),
+        "How hard to look for the best fit. none is the paper's Algorithm 1.",
+    )
+    seed: int = option(
+        0,
+        number_from(0, integer=True),
+        "The same seed gives the same answer.",
+        keyword="random_state",
+    )
+    degree_corrected: bool = option(
+        True,
+        Kind((bool,), lambda value: value in (True, False), "true or false"),
+        "Fit the classical latent block model.",
+        flags=("--no-degree-correction",),
+    )
+    transform: str = option(
+        "auto",
+        one_of("auto", "none", "binary", "log1p"),
+        "Applied to the summed cells. auto finds how much evidence a weight carries.",
+        keyword="weight_transform",
+    )
+    min_row_degree: float = option(0, AMOUNT, "Leave out rows of less total weight.")
+    min_column_degree: float = option(0, AMOUNT, "Leave out columns of less total weight.")
+    max_iter: int = option(500, COUNT, "The most iterations of EM.")
+    tol: float = option(1e-6, AMOUNT, "Stop once the gain rises by less than this share.")
 
     def __post_init__(self) -> None:
-        for name, (allowed, wanted) in _RULES.items():
-            value = getattr(self, name)
-            if not allowed(value):
-                raise InputError(
-                    f"{_FLAGS.get(name) or _flag(name)} must be {wanted}, not {value!r}."
-                )
-            if hasattr(value, "item"):  # NumPy scalars are not JSON.
+        super().__post_init__()
+        for name, value in vars(self).items():
+            if hasattr(value, "item"):  # A NumPy scalar could not be written to the summary.
                 object.__setattr__(self, name, value.item())
         # The paper's algorithm and the classical model are defined on the weights as they are.
-        if self.transform == "auto" and (self.search == "none" or not self.degree_corrected):
-            object.__setattr__(self, "transform", "none")
+        if self.search == "none" or not self.degree_corrected:
+            object.__setattr__(self, "transform", self.untempered_transform)
         if self.search == "none" and self.chooses_sizes:
             raise InputError(
                 "--search none cannot choose the number of clusters. Give -k and -l, "
@@ -49,61 +86,31 @@ class FitSettings:
             )
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> "FitSettings":
-        """Take the settings among the estimator's parameters. With no whole seed, one is drawn."""
-        named = {_FIELDS_OF_KEYWORDS.get(name, name): value for name, value in keywords.items()}
-        if named.get("seed", 0) is None or hasattr(named.get("seed"), "randint"):
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """Build them from keywords. If `random_state` is None or a generator, a seed is drawn."""
+        state = keywords.get("random_state", cls.seed)
+        if state is None or hasattr(state, "randint"):
             from sklearn.utils import check_random_state
 
-            named["seed"] = check_random_state(named["seed"]).randint(2**31 - 1)
-        return cls(**{name: value for name, value in named.items() if name in _RULES})
-
-    def keywords(self) -> dict[str, Any]:
-        """Return the settings under the names of the estimator's parameters."""
-        names = {field: keyword for keyword, field in _FIELDS_OF_KEYWORDS.items()}
-        return {names.get(name, name): value for name, value in vars(self).items()}
+            keywords = {**keywords, "random_state": check_random_state(state).randint(2**31 - 1)}
+        return super().of(keywords)
 
     @property
     def sizes(self) -> tuple[Size, Size]:
+        """The numbers of row clusters and of column clusters."""
         return self.n_row_clusters, self.n_column_clusters
 
     @property
-    def could_be_tempered(self) -> bool:
-        """Whether the transform "auto" would judge the weights, in place of the one named."""
-        return self.transform != "auto" and self.search != "none" and self.degree_corrected
-
-    @property
     def chooses_sizes(self) -> bool:
+        """Whether the fit chooses the number of clusters on at least one side."""
         return "auto" in self.sizes
 
+    @property
+    def untempered_transform(self) -> str:
+        """The transform that applies if no tempering is chosen: "none" in place of "auto"."""
+        return "none" if self.transform == "auto" else self.transform
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _at_least(least: int, kind: type = Integral) -> Callable[[Any], bool]:
-    def allowed(value: Any) -> bool:
-        is_number = isinstance(value, kind) and not isinstance(value, bool)
-        return is_number and bool(least <= value < float("inf"))
-
-    return allowed
-
-
-_FIELDS_OF_KEYWORDS = {"random_state": "seed", "weight_transform": "transform"}
-_FLAGS = {"n_row_clusters": "-k", "n_column_clusters": "-l", "degree_corrected": "degree_corrected"}
-_SIZE = (lambda value: value == "auto" or _at_least(1)(value), "a whole number from 1, or 'auto'")
-_COUNT = (_at_least(1), "a whole number from 1")
-_AMOUNT = (_at_least(0, Real), "a number from 0")
-_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "n_row_clusters": _SIZE,
-    "n_column_clusters": _SIZE,
-    "max_clusters": _SIZE,
-    "search": (lambda value: value in SEARCHES, f"one of {', '.join(SEARCHES)}"),
-    "seed": (_at_least(0), "a whole number from 0"),
-    "degree_corrected": (lambda value: value in (True, False), "true or false"),
-    "transform": (lambda value: value in TRANSFORMS, f"one of {', '.join(TRANSFORMS)}"),
-    "min_row_degree": _AMOUNT,
-    "min_column_degree": _AMOUNT,
-    "max_iter": _COUNT,
-    "tol": _AMOUNT,
-}
+    @property
+    def could_be_tempered(self) -> bool:
+        """Whether a fixed transform was asked for in a fit that could also use "auto"."""
+        return self.transform != "auto" and self.search != "none" and self.degree_corrected

@@ -1,67 +1,32 @@
-"""The job file: what it may hold, and what that means."""
+"""Read and check a job file. Its tables and keys are those of the declared options."""
 
 import datetime
 import glob
 import os
 import tomllib
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.inputs.time_views import parse_span, parse_view
-from dask_dclbm.options.keywords import MethodKeywords, PresentationKeywords, among
+from dask_dclbm.inputs.time_views import parse_span
+from dask_dclbm.options import kinds
+from dask_dclbm.options.declaration import Option
+from dask_dclbm.options.groups import OPTIONS, JobOptions, TimeOptions
+from dask_dclbm.options.reading import ReadOptions
+from dask_dclbm.options.spelling import as_job_key, current_spelling, spelling_with
 from dask_dclbm.readers.formats.text import find_encoding
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
-from dask_dclbm.store import Retention, TimeView
+from dask_dclbm.store import Retention
 from dask_dclbm.workflows.request import Analysis, Presentation
 
-Table = dict[str, Any]
-
-_NUMBER = int | float
-# The keys of each table, and the types that TOML may give them.
-_KEYS: dict[str, Table] = {
-    "input": {
-        "paths": list | str,
-        **{option.name: option.type for option in fields(ReadOptions)},
-        "window": str,
-        "half_life": str,
-        "as_of": str | datetime.date | datetime.datetime,
-    },
-    "store": {"path": str, "retain": str},
-    "model": {
-        "row_clusters": int | str,
-        "column_clusters": int | str,
-        "max_clusters": int | str,
-        "search": str,
-        "seed": int,
-        "degree_corrected": bool,
-        "transform": str,
-        "min_row_degree": _NUMBER,
-        "min_column_degree": _NUMBER,
-        "max_iter": int,
-        "tol": _NUMBER,
-        "directed": bool,
-        "tie_labels": bool,
-        "stickiness": _NUMBER,
-    },
-    "output": {
-        "path": str,
-        "keep": int,
-        "max_moved_rows": _NUMBER,
-        "max_moved_columns": _NUMBER,
-        "format": str,
-        "memberships": bool,
-        "report": bool,
-        "title": str,
-        "row_names": str,
-        "column_names": str,
-    },
-    "cluster": {"scheduler": str, "workers": int, "threads": int, "memory_limit": str | int},
+# For each table of a job file, the option of each key.
+TABLES = {
+    table: {option.job_key: option for option in OPTIONS.values() if option.job_table == table}
+    for table in ("input", "store", "model", "output", "cluster")
 }
 _REQUIRED = {"input": "paths", "store": "path", "output": "path"}
 _TYPE_NAMES = {
@@ -76,7 +41,11 @@ _TYPE_NAMES = {
 
 @dataclass(frozen=True)
 class Job:
-    """A checked job file, with absolute paths. `max_moved` maps a side to its limit."""
+    """A checked job file, with absolute paths.
+
+    `max_moved` maps "rows" and "columns" to the share of them that may change cluster in a run.
+    `written` holds the values as the file has them, by Python keyword.
+    """
 
     sources: tuple[str, ...]
     reading: ReadOptions
@@ -85,10 +54,10 @@ class Job:
     analysis: Analysis
     output: str
     presentation: Presentation
-    name_tables: tuple[str | None, str | None]
     keep: int | None
     max_moved: dict[str, float]
     cluster: ClusterSettings
+    written: Mapping[str, Any]
 
     @property
     def retention(self) -> Retention:
@@ -101,8 +70,8 @@ def load_job(path: files.PathLike) -> Job:
     url, shown = files.absolute(path), printable(files.redact(os.fspath(path)))
     try:
         tables = tomllib.loads(_decode(files.read_bytes(url)))
-        _check_keys(tables)
-        return _job({name: tables.get(name, {}) for name in _KEYS}, url.rpartition("/")[0])
+        with spelling_with(as_job_key(current_spelling())):
+            return _job(_keywords(tables), url.rpartition("/")[0])
     except (FileNotFoundError, IsADirectoryError):
         raise InputError(f"There is no job file {shown}. Check the path.") from None
     except tomllib.TOMLDecodeError as error:
@@ -124,31 +93,35 @@ def _decode(content: bytes) -> str:
     return text
 
 
-def _check_keys(tables: Table) -> None:
+def _keywords(tables: dict[str, Any]) -> dict[str, Any]:
+    """Check the keys and the types of their values, and return the values by Python keyword."""
+    keywords = {}
     for name, table in tables.items():
-        if name not in _KEYS:
-            raise _unknown(name, "at the top", _KEYS)
+        if name not in TABLES:
+            raise _unknown(name, "at the top", TABLES)
         if not isinstance(table, dict):
             raise InputError(f"{name} must be a table. Start it with the line [{name}].")
         for key, value in table.items():
-            if key not in _KEYS[name]:
-                raise _unknown(key, f"in [{name}]", _KEYS[name])
-            allowed = get_args(_KEYS[name][key]) or (_KEYS[name][key],)
-            if type(value) not in allowed:
-                wanted = " or ".join(_TYPE_NAMES[kind] for kind in allowed if kind in _TYPE_NAMES)
-                raise _bad_value(name, key, value, wanted)
+            if key not in TABLES[name]:
+                raise _unknown(key, f"in [{name}]", TABLES[name])
+            option = TABLES[name][key]
+            if type(value) not in option.kind.types:
+                wanted = (_TYPE_NAMES[each] for each in option.kind.types if each in _TYPE_NAMES)
+                raise _bad_value(name, key, value, " or ".join(wanted))
+            keywords[option.keyword] = value
     for name, key in _REQUIRED.items():
         if not tables.get(name, {}).get(key):
             raise InputError(f"[{name}] needs `{key}`. Add it.")
+    return keywords
 
 
 def _unknown(key: str, where: str, known: Iterable[str]) -> InputError:
-    homes = [f"[{name}]" for name, keys in _KEYS.items() if key in keys]
+    tables = [f"[{name}]" for name, keys in TABLES.items() if key in keys]
     near = get_close_matches(key.lower().replace("-", "_"), list(known), n=1)
     advice = f"The keys here are {', '.join(known)}."
-    if homes:
-        advice = f"It belongs in {' or '.join(homes)}."
-    if near and (not homes or near[0].startswith(key)):
+    if tables:
+        advice = f"It belongs in {' or '.join(tables)}."
+    if near and (not tables or near[0].startswith(key)):
         advice = f"Did you mean `{near[0]}`?"
     return InputError(f"unknown key `{printable(key, 60)}` {where}. {advice}")
 
@@ -158,38 +131,33 @@ def _bad_value(table: str, key: str, value: object, wanted: str) -> InputError:
     return InputError(f"`{key}` in [{table}] is {found}. Give {wanted}.")
 
 
-def _job(tables: dict[str, Table], folder: str) -> Job:
-    reading, output, cluster = tables["input"], tables["output"], tables["cluster"]
-    sources = _sources(reading.pop("paths"), folder)
-    ages = {
-        key: str(reading.pop(key)) for key in ("window", "half_life", "as_of") if key in reading
+def _job(written: dict[str, Any], folder: str) -> Job:
+    given = {
+        key: _with_path_resolved(OPTIONS[key], value, folder) for key, value in written.items()
     }
-    if ages and "time" not in reading:
-        raise InputError(f"`{min(ages)}` needs `time` in [input]: the field of the event times.")
-    view, retain = parse_view(**ages), tables["store"].get("retain")
+    needs_times = sorted(given.keys() & {"retain", *TimeOptions().keywords()})
+    if needs_times and "time" not in given:
+        raise InputError(
+            f"`{needs_times[0]}` needs `time` in [input]: the field of the event times."
+        )
+    job_only, analysis, retain = JobOptions.of(given), Analysis.of(given), given.get("retain")
     if retain is not None:
-        if "time" not in reading:
-            raise InputError("`retain` needs `time` in [input]: the field of the event times.")
-        retain = Retention(parse_span("span to retain", retain), view).retain
-    if output.get("keep", 1) < 1:
-        raise _bad_value("output", "keep", output["keep"], "at least 1")
-    if _is_scheduler_file(cluster.get("scheduler", ""), folder):
-        cluster["scheduler"] = _resolve(cluster["scheduler"], folder)
-    store, results = (_resolve(tables[name]["path"], folder) for name in ("store", "output"))
-    if f"{results}/".startswith(f"{store}/"):
+        retain = Retention(parse_span("span to retain", retain), analysis.view).retain
+    if f"{given['out']}/".startswith(f"{job_only.store}/"):
         raise InputError("The `path` of [output] lies in that of [store]. Give each its own.")
+    limits = {"rows": job_only.max_moved_rows, "columns": job_only.max_moved_columns}
     return Job(
-        sources,
-        ReadOptions(**reading),
-        store,
-        retain,
-        _analysis(tables["model"], view),
-        results,
-        _presentation(output, folder),
-        (output.get("row_names"), output.get("column_names")),
-        output.get("keep"),
-        _limits(output),
-        ClusterSettings(**cluster),
+        sources=_sources(job_only.paths, folder),
+        reading=ReadOptions.of(given),
+        store=job_only.store,
+        retain=retain,
+        analysis=analysis,
+        output=given["out"],
+        presentation=Presentation.of(given),
+        keep=job_only.keep,
+        max_moved={side: limit for side, limit in limits.items() if limit is not None},
+        cluster=ClusterSettings.of(given),
+        written=written,
     )
 
 
@@ -197,32 +165,15 @@ def _sources(paths: list[Any] | str, folder: str) -> tuple[str, ...]:
     paths = [paths] if isinstance(paths, str) else paths
     if not all(isinstance(path, str) and path for path in paths):
         raise _bad_value("input", "paths", paths, 'paths in quotes, such as ["logs/*.csv"]')
-    # Brackets in the name of the job's own folder are no part of the pattern.
+    # Brackets in the name of the job's folder must not be read as part of a pattern.
     return tuple(
         _resolve(path, glob.escape(folder) if glob.has_magic(path) else folder) for path in paths
     )
 
 
-def _analysis(model: Table, view: TimeView) -> Analysis:
-    method = {key: model.pop(key) for key in among(model, MethodKeywords)}
-    sizes = {f"n_{key}": model.pop(key, "auto") for key in ("row_clusters", "column_clusters")}
-    return Analysis.of(sizes | model, view, **method)
-
-
-def _presentation(output: Table, folder: str) -> Presentation:
-    shown = among(output, PresentationKeywords)
-    tables: Table = {key: _resolve(shown[key], folder) for key in shown if key.endswith("_names")}
-    return Presentation.of(**shown | tables)
-
-
-def _limits(output: Table) -> dict[str, float]:
-    limits = {}
-    for side in ("rows", "columns"):
-        if (key := f"max_moved_{side}") in output:
-            if not 0 <= output[key] <= 1:
-                raise _bad_value("output", key, output[key], "a share from 0 to 1")
-            limits[side] = output[key]
-    return limits
+def _with_path_resolved(option: Option, value: Any, folder: str) -> Any:
+    is_scheduler_file = option.kind is kinds.ADDRESS and _is_scheduler_file(value, folder)
+    return _resolve(value, folder) if option.kind is kinds.PATH or is_scheduler_file else value
 
 
 def _is_scheduler_file(scheduler: str, folder: str) -> bool:

@@ -12,22 +12,11 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.inputs import workspace
 from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
-from dask_dclbm.inputs.time_views import parse_view
 from dask_dclbm.options.calls import public_call
-from dask_dclbm.options.keywords import (
-    ClusterKeywords,
-    FitKeywords,
-    MethodKeywords,
-    ModelKeywords,
-    PresentationKeywords,
-    ReadKeywords,
-    TimeKeywords,
-    among,
-    check_keywords,
-)
+from dask_dclbm.options.keywords import FitKeywords, check_keywords
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Progress
 from dask_dclbm.public_result import Result, load_result
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import check_writable
 from dask_dclbm.results.reading.published_runs import published_run
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -78,15 +67,19 @@ def fit(
     as_of : measure ages from this time, and not from the newest event
     warm_start : a result or its folder to start from, matched by id; its numbers are kept
     stickiness : in a warm start, the nats of evidence that a member needs to leave its cluster
-    directed, tie_labels : rows and columns are one set of ids; and each id has one cluster
+    directed : rows and columns are one set of ids, as in a network
+    tie_labels : as `directed`, and each id has the same cluster as a row and as a column
     method, starts : one of the paper's baselines, and the random starts of profile likelihood
     row_names, column_names : a file, table, Series or mapping of ids and the names to show
-    title, report, format : the report's title; False for no report; "csv" for CSV tables too
+    title : the report's title
+    report : False writes no report
+    format : "csv" writes the label tables as CSV too
     memberships : also write each row's and each column's shares over its side's clusters
     overwrite : replace a finished result
     scheduler, workers, threads, memory_limit : where to compute. By default on the active
         `distributed.Client`, or else on threads
-    verbose, progress : show the progress; or pass each step and note to a function
+    verbose : show the progress
+    progress : a function that is called with each step and note
 
     Warns
     -----
@@ -94,19 +87,18 @@ def fit(
     """
     check_keywords("fit", options, FitKeywords)
     with public_call(options.get("progress"), options.get("verbose", False)) as progress:
-        view = parse_view(**among(options, TimeKeywords))
         request = FitRequest(
             listed(sources),
-            ReadOptions(**among(options, ReadKeywords)),
-            Analysis.of(among(options, ModelKeywords), view, **among(options, MethodKeywords)),
-            ClusterSettings(**among(options, ClusterKeywords)),
+            ReadOptions.of(options),
+            Analysis.of(options),
+            ClusterSettings.of(options),
             options.get("warm_start"),
         )
         if dry_run:
             return _describe_plan(request, out, progress)
         if not out:
             raise InputError("Give --out: the folder for the result.")
-        presentation = Presentation.of(**among(options, PresentationKeywords))
+        presentation = Presentation.of(options)
         if "title" not in options:
             presentation = replace(presentation, title=_title(request.sources))
         return fit_to_folder(request, out, presentation, options.get("overwrite", False), progress)
@@ -144,7 +136,7 @@ def fit_to_folder(
     start = (
         request.warm_start.path if isinstance(request.warm_start, Result) else request.warm_start
     )
-    if start is not None:  # A job's folder will stand for another run later, so its run is named.
+    if start is not None:  # Record the run itself, because a job's latest run will change.
         start = published_run(start) or start
     earlier = None if start is None else load_result(start)
     fitted = earlier.summary if earlier else None
@@ -157,12 +149,13 @@ def fit_to_folder(
         from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events
 
         previous = Predecessor(earlier, files.redact(start)) if earlier else None
-        # The tables of changes will name members of the earlier result, whose store must know.
-        other = (
+        # The tables of changes will hold ids of the earlier result. Its store must record this
+        # result too, so that `forget` can find them.
+        earlier_store = (
             find_store(store_places(earlier.path, earlier.summary), progress) if earlier else None
         )
         version = events.token if isinstance(events, Store) else None
-        annotate = begin_result(folder, lasting_store(events, scratch), other, version)
+        annotate = begin_result(folder, lasting_store(events, scratch), earlier_store, version)
         destination = Destination(folder, scratch, overwrite, annotate)
         return cluster_events(
             events, request.analysis, presentation, destination, runtime, previous

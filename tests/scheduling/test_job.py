@@ -38,6 +38,7 @@ def test_paths_are_relative_to_the_file_and_values_reach_their_settings(empty_sh
         ({"model": "colour = 1"}, "The keys here are row_clusters"),
         ({"model": "row_clusters = true"}, "a whole number"),
         ({"model": 'search = "fast"'}, "none, quick, thorough"),
+        ({"model": "row_clusters = 0"}, "`row_clusters` must be a whole number from 1"),
         ({"input": 'window = "3d"'}, "`window` needs `time`"),
         ({"input": 'time = "at"\nwindow = 90'}, "text in quotes"),
         ({"output": "keep = 0"}, "at least 1"),

@@ -1,7 +1,7 @@
 """One scheduled run: ingest what is new, refit from the last result, publish.
 
 A run's folder is complete before `latest.json` names it, and records a fingerprint of its data
-and settings. So the next run can tell whether there is nothing to do, only the publishing, or all.
+and settings. From it the next run can tell whether it has to fit, only to publish, or neither.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any, Literal
 
 from dask_dclbm import files
-from dask_dclbm.chunks import token_of
 from dask_dclbm.inputs import workspace
 from dask_dclbm.inputs.ingesting import add_to_store
 from dask_dclbm.inputs.time_views import parse_moment
@@ -21,6 +20,7 @@ from dask_dclbm.options.spelling import as_job_key, current_spelling
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.runtime import Runtime, connect
+from dask_dclbm.scheduling.fingerprints import DataVersion, fingerprint
 from dask_dclbm.scheduling.job import Job, load_job
 from dask_dclbm.scheduling.runs import WITHDRAWN, RunFolder
 from dask_dclbm.store import Store, open_leased
@@ -64,13 +64,14 @@ def run_job(
     cold : search afresh rather than from the last result; cluster numbers are still kept
     accept : publish even if more members moved than the job allows
     threads : threads of this process or of each local worker, in place of the job's
-    progress, verbose : pass each step and note to a function; or show them
+    progress : a function that is called with each step and note
+    verbose : show the progress
 
     Raises
     ------
     InputError : for a bad job or log, or while another run of the job is under way
     TransientError : where storage keeps failing in a way that may pass
-    HeldBackError : where `max_moved_rows` or `max_moved_columns` is passed
+    HeldBackError : where `max_moved_rows` or `max_moved_columns` is exceeded
     """
     with public_call(progress, verbose, as_job_key(current_spelling())) as listener:
         job = load_job(path)
@@ -97,13 +98,18 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
                 rebuild=rebuild,
                 retention=job.retention,
             ).store
-            record = {"previous": latest, "fingerprint": _fingerprint(job, store), "cold": cold}
-            equal = _equal_fingerprints(job, store, cold)
-            if not (name := _already_fitted(runs, record, equal)):
-                with open_leased(store.path) as store:  # Another writer may have changed it since.
-                    record["fingerprint"] = _fingerprint(job, store)
-                    name = _refit(job, store, runs, record, runtime)
-        excess = None if accept or name == latest else _excess(job, runs.summary(name))
+            data = DataVersion.of(store, job.analysis.view)
+            if not (name := _already_fitted(job, data, runs, latest, cold)):
+                with open_leased(store.path) as leased:
+                    if leased != store:  # Another writer has changed it since the ingest.
+                        data = DataVersion.of(leased, job.analysis.view)
+                    record = {
+                        "previous": latest,
+                        "fingerprint": fingerprint(job, data),
+                        "cold": cold,
+                    }
+                    name = _refit(job, leased, runs, record, runtime)
+        excess = None if accept or name == latest else _exceeded_limit(job, runs.summary(name))
         if name != latest:
             # Before publishing, so that no unfinished run is ever left behind the published one.
             runs.prune(None, latest, None, hold)
@@ -115,7 +121,7 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
         entries = files.names(job.output)
         if WITHDRAWN in entries:
             runs.withdraw([], published, hold)
-        if workspace.CHECKPOINT in entries:  # A late kill leaves one.
+        if workspace.CHECKPOINT in entries:  # Left by a run that was killed after its fit.
             hold()
             files.remove(files.join(job.output, workspace.CHECKPOINT))
     if excess:
@@ -127,36 +133,23 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
     return Run("unchanged" if name == latest else "published", name, runs.path_of(name))
 
 
-def _fingerprint(job: Job, store: Store) -> str:
-    # The matrix stands for the view, so that a later --as-of over the same events is no change.
-    shown = job.presentation
-    analysis = job.analysis.settings, job.analysis.directed, job.analysis.tie_labels
-    looks = shown.csv, shown.report, shown.title, job.name_tables
-    # These add nothing while they are off, so that runs of earlier releases are still the same.
-    optional = {"memberships": shown.memberships, "stickiness": job.analysis.stickiness}
-    chosen = [setting for setting in optional.items() if setting[1]]
-    # The last result may name a forgotten id even where the store had no events of it left.
-    forgotten = [store._blocklist.rows, store._blocklist.columns] if len(store._blocklist) else []
-    return token_of(store.matrix(job.analysis.view).token, analysis, looks, *chosen, *forgotten)
+def _already_fitted(
+    job: Job, data: DataVersion, runs: RunFolder, latest: str | None, cold: bool
+) -> str | None:
+    """Find a run of the same data and options: the published one, or one that followed it.
 
-
-def _equal_fingerprints(job: Job, store: Store, cold: bool) -> list[str]:
-    """Return those of other settings with the same outcome: a warm "auto" keeps to "none"."""
-    if cold or job.analysis.settings.transform != "auto":
-        return []
-    analysis = replace(job.analysis, settings=replace(job.analysis.settings, transform="none"))
-    return [_fingerprint(replace(job, analysis=analysis), store)]
-
-
-def _already_fitted(runs: RunFolder, wanted: dict[str, Any], equal: list[str]) -> str | None:
-    """Find the published run, or one that was killed or held before publishing, of this work."""
-    for name in reversed(runs.finished_since(wanted["previous"])):
+    A run that followed it was killed or held back before it could be published.
+    """
+    settings = job.analysis.settings
+    # A warm start with "auto" keeps the last run's weights, so it would repeat a run with "none".
+    transforms = {settings.transform, settings.transform if cold else settings.untempered_transform}
+    wanted = {fingerprint(job, data, transform) for transform in transforms}
+    for name in reversed(runs.finished_since(latest)):
         found = runs.summary(name)["run"]
-        is_latest = name == wanted["previous"]
         if (
-            found["fingerprint"] in (wanted["fingerprint"], *equal)
-            and (is_latest or found["previous"] == wanted["previous"])
-            and found["cold"] >= wanted["cold"]
+            found["fingerprint"] in wanted
+            and latest in (name, found["previous"])
+            and (found["cold"] or not cold)
         ):
             return name
     return None
@@ -187,8 +180,8 @@ def _can_start_from(result: Result, job: Job, runtime: Runtime) -> bool:
     settings, model = job.analysis.settings, result.model
     same_model = (
         settings.degree_corrected == model.degree_corrected
-        # "auto" goes on with weights that were taken as they are, as jobs of release 0.2 took them.
-        and result.transform in (settings.transform, settings.transform.replace("auto", "none"))
+        # "auto" can continue from untransformed weights, which were the default in release 0.2.
+        and result.transform in (settings.transform, settings.untempered_transform)
         and job.analysis.tie_labels == result.summary["tie_labels"]
         and (settings.search != "none" or settings.sizes == model.shape)
     )
@@ -203,6 +196,7 @@ def _annotate(
     history: list[dict[str, Any]],
     summary: dict[str, Any],
 ) -> dict[str, Any]:
+    """Return what a job adds to a result's summary: its store, its run and the runs so far."""
     entry = {
         "run": record["name"],
         "finished": summary["created"],
@@ -217,8 +211,8 @@ def _annotate(
     return link | {"run": record, "history": [*history, entry][-HISTORY_LENGTH:]}
 
 
-def _excess(job: Job, summary: dict[str, Any]) -> str | None:
-    """Say which of the job's limits a run passes, if any."""
+def _exceeded_limit(job: Job, summary: dict[str, Any]) -> str | None:
+    """Describe the first of the job's limits on moved members that a run exceeds, if any."""
     for side, limit in job.max_moved.items():
         if "changes" in summary and (share := summary["changes"][side]["moved_share"]) > limit:
             return f"{share:.1%} of the continuing {side} moved, and max_moved_{side} is {limit:g}"

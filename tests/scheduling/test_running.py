@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from dask_dclbm import FitWarning, InputError, files, load_result, open_store, run_job
+from dask_dclbm import FitWarning, InputError, files, ingest, load_result, open_store, run_job
 from dask_dclbm.cli import main
 from dask_dclbm.results import verify_result
-from dask_dclbm.scheduling import HeldBackError
+from dask_dclbm.scheduling import HeldBackError, running
+from dask_dclbm.scheduling.fingerprints import DataVersion
 from dask_dclbm.store.locks.locking import exclusive
 
 
@@ -40,6 +41,29 @@ def test_a_run_publishes_only_when_the_events_or_the_settings_are_new(shop):
     assert labels_of(second).equals(labels_of(first))
     assert [entry["run"] for entry in summary_of(second)["history"]] == shop.runs()
     assert run_job(shop.job, cold=True).status == "published"
+    assert run_job(shop.job).status == "unchanged"
+
+
+def test_the_data_is_identified_again_only_if_another_writer_changed_it(shop, monkeypatch):
+    versions, identify, lease = [], DataVersion.of, running.open_leased
+
+    def identify_and_count(store, view):
+        versions.append(identify(store, view))
+        return versions[-1]
+
+    def ingest_and_lease(path):
+        shop.welcome([1])
+        ingest(shop.folder / "logs", path, row="user", column="item")
+        return lease(path)
+
+    shop.configure(output="report = false")
+    monkeypatch.setattr(DataVersion, "of", identify_and_count)
+    run_job(shop.job)
+    assert len(versions) == 1
+
+    shop.welcome([0])
+    monkeypatch.setattr(running, "open_leased", ingest_and_lease)
+    assert summary_of(run_job(shop.job))["total_weight"] == shop.n_events
     assert run_job(shop.job).status == "unchanged"
 
 

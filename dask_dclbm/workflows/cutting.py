@@ -56,7 +56,7 @@ def cut(
         given = result.path if isinstance(result, Result) else files.absolute(result)
         result = result if isinstance(result, Result) else load_result(result)
         sizes = _sizes(result, n_row_clusters, n_column_clusters)
-        presentation, folder = Presentation.of(format, report), files.absolute(out)
+        presentation, folder = Presentation(format, report), files.absolute(out)
         own = {result.path, *map(files.parent, result_files(result))}
         if folder in {given, *own} or files.parent(folder) in own - {result.path}:
             raise InputError(

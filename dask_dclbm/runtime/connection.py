@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -16,6 +15,7 @@ from dask.utils import parse_bytes
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.files import redact
+from dask_dclbm.options.groups import ClusterOptions
 from dask_dclbm.progress import Note, Progress, silent
 from dask_dclbm.runtime.base import Runtime
 from dask_dclbm.runtime.budget import (
@@ -58,7 +58,7 @@ _LOCAL_CONFIG = {
 
 
 @dataclass(frozen=True)
-class ClusterSettings:
+class ClusterSettings(ClusterOptions):
     """Where to run: an existing cluster, a new local one, or with neither, this process.
 
     `scheduler` is an address or a scheduler file. `memory_limit` and `threads` are for each local
@@ -66,23 +66,13 @@ class ClusterSettings:
     process has one for each core, or as many as fit in its memory.
     """
 
-    scheduler: str | None = None
-    workers: int | None = None
-    memory_limit: str | int | None = None
-    threads: int | None = None
-
     def __post_init__(self) -> None:
         if self.scheduler and (self.workers, self.memory_limit, self.threads) != (None,) * 3:
             raise InputError(
                 "--scheduler uses a cluster as it is; --workers, --threads and --memory-limit "
                 "are for this machine. Give one or the other."
             )
-        if self.workers is not None and self.workers < 1:
-            raise InputError(f"--workers must be at least 1, not {self.workers}.")
-        if self.threads is not None and not (
-            isinstance(self.threads, Integral) and self.threads > 0
-        ):
-            raise InputError(f"--threads must be a whole number, at least 1, not {self.threads!r}.")
+        super().__post_init__()
         if self.limit is not None:
             _require_room(Budget(self.limit, self.threads or 1, OWN_SHARE))
 

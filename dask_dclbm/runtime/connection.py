@@ -158,7 +158,7 @@ def _environment_for_workers() -> Iterator[None]:
     """Afterwards, restore the variables that are set in this process for its workers to inherit."""
     set_by_dask = dask.config.get("distributed.nanny.pre-spawn-environ", {})
     ours = (key.rpartition(".")[2] for key in _LOCAL_CONFIG if "pre-spawn-environ" in key)
-    names = (*set_by_dask, *ours, "PYTHONHASHSEED", "PYTHONWARNINGS")
+    names = (*set_by_dask, *ours, "PYTHONHASHSEED", "PYTHONWARNINGS", "__DASK_PARENT_PID")
     before = {name: os.environ.get(name) for name in names}
     # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
     # next, frees them, and would say so after the command's last word.

@@ -84,7 +84,7 @@ def test_every_flag_has_its_python_option(command, group, arguments):
     ],
 )
 @pytest.mark.filterwarnings("ignore::dask_dclbm.DCLBMWarning")
-def test_both_doors_give_the_same_result(events, flags, options):
+def test_the_command_and_the_function_give_the_same_result(events, flags, options):
     dclbm(f"fit log.csv --row user --column item --weight n --out shell {flags}")
     fields = {"row": "user", "column": "item", "weight": "n"}
     result = dask_dclbm.fit("log.csv", out="python", **fields, **options)
@@ -92,7 +92,7 @@ def test_both_doors_give_the_same_result(events, flags, options):
     assert sorted(os.listdir("python")) == sorted(os.listdir("shell"))
 
 
-def test_both_doors_ingest_warm_start_and_predict_alike(events):
+def test_commands_and_functions_ingest_warm_start_and_predict_alike(events):
     dclbm("ingest log.csv --row user --column item --weight n --store shell.zarr")
     store = dask_dclbm.ingest("log.csv", "python.zarr", row="user", column="item", weight="n")
     assert store.token == dask_dclbm.open_store("shell.zarr").token
@@ -166,6 +166,9 @@ def test_a_dry_run_returns_the_plan_and_writes_nothing(events):
         ({"row": "who"}, InputError, "no field for `row` 'who'"),
         ({"search": "none"}, InputError, "Give `n_row_clusters` and `n_column_clusters`"),
         ({"format": "xlsx"}, InputError, "`format` is 'xlsx'"),
+        ({"method": "lda"}, InputError, "`method` must be one of dclbm, spectral"),
+        ({"starts": 0}, InputError, "`starts` must be a whole number from 1"),
+        ({"workers": 1.5}, InputError, "`workers` must be a whole number"),
         ({"warm_start": True}, InputError, "`warm_start` must be an earlier result"),
     ],
 )
@@ -181,7 +184,7 @@ def test_options_that_an_array_has_no_use_for_are_refused(tmp_path):
             dask_dclbm.fit(CELLS, tmp_path / "result", **options)
 
 
-def test_a_job_is_told_of_its_own_keys(events, tmp_path):
+def test_errors_of_a_job_name_its_keys(events, tmp_path):
     job = '[input]\npaths = "log.csv"\nrow = "user"\ncolumn = "item"\n[store]\npath = "s"\n'
     (tmp_path / "job.toml").write_text(f'{job}[output]\npath = "o"\n[model]\nrow_clusters = 999\n')
     with pytest.raises(InputError, match="Lower `row_clusters`"):
@@ -219,7 +222,9 @@ def test_the_command_prints_a_warning_once_and_names_flags(events):
 def test_a_call_is_silent_and_leaves_the_environment_and_the_filters_as_they_were(
     events, capfd, monkeypatch
 ):
-    for name in ("PYTHONWARNINGS", "MALLOC_ARENA_MAX", "OMP_NUM_THREADS", "PYTHONHASHSEED"):
+    # A cluster that an earlier test started may have set these, which would hide a leak.
+    inherited = ("MALLOC_ARENA_MAX", "OMP_NUM_THREADS", "PYTHONHASHSEED", "__DASK_PARENT_PID")
+    for name in ("PYTHONWARNINGS", *inherited):
         monkeypatch.delenv(name, raising=False)
     dask_dclbm.fit(events, "imports", **SIZES)
     environment, filters = dict(os.environ), list(warnings.filters)

@@ -21,18 +21,18 @@ if TYPE_CHECKING:
 FIRST_LINE_SECONDS = 2.0
 LINE_SECONDS = 10.0
 _REDRAW_SECONDS = 0.2
-_BAR = 24
+_BAR_WIDTH = 24
 
 
 def safe(text: object) -> str:
-    """Return `text` fit for a terminal or a log: no credentials, no control characters."""
+    """Return `text` without credentials or control characters, for a terminal or a log."""
     from dask_dclbm.files import redact
 
     return "\n".join(printable(line) for line in redact(text).split("\n"))
 
 
 class Console:
-    """Plain lines: every note, and a step now and then. Events may come from any thread."""
+    """Prints every note, and a step every few seconds. Events may come from any thread."""
 
     def __init__(self, quiet: bool = False) -> None:
         self._quiet = quiet
@@ -90,7 +90,7 @@ class JsonConsole(Console):
 
 
 class BarConsole(Console):
-    """A bar for the stage in hand, below the notes."""
+    """A progress bar for the current stage, below the notes."""
 
     def __init__(self) -> None:
         from rich import console, progress
@@ -99,7 +99,7 @@ class BarConsole(Console):
         self._bars = progress.Progress(
             progress.SpinnerColumn(),
             progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(bar_width=_BAR),
+            progress.BarColumn(bar_width=_BAR_WIDTH),
             progress.TextColumn("{task.fields[amount]}", markup=False),
             progress.TimeElapsedColumn(),
             console=console.Console(stderr=True),
@@ -153,8 +153,8 @@ class NotebookConsole(Console):
 
     def _show_step(self, step: Step) -> None:
         # Where the total is not known, the bar fills again and again.
-        filled = _BAR * step.done // step.total if step.total else step.done % _BAR + 1
-        self._draw(safe(f"{step.stage} {'█' * filled:░<{_BAR}} {_amount(step)}"))
+        filled = _BAR_WIDTH * step.done // step.total if step.total else step.done % _BAR_WIDTH + 1
+        self._draw(safe(f"{step.stage} {'█' * filled:░<{_BAR_WIDTH}} {_amount(step)}"))
 
     def _draw(self, line: str) -> None:
         click.echo(f"\r{line:<{self._width}}\r", nl=False)
@@ -162,7 +162,7 @@ class NotebookConsole(Console):
 
 
 def open_console(log_format: str = "text", quiet: bool = False) -> Console:
-    """Return the console that suits the flags, and where the output goes."""
+    """Choose a console by the flags, and by whether this is a terminal or a notebook."""
     if log_format == "json":
         return JsonConsole(quiet)
     if type(sys.stdout).__module__.startswith("ipykernel") and not quiet:

@@ -21,15 +21,15 @@ class TransientError(OSError):
 
 
 class DCLBMWarning(UserWarning):
-    """The base of this package's warnings, so that one filter can take them all."""
+    """The base of this package's warnings, so that one filter can match them all."""
 
 
 class InputWarning(DCLBMWarning):
-    """Something about the data: lines were skipped, a guess was weak, or weights are extreme."""
+    """A warning about the data: lines were skipped, a guess was weak, or weights are extreme."""
 
 
 class FitWarning(DCLBMWarning):
-    """Something about the clusters: there is no structure, or some are empty or alike."""
+    """A warning about the clusters: there is no structure, or some are empty or alike."""
 
 
 def printable(text: object, limit: int | None = None) -> str:

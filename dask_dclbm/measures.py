@@ -34,7 +34,7 @@ class CanonicalParameters(NamedTuple):
 def soft_confusion(first: ArrayLike, second: ArrayLike) -> np.ndarray:
     """Return the share of members that two memberships put in each pair of clusters: (K, K′).
 
-    Whole-number labels are their own positions; other labels are taken in sorted order.
+    Integer labels are used as indices; other labels are numbered in sorted order.
     """
     left, right = _as_posterior(first), _as_posterior(second)
     if left.shape[0] != right.shape[0]:
@@ -113,8 +113,8 @@ def _as_posterior(membership: ArrayLike) -> sp.csr_array:
         )
     if values.ndim == 2:
         return sp.csr_array(values, dtype=float)
-    whole = values.dtype.kind in "iuf" and np.all((values % 1 == 0) & (values >= -1))
-    codes = values.astype(np.int64) if whole else np.unique(values, return_inverse=True)[1]
+    are_indices = values.dtype.kind in "iuf" and np.all((values % 1 == 0) & (values >= -1))
+    codes = values.astype(np.int64) if are_indices else np.unique(values, return_inverse=True)[1]
     members = np.flatnonzero(codes >= 0)
     shape = (len(codes), codes.max() + 1)
     return sp.csr_array((np.ones(len(members)), (members, codes[members])), shape=shape)

@@ -17,7 +17,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Note:
-    """One line for the user. In Python, what a warning is `about` decides its category."""
+    """One line for the user. In Python, `about` decides the class of a warning."""
 
     text: str
     warning: bool = False

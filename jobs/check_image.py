@@ -24,7 +24,7 @@ PREFIX = "/opt/dclbm"
 
 @dataclass
 class Image:
-    """What the steps have made. `folder` stands for PREFIX."""
+    """The state that the Dockerfile's steps build. `folder` is used in place of PREFIX."""
 
     folder: Path
     environment: dict[str, str]

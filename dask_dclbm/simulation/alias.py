@@ -9,9 +9,9 @@ from dask_dclbm.compiling import kernel
 
 
 class AliasTables(NamedTuple):
-    """Several distributions end to end. Number g owns the slots `bounds[g]:bounds[g + 1]`.
+    """Several distributions, concatenated. Distribution g has the slots `bounds[g]:bounds[g + 1]`.
 
-    A draw picks one of its slots evenly, then takes `outcomes[slot, 0]` with probability
+    A draw picks one of its slots uniformly, then takes `outcomes[slot, 0]` with probability
     `keep[slot]`, and `outcomes[slot, 1]` otherwise.
     """
 
@@ -34,7 +34,7 @@ def alias_tables(weights: np.ndarray, outcomes: np.ndarray, bounds: np.ndarray) 
 
 @kernel
 def _pair_up(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fill each slot lower than 1 from a higher one. `heights` has mean 1 and is used up."""
+    """Fill each slot lower than 1 from a higher one. `heights` has mean 1 and is overwritten."""
     keep, partners = np.ones(len(heights)), np.arange(len(heights))
     low, high = np.flatnonzero(heights < 1), np.flatnonzero(heights >= 1)
     n_low, n_high = len(low), len(high)
@@ -52,7 +52,7 @@ def _pair_up(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def draw_from(tables: AliasTables, which: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Draw from distribution `which[i]` for each i, using up one number in [0, 1) a draw."""
+    """Draw from distribution `which[i]` for each i, using `uniforms[i]`, which is in [0, 1)."""
     bounds, keep, outcomes = tables
     drawn = np.empty(len(which), np.int32)
     for i in range(len(which)):

@@ -48,10 +48,10 @@ def draw_block_model(
 
     Args:
         mu: The block means (K, L).
-        pi, rho: The chances of the row clusters (K,) and column clusters (L,). Equal by default.
+        pi, rho: The probabilities of the row (K,) and column (L,) clusters. Equal by default.
         distribution: `poisson` or `bernoulli`.
         degrees: Draw θ and λ uniformly from (0.5, 1.5). Otherwise they are 1: the classical LBM.
-        tied: Draw a directed network, in which row i and column i have one label, by `pi`.
+        tied: Draw a directed network, in which row i and column i share a label, drawn by `pi`.
     """
     require_whole("The number of rows", n_rows, 1)
     require_whole("The number of columns", n_columns, 1)

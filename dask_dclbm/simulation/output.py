@@ -95,8 +95,8 @@ def _connected(runtime: Runtime | None) -> Iterator[Runtime]:
     if runtime is not None:
         yield runtime
         return
-    with connect(ClusterSettings()) as own:
-        yield own
+    with connect(ClusterSettings()) as connected:
+        yield connected
 
 
 @contextmanager
@@ -121,7 +121,7 @@ def _drafted(url: str) -> Iterator[str]:
 def _write_tables(
     make: MakeTable, items: Sequence, sampler: Sampler, url: str, runtime: Runtime
 ) -> int:
-    """Write a table for each item, as parts of a folder or as one CSV. Return the lines."""
+    """Write a table for each item, as parts of a folder or as one CSV. Return the row count."""
     if not url.endswith(".csv"):
         shared = (make, sampler, url)
         return sum(runtime.map("simulate", _write_part, list(enumerate(items)), shared))

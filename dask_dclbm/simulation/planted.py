@@ -1,4 +1,4 @@
-"""Logs with planted clusters and power-law degrees, drawn in parts that need no other part."""
+"""Logs with planted clusters and power-law degrees, drawn in independent parts."""
 
 import datetime
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ class PlantedLog:
             random tastes for all of them. `none`: degrees and no clusters; every label is 0.
         noise: The share of events that ignore taste, from 0 to 1.
         row_shares, column_shares: The clusters' relative sizes. Equal by default.
-        day: Draw this day's own events, with times, from the same clusters and degrees.
+        day: Draw the events of this day, with times, from the same clusters and degrees.
     """
 
     n_rows: int = 10_000
@@ -163,7 +163,7 @@ class Sampler:
 
     @cached_property
     def _tables(self) -> tuple[AliasTables, AliasTables]:
-        """The draws of a column cluster given a row cluster, and of a column given its cluster."""
+        """Tables to draw a column cluster given a row cluster, and a column given its cluster."""
         tastes = self._tastes()
         clusters = np.indices(tastes.shape)[1].ravel()
         by_taste = alias_tables(
@@ -192,7 +192,7 @@ class Sampler:
 
 
 def _diagonal_tastes(n_rows: int, n_columns: int, random: np.random.Generator) -> np.ndarray:
-    """Give each row cluster a favourite; two of them share each column cluster left over.
+    """Give each row cluster a favourite column cluster, and each spare one to two of them.
 
     With more row clusters than column clusters, the favourites are used again in turn.
     """

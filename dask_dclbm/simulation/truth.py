@@ -20,7 +20,7 @@ class Simulated:
 
 
 def require_whole(name: str, value: object, least: int) -> None:
-    """Refuse a setting that is not a whole number of at least `least`."""
+    """Refuse a setting that is not an integer of at least `least`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
 

@@ -1,4 +1,4 @@
-"""One replicate of the paper's simulation, and the figures of each method on it."""
+"""One replicate of the paper's simulation, and the scores of each method on it."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ class Setting:
 
 
 def measure(setting, replicate, methods, _):
-    """Draw a matrix, which only the setting and the replicate decide, and run the methods."""
+    """Draw a matrix, seeded by the setting and the replicate alone, and run the methods."""
     shape = setting.n_rows, setting.n_columns
     name = token_of(setting.distribution, setting.degrees, setting.density, shape)
     truth = draw_block_model(

@@ -21,7 +21,7 @@ _FIRST_GENRE_FIELD = 5
 
 @dataclass(frozen=True)
 class Ratings:
-    """Ones (users, films), and each film's only genre, or −1 where it has several."""
+    """A binary matrix (users, films), and each film's genre, or −1 where it has several."""
 
     matrix: sp.csr_matrix
     genres: np.ndarray

@@ -12,7 +12,7 @@ _PANEL_INCHES = (3.1, 2.5)
 
 
 class Output:
-    """A folder of tables (Markdown), figures (PNG) and the figures of every trial (CSV)."""
+    """A folder of tables (Markdown), figures (PNG) and every trial's measurements (CSV)."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -36,7 +36,7 @@ class Output:
         figure.savefig(self.folder / "figures" / f"{name}.png", dpi=80)
 
     def update_page(self, page):
-        """Renew what a Markdown page shows.
+        """Update the tables and figures of a Markdown page.
 
         Tables go between `<!-- table NAME -->` and `<!-- end -->`. A figure is copied beside the
         page if that links to `figures/NAME.png`.
@@ -66,7 +66,7 @@ def add_legend(figure):
 
 
 def replicates(frame):
-    """Say how many trials each method has: one number where all have as many."""
+    """Say how many trials each method has: one number if they are all equal."""
     counts = [str(len(trials)) for _, trials in by_method(frame)]
     return counts[0] if len(set(counts)) == 1 else ", ".join(counts)
 

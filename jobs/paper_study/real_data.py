@@ -40,7 +40,7 @@ def to_matrix(rows, columns, weights):
 
 
 def digest(matrix, classes):
-    """Return a name that changes with the matrix or its known classes."""
+    """Return a digest of the matrix and its known classes."""
     return token_of(matrix.indptr, matrix.indices, matrix.data, classes)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dask_dclbm import files
 
-# A kill loses at most this many draws a worker.
+# A kill loses at most this many draws for each worker.
 DRAWS_A_SAVE = 8
 
 
@@ -25,16 +25,16 @@ class Records:
         self._folder = folder
         self._trials = [
             (case, replicate, method)
-            # Replicates come outermost, so that a run cut short has as many of every case.
+            # Replicates come outermost, so that an interrupted run covers all cases equally.
             for replicate in range(n_replicates)
             for case in cases
             for method in methods
         ]
 
     def complete(self, wanted, measure, data, runtime):
-        """Call `measure(case, replicate, methods, data)` for what the `wanted` methods lack.
+        """Call `measure(case, replicate, methods, data)` for each missing `wanted` trial.
 
-        It returns a dictionary of figures for each of the methods.
+        It returns a dictionary of measurements for each of the methods.
         """
         done, draws = self._read(), {}
         for case, replicate, method in self._trials:
@@ -49,7 +49,7 @@ class Records:
             left -= len(batch)
 
     def table(self):
-        """Return a line for each finished trial: the case's fields, and its figures."""
+        """Return a line for each finished trial: the case's fields, and its measurements."""
         done = self._read()
         keys = (_key(asdict(case), replicate, method) for case, replicate, method in self._trials)
         return pd.DataFrame(done[key] for key in keys if key in done)

@@ -24,9 +24,9 @@ from dask_dclbm.fitting.fit import fit_matrix, plan_fit
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.network.tied import fit_tied
 from dask_dclbm.model.trees.building import build_trees
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.report import write_report
 from dask_dclbm.results import write_result
 from dask_dclbm.runtime import ClusterSettings, connect

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from dask_dclbm import files
 from dask_dclbm.inference.pairs import Found
 from dask_dclbm.model.steps.assignment import assign_columns
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Progress
 from dask_dclbm.readers.events import Events
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.plan import plan_reading
 from dask_dclbm.results.format.labels import label_table
 from dask_dclbm.results.format.model_file import SavedModel

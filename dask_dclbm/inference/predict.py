@@ -20,8 +20,8 @@ from dask_dclbm.options.keywords import (
     TimeKeywords,
     among,
 )
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Note, Progress
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.drafts import check_can_create
 from dask_dclbm.results.format.labels import decode_parquet

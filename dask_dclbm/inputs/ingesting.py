@@ -14,9 +14,9 @@ from dask_dclbm.options.keywords import (
     among,
     check_keywords,
 )
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Progress
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, Runtime, connect
 from dask_dclbm.store import Ingested, Retention, Store, append
 

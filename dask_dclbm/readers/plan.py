@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields.conventions import Conventions
@@ -14,7 +15,6 @@ from dask_dclbm.readers.fields.future import future_events
 from dask_dclbm.readers.fields.id_forms import mixed_id_forms
 from dask_dclbm.readers.fields.weights import doubts_about_zeros
 from dask_dclbm.readers.notes import Notes, name_files
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import PartReport, PieceReport, gather
 from dask_dclbm.readers.sources.listing import Listing
 from dask_dclbm.readers.sources.log_files import LogFiles

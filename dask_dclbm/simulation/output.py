@@ -147,7 +147,7 @@ def _write_part(numbered: tuple[int, Any], shared: tuple[MakeTable, Sampler, str
 
 
 def _write_store(sampler: Sampler, url: str, runtime: Runtime) -> int:
-    from dask_dclbm.readers.options import ReadOptions
+    from dask_dclbm.options.reading import ReadOptions
     from dask_dclbm.store import append
 
     scratch = f"{url}.{uuid.uuid4().hex[:8]}.parquet"

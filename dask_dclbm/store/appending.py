@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.conventions import ROLES, Conventions
 from dask_dclbm.readers.fields.future import describe_future
 from dask_dclbm.readers.fields.times import horizon
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.columns import number_columns

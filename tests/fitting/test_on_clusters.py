@@ -15,8 +15,8 @@ from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
 from dask_dclbm.model.posteriors import whole
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 from dask_dclbm.store import append

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.plan import plan_reading
 
 

@@ -10,7 +10,7 @@ import pytest
 import zarr
 from numcodecs import blosc
 
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import TimeView, append
 from dask_dclbm.store.removal.erasing import forget_ids

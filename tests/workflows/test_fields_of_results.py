@@ -59,7 +59,7 @@ def test_a_store_with_the_sides_swapped_is_pointed_out(result, tmp_path):
 
 
 def test_an_older_result_keeps_the_order_of_two_fields_as_its_fit_did(tmp_path):
-    from dask_dclbm.readers.options import ReadOptions
+    from dask_dclbm.options.reading import ReadOptions
     from dask_dclbm.readers.plan import plan_reading
 
     (tmp_path / "new.csv").write_text("item_id,user_id\n10,1\n")

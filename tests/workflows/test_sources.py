@@ -8,7 +8,7 @@ import pytest
 from dask_dclbm import InputError, ingest
 from dask_dclbm.inputs import workspace
 from dask_dclbm.inputs.opening import open_events
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.runtime import connect
 
 EVENTS = pd.DataFrame({"who": ["a", "a", "b"], "what": [7, 7, 8], "plays": [1, 2, 4]})

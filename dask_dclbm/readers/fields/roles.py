@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.fields import names as usual
 from dask_dclbm.readers.fields.conventions import ROLES, Conventions, Precedent
 from dask_dclbm.readers.fields.times import looks_like_time
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources.content import InputFile
 
 _SIDES = ("row", "column")

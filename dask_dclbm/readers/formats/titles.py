@@ -1,6 +1,7 @@
 """Where a table starts: below any title, and never below one of its events."""
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.lists import LISTS_ADVICE
 from dask_dclbm.readers.fields.roles import Request
@@ -18,7 +19,6 @@ from dask_dclbm.readers.formats.lines import (
     shape_of,
     width_of,
 )
-from dask_dclbm.readers.options import ReadOptions
 
 TITLE_LINES = 30
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.fields.conventions import Conventions, Precedent
 from dask_dclbm.readers.notes import Notes
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import Part, PartReport
 
 Bookmark = dict[str, Any]  # JSON, which a store keeps. Each has a `name` and a `precedent`.

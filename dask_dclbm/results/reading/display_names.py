@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.results.format.checksums import shown
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 import pytest
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 
 
 @pytest.mark.parametrize(

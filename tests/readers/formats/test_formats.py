@@ -153,7 +153,7 @@ def test_reading_imports_neither_pandas_nor_scipy(tmp_path):
     )
     script = f"""if True:
         import sys
-        from dask_dclbm.readers.options import ReadOptions
+        from dask_dclbm.options.reading import ReadOptions
         from dask_dclbm.readers.plan import plan_reading
         plan = plan_reading({str(tmp_path)!r}, ReadOptions(time="t"))
         report = plan.finish([piece.read(len) for piece in plan.pieces])

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.plan import plan_reading
 from dask_dclbm.readers.sources.content import InputFile
 

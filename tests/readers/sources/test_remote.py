@@ -21,7 +21,7 @@ import s3fs
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.plan import plan_reading
 
 LOG = b"user,item\nana,tea\n"

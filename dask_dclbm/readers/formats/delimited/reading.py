@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Events, Fault, Tally, counted
 from dask_dclbm.readers.fields.ids import read_ids
@@ -23,7 +24,6 @@ from dask_dclbm.readers.formats.heading import SAMPLE_LINES, find_heading
 from dask_dclbm.readers.formats.lines import is_plain_header, mostly_values
 from dask_dclbm.readers.formats.text import Opening, TextReader, count_lines, last_line_end
 from dask_dclbm.readers.formats.wide import Layout, WideLayout, plan_table
-from dask_dclbm.readers.options import ReadOptions
 
 _TELLING_VALUES = 30
 

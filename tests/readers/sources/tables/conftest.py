@@ -14,7 +14,7 @@ from pyiceberg.expressions import EqualTo
 from pyiceberg.table.snapshots import Operation, Summary
 from pyiceberg.table.update import snapshot as producers
 
-from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.store import append
 from dask_dclbm.store.reading.exporting import export_cells

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
-from dask_dclbm.progress import Note
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.outcome import Fit, RowStepLabeller
 from dask_dclbm.fitting.prepare import prepare

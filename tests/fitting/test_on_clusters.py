@@ -14,8 +14,8 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
+from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.simulation import PlantedLog
 from dask_dclbm.store import append
@@ -54,7 +54,7 @@ def answer(matrix, settings, client=None):
         fit = fit_matrix(matrix, settings, runtime)
         parts = runtime.map_chunks("labels", apply_labeller, fit.matrix, fit.labeller)
     rows = np.concatenate([part.posterior for part in parts])
-    return fit.lower_bounds, rows.tobytes(), whole(fit.model.column_posterior).tobytes()
+    return fit.lower_bounds, rows.tobytes(), fit.model.column_posterior.tobytes()
 
 
 @pytest.mark.parametrize("n_workers", [1, 3])

@@ -50,7 +50,6 @@ class Following:
     result: StoredResult
     columns: np.ndarray
     forgotten: Blocklist
-    tied: bool
     warm: bool
     stickiness: float
     since: ChunkedMatrix | None
@@ -106,11 +105,11 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
     columns = match_by_profile(column_flows, columns, (old.blocks.T, model.blocks.T), rows)
     of_rows = Succession.of(row_flows, rows, numbering.rows, numbering.next_row)
     of_columns = Succession.of(column_flows, columns, numbering.columns, numbering.next_column)
-    if following.tied:  # One set of clusters, so one set of numbers.
+    if model.tied:  # One set of clusters, so one set of numbers.
         next_number = max(of_columns.next_number, numbering.next_row)
         of_rows = replace(of_rows, after=of_columns.after, next_number=next_number)
     trees = previous.tree("rows"), previous.tree("columns")
-    trees = following_trees(model, trees, of_rows, of_columns, following.tied)
+    trees = following_trees(model, trees, of_rows, of_columns)
 
     lineage = Lineage.of(of_columns)
     successors = lineage.successors(before)

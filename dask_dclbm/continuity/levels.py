@@ -11,15 +11,13 @@ from dask_dclbm.results import Numbering
 from dask_dclbm.results.format.levels import Trees, numbered_trees
 
 
-def following_trees(
-    model: Model, previous: Trees, rows: Succession, columns: Succession, tied: bool
-) -> Trees:
+def following_trees(model: Model, previous: Trees, rows: Succession, columns: Succession) -> Trees:
     """Build the trees of `model`, given how its `rows` and `columns` succeed the previous."""
     of_columns = previous[1], columns
-    sides = [of_columns if tied else (previous[0], rows), of_columns]
+    sides = [of_columns if model.tied else (previous[0], rows), of_columns]
     ancestries = [Ancestry(tree, _origins(succession)) for tree, succession in sides]
     numbering = Numbering(rows.after, columns.after, rows.next_number, columns.next_number)
-    trees = numbered_trees(model, numbering, tied, ancestries)
+    trees = numbered_trees(model, numbering, ancestries)
     row_tree, column_tree = (
         _with_kept_numbers(tree, ancestry, succession.flows)
         for tree, ancestry, (_, succession) in zip(trees, ancestries, sides, strict=True)

@@ -5,8 +5,12 @@ modules have their aliases, by the time that those are looked up.
 """
 
 import sys
+from dataclasses import replace
 from typing import Any
 
+from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import PackedPosterior
+from dask_dclbm.model.serialising import from_arrays
 from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.model.weighting import Weighting
@@ -37,5 +41,19 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         return state
     if "_transform" in state:
         state["weighting_"] = Weighting(state.pop("_transform"))
+    state["_model"] = _upgraded_model(state["_model"])
+    if cut := state.get("_predictor_of_cut"):
+        state["_predictor_of_cut"] = replace(cut, model=_upgraded_model(cut.model))
     state.setdefault("_numbering", Numbering.default(*state["mu_"].shape))
     return _LATER_ATTRIBUTES | state
+
+
+def _upgraded_model(model: Model) -> Model:
+    """Rebuild a model whose columns' posterior was an array, or packed, in `column_posterior`."""
+    fields = vars(model)
+    if "columns" in fields:
+        return model
+    if isinstance(fields["column_posterior"], PackedPosterior):
+        arrays = fields.pop("column_posterior").arrays()
+        fields |= {f"column_posterior{suffix}": array for suffix, array in arrays.items()}
+    return from_arrays(fields)

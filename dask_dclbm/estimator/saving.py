@@ -18,6 +18,7 @@ from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.results import StoredResult
@@ -42,6 +43,7 @@ def fit_of(
             "X is not the matrix that the estimator was fitted to: its columns have other totals. "
             "Give that matrix, or fit again first."
         )
+    model = model.untied()  # The estimator labels rows by their own events alone.
     return Fit(
         model,
         settings,
@@ -51,7 +53,7 @@ def fit_of(
         converged=summary["converged"],
         n_passes=summary["n_passes"],
         held_out=HeldOutScore(**summary.get("held_out", _NO_SCORE)),
-        findings=Findings(tuple(summary["warnings"])),
+        findings=tuple(map(Note, summary["warnings"])),
         sizes=tuple(SizeTried(**size) for size in summary["sizes_tried"]),
         timings=summary["timings"],
     )

@@ -185,7 +185,7 @@ def _change(
     # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
     if unchecked is None or settings.search == "none" or settings.tol < FitSettings.tol:
         return ChangeSinceLastFit()
-    return ChangeSinceLastFit.of(replace(earlier, tied=False), data.column_degrees, unchecked)
+    return ChangeSinceLastFit.of(earlier.untied(), data.column_degrees, unchecked)
 
 
 def _check_warm_start(start: Model, data: Prepared, settings: FitSettings) -> None:

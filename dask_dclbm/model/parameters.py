@@ -239,6 +239,13 @@ class Model:
             rows = columns = rows + columns
         return self.regrouped(ranks(-rows), ranks(-columns))
 
+    def untied(self) -> Model:
+        """Return the model with a label for each side. A node that only sends has no column's."""
+        if not self.tied:
+            return self
+        receivers = np.where(self.column_degrees > 0, np.arange(len(self.columns)), -1)
+        return replace(self.with_columns(receivers), tied=False)
+
     def with_dense_columns(self) -> Model:
         return replace(self, columns=DensePosterior.of(self.columns))
 

@@ -8,10 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
-from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.continuity.comparison import Following, compare
 from dask_dclbm.continuity.unnamed import unnamed_members
-from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.inputs.opening import fields_of
 from dask_dclbm.inputs.time_views import describe_view, view_since
 from dask_dclbm.inputs.workspace import MOVES
@@ -21,13 +19,11 @@ from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.writing.publishing import write_result
+from dask_dclbm.workflows.planning import PlannedFit
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.held_out import HeldOutScore
-    from dask_dclbm.fitting.network.directed import Network
-    from dask_dclbm.fitting.outcome import Fit
     from dask_dclbm.inputs.opening import ArrayEvents
-    from dask_dclbm.model.parameters import Model
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store import Store
     from dask_dclbm.workflows.request import Analysis, Presentation
@@ -71,26 +67,22 @@ def cluster_events(
         if not destination.is_job_run:  # A job's first run is always cold, so that is no mistake.
             text = "--stickiness has no effect without --warm-start."
             runtime.progress(Note(text, warning=True, about="fit"))
-    matrix, network = events.matrix(analysis.view), None
+    planned = PlannedFit.of(
+        events, analysis, previous.result if previous and is_warm else None, runtime
+    )
     extra, following = _context(events, analysis, presentation), None
-    if extra["directed"]:
-        from dask_dclbm.fitting.network.directed import as_network
-
-        network = as_network(matrix, runtime)
-        matrix = network.matrix
     if previous:
         since = view_since(previous.result.summary.get("time"), analysis.view, events.newest_event)
         following = Following(
             previous.result,
-            positions_among(matrix.column_ids(), previous.result.column_ids),
-            unnamed_members(events, previous.result, network is not None, runtime),
-            analysis.tie_labels,
+            positions_among(planned.plan.matrix.column_ids(), previous.result.column_ids),
+            unnamed_members(events, previous.result, extra["directed"], runtime),
             is_warm,
             analysis.stickiness,
             events.matrix(since) if since and is_warm else None,
         )
     checkpoint = files.join(destination.workspace, "fit")
-    fit = _fit(network or matrix, analysis, following if is_warm else None, checkpoint, runtime)
+    fit = planned.run(following.columns if following else None, checkpoint, runtime)
     scratch = files.join(destination.workspace, MOVES)
     comparison = compare(fit, following, scratch, runtime) if following else None
 
@@ -127,30 +119,6 @@ def cluster_events(
     return load_result(written.path)
 
 
-def _fit(
-    data: ChunkedMatrix | Network,
-    analysis: Analysis,
-    following: Following | None,
-    checkpoint: str,
-    runtime: Runtime,
-) -> Fit:
-    matrix, settings = data if isinstance(data, ChunkedMatrix) else data.matrix, analysis.settings
-    options: dict[str, Any] = {"checkpoint": checkpoint}
-    if following:
-        options["unchecked"] = following.result.summary.get("unchecked_share", 1.0)
-        options["start"] = _start(following, runtime)
-        options["weighting"] = following.result.weighting
-    if analysis.method != "dclbm":
-        from dask_dclbm.baselines.methods import fit_baseline
-
-        return fit_baseline(analysis.method, matrix, settings, runtime, analysis.starts)
-    if analysis.tie_labels and not isinstance(data, ChunkedMatrix):
-        from dask_dclbm.fitting.network.tying import fit_tied
-
-        return fit_tied(data, settings, runtime, **options)
-    return fit_matrix(matrix, settings, runtime, **options)
-
-
 def _warn_if_doubtful(score: HeldOutScore, runtime: Runtime) -> list[str]:
     """Warn if the previous result's score is not clearly above 0, and return the warnings."""
     if not score.is_doubtful:
@@ -162,15 +130,6 @@ def _warn_if_doubtful(score: HeldOutScore, runtime: Runtime) -> list[str]:
     )
     runtime.progress(Note(text, warning=True, about="fit"))
     return [text]
-
-
-def _start(following: Following, runtime: Runtime) -> Model | None:
-    start = following.result.model.carried_to(following.columns)
-    if start.column_degrees.any():
-        return start
-    text = "The previous result has none of these column ids, so the fit starts afresh."
-    runtime.progress(Note(text, warning=True, about="fit"))
-    return None
 
 
 def _context(

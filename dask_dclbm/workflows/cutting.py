@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import xlogy
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
@@ -84,7 +83,7 @@ def _sizes(result: Result, rows: int | None, columns: int | None) -> tuple[int, 
     if rows is None and columns is None:
         levels = ", ".join("{} × {}".format(*level) for level in result.levels)
         raise InputError(f"Give the size of the cut with -k and -l. Suggested are {levels}.")
-    if result.summary.get("tie_labels"):
+    if result.model.tied:
         rows, columns = (columns if rows is None else rows), (rows if columns is None else columns)
         if rows != columns:
             raise InputError("The result has tied labels, so -k and -l must be equal.")
@@ -147,8 +146,6 @@ def _write_side(result: Result, side: Side, numbers: np.ndarray, draft: Draft) -
 def _scores_of_cut(result: Result, model: Model) -> dict[str, Any]:
     """Return the keys of the summary that replace the fit's scores."""
     gain = model.gain
-    if result.summary.get("tie_labels"):  # A node has one label, which is paid for once.
-        gain -= xlogy(model.column_sizes, model.rho).sum()
     sizes = dict(zip(("n_row_clusters", "n_column_clusters"), model.shape, strict=True))
     reason = "This is a cut of a finer fit, made without the events."
     return {

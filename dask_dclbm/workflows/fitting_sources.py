@@ -120,6 +120,14 @@ class FitRequest:
         if self.warm_start is not None:
             self.analysis.require_model("--warm-start")
 
+    def open_warm_start(self) -> tuple[files.PathLike, Result] | tuple[None, None]:
+        """Return the folder of the warm start and its result, if there is one."""
+        if self.warm_start is None:
+            return None, None
+        given = self.warm_start.path if isinstance(self.warm_start, Result) else self.warm_start
+        folder = published_run(given) or given  # A job's latest run will change, so it is named.
+        return folder, load_result(folder)
+
 
 def fit_to_folder(
     request: FitRequest,
@@ -133,12 +141,7 @@ def fit_to_folder(
     if is_store(folder):
         raise InputError(f"{files.redact(out)} is a store. Choose another --out for the result.")
     check_writable(out, overwrite, presentation.csv)
-    start = (
-        request.warm_start.path if isinstance(request.warm_start, Result) else request.warm_start
-    )
-    if start is not None:  # Record the run itself, because a job's latest run will change.
-        start = published_run(start) or start
-    earlier = None if start is None else load_result(start)
+    start, earlier = request.open_warm_start()
     fitted = earlier.summary if earlier else None
     with (
         connect(request.cluster, progress) as runtime,
@@ -164,22 +167,20 @@ def fit_to_folder(
 
 def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Progress) -> str:
     """Return the memory plan of `request`. Logs are read for their sizes, and nothing is kept."""
-    from dask_dclbm.fitting.fit import plan_fit
-    from dask_dclbm.fitting.network.directed import as_network
+    from dask_dclbm.workflows.planning import PlannedFit  # This loads Numba.
 
+    _, earlier = request.open_warm_start()
+    fitted = earlier.summary if earlier else None
     parent = tempfile.gettempdir() if out is None else files.absolute(out)
     with (
         connect(request.cluster, progress) as runtime,
         workspace.temporary(parent) as scratch,
-        reading_events(request.sources, request.reading, scratch, runtime) as events,
+        reading_events(request.sources, request.reading, scratch, runtime, fitted) as events,
     ):
-        analysis = request.analysis
-        matrix, ingest_plan = events.matrix(analysis.view), []
+        ingest_plan = []
         if isinstance(events, Store) and events.path.startswith(scratch):
             ingest_plan = [plan_ingest(Manifest(), events.info()["n_events"], runtime).describe()]
-        if analysis.directed or analysis.tie_labels:
-            matrix = as_network(matrix, runtime).matrix
-        plan = plan_fit(matrix, analysis.settings, runtime, tied=analysis.tie_labels)
+        plan = PlannedFit.of(events, request.analysis, earlier, runtime).plan
         return "\n".join([plan.describe(), *ingest_plan])
 
 

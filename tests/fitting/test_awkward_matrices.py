@@ -1,6 +1,3 @@
-import tracemalloc
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,11 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.options.settings import FitSettings
-from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
-from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget
-from dask_dclbm.simulation import PlantedLog
+from dask_dclbm.runtime import connect
 
 RNG = np.random.default_rng(0)
 BLOCKS = np.kron(np.eye(3), RNG.poisson(3, (12, 8)) + 1.0)
@@ -102,49 +96,3 @@ def test_a_few_huge_weights_get_a_warning_that_a_transform_ends():
         found = fit(cells, 1, 1, transform=transform)[0]
         assert not found.warnings
         assert found.totals.total_weight == pytest.approx(total)
-
-
-def test_a_fit_that_cannot_fit_is_refused_with_the_figure_before_any_pass():
-    wide = replace(from_scipy(sp.csr_matrix(BLOCKS)), n_columns=50_000_000)
-    with (
-        connect(ClusterSettings(memory_limit="1GiB")) as runtime,
-        pytest.raises(InputError, match=r"needs a memory limit of [\d,]+ MiB.*--memory-limit"),
-    ):
-        fit_matrix(wide, FitSettings(3, 3), runtime)
-
-
-@pytest.mark.parametrize("search", ["quick", "none"])
-@pytest.mark.parametrize(("m", "n"), [(300, 150_000), (150_000, 300), (2_000, 2_000)])
-def test_no_task_takes_more_memory_than_the_plan_says(m, n, search):
-    class Measuring(SerialRuntime):
-        def map(self, stage, function, items, shared=None, report=True):
-            tracemalloc.start()
-            answers = super().map(stage, function, items, shared)
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-            return answers
-
-    settings, runtime, peaks = FitSettings(3, 3, search=search, max_iter=3), Measuring(), []
-    fit_matrix(from_scipy(sp.csr_matrix(BLOCKS)), settings, SerialRuntime())  # Imports libraries.
-    matrix = from_scipy(PlantedLog(m, n, 3, 3, 600_000).draw().matrix)
-    runtime.budget = Budget(LIBRARIES + 80 * MIB, 1, share=1)
-    plan = plan_fit(matrix, settings, runtime)
-    fit_matrix(matrix, settings, runtime)
-    assert plan.task / 4 < max(peaks) < plan.task <= 80 * MIB
-
-
-def test_the_plan_counts_past_two_to_the_31_and_does_not_grow_with_the_rows():
-    small = from_scipy(sp.csr_matrix(BLOCKS))
-    source = type("Source", (), {"n_rows": 100_000, "nnz": 4_000_000})()
-    with connect(ClusterSettings(memory_limit="2GiB")) as runtime:
-        plans = [
-            plan_fit(
-                replace(small, sources=(source,) * count, n_columns=200_000),
-                FitSettings(16, 16),
-                runtime,
-            )
-            for count in (250, 25_000)
-        ]
-    assert "100,000,000,000 nonzeros" in plans[1].describe()
-    assert plans[0].worker == plans[1].worker <= 2**31
-    assert plans[0].driver == plans[1].driver

@@ -6,10 +6,10 @@ import scipy.sparse as sp
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import Chunk, from_scipy
-from dask_dclbm.fitting.em import Ascent
+from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.held_out import HeldOutCells, HoldOut, is_held_out
-from dask_dclbm.fitting.search.growth import Leave
+from dask_dclbm.fitting.search.growth import LeaveSample
 from dask_dclbm.fitting.search.rounds import Rounds
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
@@ -42,13 +42,13 @@ def test_the_clusters_that_are_scored_owe_nothing_to_the_held_out_cells(
 ):
     if sampled:
         request.getfixturevalue("small_samples")
-    scored, leave = [], Leave.step
+    scored, leave = [], LeaveSample.step
 
     def noting(self, state):
         scored.append(state.partition.blocks if sampled else state.best.model.blocks)
         return leave(self, state)
 
-    monkeypatch.setattr(Leave, "step", noting)
+    monkeypatch.setattr(LeaveSample, "step", noting)
     # These cells are too light to be divided, so each is held out whole.
     cells, altered = CELLS.sign(), CELLS.sign()
     altered.data[held(CELLS, 0.1)] = np.random.default_rng(0).uniform(
@@ -132,7 +132,7 @@ def test_given_sizes_that_do_not_predict_are_kept_with_a_warning():
 def test_a_fit_whose_sizes_change_after_it_was_scored_is_scored_again(monkeypatch):
     def merging(self, state):
         model = state.best.model.merged(np.arange(4) // 2, np.arange(4))
-        return replace(state, best=Ascent(model)).at_next_stage()
+        return replace(state, best=EMRun(model)).at_next_stage()
 
     before = fit(CELLS, 4, 4).held_out.score
     monkeypatch.setattr(Rounds, "step", merging)

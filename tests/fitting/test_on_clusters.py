@@ -11,9 +11,9 @@ import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
+from dask_dclbm.fitting.problems import dense
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -86,7 +86,7 @@ def test_a_cluster_that_grows_during_a_pass_gives_the_answer_of_threads(matrix, 
 
 
 def test_hundreds_of_clusters_are_the_same_on_workers_as_on_threads(niches, client, monkeypatch):
-    monkeypatch.setattr(em, "_COMPACT_TABLE", 0)
+    monkeypatch.setattr(dense, "_COMPACT_TABLE", 0)
     weighted = niches.multiply(np.random.default_rng(0).uniform(0.9, 1.1, niches.shape[1])).tocsr()
     matrix, settings = from_scipy(weighted, chunk_nnz=20_000), FitSettings(max_clusters="auto")
     bounds, rows, columns = answer(matrix, settings, client)

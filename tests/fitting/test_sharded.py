@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,17 @@ from sklearn.metrics import adjusted_rand_score
 
 import dask_dclbm
 from dask_dclbm import DCLBM, InputError
-from dask_dclbm.chunks import from_scipy
+from dask_dclbm.chunks import Chunk, LoadedChunk, from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.fitting.plans.planning import plan_fit
-from dask_dclbm.fitting.plans.sharded import ShardedPlan
+from dask_dclbm.fitting.held_out import ValidationRows
 from dask_dclbm.fitting.problems.shards import Sharding, by_column
+from dask_dclbm.fitting.search.scoring import ScoreValidationRows
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model import posteriors
-from dask_dclbm.model.posteriors import PackedPosterior
+from dask_dclbm.model.posteriors import DensePosterior, PackedPosterior
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import verify_result
-from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect, exchange
+from dask_dclbm.runtime import SerialRuntime, exchange
 from dask_dclbm.simulation import PlantedLog
 
 LOG = PlantedLog(2_000, 900, 4, 5, 80_000).draw()
@@ -34,11 +33,6 @@ SIZES = {"n_row_clusters": 4, "n_column_clusters": 5}
 def events_of(cells):
     cells = cells.tocoo()
     return pd.DataFrame({"user": cells.row, "item": cells.col, "count": cells.data})
-
-
-def of_size(n_rows, n_columns, n_chunks):
-    source = type("Source", (), {"n_rows": n_rows // n_chunks, "nnz": 4_000_000})()
-    return replace(from_scipy(LOG.matrix), sources=(source,) * n_chunks, n_columns=n_columns)
 
 
 @pytest.mark.parametrize("most_groups", [384, 2])
@@ -62,18 +56,18 @@ def test_the_shards_hold_the_transpose(tmp_path, monkeypatch, most_groups):
         SIZES | {"weight_transform": "log1p", "min_column_degree": 20},
     ],
 )
-def test_a_sharded_fit_agrees_with_the_whole_one(shard, options):
-    whole = DCLBM(**options).fit(LOG.matrix)
+def test_a_sharded_fit_agrees_with_the_dense_one(shard, options):
+    dense = DCLBM(**options).fit(LOG.matrix)
     shard()
     sharded = DCLBM(**options).fit(LOG.matrix)
     assert isinstance(sharded._model.columns, PackedPosterior)
-    assert sharded.mu_.shape == whole.mu_.shape
-    assert sharded.gain_ == pytest.approx(whole.gain_, rel=2e-3)
+    assert sharded.mu_.shape == dense.mu_.shape
+    assert sharded.gain_ == pytest.approx(dense.gain_, rel=2e-3)
     assert np.all(np.diff(sharded.lower_bounds_) >= 0)
-    assert adjusted_rand_score(sharded.row_labels_, whole.row_labels_) > 0.98
-    assert adjusted_rand_score(sharded.column_labels_, whole.column_labels_) > 0.98
-    assert np.array_equal(sharded.column_labels_ < 0, whole.column_labels_ < 0)
-    assert sharded.score(LOG.matrix) == pytest.approx(whole.score(LOG.matrix), rel=1e-3)
+    assert adjusted_rand_score(sharded.row_labels_, dense.row_labels_) > 0.98
+    assert adjusted_rand_score(sharded.column_labels_, dense.column_labels_) > 0.98
+    assert np.array_equal(sharded.column_labels_ < 0, dense.column_labels_ < 0)
+    assert sharded.score(LOG.matrix) == pytest.approx(dense.score(LOG.matrix), rel=1e-3)
     np.testing.assert_allclose(sharded.column_posterior_.sum(1), 1, atol=1e-4)
 
 
@@ -109,14 +103,14 @@ def test_given_labels_are_a_start(shard):
 
 def test_a_sharded_result_does_all_that_another_does(shard, tmp_path):
     events = events_of(LOG.matrix)
-    first = dask_dclbm.fit(events[events["item"] < 850], tmp_path / "whole", **SIZES)
+    first = dask_dclbm.fit(events[events["item"] < 850], tmp_path / "dense", **SIZES)
     shard()
     result = dask_dclbm.fit(
         events, tmp_path / "sharded", warm_start=first, memberships=True, **SIZES
     )
     verify_result(result.path)
-    assert isinstance(first.model.column_posterior, np.ndarray)
-    assert not isinstance(result.model.column_posterior, np.ndarray)
+    assert isinstance(first.model.columns, DensePosterior)
+    assert not isinstance(result.model.columns, DensePosterior)
     assert sorted(each.name for each in tmp_path.glob("sharded/.*")) == []
     changes = result.summary["changes"]
     assert changes["columns"]["new"] == events.query("item >= 850")["item"].nunique()
@@ -139,12 +133,54 @@ def test_a_warm_start_from_a_fit_with_no_structure_searches_again(shard, sizes):
     assert adjusted_rand_score(estimator.fit(LOG.matrix).row_labels_, LOG.row_labels) > 0.9
 
 
-def test_a_whole_fit_starts_from_a_sharded_one(shard, monkeypatch):
+@pytest.mark.parametrize("search", ["quick", "thorough"])
+@pytest.mark.parametrize("sizes", [SIZES, {}])
+def test_a_warm_start_finds_new_clusters_and_does_not_start_cold(shard, sizes, search):
+    shard()
+    matrix, runtime = from_scipy(LOG.matrix), SerialRuntime()
+    start = fit_matrix(matrix, FitSettings(2, 2), runtime).model
+    warm = fit_matrix(matrix, FitSettings(**sizes, search=search), runtime, start=start)
+    assert warm.model.shape == (4, 5)
+    assert adjusted_rand_score(warm.model.column_labels, LOG.column_labels) > 0.9
+    assert "earlier clusters" in warm.held_out.reason
+
+
+def test_the_held_out_score_is_that_of_the_log_and_not_of_its_busiest_columns(shard):
+    random = np.random.default_rng(0)
+    rows, columns = np.arange(12_000) % 3, np.arange(1_100) % 3
+    # Only the 100 busy columns, which have a third of the events, follow the clusters.
+    rates = np.where(np.arange(1_100) < 100, 0.01 + 0.27 * (rows[:, None] == columns), 0.02)
+    cells = sp.csr_matrix(random.poisson(rates))
+    dense = DCLBM(3, 4).fit(cells).held_out_score_
+    shard()
+    assert 0.1 < dense < 0.35
+    assert DCLBM(3, 4).fit(cells).held_out_score_ == pytest.approx(dense, abs=0.05)
+
+
+def test_the_model_that_is_scored_owes_nothing_to_the_validation_rows(shard, monkeypatch):
+    def noting(self, state):
+        scored.append(state.best.model.blocks)
+        return score(self, state)
+
+    scored, score = [], ScoreValidationRows.step
+    monkeypatch.setattr(ScoreValidationRows, "step", noting)
+    shard()
+    cells, altered = LOG.matrix.sign(), LOG.matrix.sign().tolil()
+    everything = LoadedChunk(0, 0, Chunk.of(cells), None)
+    rows = np.flatnonzero(ValidationRows.of(cells.nnz, 0).among(everything))
+    altered[rows] = cells[rows[::-1]]
+    DCLBM(**SIZES).fit(cells)
+    DCLBM(**SIZES).fit(altered.tocsr())
+    np.testing.assert_array_equal(*scored)
+    assert scored[0].sum() == pytest.approx(cells.sum() - cells[rows].sum())
+
+
+def test_a_dense_fit_starts_from_a_sharded_one(shard, monkeypatch):
     shard()
     estimator = DCLBM(**SIZES, warm_start=True).fit(LOG.matrix)
     labels = estimator.row_labels_
     monkeypatch.undo()
-    assert isinstance(estimator.fit(LOG.matrix)._model.column_posterior, np.ndarray)
+    assert isinstance(estimator.fit(LOG.matrix)._model.columns, DensePosterior)
     assert np.mean(estimator.row_labels_ == labels) > 0.99
 
 
@@ -171,25 +207,6 @@ def test_no_stage_holds_a_table_of_columns_by_clusters(tmp_path, monkeypatch):
     assert peak < 1_000_000 * 96 * 4 / 2
 
 
-def test_the_plan_shards_what_is_large_or_does_not_fit_and_refuses_the_rest():
-    def plan(n_rows, n_columns, size, **settings):
-        return plan_fit(
-            of_size(n_rows, n_columns, 100), FitSettings(size, size, **settings), runtime
-        )
-
-    with connect(ClusterSettings(threads=1, memory_limit="2GiB")) as runtime:
-        assert not isinstance(plan(10**6, 200_000, 64), ShardedPlan)
-        assert isinstance(plan(10**6, 200_000, 512), ShardedPlan)
-        few, many = (plan(10**6, 5 * 10**6, size) for size in (16, 256))
-        assert max(few.worker, many.worker) <= 2**31
-        assert few.task == many.task
-        assert all(word in many.describe() for word in ("Core", "Shards", "Worker", "Driver"))
-        with pytest.raises(InputError, match=r"limit of [\d.]+ GiB.*200,000,000 columns"):
-            plan(10**6, 2 * 10**8, 64)
-        with pytest.raises(InputError, match="--search quick"):
-            plan(10**6, 5 * 10**6, 64, search="none")
-
-
 DRIVER = """
 import os, signal, sys
 import dask_dclbm
@@ -205,7 +222,7 @@ sharded = []
 def listen(event):
     stage = getattr(event, "stage", None)
     sharded.extend([stage] * (stage == "shard"))
-    if sharded and stage == "iterate" and event.done == 2:
+    if sharded and stage == "iterate" and event.done == 1:
         os.kill(os.getpid(), signal.SIGKILL)
 
 dask_dclbm.fit("log.parquet", "out", n_row_clusters=4, n_column_clusters=5, progress=listen)
@@ -228,11 +245,11 @@ def test_a_killed_driver_resumes_to_the_same_labels(shard, tmp_path, monkeypatch
     assert resumed.columns().equals(calm.columns())
 
 
-def test_whole_tables_serve_where_the_workers_share_no_folder(shard):
+def test_dense_tables_serve_where_the_workers_share_no_folder(shard):
     class Apart(SerialRuntime):
         def require_visible(self, url):
             raise InputError("The workers cannot see it.")
 
     shard()
     fit = fit_matrix(from_scipy(LOG.matrix), FitSettings(4, 5), Apart())
-    assert isinstance(fit.model.column_posterior, np.ndarray)
+    assert isinstance(fit.model.columns, DensePosterior)

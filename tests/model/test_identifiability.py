@@ -3,7 +3,7 @@ import pytest
 
 from dask_dclbm.model.identifiability import identifiability_warnings
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.tied_model import TiedModel
+from dask_dclbm.model.posteriors import DensePosterior
 from dask_dclbm.simulation import paper_mu
 
 SCALED_ROW = [[9, 1, 3], [1, 9, 2], [18.2, 2, 6]]
@@ -12,8 +12,9 @@ SCALED_ROW = [[9, 1, 3], [1, 9, 2], [18.2, 2, 6]]
 def warnings_for(blocks, corrected=True, tied=False):
     blocks = 100 * np.array(blocks, float)
     rows, columns = (50.0 * (blocks.sum(axis) > 0) for axis in (1, 0))
-    fields = blocks, rows, columns, np.eye(len(columns)), blocks.sum(0), corrected
-    return identifiability_warnings(TiedModel(*fields, linked=rows > 0) if tied else Model(*fields))
+    posterior = DensePosterior.filling(np.eye(len(columns)), columns > 0, columns)
+    model = Model(blocks, rows, columns, posterior, blocks.sum(0), corrected, tied=tied)
+    return identifiability_warnings(model)
 
 
 @pytest.mark.parametrize("blocks", [paper_mu(), [[1]], [[5, 1], [0, 0], [1, 5]], np.eye(40) + 0.1])

@@ -19,7 +19,6 @@ from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.budget import format_size
 from dask_dclbm.runtime.machine import CPU_COUNT
 
-BASELINES = ("spectral", "profile-poisson", "profile-bernoulli")
 # Profile likelihood holds the chunks, the joined matrix, and its copies by row and by column.
 _PROFILE_CELL = 80
 
@@ -77,8 +76,6 @@ def _with_one_size(settings: FitSettings) -> FitSettings:
 def _plan_baseline(
     method: str, matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime
 ) -> Plan:
-    if method not in BASELINES:
-        raise InputError(f"The method is {method!r}. Use dclbm or one of {', '.join(BASELINES)}.")
     rows, columns = settings.sizes
     if rows == "auto" or columns == "auto":
         raise InputError("The baselines cannot choose the number of clusters. Give -k and -l.")

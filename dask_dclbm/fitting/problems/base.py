@@ -52,10 +52,7 @@ class Problem:
     def start_from(self, model: Model) -> Model:
         """Return a model of these columns as an untied start for EM, with the right posterior."""
         model = model.with_packed_columns() if self.is_sharded else model.with_dense_columns()
-        if model.tied:  # A node that only sends has a cluster, which its empty column must lose.
-            received = np.where(model.column_degrees > 0, np.arange(len(model.columns)), -1)
-            model = replace(model.with_columns(received), tied=False)
-        return model.without_empty_blocks()
+        return model.untied().without_empty_blocks()
 
     def is_approximate(self, model: Model) -> bool:
         """Tell whether an iteration from this model drops members' unlikely clusters."""

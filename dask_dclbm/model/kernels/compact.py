@@ -72,7 +72,7 @@ def _list_likely(
         largest = v.maximum(largest, v.load(scores, tile, TILE_LANES))
     best, limit = v.largest(largest), first + MOST_CLUSTERS
     while True:
-        stop = np.int64(first)
+        stop = int(first)
         for tile in range(0, len(scores), TILE):
             lanes = v.lanes_reaching(v.load(scores, tile, TILE_LANES), best + least_log_odds)
             while lanes:
@@ -80,5 +80,5 @@ def _list_likely(
                     clusters[stop] = tile + np.int64(v.first_lane(lanes))
                 stop, lanes = stop + 1, lanes & (lanes - uint64(1))
         if stop <= limit or least_log_odds > -0.01:  # Of more equals than fit, the first are kept.
-            return best, min(stop, limit)
+            return best, int(min(stop, limit))
         least_log_odds *= float32(0.8)

@@ -22,7 +22,6 @@ Trees = tuple[Tree, Tree]
 def numbered_trees(
     model: Model,
     numbering: Numbering,
-    tied: bool = False,
     ancestries: Sequence[Ancestry | None] = (None, None),
 ) -> Trees:
     """Build the trees of a model whose clusters have these numbers."""

@@ -20,6 +20,7 @@ _DIMENSIONS = {
     "column_posterior_packed": ("column", "packed_field"),
     "column_posterior_background": ("column_cluster",),
     "column_degrees": ("column",),
+    "linked": ("column",),
     "column_id_offsets": ("column_boundary",),
     "column_id_utf8": ("column_id_byte",),
 }

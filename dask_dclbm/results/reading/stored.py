@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.serialising import LINKED, from_arrays, to_arrays
 from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.results.format import file_names, memberships
@@ -213,13 +214,18 @@ class StoredResult:
 
     @cached_property
     def _saved(self) -> SavedModel:
-        return self.contents.model(file_names.MODEL)
+        saved = self.contents.model(file_names.MODEL)
+        if self.summary.get("tie_labels") and not saved.model.tied:
+            # Releases 0.1 and 0.2 recorded tied labels only in the summary.
+            arrays = to_arrays(saved.model) | {LINKED: self.contents.label_field("columns") >= 0}
+            saved = replace(saved, model=from_arrays(arrays))
+        return saved
 
     @cached_property
     def _trees(self) -> Trees:
         if file_names.TREE in self._digests:
             return decode_trees(self.contents.read(file_names.TREE))
-        return numbered_trees(self.model, self.numbering, self.summary.get("tie_labels", False))
+        return numbered_trees(self.model, self.numbering)
 
     def _labels(
         self, side: Side, lazy: bool, n_clusters: int | None

@@ -64,8 +64,7 @@ def write_result(
     folder = files.absolute(path)
     check_writable(folder, overwrite, csv)
     names = [None if given is None else open_names(given) for given in (row_names, column_names)]
-    tied = (extra or {}).get("tie_labels", False)
-    trees = trees or numbered_trees(fit.model, Numbering.default(*fit.model.shape), tied)
+    trees = trees or numbered_trees(fit.model, Numbering.default(*fit.model.shape))
     numbering = numbering_of(trees)
     saved = SavedModel(fit.model, fit.matrix.column_ids(), fit.data.weighting, numbering)
     with drafting(folder) as location:

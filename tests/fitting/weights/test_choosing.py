@@ -160,7 +160,7 @@ def test_a_warm_start_is_checked_though_its_first_chunks_have_no_events_left(mon
     cells.data[: cells.nnz // 2] = 0
     matrix = from_scipy(cells, chunk_nnz=5_000)
     prepared = choosing.prepare_weighted(matrix, FitSettings(), SerialRuntime(), Weighting())
-    assert "too much evidence" in prepared.warnings[0]
+    assert "too much evidence" in prepared.warnings[0].text
 
 
 def test_a_toy_matrix_keeps_its_weights_and_so_its_blocks():

@@ -10,13 +10,15 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import sum_by_group
+from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.model.trees import building as tree_building
 from dask_dclbm.model.trees.building import Ancestry, build_trees
 
 
-def model_of(blocks, corrected=True):
+def model_of(blocks, corrected=True, tied=False):
     sizes = [1.0 + np.arange(count) % 3 for count in blocks.shape]
-    return Model(blocks, *sizes, np.eye(blocks.shape[1], dtype="f4"), blocks.sum(0), corrected)
+    columns = PackedPosterior.of_labels(np.arange(blocks.shape[1]), sizes[1] / sizes[1].sum())
+    return Model(blocks, *sizes, columns, blocks.sum(0), corrected, tied=tied)
 
 
 @st.composite
@@ -94,7 +96,7 @@ def test_a_coarse_cut_explains_more_than_merging_alone_does(seed, monkeypatch):
 
 
 def test_tied_sides_have_one_tree():
-    rows, columns = build_trees(model_of(tastes(0)), tied=True)
+    rows, columns = build_trees(model_of(tastes(0), tied=True))
     assert np.array_equal(rows.merges, columns.merges)
 
 

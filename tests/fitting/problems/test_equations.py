@@ -6,19 +6,21 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dask_dclbm.model.steps.compact import CompactRowStep
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax, xlogy
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import Chunk, from_scipy
-from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.fitting.problems.base import given_labels
+from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.model.moves.merging import Merger, overlap
 from dask_dclbm.model.partition import COLUMNS, ROWS
-from dask_dclbm.model.steps import scorers, spreading
-from dask_dclbm.model.steps.assignment import assign_rows
-from dask_dclbm.model.steps.dense import column_step, share_scales
+from dask_dclbm.model.steps import column_sums
+from dask_dclbm.model.steps import dense as dense_step
+from dask_dclbm.model.steps.assignment import RowAssigner
+from dask_dclbm.model.steps.compact import CompactStep
+from dask_dclbm.model.steps.half_step import HalfStep
 from dask_dclbm.runtime import SerialRuntime
 
 
@@ -53,7 +55,7 @@ class Dense:
 
 def started(A, z, w, shape, corrected=True, chunk_nnz=10**6):
     matrix = from_scipy(sp.csr_matrix(A), chunk_nnz=chunk_nnz)
-    problem = Problem(matrix, A.sum(0, float), corrected, SerialRuntime())
+    problem = DenseProblem(matrix, A.sum(0, float), corrected, SerialRuntime())
     return problem, problem.from_labels(partial(given_labels, z), w, shape)
 
 
@@ -82,7 +84,7 @@ def test_each_step_follows_the_papers_equations(shape, corrected):
         np.testing.assert_allclose(model.rho, dense.rho, atol=2e-5)
         assert model.gain + model.null_bound == pytest.approx(dense.bound(), rel=1e-6)
         dense.row_step()
-        rows = assign_rows(Chunk.of(sp.csr_matrix(A)), model)
+        rows = RowAssigner.of(model)(Chunk.of(sp.csr_matrix(A)))
         np.testing.assert_allclose(rows.posterior, dense.q, atol=3e-4)
         dense.column_step()
         model = problem.iterate(model)
@@ -117,12 +119,12 @@ def test_the_short_cuts_for_large_tables_take_the_same_step(monkeypatch, shape, 
     A[z[:, None] % shape[1] == w] *= 20
     problem, model = started(A.astype(dtype), z, w, shape, chunk_nnz=1500)
     chunk = Chunk.of(sp.csr_matrix(A.astype(dtype)))
-    plain, rows = problem.row_step(model), assign_rows(chunk, model)
-    monkeypatch.setattr(scorers, "CACHED_TABLE", 0)
-    monkeypatch.setattr(spreading, "_LINE_COST", np.inf)
-    assert len(scorers.row_scorer(model).table) == 1 + shape[1] + 7
+    plain, rows = problem.row_step(model), RowAssigner.of(model)(chunk)
+    monkeypatch.setattr(dense_step, "CACHED_TABLE", 0)
+    monkeypatch.setattr(column_sums, "_LINE_COST", np.inf)
+    assert len(RowAssigner.of(model).step.table) == 1 + shape[1] + 7
     np.testing.assert_allclose(problem.row_step(model).shares, plain.shares, atol=2**30 * 1e-5)
-    np.testing.assert_allclose(assign_rows(chunk, model).posterior, rows.posterior, atol=1e-4)
+    np.testing.assert_allclose(RowAssigner.of(model)(chunk).posterior, rows.posterior, atol=1e-4)
 
 
 @st.composite
@@ -180,7 +182,7 @@ def test_predict_on_the_training_rows_gives_their_labels(case):
 def test_the_cheapest_merge_costs_what_the_bound_loses(side, corrected):
     A, z, w = example(4, 5)
     problem, model = started(A, z, w, (4, 5), corrected)
-    q = assign_rows(Chunk.of(sp.csr_matrix(A)), model).posterior
+    q = RowAssigner.of(model)(Chunk.of(sp.csr_matrix(A))).posterior
     model = problem.iterate(model)
     merger = Merger.of(model, overlap(q))
     cost = merger.cheapest(side)
@@ -207,21 +209,21 @@ def test_many_merges_at_once_are_those_made_one_at_a_time(side):
 
 @pytest.mark.parametrize("corrected", [True, False])
 @pytest.mark.parametrize("shape", [(5, 7), (70, 40), (130, 9)])
-def test_a_compact_step_gives_the_true_bound_of_nearly_the_exact_posterior(shape, corrected):
+def test_a_compact_step_gives_the_true_bound_of_nearly_the_exact_posterior(
+    shape, corrected, monkeypatch
+):
     A, z, w = example(*shape)
     A[z[:, None] % shape[1] == w] *= 3
     problem, model = started(A, z, w, shape, corrected)
-    model, degrees = problem.iterate(model), A.sum(0)
-    step, chunk = CompactRowStep.of(model), Chunk.of(sp.csr_matrix(A))
-    rows = [
-        step.added_to(None, chunk.rows(at, at + 1), share_scales(degrees)) for at in range(len(A))
-    ]
-    after = column_step(model, step.added_to(None, chunk, share_scales(degrees)), degrees)
+    model = problem.iterate(model)
+    exact = problem.iterate(model).gain
+    monkeypatch.setattr(DenseProblem, "is_approximate", lambda *_: True)
+    after, step = problem.iterate(model), CompactStep.of(HalfStep.of(model, ROWS), model.columns)
     dense = Dense(A, z, w, *shape, corrected)
-    dense.q, dense.r = np.array([row.sizes for row in rows]), after.column_posterior
+    dense.q = step.update(Chunk.of(sp.csr_matrix(A)))[0].toarray().astype(np.float64)
+    dense.r = after.column_posterior
     assert (dense.q > 0).sum(1).max() <= 32
     np.testing.assert_allclose(dense.q.sum(1), 1, atol=1e-5)
     dense.m_step()
     assert after.gain + after.null_bound == pytest.approx(dense.bound(), rel=1e-6)
-    exact = problem.iterate(model).gain
     assert exact - 0.05 * len(A) < after.gain < exact + 0.01 * len(A)

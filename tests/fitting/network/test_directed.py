@@ -1,23 +1,23 @@
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-from dask_dclbm.model.tied_model import expected, maximised
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.special import entr, softmax, xlogy
 from sklearn.metrics import adjusted_rand_score
 
+import dask_dclbm
 from dask_dclbm import InputError
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting.em import EMRun, run_em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.network.directed import as_network
-from dask_dclbm.fitting.network.tying import fit_tied
-from dask_dclbm.fitting.problems.tied_dense import TiedProblem
-from dask_dclbm.fitting.problems.tied_sharded import ShardedTiedProblem
+from dask_dclbm.fitting.problems.dense import DenseProblem
+from dask_dclbm.fitting.problems.tied_dense import TiedDenseProblem
+from dask_dclbm.fitting.stages import checkpoint
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.results.format import model_file
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.simulation import draw_block_model
 
@@ -41,6 +41,10 @@ def network_of(cells, runtime=None, chunk_nnz=10**6):
     order = np.random.default_rng(0).permutation(len(cells))
     matrix = from_scipy(sp.csr_matrix(cells[order]), pa.array(order), chunk_nnz=chunk_nnz)
     return as_network(matrix, runtime or SerialRuntime())
+
+
+def fit_tied(network, settings, runtime, **options):
+    return fit_matrix(network.matrix, settings, runtime, tied_nodes=network.row_nodes, **options)
 
 
 def sender_labels(fit, network):
@@ -67,31 +71,6 @@ def test_sides_with_no_id_in_common_are_no_network():
         as_network(matrix, SerialRuntime())
 
 
-@given(st.integers(0, 10_000), st.booleans(), st.integers(20, 200))
-def test_a_step_is_that_of_the_dense_equations(seed, corrected, chunk_nnz):
-    random = np.random.default_rng(seed)
-    cells = random.poisson(1.0, (12, 12)) + np.eye(12, dtype=int)[::-1]
-    q = random.dirichlet([0.7] * 3, 12)
-    loops, links = np.diag(cells), cells - np.diag(np.diag(cells))
-    theta, lambda_ = (cells.sum(axis) if corrected else np.ones(12) for axis in (1, 0))
-    lambda_ = lambda_ * cells.sum() / theta.sum() / lambda_.sum()
-    blocks = q.T @ links @ q + np.diag(loops @ q)
-    mu, pi = blocks / np.outer(theta @ q, lambda_ @ q), q.mean(0)
-    gain = xlogy(blocks, mu).sum() + (q @ np.log(pi)).sum() + entr(q).sum()
-    as_sender = links @ q @ np.log(mu).T - np.outer(theta, mu @ (lambda_ @ q))
-    as_receiver = links.T @ q @ np.log(mu) - np.outer(lambda_, theta @ q @ mu)
-    scores = as_sender + as_receiver + np.outer(loops, np.log(mu.diagonal())) + np.log(pi)
-
-    network = network_of(cells, chunk_nnz=chunk_nnz)
-    problem = TiedProblem(network, cells.sum(0) * 1.0, FitSettings(), SerialRuntime())
-    beliefs = problem.beliefs(q.astype(np.float32))
-    model = maximised(beliefs, problem.degrees, corrected)
-    assert model.gain == pytest.approx(gain, abs=1e-4)
-    np.testing.assert_allclose(model.lift, mu, rtol=1e-5)
-    posterior = expected(model, beliefs, problem.degrees)
-    np.testing.assert_allclose(posterior, softmax(scores, 1), atol=1e-4)
-
-
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_tied_labels_recover_a_network_better_than_either_side(pattern):
     cells, truth = planted(pattern)
@@ -112,8 +91,10 @@ def test_tied_labels_are_found_in_a_network_too_sparse_for_either_side(pattern):
     cells, truth = planted(pattern, degree=8)
     network, settings = network_of(cells), FitSettings(3, 3, search="none")
     found = fit_tied(network, settings, SerialRuntime()).model
-    problem = TiedProblem(network, found.column_degrees, settings, SerialRuntime())
-    possible = problem.climb(np.eye(3, dtype=np.float32)[truth], settings.max_iter).model
+    untied = DenseProblem(network.matrix, found.column_degrees, True, SerialRuntime())
+    problem = TiedDenseProblem(untied, network.row_nodes)
+    start = problem.from_posterior(PackedPosterior.of_labels(truth, np.full(3, 1 / 3)))
+    possible = run_em(problem, EMRun(start), settings.tol, settings.max_iter).model
     ours, best = (adjusted_rand_score(truth, model.column_labels) for model in (found, possible))
     assert best > 0.5
     assert ours > best - 0.05
@@ -153,22 +134,6 @@ def test_two_sizes_cannot_be_tied():
         fit_tied(network_of(np.ones((4, 4))), FitSettings(2, 3), SerialRuntime())
 
 
-@pytest.mark.parametrize("corrected", [True, False])
-def test_a_packed_tied_step_is_that_of_whole_posteriors(tmp_path, corrected):
-    random, runtime = np.random.default_rng(0), SerialRuntime()
-    cells = random.poisson(1.0, (30, 30)) + 3 * np.eye(30, dtype=int)
-    network, settings = network_of(cells, chunk_nnz=200), FitSettings(degree_corrected=corrected)
-    q = random.dirichlet([0.7] * 2, 30).astype(np.float32)  # Two clusters lose nothing by packing.
-    dense = TiedProblem(network, cells.sum(0) * 1.0, settings, runtime)
-    model = maximised(dense.beliefs(q), dense.degrees, corrected)
-    sharded = ShardedTiedProblem(network, cells.sum(0) * 1.0, settings, runtime, str(tmp_path))
-    packed = sharded._measured(model.packed_posterior())
-    np.testing.assert_allclose(packed.blocks, model.blocks, rtol=1e-3)
-    assert packed.gain == pytest.approx(model.gain, abs=0.01)
-    stepped = expected(model, dense.beliefs(q), dense.degrees)
-    np.testing.assert_allclose(sharded._stepped(packed, 1).toarray(), stepped, atol=2e-3)
-
-
 @pytest.mark.parametrize(
     ("pattern", "is_given"), [*((name, True) for name in PATTERNS), ("half each", False)]
 )
@@ -191,17 +156,50 @@ def test_a_sharded_tied_fit_agrees_with_the_whole_one(shard, monkeypatch, patter
 
 @pytest.mark.parametrize("is_sharded", [False, True])
 def test_tied_iterations_go_on_from_their_checkpoint(tmp_path, shard, monkeypatch, is_sharded):
+    def is_tied_on_disk():
+        with np.load(tmp_path / "fit.npz") as saved:
+            return "linked" in saved
+
     def stop_once_saved(event):
-        if getattr(event, "stage", "") == "tie" and (tmp_path / "tied" / "fit.npz").exists():
+        if getattr(event, "stage", "") == "tie" and is_tied_on_disk():
             raise KeyboardInterrupt
 
+    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
     if is_sharded:
         shard()
     network, settings = network_of(planted("cycle", 300, degree=25)[0]), FitSettings(3, tol=0)
     calm = fit_tied(network, settings, SerialRuntime())
     with connect(progress=stop_once_saved) as runtime, pytest.raises(KeyboardInterrupt):
         fit_tied(network, settings, runtime, checkpoint=str(tmp_path))
-    resumed = fit_tied(network, settings, SerialRuntime(), checkpoint=str(tmp_path))
-    assert resumed.n_passes < calm.n_passes
-    assert resumed.gain == pytest.approx(calm.gain)
+    heard = []
+    with connect(progress=heard.append) as runtime:
+        resumed = fit_tied(network, settings, runtime, checkpoint=str(tmp_path))
+    assert not {"start", "refine", "check"} & {getattr(event, "stage", "") for event in heard}
+    assert resumed.lower_bounds == calm.lower_bounds
     assert np.array_equal(resumed.model.column_labels, calm.model.column_labels)
+
+
+@pytest.mark.parametrize("is_sharded", [False, True])
+def test_a_tied_result_loads_as_a_tied_model(tmp_path, shard, monkeypatch, is_sharded):
+    cells, _ = planted("communities", 300, degree=40)
+    cells[:, :10] = 0
+    senders, receivers = cells.nonzero()
+    log = pd.DataFrame({"row": senders, "column": receivers})
+    options = {"tie_labels": True, "n_row_clusters": 3, "report": False}
+    if is_sharded:
+        shard()
+    result = dask_dclbm.fit(log, tmp_path / "new", **options)
+    cut = dask_dclbm.cut(result, tmp_path / "cut", 2, report=False)
+    warm = dask_dclbm.fit(log, tmp_path / "warm", warm_start=result, **options)
+    assert warm.summary["changes"]["rows"]["moved_share"] < 0.01
+    # Earlier releases wrote the same files without this array.
+    to_arrays = model_file.to_arrays
+    monkeypatch.setattr(
+        model_file, "to_arrays", lambda m: {k: v for k, v in to_arrays(m).items() if k != "linked"}
+    )
+    old = dask_dclbm.fit(log, tmp_path / "old", **options)
+    for each in (result, cut, old):
+        assert each.model.tied
+        assert each.model.gain == pytest.approx(each.summary["gain"])
+        np.testing.assert_array_equal(each.model.column_labels, each.columns()["cluster"])

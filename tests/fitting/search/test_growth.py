@@ -6,10 +6,10 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting import em
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.plans import dense as memory
 from dask_dclbm.fitting.plans.planning import plan_fit
+from dask_dclbm.fitting.problems import dense
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget
@@ -24,7 +24,7 @@ def test_niches_beyond_the_default_cap_are_found_and_predict_better(
 ):
     if large:
         request.getfixturevalue("small_samples")
-        monkeypatch.setattr(em, "_COMPACT_TABLE", 0)
+        monkeypatch.setattr(dense, "_COMPACT_TABLE", 0)
     capped, fine = DCLBM().fit(niches), DCLBM(max_clusters="auto").fit(niches)
     assert max(capped.mu_.shape) == 32
     assert all(90 <= size <= (140 if large else 100) for size in fine.mu_.shape)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
-from dask_dclbm.model.steps.assignment import assign_rows
+from dask_dclbm.model.steps.assignment import RowAssigner
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 
@@ -53,7 +53,7 @@ def test_a_start_that_is_at_rest_takes_one_iteration_and_one_that_is_not_goes_on
 
 def test_a_new_group_of_a_few_rows_is_noticed(yesterday):
     warm = fit(more_rows(np.array([0.3, 0.3, 0.01]), 40), start=yesterday)
-    labels = assign_rows(warm.matrix.sources[0].load(), warm.model).labels
+    labels = RowAssigner.of(warm.model)(warm.matrix.sources[0].load()).labels
     assert warm.model.shape == (4, 3)
     assert np.mean(labels[-40:] == 3) > 0.9
 
@@ -86,5 +86,5 @@ def test_a_fit_on_its_cap_looks_for_a_new_group_only_when_it_explains_the_events
     assert 0 < usual.unchecked < 0.1
     assert usual.n_passes == 2
     assert novel.unchecked == 0
-    labels = assign_rows(novel.matrix.sources[0].load(), novel.model).labels
+    labels = RowAssigner.of(novel.model)(novel.matrix.sources[0].load()).labels
     assert np.mean(labels[:-300] == np.bincount(labels[-300:]).argmax()) < 0.01

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.readers.content.digests import Digest, Fingerprint
+from dask_dclbm.readers.content.fetching import ChangedError
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.edges import Edges
 from dask_dclbm.readers.events import Events, Fault, Tally, counted
-from dask_dclbm.readers.formats.reader import FileSpan, Reader
-from dask_dclbm.readers.sources.content import Content, InputFile
-from dask_dclbm.readers.sources.digests import Digest, Fingerprint
-from dask_dclbm.readers.sources.fetching import ChangedError
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
 
 _PIECE_EVENTS = 10**6
 _PIECE_FILES = 200

@@ -8,18 +8,18 @@ from typing import Any
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.progress import Note, Progress
+from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.fields.future import future_events
 from dask_dclbm.readers.fields.id_forms import mixed_id_forms
 from dask_dclbm.readers.fields.weights import doubts_about_zeros
+from dask_dclbm.readers.listing.paths import Listing
 from dask_dclbm.readers.notes import Notes, name_files
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import PartReport, PieceReport, gather
-from dask_dclbm.readers.sources.listing import Listing
-from dask_dclbm.readers.sources.log_files import LogFiles
-from dask_dclbm.readers.sources.protocol import Bookmark, Planning, Source
-from dask_dclbm.readers.sources.spool import Spool
+from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source
+from dask_dclbm.readers.sources.logs.source import LogFiles
 from dask_dclbm.readers.sources.tables.source import is_table_bookmark, table_sources
 
 

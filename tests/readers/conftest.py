@@ -77,5 +77,5 @@ def read_text(tmp_path):
 @pytest.fixture
 def tiny_spans(monkeypatch):
     """Cut text every few lines, so that small files meet every kind of boundary."""
-    monkeypatch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", 97)
-    monkeypatch.setattr("dask_dclbm.readers.sources.content.BLOCK_BYTES", 41)
+    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.SPAN_BYTES", 97)
+    monkeypatch.setattr("dask_dclbm.readers.content.input_files.BLOCK_BYTES", 41)

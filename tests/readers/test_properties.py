@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.events import Tally
+from dask_dclbm.readers.formats.base.text import last_line_end, line_end
 from dask_dclbm.readers.formats.delimited.grammar import Grammar
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
-from dask_dclbm.readers.formats.text import last_line_end, line_end
 
 NAMES = ["user", "item", "count"]
 IDS = st.one_of(
@@ -77,9 +77,11 @@ def test_random_events_in_a_random_format_read_back_equal(read, events, data):
     for row, column, weight in events:
         expected[row, column] += weight
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", data.draw(st.integers(20, 400)))
         patch.setattr(
-            "dask_dclbm.readers.sources.content.BLOCK_BYTES", data.draw(st.integers(9, 400))
+            "dask_dclbm.readers.formats.base.text.SPAN_BYTES", data.draw(st.integers(20, 400))
+        )
+        patch.setattr(
+            "dask_dclbm.readers.content.input_files.BLOCK_BYTES", data.draw(st.integers(9, 400))
         )
         Path(folder, "log").write_bytes(pack(content))
         assert read(folder).cells == expected

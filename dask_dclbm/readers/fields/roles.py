@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.fields import names as usual
 from dask_dclbm.readers.fields.conventions import ROLES, Conventions, Precedent
 from dask_dclbm.readers.fields.times import looks_like_time
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.readers.sources.content import InputFile
 
 _SIDES = ("row", "column")
 _LISTED = 20

@@ -6,16 +6,16 @@ from dataclasses import replace
 from functools import cache, partial
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.readers.content.input_files import Content
 from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.formats.base.reader import Reader
+from dask_dclbm.readers.formats.base.text import read_opening
 from dask_dclbm.readers.formats.delimited.adjacency import inspect_adjacency, suits_lists
 from dask_dclbm.readers.formats.delimited.reading import inspect_delimited
 from dask_dclbm.readers.formats.jsonlines import inspect_json_lines
 from dask_dclbm.readers.formats.matrices.binary import inspect_matrix
 from dask_dclbm.readers.formats.matrices.matrix_market import inspect_matrix_market
-from dask_dclbm.readers.formats.reader import Reader
-from dask_dclbm.readers.formats.text import read_opening
 from dask_dclbm.readers.formats.workbook import inspect_workbook
-from dask_dclbm.readers.sources.content import Content
 
 _BINARY = {
     rb"PAR1[\x00-\x08\x15-\x1f]": "parquet",
@@ -54,7 +54,7 @@ def inspect(content: Content, request: Request) -> Reader | None:
             )
         return inspect_adjacency(read_opening(content, request), request)
     if kind == "parquet":
-        from dask_dclbm.readers.formats.parquet import inspect_parquet
+        from dask_dclbm.readers.formats.parquet.reading import inspect_parquet
 
         return inspect_parquet(request)
     if kind == "xlsx":

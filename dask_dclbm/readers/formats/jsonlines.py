@@ -16,15 +16,15 @@ import pyarrow.json
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
+from dask_dclbm.readers.content.input_files import Content
 from dask_dclbm.readers.events import COMMENT, Events, Tally
 from dask_dclbm.readers.fields import names
 from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
-from dask_dclbm.readers.fields.conversion import Batch, LogLayout, plan_log
 from dask_dclbm.readers.fields.ids import ROUNDED, value_as_id
+from dask_dclbm.readers.fields.log_layout import Batch, LogLayout, plan_log
 from dask_dclbm.readers.fields.roles import FieldSample, Request
 from dask_dclbm.readers.fields.times import DIGIT_FORMATS
-from dask_dclbm.readers.formats.heading import SAMPLE_LINES
-from dask_dclbm.readers.formats.text import (
+from dask_dclbm.readers.formats.base.text import (
     JOINT,
     LINE,
     Opening,
@@ -32,7 +32,7 @@ from dask_dclbm.readers.formats.text import (
     count_lines,
     last_object_end,
 )
-from dask_dclbm.readers.sources.content import Content
+from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES
 
 _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|([\[\]{}])')
 _SINGLE_QUOTED_KEY = re.compile(rb"[\s\[]*\{\s*u?'[^'\r\n]*'\s*:")

@@ -14,18 +14,18 @@ import pyarrow as pa
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import Events, Fault, Tally
-from dask_dclbm.readers.fields.conversion import Batch
 from dask_dclbm.readers.fields.durations import AS_SECONDS
 from dask_dclbm.readers.fields.ids import SPACES
+from dask_dclbm.readers.fields.log_layout import Batch
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.fields.rounding import SPREADSHEET_DIGITS, warn_of_rounding
 from dask_dclbm.readers.fields.weights import LIKELY_POINT
-from dask_dclbm.readers.formats.heading import SAMPLE_LINES, Heading, find_heading
-from dask_dclbm.readers.formats.lines import is_plain_header
-from dask_dclbm.readers.formats.reader import FileSpan, Reader
-from dask_dclbm.readers.formats.wide import Layout, plan_table
-from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
+from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES, Heading, find_heading
+from dask_dclbm.readers.formats.tabular.lines import is_plain_header
+from dask_dclbm.readers.formats.tabular.wide import Layout, plan_table
 
 _BATCH_CELLS = 2**17
 _BYTES_PER_EVENT = 15

@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.content.input_files import InputFile
+from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import BATCH_EVENTS, Fault
 from dask_dclbm.readers.fields.durations import read_seconds
 from dask_dclbm.readers.fields.ids import value_as_id
-from dask_dclbm.readers.sources.content import InputFile
-from dask_dclbm.readers.sources.spool import Spool
 
 
 def spool_table(table: Any, spool: Spool, first_rules: bool) -> list[InputFile]:

@@ -200,8 +200,8 @@ def test_bad_lines_can_be_skipped_and_are_counted(read_text, tiny_spans):
 
 @pytest.fixture
 def long_log(monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", 2**17)
-    monkeypatch.setattr("dask_dclbm.readers.sources.content.BLOCK_BYTES", 2**15)
+    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.SPAN_BYTES", 2**17)
+    monkeypatch.setattr("dask_dclbm.readers.content.input_files.BLOCK_BYTES", 2**15)
     return b"user,item,count\n" + b"".join(b"%d,%d,1\n" % (n, n % 7) for n in range(40000))
 
 

@@ -53,7 +53,7 @@ def test_parquet_ids_of_any_type_are_their_text(read_text, ids, texts):
 
 
 def test_parquet_is_cut_by_row_groups_and_errors_count_rows_from_its_start(read_text, monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.SPAN_EVENTS", 4)
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.reading.SPAN_EVENTS", 4)
     content = parquet(a=range(9), b=range(9), count=[1] * 7 + [None, 1])
     outcome = read_text(content, skip_bad_lines=True)
     assert len(outcome.plan.pieces[0].parts) == 3
@@ -77,7 +77,7 @@ def test_members_of_structs_have_dotted_names_and_leave_positions_alone(read_tex
 
 
 def test_batches_of_long_lists_stay_small(read_text, monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.BATCH_EVENTS", 50)
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.reading.BATCH_EVENTS", 50)
     items = pa.array([["a"] * 50] * 4, pa.large_list(pa.large_string()))
     plan, sizes = read_text(parquet(user=range(4), items=items)).plan, []
     plan.pieces[0].read(lambda events: sizes.append(len(events)))

@@ -17,14 +17,14 @@ def test_objects_need_no_line_ends_whatever_their_strings_hold(read, tmp_path_fa
     path = tmp_path_factory.mktemp("joined") / "log"
     path.write_text("".join(json.dumps({"user": a, "item": b}) + end for a, b, end in events))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", 97)
-        patch.setattr("dask_dclbm.readers.sources.content.BLOCK_BYTES", 41)
+        patch.setattr("dask_dclbm.readers.formats.base.text.SPAN_BYTES", 97)
+        patch.setattr("dask_dclbm.readers.content.input_files.BLOCK_BYTES", 41)
         assert read(path).cells == Counter(event[:2] for event in events)
 
 
 def test_a_file_longer_than_any_line_may_be_is_streamed_in_bulk(read_text, monkeypatch):
     monkeypatch.setattr("dask_dclbm.readers.limits.LINE_BYTES", 2**16)
-    monkeypatch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", 2**17)
+    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.SPAN_BYTES", 2**17)
     monkeypatch.delattr(JsonLinesReader, "_by_line")
     outcome = read_text(EVENT * 20_000)
     assert outcome.cells == {("1", "tea"): 20_000}

@@ -5,8 +5,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.formats.parquet_batches import BoundedParquetFile
-from dask_dclbm.readers.formats.parquet_pages import longest_entry, read_pages
+from dask_dclbm.readers.formats.parquet.batches import BoundedParquetFile
+from dask_dclbm.readers.formats.parquet.pages import longest_entry, read_pages
 
 LONG = "x" * 100_000
 ENCODINGS = ["dictionary", "PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"]
@@ -15,7 +15,7 @@ BUDGET = 2**20
 
 @pytest.fixture(autouse=True)
 def small_bounds(monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.formats.parquet_batches.BATCH_BYTES", BUDGET)
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.batches.BATCH_BYTES", BUDGET)
     monkeypatch.setattr("dask_dclbm.readers.limits.PAGE_BYTES", BUDGET)
 
 

@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from dask_dclbm.readers.sources.digests import Digest, Fingerprint
+from dask_dclbm.readers.content.digests import Digest, Fingerprint
 
 # As version 1 of the store's format has them.
 KNOWN = [

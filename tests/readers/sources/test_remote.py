@@ -105,8 +105,8 @@ def test_a_parquet_file_has_one_digest_wherever_it_is(read, read_text, s3_bucket
 def test_a_log_of_several_spans_is_read_whole_and_known_again(
     read, read_text, s3_bucket, monkeypatch
 ):
-    monkeypatch.setattr("dask_dclbm.readers.formats.text.SPAN_BYTES", 2**17)
-    monkeypatch.setattr("dask_dclbm.readers.formats.text.WHOLE_BYTES", 2**18)
+    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.SPAN_BYTES", 2**17)
+    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.WHOLE_BYTES", 2**18)
     files.write_atomically(f"{s3_bucket}/log.csv", noise(700))
     remote, local = read(f"{s3_bucket}/log.csv"), read_text(noise(700))
     assert len(remote.plan.pieces[0].parts) > 2
@@ -154,7 +154,7 @@ def test_a_brief_failure_loses_and_repeats_nothing(read, s3_bucket, s3_traffic, 
 def test_an_object_replaced_in_the_middle_of_a_read_is_not_spliced(
     s3_bucket, s3_traffic, monkeypatch
 ):
-    monkeypatch.setattr("dask_dclbm.readers.sources.content.BLOCK_BYTES", 2**17)
+    monkeypatch.setattr("dask_dclbm.readers.content.input_files.BLOCK_BYTES", 2**17)
     files.write_atomically(f"{s3_bucket}/log.csv", noise(600))
     (piece,) = plan_reading(f"{s3_bucket}/log.csv", ReadOptions()).pieces
     other = noise(600).replace(b"u5", b"v5")
@@ -219,7 +219,7 @@ def test_a_download_may_outlast_the_default_time_limit(read, web, monkeypatch):
 
 
 def test_a_download_starts_again_after_a_failure(read, web, monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.sources.fetching.SILENCE_SECONDS", 0.5)
+    monkeypatch.setattr("dask_dclbm.readers.content.fetching.SILENCE_SECONDS", 0.5)
     web.script = [503, "cut", "silent"]
     assert read(web.url).cells == CELLS
 

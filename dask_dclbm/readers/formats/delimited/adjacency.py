@@ -12,19 +12,19 @@ from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Tally, counted
 from dask_dclbm.readers.fields import names
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
-from dask_dclbm.readers.fields.conversion import Batch, plan_log
 from dask_dclbm.readers.fields.lists import PAIRS_ADVICE, describe_pairs
+from dask_dclbm.readers.fields.log_layout import Batch, plan_log
 from dask_dclbm.readers.fields.roles import FieldSample, Request
 from dask_dclbm.readers.fields.times import looks_like_time
+from dask_dclbm.readers.formats.base.text import Opening, count_lines
 from dask_dclbm.readers.formats.delimited import dialects
+from dask_dclbm.readers.formats.delimited.advice import Misfits, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.grammar import Record
-from dask_dclbm.readers.formats.delimited.misfits import Misfits, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.reading import DelimitedReader
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
 from dask_dclbm.readers.formats.delimited.stray_quotes import StrayQuoteCheck
-from dask_dclbm.readers.formats.heading import SAMPLE_LINES
-from dask_dclbm.readers.formats.lines import Line, columns_of, is_plain_header, is_value
-from dask_dclbm.readers.formats.text import Opening, count_lines
+from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES
+from dask_dclbm.readers.formats.tabular.lines import Line, columns_of, is_plain_header, is_value
 
 _ID_AND_COLON = re.compile(rb"(?s)([^:]+):(\s.*)?")
 _INNER_MARKS = (b",", b";", b"|", b" ")

@@ -8,9 +8,9 @@ from itertools import islice
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.fields.ids import SPACES
+from dask_dclbm.readers.formats.base.text import line_end
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
-from dask_dclbm.readers.formats.lines import is_plain_header
-from dask_dclbm.readers.formats.text import line_end
+from dask_dclbm.readers.formats.tabular.lines import is_plain_header
 from dask_dclbm.readers.options import ReadOptions
 
 # In order of preference: a mark that is rare inside values is more likely to separate them.

@@ -9,6 +9,8 @@ from dask_dclbm.readers.events import Events, Fault, Tally, counted
 from dask_dclbm.readers.fields.ids import read_ids
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.fields.weights import LIKELY_POINT, UNKNOWN
+from dask_dclbm.readers.formats.base.text import Opening, TextReader, count_lines, last_line_end
+from dask_dclbm.readers.formats.delimited.advice import foresee_misfits, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.dialects import (
     choose_grammar,
     describe_grammar,
@@ -16,13 +18,11 @@ from dask_dclbm.readers.formats.delimited.dialects import (
     values_of,
 )
 from dask_dclbm.readers.formats.delimited.grammar import Grammar, Record
-from dask_dclbm.readers.formats.delimited.misfits import foresee_misfits, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
 from dask_dclbm.readers.formats.delimited.stray_quotes import StrayQuoteCheck
-from dask_dclbm.readers.formats.heading import SAMPLE_LINES, find_heading
-from dask_dclbm.readers.formats.lines import is_plain_header, mostly_values
-from dask_dclbm.readers.formats.text import Opening, TextReader, count_lines, last_line_end
-from dask_dclbm.readers.formats.wide import Layout, WideLayout, plan_table
+from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES, find_heading
+from dask_dclbm.readers.formats.tabular.lines import is_plain_header, mostly_values
+from dask_dclbm.readers.formats.tabular.wide import Layout, WideLayout, plan_table
 from dask_dclbm.readers.options import ReadOptions
 
 _TELLING_VALUES = 30

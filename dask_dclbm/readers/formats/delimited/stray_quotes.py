@@ -10,7 +10,7 @@ from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Fault, Tally
 from dask_dclbm.readers.formats.delimited.grammar import Grammar
-from dask_dclbm.readers.formats.lines import is_value
+from dask_dclbm.readers.formats.tabular.lines import is_value
 
 _EXAMINED_RECORDS = 50  # Of each block, the longest.
 _EXAMINED_LINES = 1000  # Of each record.

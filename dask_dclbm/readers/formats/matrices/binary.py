@@ -11,12 +11,12 @@ import numpy as np
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Fault, Tally
-from dask_dclbm.readers.fields.conversion import Sieve
+from dask_dclbm.readers.fields.log_layout import Sieve
 from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
 from dask_dclbm.readers.formats.matrices.matlab import convert_to_npz
-from dask_dclbm.readers.formats.reader import FileSpan, Reader
-from dask_dclbm.readers.sources.content import Content, InputFile
 
 Shape = tuple[int, ...]
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -9,10 +9,13 @@ import numpy as np
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import COMMENT, Events, Tally
-from dask_dclbm.readers.fields.conversion import Batch, Sieve
+from dask_dclbm.readers.fields.log_layout import Batch, Sieve
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.fields.weights import read_weights
+from dask_dclbm.readers.formats.base.reader import FileSpan
+from dask_dclbm.readers.formats.base.text import Opening, TextReader
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
 from dask_dclbm.readers.formats.matrices.binary import (
@@ -21,9 +24,6 @@ from dask_dclbm.readers.formats.matrices.binary import (
     describe_matrix,
     matrix_events,
 )
-from dask_dclbm.readers.formats.reader import FileSpan
-from dask_dclbm.readers.formats.text import Opening, TextReader
-from dask_dclbm.readers.sources.content import Content, InputFile
 
 _GRAMMAR = Grammar(BLANKS, quote=b"", comment=b"%")
 _HEADER = re.compile(

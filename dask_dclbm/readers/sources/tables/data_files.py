@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dask_dclbm.readers import arrays
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import Events, Tally
-from dask_dclbm.readers.fields.conversion import Batch, LogLayout
+from dask_dclbm.readers.fields.log_layout import Batch, LogLayout
 from dask_dclbm.readers.fields.roles import Request
-from dask_dclbm.readers.formats import parquet as plain_parquet
-from dask_dclbm.readers.formats.reader import FileSpan, Reader
-from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
+from dask_dclbm.readers.formats.parquet import reading as plain_parquet
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, StoredName, TableField
 
 _TYPICAL_ROW_BYTES = 8

@@ -17,8 +17,8 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.files.paths import is_s3
 from dask_dclbm.readers import arrays
-from dask_dclbm.readers.sources.content import InputFile
-from dask_dclbm.readers.sources.tables.finding import TablePlace
+from dask_dclbm.readers.content.input_files import InputFile
+from dask_dclbm.readers.listing.table_folders import TablePlace
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, DataFiles, StoredName, TableField
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.readers.sources.content import InputFile
+from dask_dclbm.readers.content.input_files import InputFile
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,16 @@ import xxhash
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
-from dask_dclbm.readers.fields.conversion import LogLayout
+from dask_dclbm.readers.fields.log_layout import LogLayout
 from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.listing.paths import Listing
+from dask_dclbm.readers.listing.table_folders import DELTA, TablePlace, may_belong_to_table
+from dask_dclbm.readers.masked_paths import unmasked
 from dask_dclbm.readers.notes import name_files
 from dask_dclbm.readers.pieces import Part, PartReport
-from dask_dclbm.readers.sources.content import Content, InputFile
-from dask_dclbm.readers.sources.listing import Listing
-from dask_dclbm.readers.sources.masked_paths import unmasked
-from dask_dclbm.readers.sources.protocol import Bookmark, Planning, Source
-from dask_dclbm.readers.sources.tables.finding import DELTA, TablePlace, may_belong_to_table
+from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, Table
 
 _DIGEST_BYTES = 12

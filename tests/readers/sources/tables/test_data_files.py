@@ -173,7 +173,7 @@ def test_delta_deletion_vectors_are_honoured(delta, night, tmp_path, partition):
 
 
 def test_iceberg_position_deletes_are_honoured(iceberg, night, tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.BATCH_EVENTS", 2)
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.reading.BATCH_EVENTS", 2)
     lake = iceberg(tmp_path / "t", f"{FOUR} ed:fig", **{"write.parquet.row-group-limit": "3"})
     data = str(only_file(lake))
     lake.append("flo:tea gil:jam")

@@ -8,7 +8,7 @@ import pytest
 
 from dask_dclbm import fit, ingest, load_result, run_job
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.sources.content import InputFile
+from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.runtime import ClusterSettings, connect
 
 pytestmark = pytest.mark.filterwarnings("ignore:Delete operation did not match")
@@ -175,7 +175,7 @@ def test_a_delete_keeps_events_that_came_from_a_data_frame(lake, night):
 
 
 def test_workers_read_a_large_file_in_shares(create, night, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.SPAN_EVENTS", 100)
+    monkeypatch.setattr("dask_dclbm.readers.formats.parquet.reading.SPAN_EVENTS", 100)
     monkeypatch.setattr("dask_dclbm.readers.pieces._PIECE_EVENTS", 100)
     events = random_events(np.random.default_rng(0), 1000)
     limit = {"write.parquet.row-group-limit": "70"} if create.kind == "Iceberg" else {}

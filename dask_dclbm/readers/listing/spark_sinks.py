@@ -14,7 +14,7 @@ from urllib.parse import unquote
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.sources.content import InputFile
+from dask_dclbm.readers.content.input_files import InputFile
 
 LOG_FOLDER = "_spark_metadata"
 

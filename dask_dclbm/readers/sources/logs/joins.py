@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from dask_dclbm.readers.sources.content import Content
-from dask_dclbm.readers.sources.digests import Digest, Fingerprint
-from dask_dclbm.readers.sources.ledger import Entry, Ledger, Match
+from dask_dclbm.readers.content.digests import Digest, Fingerprint
+from dask_dclbm.readers.content.input_files import Content
+from dask_dclbm.readers.sources.logs.ledger import Entry, Ledger, Match
 
 _LINE_END = re.compile(rb"\0*\r?\0*\n?\0*")
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.edges import EDGE_EVENTS, Edges, Signature
 from dask_dclbm.readers.notes import Notes, name_files
-from dask_dclbm.readers.sources.content import InputFile
-from dask_dclbm.readers.sources.ledger import Entry, Ledger
+from dask_dclbm.readers.sources.logs.ledger import Entry, Ledger
 
 _LEAST_EVIDENCE = 3  # Distinct events in a row. Fewer recur by chance.
 _ADVICE = (

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import Events, Tally
 from dask_dclbm.readers.fields.conventions import Precedent
-from dask_dclbm.readers.sources.content import Content, InputFile
 
 
 @dataclass(frozen=True)

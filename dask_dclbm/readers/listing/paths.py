@@ -15,10 +15,11 @@ from urllib.parse import unquote
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.files.paths import is_s3
+from dask_dclbm.readers.content.fetching import download
+from dask_dclbm.readers.content.input_files import BLOCK_BYTES, InputFile
+from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.sources.content import BLOCK_BYTES, InputFile
-from dask_dclbm.readers.sources.fetching import download
-from dask_dclbm.readers.sources.searching import (
+from dask_dclbm.readers.listing.searching import (
     TIME_KEYS,
     Details,
     FileSearch,
@@ -26,9 +27,8 @@ from dask_dclbm.readers.sources.searching import (
     may_be_log,
     modified_at,
 )
-from dask_dclbm.readers.sources.spark_sinks import LOG_FOLDER, SparkSinks
-from dask_dclbm.readers.sources.spool import Spool
-from dask_dclbm.readers.sources.tables.finding import (
+from dask_dclbm.readers.listing.spark_sinks import LOG_FOLDER, SparkSinks
+from dask_dclbm.readers.listing.table_folders import (
     TablePlace,
     may_belong_to_table,
     table_around,

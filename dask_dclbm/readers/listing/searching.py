@@ -13,7 +13,7 @@ from typing import Any
 
 from dask_dclbm import files
 from dask_dclbm.files.paths import is_s3
-from dask_dclbm.readers.sources.tables.finding import likely_tables
+from dask_dclbm.readers.listing.table_folders import likely_tables
 
 Details = dict[str, Any]
 TIME_KEYS = ("mtime", "LastModified", "last_modified", "updated", "created")

@@ -12,11 +12,11 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers import limits
+from dask_dclbm.readers.content.digests import WHOLE_BYTES
+from dask_dclbm.readers.content.input_files import HEAD_BYTES, Content, InputFile
 from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.fields.roles import Request
-from dask_dclbm.readers.formats.reader import FileSpan, Reader, even_cuts
-from dask_dclbm.readers.sources.content import HEAD_BYTES, Content, InputFile
-from dask_dclbm.readers.sources.digests import WHOLE_BYTES
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader, even_cuts
 
 SPAN_BYTES = 32 * 2**20
 LINE = re.compile(rb"([^\r\n]*+)(?:\r\n?|\n|\Z)")

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.readers.content.input_files import Content, DamagedError, InputFile
 from dask_dclbm.readers.edges import Edges
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.formats.detection import inspect
+from dask_dclbm.readers.listing.paths import Listing, list_rotations
+from dask_dclbm.readers.masked_paths import unmasked
 from dask_dclbm.readers.notes import name_files
 from dask_dclbm.readers.pieces import FilePart, PartReport
-from dask_dclbm.readers.sources.content import Content, DamagedError, InputFile
-from dask_dclbm.readers.sources.joins import find_joined
-from dask_dclbm.readers.sources.ledger import Entry, Ledger, Match
-from dask_dclbm.readers.sources.listing import Listing, list_rotations
-from dask_dclbm.readers.sources.masked_paths import unmasked
-from dask_dclbm.readers.sources.protocol import Bookmark, Planning
-from dask_dclbm.readers.sources.repeats import RepeatFinder, check_rewritten_folders
+from dask_dclbm.readers.source_protocol import Bookmark, Planning
+from dask_dclbm.readers.sources.logs.joins import find_joined
+from dask_dclbm.readers.sources.logs.ledger import Entry, Ledger, Match
+from dask_dclbm.readers.sources.logs.repeats import RepeatFinder, check_rewritten_folders
 
 # A buffered writer can rest in the middle of a line for hours.
 STILL_SECONDS = 24 * 3600

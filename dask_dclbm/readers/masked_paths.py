@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 
 from dask_dclbm.errors import printable
-from dask_dclbm.readers.sources.protocol import Bookmark
+from dask_dclbm.readers.source_protocol import Bookmark
 
 SALT_DIGITS = 8
 MASK = re.compile(rf"forgotten([0-9a-f]{{{SALT_DIGITS}}})[0-9a-f]{{16}}")

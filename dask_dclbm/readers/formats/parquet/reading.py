@@ -13,13 +13,13 @@ import pyarrow.parquet as pq
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Tally
-from dask_dclbm.readers.fields.conversion import Batch, LogLayout, plan_log
 from dask_dclbm.readers.fields.durations import AS_SECONDS, is_duration
+from dask_dclbm.readers.fields.log_layout import Batch, LogLayout, plan_log
 from dask_dclbm.readers.fields.roles import FieldSample, Request
-from dask_dclbm.readers.formats.parquet_batches import BoundedParquetFile, LongValueError
-from dask_dclbm.readers.formats.reader import FileSpan, Reader
-from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
+from dask_dclbm.readers.formats.parquet.batches import BoundedParquetFile, LongValueError
 
 SPAN_EVENTS = 4 * 10**6
 

@@ -16,8 +16,8 @@ import pyarrow as pa
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers import limits
-from dask_dclbm.readers.sources.digests import WHOLE_BYTES, Digest, Fingerprint
-from dask_dclbm.readers.sources.fetching import ChangedError, StoredFile, entity_tag
+from dask_dclbm.readers.content.digests import WHOLE_BYTES, Digest, Fingerprint
+from dask_dclbm.readers.content.fetching import ChangedError, StoredFile, entity_tag
 
 BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**17

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import limits
 from dask_dclbm.readers.events import BATCH_EVENTS
-from dask_dclbm.readers.formats.parquet_pages import longest_entry, read_pages
+from dask_dclbm.readers.formats.parquet.pages import longest_entry, read_pages
 
 BATCH_BYTES = 64 * 2**20
 

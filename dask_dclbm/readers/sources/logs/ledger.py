@@ -7,13 +7,13 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.content.digests import EDGE_BYTES, Digest, Fingerprint
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.edges import Signature
 from dask_dclbm.readers.fields.conventions import Precedent
-from dask_dclbm.readers.formats.reader import Reader
-from dask_dclbm.readers.sources.content import Content, InputFile
-from dask_dclbm.readers.sources.digests import EDGE_BYTES, Digest, Fingerprint
-from dask_dclbm.readers.sources.listing import Listing
-from dask_dclbm.readers.sources.masked_paths import MASK
+from dask_dclbm.readers.formats.base.reader import Reader
+from dask_dclbm.readers.listing.paths import Listing
+from dask_dclbm.readers.masked_paths import MASK
 
 _REBUILD = (
     "Its old events are in the store and cannot be taken out. Put the file back as it was, or "

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import IO
 
 from dask_dclbm import files
-from dask_dclbm.readers.sources.content import InputFile
+from dask_dclbm.readers.content.input_files import InputFile
 
 
 class Spool:

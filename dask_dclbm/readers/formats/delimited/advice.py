@@ -14,8 +14,8 @@ from dask_dclbm.readers.fields.lists import LISTS_ADVICE, PAIRS_ADVICE, describe
 from dask_dclbm.readers.fields.roles import Request
 from dask_dclbm.readers.formats.delimited.dialects import values_of
 from dask_dclbm.readers.formats.delimited.grammar import Grammar, Record
-from dask_dclbm.readers.formats.heading import Heading
-from dask_dclbm.readers.formats.lines import Line, commonest, shape_of
+from dask_dclbm.readers.formats.tabular.heading import Heading
+from dask_dclbm.readers.formats.tabular.lines import Line, commonest, shape_of
 
 _TELLING_LINES = 100
 # Such as `17:`, `[Heat]` and `== Heat ==`.

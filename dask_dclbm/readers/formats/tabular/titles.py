@@ -4,7 +4,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.lists import LISTS_ADVICE
 from dask_dclbm.readers.fields.roles import Request
-from dask_dclbm.readers.formats.lines import (
+from dask_dclbm.readers.formats.tabular.lines import (
     Line,
     columns_of,
     commonest,

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
-from dask_dclbm.readers.fields.conversion import RULE
+from dask_dclbm.readers.fields.log_layout import RULE
 from dask_dclbm.readers.fields.roles import FieldSample, Request
-from dask_dclbm.readers.formats.lines import (
+from dask_dclbm.readers.formats.tabular.lines import (
     Line,
     commonest,
     header_evidence,
@@ -17,8 +17,8 @@ from dask_dclbm.readers.formats.lines import (
     quoted,
     width_of,
 )
-from dask_dclbm.readers.formats.titles import TITLE_LINES, find_top
-from dask_dclbm.readers.formats.wide import may_be_wide
+from dask_dclbm.readers.formats.tabular.titles import TITLE_LINES, find_top
+from dask_dclbm.readers.formats.tabular.wide import may_be_wide
 
 SAMPLE_LINES = 1000
 

@@ -1,0 +1,1 @@
+"""The bytes of input files: fetching, unpacking, fingerprints, and temporary copies."""

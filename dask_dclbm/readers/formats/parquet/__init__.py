@@ -1,0 +1,1 @@
+"""Parquet files, read by row groups in bounded memory."""

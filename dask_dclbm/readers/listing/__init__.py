@@ -1,0 +1,1 @@
+"""Find the files and the Delta or Iceberg tables that paths, globs and URLs name."""

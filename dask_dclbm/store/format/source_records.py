@@ -16,9 +16,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.readers import masked_paths
 from dask_dclbm.readers.fields.names import plain
-from dask_dclbm.readers.sources import masked_paths
-from dask_dclbm.readers.sources.protocol import Bookmark
+from dask_dclbm.readers.source_protocol import Bookmark
 from dask_dclbm.store.format.blocklist import Blocklist, Side
 from dask_dclbm.store.format.manifest import Manifest
 

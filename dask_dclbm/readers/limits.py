@@ -19,6 +19,10 @@ PAGE_BYTES = 32 * 2**20
 LONG_LINE = f"the line is longer than the limit of {LINE_BYTES // 2**20} MiB"
 
 
+class LongValueError(InputError):
+    """A field has values that are too long to be unpacked."""
+
+
 def page_limit(n_values: int) -> int:
     """Return the most bytes that a Parquet page with so many values of text may unpack to.
 

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.events import Tally
-from dask_dclbm.readers.formats.base.text import last_line_end, line_end
+from dask_dclbm.readers.formats.base.line_ends import last_line_end, line_end
 from dask_dclbm.readers.formats.delimited.grammar import Grammar
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
 

@@ -18,6 +18,7 @@ from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers import limits
 from dask_dclbm.readers.content.digests import WHOLE_BYTES, Digest, Fingerprint
 from dask_dclbm.readers.content.fetching import ChangedError, StoredFile, entity_tag
+from dask_dclbm.readers.events import Fault
 
 BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**17
@@ -103,6 +104,17 @@ class InputFile:
                 limits.check_unpacked(self.label, copy.tell())
             copy.seek(0)
             yield copy
+
+    @contextmanager
+    def open_for_library(self) -> Iterator[IO[bytes]]:
+        """Like `open_seekable`, for libraries that raise any kind of error on a damaged file."""
+        with self.open_seekable() as stream:
+            try:
+                yield stream
+            except (InputError, Fault, MemoryError):
+                raise
+            except Exception as error:
+                raise self.damaged(error) from None
 
     def blocks(self, start: int, end: int | None) -> Iterator[bytes]:
         """Yield the content from `start` to `end`, or to its end."""

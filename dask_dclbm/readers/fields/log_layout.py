@@ -1,7 +1,6 @@
 """From batches of fields, whatever format they came in, to checked events."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,88 +8,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
-from dask_dclbm.readers.events import DASHES, EMPTY_ID, REPEATED_HEADER, Events, Fault, Tally
+from dask_dclbm.readers.events import DASHES, REPEATED_HEADER, Events, Fault, Tally
+from dask_dclbm.readers.fields.batches import Batch, Sieve
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
-from dask_dclbm.readers.fields.ids import IdRules, Ids, read_ids
-from dask_dclbm.readers.fields.lists import UNPAIRED, doubts_about_text, explode
-from dask_dclbm.readers.fields.roles import Fields, FieldSample, Request, choose_fields
+from dask_dclbm.readers.fields.ids import IdRules, read_ids
+from dask_dclbm.readers.fields.list_hints import doubts_about_text
+from dask_dclbm.readers.fields.lists import UNPAIRED, explode
+from dask_dclbm.readers.fields.request import FieldSample, Request
+from dask_dclbm.readers.fields.roles import Fields, choose_fields
 from dask_dclbm.readers.fields.time_formats import doubts_about_epoch, guess_time_format
 from dask_dclbm.readers.fields.times import horizon, read_times, time_problem
 from dask_dclbm.readers.fields.weights import (
     LIKELY_POINT,
     guess_decimal,
     read_weights,
-    unusable,
-    weight_problem,
 )
 
 RULE = r"[-=+|: ]*(--|==)[-=+|: ]*"  # What stands under a header, to set it apart.
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some lines of a table: the wanted fields by their index, and where each line is."""
-
-    fields: Mapping[int, pa.Array]
-    position: Callable[[int], int]
-
-    def __len__(self) -> int:
-        return len(next(iter(self.fields.values())))
-
-
-class Sieve:
-    """The lines of a batch that are still kept. Each dropped line is counted once."""
-
-    def __init__(self, size: int, position: Callable[[int], int], tally: Tally) -> None:
-        self.kept = np.ones(size, bool)
-        self._position = position
-        self._tally = tally
-
-    def skip(self, lines: np.ndarray, reason: str) -> None:
-        """Drop `lines`, a mask, as harmless."""
-        if count := int(np.count_nonzero(lines & self.kept)):
-            self._tally.skipped[reason] += count
-            self.kept &= ~lines
-
-    def reject(self, lines: np.ndarray, problem: Callable[[int], str]) -> None:
-        """Drop `lines`, a mask, as bad. `problem` describes one of them by its index."""
-        bad = lines & self.kept
-        if count := int(np.count_nonzero(bad)):
-            first = int(bad.argmax())
-            self._tally.reject(count, problem(first), lambda: self._position(first))
-            self.kept &= ~lines
-
-    def check_ids(self, ids: Ids) -> None:
-        """Drop the lines whose id is empty or bad."""
-        self.skip(ids.empty, EMPTY_ID)
-        self.reject(
-            ids.bad,
-            lambda i: f"the id '{printable(arrays.value_at(ids.values, i), 40)}' {ids.problem}",
-        )
-
-    def check_weights(self, written: pa.Array, weights: np.ndarray) -> None:
-        """Drop the lines whose weight is bad."""
-        self.reject(
-            unusable(weights), lambda i: weight_problem(arrays.value_at(written, i), weights[i])
-        )
-
-    @contextmanager
-    def locating(self) -> Iterator[None]:
-        """Turn the index that a `Fault` carries into a position in the file."""
-        try:
-            yield
-        except Fault as fault:
-            raise Fault(self._position(fault.position), fault.problem) from None
-
-    def select(self, events: Events) -> Events:
-        """Return the kept ones of `events`, which has one for each line."""
-        if self.kept.all():
-            return events
-        mask = arrays.from_numpy(self.kept)
-        weights, times = (a if a is None else a[self.kept] for a in (events.weights, events.times))
-        return Events(events.rows.filter(mask), events.columns.filter(mask), weights, times)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,14 @@
 """Which field of a log is the row, the column, the weight and the time."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.fields import names as usual
-from dask_dclbm.readers.fields.conventions import ROLES, Conventions, Precedent
+from dask_dclbm.readers.fields.conventions import ROLES, Precedent
+from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.fields.times import looks_like_time
-from dask_dclbm.readers.options import ReadOptions
 
 _SIDES = ("row", "column")
 _LISTED = 20
@@ -18,40 +17,6 @@ _TELLING_VALUES = 30
 
 class UnclearIdsError(InputError):
     """Nothing shows which fields are the row and the column. The table may be no log at all."""
-
-
-@dataclass(frozen=True)
-class FieldSample:
-    """The fields of a table and their first values, as text."""
-
-    names: list[str]  # Empty strings where there is no header.
-    values: list[list[str]]  # For each field.
-    has_header: bool = True
-    lists: Collection[int] = ()  # The fields that hold several values on a line.
-    n_spare: int = 0  # Further fields, with no name and so far no value.
-    underlined: bool = False  # A line of dashes follows the header.
-
-    @property
-    def widths(self) -> range:
-        """How many fields the table may have."""
-        return range(len(self.names), len(self.names) + self.n_spare + 1)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a file is inspected with."""
-
-    file: InputFile
-    options: ReadOptions
-    conventions: Conventions = field(default_factory=Conventions)
-    hold_last_line: bool = False  # A last line without an end may still be being written.
-    # Tells whether the file reads sensibly with --layout lists. It parses, so it is asked late.
-    suits_lists: Callable[[], bool] = lambda: False
-
-    @property
-    def precedent(self) -> Precedent | None:
-        """The fields that this file is expected to have."""
-        return self.conventions.precedent
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from statistics import median
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.fields import names
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.fields.times import (
     DAY_FIRST,
     DIGIT_FORMATS,

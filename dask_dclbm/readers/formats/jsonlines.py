@@ -19,21 +19,19 @@ from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.content.input_files import Content
 from dask_dclbm.readers.events import COMMENT, Events, Tally
 from dask_dclbm.readers.fields import names
+from dask_dclbm.readers.fields.batches import Batch
 from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
 from dask_dclbm.readers.fields.ids import ROUNDED, value_as_id
-from dask_dclbm.readers.fields.log_layout import Batch, LogLayout, plan_log
-from dask_dclbm.readers.fields.roles import FieldSample, Request
+from dask_dclbm.readers.fields.log_layout import LogLayout, plan_log
+from dask_dclbm.readers.fields.request import SAMPLE_LINES, FieldSample, Request
 from dask_dclbm.readers.fields.times import DIGIT_FORMATS
-from dask_dclbm.readers.formats.base.text import (
-    JOINT,
-    LINE,
-    Opening,
-    TextReader,
-    count_lines,
-    last_object_end,
-)
-from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES
+from dask_dclbm.readers.formats.base.line_ends import JOINT, LINE, count_lines, last_object_end
+from dask_dclbm.readers.formats.base.text import Opening, TextReader
 
+# Also matches objects as Python and JavaScript print them, so that the error can say what differs.
+JSON_START = re.compile(
+    rb"""(?:\s++|(?:#|//)[^\r\n]*+)*+(?:\{\s*(?:["}]|u?'[^']*'\s*:|\w+: )|\[\s*[\[{"])"""
+)
 _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|([\[\]{}])')
 _SINGLE_QUOTED_KEY = re.compile(rb"[\s\[]*\{\s*u?'[^'\r\n]*'\s*:")
 _WEIGHT_KEYS = [case(name) for name in names.WEIGHT_NAMES for case in (str, str.title, str.upper)]
@@ -146,7 +144,12 @@ class JsonLinesReader(TextReader):
         return value_as_id(number)
 
 
-def inspect_json_lines(opening: Opening, request: Request) -> JsonLinesReader | None:
+def recognises(opening: Opening) -> bool:
+    """Tell whether a text starts like JSON."""
+    return JSON_START.match(opening.text + opening.unfinished) is not None
+
+
+def inspect(opening: Opening, request: Request) -> JsonLinesReader | None:
     """Return the reader of a JSON Lines file, or None if it has no line yet."""
     tally = Tally()
     text = opening.text + opening.unfinished * _is_object(opening.unfinished)

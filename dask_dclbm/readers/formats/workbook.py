@@ -10,20 +10,21 @@ from datetime import date, datetime, time, timedelta
 from itertools import islice
 from typing import Any
 
+import openpyxl
 import pyarrow as pa
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.content.input_files import Content, InputFile
-from dask_dclbm.readers.events import Events, Fault, Tally
+from dask_dclbm.readers.events import Events, Tally
+from dask_dclbm.readers.fields.batches import Batch
 from dask_dclbm.readers.fields.durations import AS_SECONDS
 from dask_dclbm.readers.fields.ids import SPACES
-from dask_dclbm.readers.fields.log_layout import Batch
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import SAMPLE_LINES, Request
 from dask_dclbm.readers.fields.rounding import SPREADSHEET_DIGITS, warn_of_rounding
 from dask_dclbm.readers.fields.weights import LIKELY_POINT
 from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
-from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES, Heading, find_heading
+from dask_dclbm.readers.formats.tabular.heading import Heading, find_heading
 from dask_dclbm.readers.formats.tabular.lines import is_plain_header
 from dask_dclbm.readers.formats.tabular.wide import Layout, plan_table
 
@@ -78,7 +79,7 @@ class WorkbookReader(Reader):
         return arrays.from_bytes([text.encode() for text in texts])
 
 
-def inspect_workbook(request: Request) -> WorkbookReader | None:
+def inspect(request: Request) -> WorkbookReader | None:
     """Return the reader of the sheet that holds a table, or None if none does."""
     options, label = request.options, request.file.label
     with _open(request.file) as book:
@@ -129,20 +130,12 @@ def inspect_workbook(request: Request) -> WorkbookReader | None:
 
 @contextmanager
 def _open(file: InputFile) -> Iterator[Any]:
-    import openpyxl
-
-    with file.open_seekable() as stream:
-        limits.check_unpacked(
-            file.label, sum(m.file_size for m in zipfile.ZipFile(stream).filelist)
-        )
-        try:
-            with warnings.catch_warnings(action="ignore"):  # About styles that it does not keep.
-                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            yield book
-        except (InputError, Fault, MemoryError):
-            raise
-        except Exception as error:  # openpyxl lets through whatever its parsers raise.
-            raise file.damaged(error) from None
+    with file.open_for_library() as stream:
+        members = zipfile.ZipFile(stream).filelist
+        limits.check_unpacked(file.label, sum(member.file_size for member in members))
+        with warnings.catch_warnings(action="ignore"):  # About styles that openpyxl does not keep.
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        yield book
 
 
 def _find_table(sheet: Any, request: Request) -> tuple[Heading, int] | None:

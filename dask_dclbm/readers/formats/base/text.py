@@ -1,9 +1,8 @@
 """Text files as streams of UTF-8 lines: encodings, blocks, line numbers and cuts."""
 
-import codecs
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, pairwise
 
@@ -15,32 +14,28 @@ from dask_dclbm.readers import limits
 from dask_dclbm.readers.content.digests import WHOLE_BYTES
 from dask_dclbm.readers.content.input_files import HEAD_BYTES, Content, InputFile
 from dask_dclbm.readers.events import Events, Fault, Tally
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import Request
+from dask_dclbm.readers.formats.base.encodings import (
+    find_encoding,
+    transcode,
+)
+from dask_dclbm.readers.formats.base.line_ends import (
+    JOINT,
+    count_lines,
+    find_long_line,
+    last_line_end,
+    last_object_end,
+    line_end,
+)
 from dask_dclbm.readers.formats.base.reader import FileSpan, Reader, even_cuts
 
 SPAN_BYTES = 32 * 2**20
-LINE = re.compile(rb"([^\r\n]*+)(?:\r\n?|\n|\Z)")
-# Where one JSON object follows another with no line end. Inside a string this cannot match: the
-# quote would close the string, and so be followed by one of the marks that are ruled out.
-JOINT = re.compile(rb'\}[ \t]*+(?=\{[ \t]*+"[ \t]*+[^,:}\]])')
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
 _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be": ">u4"}
-_ALIASES = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
 _TYPICAL_COMPRESSION = 4
 _SAMPLE_LINES = 8
 # How much text is looked at to find where a record ends. The first nearly always does.
 _WINDOWS = (2**16, limits.MULTILINE_BYTES + 2**17, 3 * limits.LINE_BYTES)
-
-# What cannot be decoded becomes a byte that is never UTF-8, and so a bad line if an id holds it.
-_MARK_INVALID = "dclbm-mark-invalid"
-codecs.register_error(_MARK_INVALID, lambda error: ("\udcff", getattr(error, "end", 0)))
 
 
 @dataclass(frozen=True)
@@ -79,7 +74,7 @@ def read_opening(content: Content, request: Request) -> Opening:
     n_lines = _SAMPLE_LINES + (request.options.skip_lines or 0)
     for size in (HEAD_BYTES, 4 * HEAD_BYTES, 16 * HEAD_BYTES, 3 * limits.LINE_BYTES):
         raw = content.read(0, size)
-        text = b"".join(_transcode(iter([raw[len(mark) :]]), codec))
+        text = b"".join(transcode(iter([raw[len(mark) :]]), codec))
         if len(raw) < size or _count_records(text) > n_lines:
             break
     is_all = len(raw) < size
@@ -95,50 +90,6 @@ def read_opening(content: Content, request: Request) -> Opening:
     end = last_end(text, 0, None) if not is_all or request.hold_last_line else len(text)
     strict = named is not None or codec != "utf-8"
     return Opening(text[:end], codec, len(mark), is_all, strict, text[end:] * is_all)
-
-
-def find_encoding(head: bytes, named: str | None = None) -> tuple[str, bytes]:
-    """Return the codec of a text that starts with `head`, and its byte-order mark if it has one."""
-    mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
-    codec = _MARKS.get(mark) or (codecs.lookup(named).name if named else _unmarked(head))
-    return _ALIASES.get(codec, codec), mark
-
-
-def count_lines(text: bytes) -> int:
-    """Return the number of line ends in `text`."""
-    return text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
-
-
-def last_line_end(text: bytes, start: int = 0, end: int | None = None) -> int:
-    """Return the position after the last line end in a range of `text`, or 0."""
-    feed = text.rfind(b"\n", start, end)
-    return max(feed, text.rfind(b"\r", max(feed, start), end)) + 1
-
-
-def last_object_end(text: bytes, start: int = 0, end: int | None = None) -> int:
-    """Do what `last_line_end` does, for JSON objects that need no line ends between them."""
-    found, brace = last_line_end(text, start, end), end
-    while (brace := text.rfind(b"}", max(start, found), brace)) >= 0:
-        if JOINT.match(text, brace):
-            return brace + 1
-    return found
-
-
-def line_end(text: bytes, position: int) -> int:
-    """Return the position after the end of the line that `position` is in."""
-    line = LINE.match(text, position)
-    return line.end() if line else len(text)
-
-
-def find_long_line(text: bytes, last_end: Callable[[bytes, int, int], int]) -> int | None:
-    """Return the start of the first line that is over the limit."""
-    position = 0
-    while len(text) - position > limits.LINE_BYTES:
-        following = last_end(text, position, position + limits.LINE_BYTES + 1)
-        if following == 0:
-            return position
-        position = following
-    return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -215,7 +166,7 @@ class TextReader(Reader):
         return size  # Reading it reports the line that is too long.
 
     def _blocks(self, file: InputFile, start: int, end: int | None) -> Iterator[bytes]:
-        return _transcode(file.blocks(start, end), self.codec)
+        return transcode(file.blocks(start, end), self.codec)
 
     def _cut_after(self, content: Content, point: int, end: int) -> int | None:
         for size in _WINDOWS:
@@ -234,21 +185,6 @@ def _is_json(text: bytes) -> bool:
 
 def _count_records(text: bytes) -> int:
     return count_lines(text) + (len(JOINT.findall(text)) if _is_json(text) else 0)
-
-
-def _unmarked(head: bytes) -> str:
-    """Tell UTF-16 without a byte-order mark by the zeros in every other byte."""
-    even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
-    if max(even, odd) > len(head[:512]) / 8 and min(even, odd) < max(even, odd) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _transcode(blocks: Iterator[bytes], codec: str) -> Iterator[bytes]:
-    if codec == "utf-8":
-        return blocks
-    texts = codecs.iterdecode(blocks, codec, _MARK_INVALID)
-    return (text.encode(errors="surrogateescape") for text in texts)
 
 
 def _first_bytes(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +11,20 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Tally, counted
 from dask_dclbm.readers.fields import names
+from dask_dclbm.readers.fields.batches import Batch
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
-from dask_dclbm.readers.fields.lists import PAIRS_ADVICE, describe_pairs
-from dask_dclbm.readers.fields.log_layout import Batch, plan_log
-from dask_dclbm.readers.fields.roles import FieldSample, Request
+from dask_dclbm.readers.fields.list_hints import PAIRS_ADVICE, describe_pairs
+from dask_dclbm.readers.fields.log_layout import plan_log
+from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.fields.times import looks_like_time
-from dask_dclbm.readers.formats.base.text import Opening, count_lines
+from dask_dclbm.readers.formats.base.line_ends import count_lines
+from dask_dclbm.readers.formats.base.text import Opening
 from dask_dclbm.readers.formats.delimited import dialects
 from dask_dclbm.readers.formats.delimited.advice import Misfits, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.grammar import Record
 from dask_dclbm.readers.formats.delimited.reading import DelimitedReader
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
 from dask_dclbm.readers.formats.delimited.stray_quotes import StrayQuoteCheck
-from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES
 from dask_dclbm.readers.formats.tabular.lines import Line, columns_of, is_plain_header, is_value
 
 _ID_AND_COLON = re.compile(rb"(?s)([^:]+):(\s.*)?")
@@ -103,9 +104,7 @@ def _inspect(opening: Opening, request: Request) -> _Reading | None:
                 f"{request.file.label}: with --layout lists, the lines have no field for --{role}. "
                 "Leave it out."
             )
-    final = opening.is_all and not request.hold_last_line
-    grammar, start = dialects.choose_grammar(text, final, options)
-    records = list(islice(grammar.records(text, final, start), SAMPLE_LINES))
+    grammar, records = dialects.sample_records(opening, request)
     lines = [record for record in records if any(dialects.values_of(record))]
     # NetworkX begins with a comment that has no space after its mark.
     if lines and options.comment is None and re.match(rb"#.*\n# GMT ", text[lines[0].start :]):

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.fields.lists import LISTS_ADVICE, PAIRS_ADVICE, describe_pairs
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.list_hints import LISTS_ADVICE, PAIRS_ADVICE, describe_pairs
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.delimited.dialects import values_of
 from dask_dclbm.readers.formats.delimited.grammar import Grammar, Record
 from dask_dclbm.readers.formats.tabular.heading import Heading

@@ -8,7 +8,9 @@ from itertools import islice
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.fields.ids import SPACES
-from dask_dclbm.readers.formats.base.text import line_end
+from dask_dclbm.readers.fields.request import SAMPLE_LINES, Request
+from dask_dclbm.readers.formats.base.line_ends import line_end
+from dask_dclbm.readers.formats.base.text import Opening
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
 from dask_dclbm.readers.formats.tabular.lines import is_plain_header
 from dask_dclbm.readers.options import ReadOptions
@@ -21,7 +23,14 @@ _EXCEL_HINT = re.compile(rb'"?sep=([\t!#-~])"?(?:\r\n?|\n)')
 _SNIFFED_LINES = 100
 
 
-def choose_grammar(text: bytes, final: bool, options: ReadOptions) -> tuple[Grammar, int]:
+def sample_records(opening: Opening, request: Request) -> tuple[Grammar, list[Record]]:
+    """Return the dialect of a file and its first records."""
+    final = opening.is_all and not request.hold_last_line
+    grammar, start = _choose_grammar(opening.text, final, request.options)
+    return grammar, list(islice(grammar.records(opening.text, final, start), SAMPLE_LINES))
+
+
+def _choose_grammar(text: bytes, final: bool, options: ReadOptions) -> tuple[Grammar, int]:
     """Return the dialect of `text`, and where it starts below a `sep=` line or --skip-lines."""
     hint = _EXCEL_HINT.match(text)
     start = hint.end() if hint and not options.skip_lines else 0

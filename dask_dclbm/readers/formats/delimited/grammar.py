@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from dask_dclbm.readers import limits
-from dask_dclbm.readers.formats.base.text import LINE, line_end
+from dask_dclbm.readers.formats.base.line_ends import LINE, line_end
 
 BLANKS = b" "  # As a separator: any run of spaces and tabs.
 

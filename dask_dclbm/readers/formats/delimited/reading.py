@@ -1,26 +1,26 @@
 """CSV, TSV and their relatives."""
 
 from dataclasses import dataclass, replace
-from itertools import islice
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Events, Fault, Tally, counted
 from dask_dclbm.readers.fields.ids import read_ids
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import SAMPLE_LINES, Request
 from dask_dclbm.readers.fields.weights import LIKELY_POINT, UNKNOWN
-from dask_dclbm.readers.formats.base.text import Opening, TextReader, count_lines, last_line_end
+from dask_dclbm.readers.formats.base.line_ends import count_lines
+from dask_dclbm.readers.formats.base.text import Opening, TextReader
 from dask_dclbm.readers.formats.delimited.advice import foresee_misfits, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.dialects import (
-    choose_grammar,
     describe_grammar,
     habits_of,
+    sample_records,
     values_of,
 )
 from dask_dclbm.readers.formats.delimited.grammar import Grammar, Record
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
 from dask_dclbm.readers.formats.delimited.stray_quotes import StrayQuoteCheck
-from dask_dclbm.readers.formats.tabular.heading import SAMPLE_LINES, find_heading
+from dask_dclbm.readers.formats.tabular.heading import find_heading
 from dask_dclbm.readers.formats.tabular.lines import is_plain_header, mostly_values
 from dask_dclbm.readers.formats.tabular.wide import Layout, WideLayout, plan_table
 from dask_dclbm.readers.options import ReadOptions
@@ -47,7 +47,7 @@ class DelimitedReader(TextReader):
     def records_end(self, text: bytes, position: int) -> int:
         grammar = self.splitter.grammar
         if not grammar.quote or grammar.quote not in text:
-            return max(position, last_line_end(text))
+            return super().records_end(text, position)
         return max(
             (record.end for record in grammar.records(text, False, position)), default=position
         )
@@ -56,9 +56,7 @@ class DelimitedReader(TextReader):
 def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | None:
     """Return the reader of a table of text, or None if it has no line of events yet."""
     options, text = request.options, opening.text
-    final = opening.is_all and not request.hold_last_line
-    grammar, start = choose_grammar(text, final, options)
-    records = list(islice(grammar.records(text, final, start), SAMPLE_LINES))
+    grammar, records = sample_records(opening, request)
     records = _uncomment_header(records, grammar, options)
     lines = [values_of(record) for record in records]
     heading = find_heading(lines, request)

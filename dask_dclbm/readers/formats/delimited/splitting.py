@@ -11,8 +11,8 @@ from pyarrow import csv
 
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import COMMENT, Tally
-from dask_dclbm.readers.fields.log_layout import Batch
-from dask_dclbm.readers.formats.base.text import last_line_end, line_end
+from dask_dclbm.readers.fields.batches import Batch
+from dask_dclbm.readers.formats.base.line_ends import last_line_end, line_end
 from dask_dclbm.readers.formats.delimited.advice import Misfits
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
 from dask_dclbm.readers.formats.delimited.stray_quotes import StrayQuoteCheck

@@ -1,29 +1,49 @@
-"""Loads a MATLAB variable in a process of its own: a damaged file can crash SciPy's parser."""
+"""MATLAB's .mat files, up to version 7."""
 
-import io
-import subprocess
-import sys
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import IO
 
+from scipy.io import whosmat
 
-def convert_to_npz(content: bytes, variable: str) -> io.BytesIO:
-    """Return a variable of a .mat file as a sparse .npz file. Raise ValueError if it is damaged."""
-    command = [sys.executable, "-P", __file__, variable]
-    child = subprocess.run(command, input=content, capture_output=True, check=False)
-    if child.returncode != 0:
-        said = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ValueError(said or "SciPy could not parse it")
-    return io.BytesIO(child.stdout)
+from dask_dclbm.errors import InputError
+from dask_dclbm.readers import limits
+from dask_dclbm.readers.fields.request import Request
+from dask_dclbm.readers.formats.matrices.binary import (
+    Entries,
+    MatrixReader,
+    choose_variable,
+    describe_matrix,
+    sparse_entries,
+)
+from dask_dclbm.readers.formats.matrices.matlab_process import convert_to_npz
 
-
-def _main(variable: str) -> None:
-    from scipy import sparse
-    from scipy.io import loadmat
-
-    matrix = loadmat(io.BytesIO(sys.stdin.buffer.read()), variable_names=[variable])[variable]
-    converted = io.BytesIO()
-    sparse.save_npz(converted, sparse.csc_array(matrix), compressed=False)
-    sys.stdout.buffer.write(converted.getbuffer())
+_NUMERIC_CLASSES = ("sparse", "double", "single", "logical", "int", "uint")
 
 
-if __name__ == "__main__":
-    _main(sys.argv[1])
+def inspect(request: Request) -> MatrixReader:
+    """Return the reader of a .mat file."""
+    with request.file.open_for_library() as stream:
+        try:
+            listed = {name: (shape, kind) for name, shape, kind in whosmat(stream)}
+        except NotImplementedError:
+            raise InputError(
+                f"{request.file.label} is in MATLAB's format 7.3, which cannot be read. "
+                "Save it with save(..., '-v7')."
+            ) from None
+    shapes = {n: s if kind.startswith(_NUMERIC_CLASSES) else () for n, (s, kind) in listed.items()}
+    variable = choose_variable(shapes, request)
+    shape, kind = listed[variable]
+    if kind != "sparse":
+        limits.check_unpacked(request.file.label, 8 * math.prod(shape))
+    n_entries = min(math.prod(shape), request.file.size)
+    notes, entries = (
+        describe_matrix(shape, n_entries, request, variable),
+        partial(_entries, variable),
+    )
+    return MatrixReader(notes=notes, entries=entries, shape=shape, n_entries=n_entries)
+
+
+def _entries(variable: str, stream: IO[bytes], label: str) -> Iterator[Entries]:
+    return sparse_entries(convert_to_npz(stream.read(), variable), label)

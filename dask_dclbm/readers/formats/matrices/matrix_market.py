@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import COMMENT, Events, Tally
-from dask_dclbm.readers.fields.log_layout import Batch, Sieve
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.batches import Batch, Sieve
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.fields.weights import read_weights
 from dask_dclbm.readers.formats.base.reader import FileSpan
 from dask_dclbm.readers.formats.base.text import Opening, TextReader
@@ -114,8 +114,15 @@ class MatrixMarketReader(TextReader):
         return n - 1 - (left - back * (back + 1) // 2), n - 1 - back
 
 
-def inspect_matrix_market(opening: Opening, request: Request) -> MatrixMarketReader:
+def recognises(opening: Opening) -> bool:
+    """Tell whether a text starts with the banner of Matrix Market."""
+    return re.match(rb"(?is).{0,20}%MatrixMarket", opening.text) is not None
+
+
+def inspect(opening: Opening, request: Request) -> MatrixMarketReader:
     """Return the reader of a Matrix Market file, once its declared size has been checked."""
+    # A matrix never grows, so its last line counts even without a line end.
+    opening = replace(opening, text=opening.text + opening.unfinished)
     header = _HEADER.match(opening.text)
     sizes = [int(size) for size in header["size"].split()] if header else []
     dense = header is not None and header["form"].lower() == b"array"
@@ -131,7 +138,7 @@ def inspect_matrix_market(opening: Opening, request: Request) -> MatrixMarketRea
     n_dense = shape[0] * (shape[0] + 1) // 2 if symmetric else math.prod(shape)
     n_entries = n_dense if dense else sizes[2]
     return MatrixMarketReader(
-        notes=[describe_matrix(shape, n_entries, request)],
+        notes=describe_matrix(shape, n_entries, request),
         codec=opening.codec,
         event_bytes=opening.line_bytes,
         start=opening.offset(header.end()),

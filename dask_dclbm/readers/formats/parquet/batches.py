@@ -5,26 +5,24 @@ by compression, by a dictionary, or as a prefix that is shared with the value be
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import IO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import printable
 from dask_dclbm.readers import limits
+from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.events import BATCH_EVENTS
 from dask_dclbm.readers.formats.parquet.pages import longest_entry, read_pages
+from dask_dclbm.readers.limits import LongValueError
 
 BATCH_BYTES = 64 * 2**20
 
 _BUFFER_BYTES = 4 * 2**20
 _USUAL_VALUE_BYTES = 64
-
-
-class LongValueError(InputError):
-    """A field has values that are too long to be unpacked."""
 
 
 class _RowBytes(NamedTuple):
@@ -117,6 +115,13 @@ class BoundedParquetFile(pq.ParquetFile):
             f"than the limit of {limits.ID_BYTES:,} bytes. Remove the long values, or choose "
             "another field."
         )
+
+
+@contextmanager
+def open_parquet(file: InputFile) -> Iterator[pq.ParquetFile]:
+    """Open a Parquet file. Errors of parsing are reported as damage to that file."""
+    with file.open_seekable() as stream:
+        yield BoundedParquetFile(stream, file.label)
 
 
 def _joined(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
 from dask_dclbm.readers.fields.log_layout import RULE
-from dask_dclbm.readers.fields.roles import FieldSample, Request
+from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.formats.tabular.lines import (
     Line,
     commonest,
@@ -19,8 +19,6 @@ from dask_dclbm.readers.formats.tabular.lines import (
 )
 from dask_dclbm.readers.formats.tabular.titles import TITLE_LINES, find_top
 from dask_dclbm.readers.formats.tabular.wide import may_be_wide
-
-SAMPLE_LINES = 1000
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from math import prod
 from dask_dclbm.errors import printable
 from dask_dclbm.readers.fields import names
 from dask_dclbm.readers.fields.ids import NULL
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.fields.times import looks_like_time
 from dask_dclbm.readers.fields.weights import is_number
 from dask_dclbm.readers.options import ReadOptions

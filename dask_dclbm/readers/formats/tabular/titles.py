@@ -2,8 +2,8 @@
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.fields.lists import LISTS_ADVICE
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.list_hints import LISTS_ADVICE
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.tabular.lines import (
     Line,
     columns_of,

@@ -10,10 +10,12 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import REPEATED_HEADER, Events, Tally
 from dask_dclbm.readers.fields import names
+from dask_dclbm.readers.fields.batches import Batch, Sieve
 from dask_dclbm.readers.fields.ids import IdRules, read_ids
-from dask_dclbm.readers.fields.lists import LISTS_ADVICE
-from dask_dclbm.readers.fields.log_layout import Batch, LogLayout, Sieve, plan_log
-from dask_dclbm.readers.fields.roles import FieldSample, Request, UnclearIdsError
+from dask_dclbm.readers.fields.list_hints import LISTS_ADVICE
+from dask_dclbm.readers.fields.log_layout import LogLayout, plan_log
+from dask_dclbm.readers.fields.request import FieldSample, Request
+from dask_dclbm.readers.fields.roles import UnclearIdsError
 from dask_dclbm.readers.fields.weights import guess_decimal, is_number, read_weights
 
 _TOTALS = {"total", "totals", "grandtotal", "sum", "all"}

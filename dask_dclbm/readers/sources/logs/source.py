@@ -8,7 +8,7 @@ from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers.content.input_files import Content, DamagedError, InputFile
 from dask_dclbm.readers.edges import Edges
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.detection import inspect
 from dask_dclbm.readers.listing.paths import Listing, list_rotations
 from dask_dclbm.readers.masked_paths import unmasked

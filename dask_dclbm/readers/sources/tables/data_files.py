@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from operator import add
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -14,10 +14,13 @@ import pyarrow.parquet as pq
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import Events, Tally
-from dask_dclbm.readers.fields.log_layout import Batch, LogLayout
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.batches import Batch
+from dask_dclbm.readers.fields.log_layout import LogLayout
+from dask_dclbm.readers.fields.request import Request
+from dask_dclbm.readers.fields.typed import plan_typed_log, simplify_type
 from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
-from dask_dclbm.readers.formats.parquet import reading as plain_parquet
+from dask_dclbm.readers.formats.parquet import reading
+from dask_dclbm.readers.formats.parquet.batches import open_parquet
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, StoredName, TableField
 
 _TYPICAL_ROW_BYTES = 8
@@ -40,30 +43,18 @@ class DataFileReader(Reader):
 
     def read(self, file: InputFile, span: FileSpan, tally: Tally) -> Iterator[Events]:
         deleted = np.unique(np.concatenate([[], *(find() for find in self.data.deletions)]))
-        with plain_parquet.open_parquet(file) as parquet:
-            first, metadata = 0, parquet.metadata
-            for group in range(metadata.num_row_groups):
-                size = metadata.row_group(group).num_rows
-                if size and first * self._n_shares // metadata.num_rows == span.start:
-                    yield from self._read_group(parquet, group, first, deleted, tally)
-                first += size
-
-    def _read_group(
-        self, parquet: pq.ParquetFile, group: int, first: int, deleted: np.ndarray, tally: Tally
-    ) -> Iterator[Events]:
         types = [field.type for field in self.fields.values()]
-        n_rows = plain_parquet.batch_rows(parquet.metadata.row_group(group), types)
-        for fields in _batches(parquet, self.data, self.fields, n_rows, [group]):
-            batch = Batch(fields, partial(add, first))
-            start, stop = np.searchsorted(deleted, [first, first + len(batch)])
-            gone, size = deleted[start:stop].astype(np.int64) - first, len(batch)
-            if len(gone):
-                kept = np.delete(np.arange(size), gone)
-                left = {i: values.take(arrays.from_numpy(kept)) for i, values in fields.items()}
-                batch = Batch(left, (first + kept).item)
-            if len(batch):
-                yield self.layout.events(batch, tally)
-            first += size
+        with open_parquet(file) as parquet:
+            starts = reading.first_rows_of_groups(parquet)
+            groups = [
+                group
+                for group, (first, stop) in enumerate(pairwise(starts))
+                if stop > first and first * self._n_shares // starts[-1] == span.start
+            ]
+            read_fields = partial(_batches, parquet, self.data, self.fields)
+            for batch in reading.read_groups(parquet, groups, types, read_fields):
+                if len(kept := _without_rows(batch, deleted)):
+                    yield self.layout.events(kept, tally)
 
     @property
     def _estimated_rows(self) -> int:
@@ -71,18 +62,29 @@ class DataFileReader(Reader):
 
     @property
     def _n_shares(self) -> int:
-        return math.ceil(self._estimated_rows / plain_parquet.SPAN_EVENTS)
+        return math.ceil(self._estimated_rows / reading.SPAN_EVENTS)
 
 
 def plan_table_log(fields: Sequence[TableField], data: DataFile, request: Request) -> LogLayout:
     """Return how to read a table with these fields, going by the first rows of one of its files."""
 
     def first_rows(wanted: list[int], size: int) -> dict[int, pa.Array]:
-        with plain_parquet.open_parquet(data.file) as parquet:
+        with open_parquet(data.file) as parquet:
             return next(_batches(parquet, data, {i: fields[i] for i in wanted}, size), {})
 
     names, types = [field.name for field in fields], [field.type for field in fields]
-    return plain_parquet.plan_typed_log(names, types, first_rows, request)
+    return plan_typed_log(names, types, first_rows, request)
+
+
+def _without_rows(batch: Batch, deleted: np.ndarray) -> Batch:
+    """Return a batch of consecutive rows without those at the sorted positions `deleted`."""
+    first = batch.position(0)
+    start, stop = np.searchsorted(deleted, [first, first + len(batch)])
+    if start == stop:
+        return batch
+    kept = np.delete(np.arange(len(batch)), deleted[start:stop].astype(np.int64) - first)
+    fields = {index: values.take(arrays.from_numpy(kept)) for index, values in batch.fields.items()}
+    return Batch(fields, (first + kept).item)
 
 
 def _batches(
@@ -106,10 +108,10 @@ def _batches(
             if index in paths:
                 outer, *inner = paths[index]
                 found = pc.struct_field(batch[outer], inner) if inner else batch[outer]
-                values[index] = plain_parquet.plain(found)
+                values[index] = simplify_type(found)
             elif (constant := data.partition.get(field.key, field.default)) is not None:
                 everywhere = arrays.from_numpy(np.zeros(len(batch), np.int32))
-                values[index] = plain_parquet.plain(constant).take(everywhere)
+                values[index] = simplify_type(constant).take(everywhere)
             else:
                 values[index] = pa.nulls(len(batch), pa.string())
         yield values

@@ -18,7 +18,7 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.log_layout import LogLayout
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.listing.paths import Listing
 from dask_dclbm.readers.listing.table_folders import DELTA, TablePlace, may_belong_to_table
 from dask_dclbm.readers.masked_paths import unmasked

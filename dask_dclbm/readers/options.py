@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dask_dclbm.errors import InputError, printable
+from dask_dclbm.readers.file_formats import FILE_FORMATS
 
-INPUT_FORMATS = ("csv", "jsonl", "parquet", "xlsx", "mtx", "npz", "npy", "mat")
+INPUT_FORMATS = tuple(FILE_FORMATS)
 
 _CHOICES = {
     "input_format": INPUT_FORMATS,

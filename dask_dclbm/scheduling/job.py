@@ -14,7 +14,7 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.inputs.time_views import parse_span, parse_view
 from dask_dclbm.options.keywords import MethodKeywords, PresentationKeywords, among
-from dask_dclbm.readers.formats.base.text import find_encoding
+from dask_dclbm.readers.formats.base.encodings import find_encoding
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.store import Retention, TimeView

@@ -14,9 +14,15 @@ class Notes:
         self.general: list[str] = []
         self._labels: dict[tuple[str, bool], dict[str, None]] = {}
 
-    def add(self, label: str, note: str, *, warning: bool = False) -> None:
-        """Say `note` about the file or the table that is called `label`."""
-        self._labels.setdefault((note, warning), {})[label] = None
+    def add(self, label: str, *notes: str) -> None:
+        """Add notes about the file or the table that is called `label`."""
+        for note in notes:
+            self._labels.setdefault((note, False), {})[label] = None
+
+    def warn(self, label: str, *warnings: str) -> None:
+        """Add warnings about the file or the table that is called `label`."""
+        for warning in warnings:
+            self._labels.setdefault((warning, True), {})[label] = None
 
     @property
     def labels(self) -> list[str]:

@@ -83,11 +83,7 @@ class FilePart(Part):
         return PartReport(tally, taken, edges)
 
 
-@dataclass(frozen=True)
-class PieceReport:
-    """What a piece met, for `ReadPlan.finish`."""
-
-    parts: tuple[PartReport, ...]
+PieceReport = tuple[PartReport, ...]  # One for each part, for `ReadPlan.finish`.
 
 
 @dataclass(frozen=True)
@@ -103,7 +99,7 @@ class Piece:
 
     def read(self, sink: Callable[[Events], None]) -> PieceReport:
         """Give the events to `sink` in batches, in bounded memory."""
-        return PieceReport(tuple(part.read(sink) for part in self.parts))
+        return tuple(part.read(sink) for part in self.parts)
 
 
 def _advice(tally: Tally) -> str:

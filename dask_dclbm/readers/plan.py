@@ -14,13 +14,11 @@ from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.fields.future import future_events
 from dask_dclbm.readers.fields.id_forms import mixed_id_forms
 from dask_dclbm.readers.fields.weights import doubts_about_zeros
-from dask_dclbm.readers.listing.paths import Listing
 from dask_dclbm.readers.notes import Notes, name_files
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import PartReport, PieceReport, gather
 from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source
-from dask_dclbm.readers.sources.logs.source import LogFiles
-from dask_dclbm.readers.sources.tables.source import is_table_bookmark, table_sources
+from dask_dclbm.readers.sources.kinds import open_sources, start_listing
 
 
 @dataclass(frozen=True)
@@ -48,10 +46,10 @@ class ReadPlan:
     """
 
     def __init__(
-        self, sources: Sequence[Source], planning: Planning, spool: Spool, must_have_events: bool
+        self, sources: Sequence[Source], planning: Planning, must_have_events: bool
     ) -> None:
-        self._notes, self._spool, self._must_have_events = planning.notes, spool, must_have_events
-        self._planning = planning
+        self._planning, self._notes = planning, planning.notes
+        self._must_have_events = must_have_events
         self.starts_over = _start_over_if_needed(sources, planning.notes)
         self._planned = [(source, source.plan()) for source in sources]
         self._parts = [part for _, parts in self._planned for part in parts]
@@ -69,7 +67,7 @@ class ReadPlan:
 
     def finish(self, piece_reports: Sequence[PieceReport]) -> ReadReport:
         """Return the outcome, given a report for each piece in order."""
-        reports = [report for piece in piece_reports for report in piece.parts]
+        reports = [report for piece in piece_reports for report in piece]
         skipped: Counter[str] = Counter()
         remarks: dict[str, str] = {}
         for part, report in zip(self._parts, reports, strict=True):
@@ -81,7 +79,7 @@ class ReadPlan:
         seen, remaining = [], iter(reports)
         for source, parts in self._planned:
             seen += source.finish(list(islice(remaining, len(parts))))
-        self._spool.clear()
+        self._planning.spool.clear()
         n_events = sum(report.tally.n_events for report in reports)
         if n_events == 0 and self._must_have_events:
             labels = self._notes.labels
@@ -119,22 +117,13 @@ def plan_reading(
     standard input, and data frames. With `live`, files may still be being written. Streams and
     data frames are copied below `scratch`, a folder that workers can see.
     """
-    planning = Planning(options, live, conventions or Conventions())
-    spool, is_first = Spool(scratch), not (seen or live)
+    notes, is_first = Notes(), not (seen or live)
+    listing, spool = start_listing(seen, notes), Spool(scratch)
+    planning = Planning(options, live, conventions or Conventions(), notes, listing, spool)
     try:
-        of_tables = [bookmark for bookmark in seen if is_table_bookmark(bookmark)]
-        of_files = [bookmark for bookmark in seen if not is_table_bookmark(bookmark)]
-        known, known_tables = ({one["name"] for one in some} for some in (of_files, of_tables))
-        first_rules = planning.conventions.first_rules
-        listing = Listing(
-            sources, spool, known, known_tables, may_be_empty=not is_first, first_rules=first_rules
-        )
-        planning.notes.general += listing.notes
-        for label, warning in listing.warnings:
-            planning.notes.add(label, warning, warning=True)
-        tables = table_sources(listing, of_tables, known, planning)
-        found = [*tables, LogFiles(listing, of_files, planning)]
-        return ReadPlan(found, planning, spool, must_have_events=is_first)
+        arguments = sources if isinstance(sources, list | tuple) else [sources]
+        opened = open_sources(arguments, seen, planning, may_be_empty=not is_first)
+        return ReadPlan(opened, planning, must_have_events=is_first)
     except BaseException:
         spool.clear()
         raise

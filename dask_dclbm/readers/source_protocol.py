@@ -1,10 +1,13 @@
 """What every kind of source provides: the parts that are new since a bookmark of its own."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
+from dask_dclbm.readers.content.input_files import InputFile
+from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.fields.conventions import Conventions, Precedent
+from dask_dclbm.readers.listing.paths import Listing
 from dask_dclbm.readers.notes import Notes
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.pieces import Part, PartReport
@@ -19,7 +22,9 @@ class Planning:
     options: ReadOptions
     live: bool
     conventions: Conventions
-    notes: Notes = field(default_factory=Notes)
+    notes: Notes
+    listing: Listing
+    spool: Spool
 
     def follow(self, precedent: Precedent | None) -> None:
         """Let the first file or table that names its fields guide the others."""
@@ -40,3 +45,24 @@ class Source(Protocol):
 
     def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
         """Return the new bookmarks, given a report for each part in order."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceKind:
+    """How one kind of source joins a read. It gives only the functions that it needs.
+
+    A kind either copies its input to files, which are then read like any log, or opens a `Source`
+    that keeps bookmarks.
+
+    Attributes:
+        accepts: Tells whether an argument that the user gave as a source is of this kind.
+        copy: Writes an accepted argument to `Planning.spool`, and returns the files.
+        owns: Tells whether a stored bookmark was written by this kind.
+        open: Returns the kind's sources, given its arguments and its bookmarks. It is called on
+            every read, after the listing, and must keep bookmarks that no argument matches.
+    """
+
+    accepts: Callable[[Any], bool] = lambda argument: False
+    copy: Callable[[Any, Planning], Sequence[InputFile]] = lambda argument, planning: ()
+    owns: Callable[[Bookmark], bool] = lambda bookmark: False
+    open: Callable[[Sequence[Any], Sequence[Bookmark], Planning], Sequence[Source]] = lambda *_: ()

@@ -106,12 +106,15 @@ class InputFile:
             yield copy
 
     @contextmanager
-    def open_for_library(self) -> Iterator[IO[bytes]]:
-        """Like `open_seekable`, for libraries that raise any kind of error on a damaged file."""
+    def open_for_library(self, *unrelated: type[Exception]) -> Iterator[IO[bytes]]:
+        """Like `open_seekable`, for libraries that raise any kind of error on a damaged file.
+
+        Errors of the `unrelated` types are not blamed on the file.
+        """
         with self.open_seekable() as stream:
             try:
                 yield stream
-            except (InputError, Fault, MemoryError):
+            except (InputError, Fault, *unrelated):
                 raise
             except Exception as error:
                 raise self.damaged(error) from None

@@ -130,7 +130,7 @@ def inspect(request: Request) -> WorkbookReader | None:
 
 @contextmanager
 def _open(file: InputFile) -> Iterator[Any]:
-    with file.open_for_library() as stream:
+    with file.open_for_library(MemoryError) as stream:
         members = zipfile.ZipFile(stream).filelist
         limits.check_unpacked(file.label, sum(member.file_size for member in members))
         with warnings.catch_warnings(action="ignore"):  # About styles that openpyxl does not keep.

@@ -7,16 +7,14 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from fnmatch import fnmatchcase
-from typing import Any
 
 from dask_dclbm import files
+from dask_dclbm.errors import printable
 from dask_dclbm.files.paths import is_s3
+from dask_dclbm.readers.content.input_files import InputFile
+from dask_dclbm.readers.listing.details import Details, describe_file, list_folder
 from dask_dclbm.readers.listing.table_folders import likely_tables
-
-Details = dict[str, Any]
-TIME_KEYS = ("mtime", "LastModified", "last_modified", "updated", "created")
 
 # Found beside logs, in folders and by globs. A file that is named outright is always read.
 _NOT_A_LOG = re.compile(
@@ -99,22 +97,26 @@ class FileSearch:
         return _fits(path.rstrip("/").split("/"), self.pattern, path.endswith("/"))
 
 
-def list_folder(url: str, prefix: str = "") -> dict[str, Details]:
-    """Return what is in a folder by name, after `prefix`. A slash ends those of folders."""
-    listed = {}
-    for details in files.entries(url):
-        is_folder = details["type"] == "directory" and not details.get("islink")
-        name = details["name"].rstrip("/").rpartition("/")[2]
-        listed[prefix + name + "/" * is_folder] = details
-    return listed
+def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
+    """Yield the files beside `file`, then one folder down, that rotation may have made of it.
 
-
-def modified_at(details: Details) -> float:
-    """Return when a file was written, in seconds since 1970, or 0 if its storage does not say."""
-    moment = next((details[key] for key in TIME_KEYS if details.get(key)), 0.0)
-    if isinstance(moment, str):
-        moment = datetime.fromisoformat(moment)
-    return moment.timestamp() if isinstance(moment, datetime) else float(moment)
+    The folders that may not be listed are added to `refused`.
+    """
+    folder, _, name = file.url.rpartition("/")
+    stem, subfolders = name.split(".")[0], [""]
+    for subfolder in subfolders:
+        url = files.join(folder, subfolder)
+        try:
+            listed = list_folder(url, subfolder)
+        except PermissionError:
+            refused.append(printable(files.redact(url)))
+            continue
+        for path in filter(may_be_log, sorted(listed)):
+            is_alike = path != name and path[len(subfolder) :].startswith(stem)
+            if path.endswith("/"):
+                subfolders += [] if subfolder else [path]
+            elif is_alike and listed[path]["type"] == "file":
+                yield describe_file(files.join(folder, path), listed[path])
 
 
 def may_be_log(path: str) -> bool:

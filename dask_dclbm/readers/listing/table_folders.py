@@ -8,7 +8,9 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 
 DELTA, ICEBERG, HUDI = "Delta", "Iceberg", "Hudi"
-# The subfolder in which each kind of table records which of its files count.
+# The subfolder in which each kind of table records which of its files count. A kind is read by the
+# `open_table` of the module with its name, in sources/tables/. The order is that of detection: a
+# Delta table may keep Iceberg metadata too, which lags behind.
 LOG_FOLDERS = {DELTA: "_delta_log", HUDI: ".hoodie", ICEBERG: "metadata"}
 METADATA_NAME = re.compile(r"v?(\d+)(?:-[^/]+?)?(?:\.gz)?\.metadata\.json(?:\.gz)?")
 
@@ -58,11 +60,13 @@ class TablePlace:
 
 def table_at(folder: str) -> TablePlace | None:
     """Return the table whose folder this is."""
-    for kind in (DELTA, HUDI):  # A Delta table may keep Iceberg metadata too, which lags behind.
-        if files.kind(files.join(folder, LOG_FOLDERS[kind])) == "directory":
-            return TablePlace(kind, folder)
-    place = TablePlace(ICEBERG, folder)
-    return place if any(map(METADATA_NAME.fullmatch, files.names(place.log_folder))) else None
+    for place in (TablePlace(kind, folder) for kind in LOG_FOLDERS):
+        if place.kind == ICEBERG:  # Other folders are called `metadata` too.
+            if any(map(METADATA_NAME.fullmatch, files.names(place.log_folder))):
+                return place
+        elif files.kind(place.log_folder) == "directory":
+            return place
+    return None
 
 
 def table_of_metadata(url: str) -> TablePlace | None:

@@ -1,25 +1,26 @@
 """Tables in Python. They are spooled as Parquet, and so follow the same rules as files."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.content.input_files import InputFile
-from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import BATCH_EVENTS, Fault
 from dask_dclbm.readers.fields.durations import read_seconds
 from dask_dclbm.readers.fields.ids import value_as_id
+from dask_dclbm.readers.source_protocol import Planning, SourceKind
 
 
-def spool_table(table: Any, spool: Spool, first_rules: bool) -> list[InputFile]:
-    """Return files that hold a table of events. A Dask table is never gathered."""
-    write = partial(_write, as_text=str if first_rules else value_as_id)
+def _copy(table: Any, planning: Planning) -> list[InputFile]:
+    """Return files that hold a table of events. Each partition of a Dask table writes its own."""
+    spool = planning.spool
+    write = partial(_write, as_text=str if planning.conventions.first_rules else value_as_id)
     if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
         url = spool.new_url()
         return [InputFile(url, "the table", write(table, url))]
@@ -34,7 +35,14 @@ def spool_table(table: Any, spool: Spool, first_rules: bool) -> list[InputFile]:
     ]
 
 
+FRAMES = SourceKind(
+    accepts=lambda argument: not isinstance(argument, str | os.PathLike), copy=_copy
+)
+
+
 def _write(table: Any, url: str, as_text: Callable[[Any], str]) -> int:
+    import pyarrow.parquet as pq  # Slow to import, and reading text does not need it.
+
     reader = _batches(table, as_text)
     schema = pa.schema([field.with_type(_storable(field.type)) for field in reader.schema])
     with files.replacing(url, durable=False) as file:

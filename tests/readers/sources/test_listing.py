@@ -13,7 +13,7 @@ import pytest
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.listing.paths import stamp_sources
+from dask_dclbm.readers.sources.kinds import stamp_sources
 
 LOG = b"user,item\nana,tea\n"
 CELLS = {("ana", "tea"): 1}

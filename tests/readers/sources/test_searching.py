@@ -6,7 +6,7 @@ from fsspec.implementations.local import LocalFileOpener
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError
-from dask_dclbm.readers.listing.paths import stamp_sources
+from dask_dclbm.readers.sources.kinds import stamp_sources
 
 TREE = [
     "a.csv",

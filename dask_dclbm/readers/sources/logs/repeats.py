@@ -50,7 +50,7 @@ def check_rewritten_folders(
             )
         if added[0].partition or _WRITTEN_AT_ONCE.search(added[0].name):
             advice = "Both count: if the same events were written again, give --rebuild."
-            notes.add(printable(folder), f"{change}. {advice}", warning=True)
+            notes.warn(printable(folder), f"{change}. {advice}")
 
 
 class _Shared(NamedTuple):
@@ -98,7 +98,7 @@ class RepeatFinder:
                 if len(run) > EDGE_EVENTS / 2 and self._order[other] < self._order[entry]:
                     same = f"with the same {EDGE_EVENTS} events as {printable(other.name)}"
                     note = f"{verb} {same}. Both count: check that neither repeats the other."
-                    self._notes.add(printable(entry.name), note, warning=True)
+                    self._notes.warn(printable(entry.name), note)
                     return
 
     def _sharing(self, entry: Entry, edges: Edges, side: str) -> Iterator[_Shared]:

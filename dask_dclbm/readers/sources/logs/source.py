@@ -10,11 +10,11 @@ from dask_dclbm.readers.edges import Edges
 from dask_dclbm.readers.events import counted
 from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.detection import inspect
-from dask_dclbm.readers.listing.paths import Listing, list_rotations
+from dask_dclbm.readers.listing.searching import list_rotations
 from dask_dclbm.readers.masked_paths import unmasked
 from dask_dclbm.readers.notes import name_files
 from dask_dclbm.readers.pieces import FilePart, PartReport
-from dask_dclbm.readers.source_protocol import Bookmark, Planning
+from dask_dclbm.readers.source_protocol import Bookmark, Planning, SourceKind
 from dask_dclbm.readers.sources.logs.joins import find_joined
 from dask_dclbm.readers.sources.logs.ledger import Entry, Ledger, Match
 from dask_dclbm.readers.sources.logs.repeats import RepeatFinder, check_rewritten_folders
@@ -26,9 +26,9 @@ STILL_SECONDS = 24 * 3600
 class LogFiles:
     """The `Source` of all the plain files of a read. Its bookmarks are the ledger's entries."""
 
-    def __init__(self, listing: Listing, bookmarks: Sequence[Bookmark], planning: Planning) -> None:
-        self._listing, self._planning = listing, planning
-        self._ledger = Ledger(unmasked(bookmarks, (file.name for file in listing.files)))
+    def __init__(self, bookmarks: Sequence[Bookmark], planning: Planning) -> None:
+        self._listing, self._planning = planning.listing, planning
+        self._ledger = Ledger(unmasked(bookmarks, (file.name for file in self._listing.files)))
         self._earlier: dict[str, Entry] = {}  # How each file was read, after `start_over`.
         self._parts: list[tuple[FilePart, Entry]] = []
         self._new: dict[Entry, InputFile] = {}  # Those in which nothing known was found.
@@ -159,10 +159,8 @@ class LogFiles:
             self._note(file, f"Read before{moved}: only the new lines are taken.")
         elif not is_known and (alike := self._ledger.find_alike(content)):
             self._note(file, f"Begins as {printable(alike.name)} does, then differs: both count.")
-        for note in reader.notes:
-            self._note(file, note)
-        for warning in reader.warnings:
-            self._planning.notes.add(file.label, warning, warning=True)
+        self._planning.notes.add(file.label, *reader.notes)
+        self._planning.notes.warn(file.label, *reader.warnings)
         self._planning.follow(reader.precedent)
         entry = self._ledger.note_read(content, match, reader, end, bool(after))
         if not is_known:
@@ -182,8 +180,8 @@ class LogFiles:
             return None
         names = name_files([printable(one.entry.name) for one in joined], shown=3)
         note = f"Not counted again: the lines that it shares with {names}."
-        is_weak = not any(one.entry.is_long for one in joined)
-        self._planning.notes.add(content.file.label, note, warning=is_weak)
+        notes, is_sure = self._planning.notes, any(one.entry.is_long for one in joined)
+        (notes.add if is_sure else notes.warn)(content.file.label, note)
         for one in joined:
             self._ledger.note_found(one.entry)
         return joined[-1].stop
@@ -206,3 +204,9 @@ class LogFiles:
 
     def _note(self, file: InputFile, note: str) -> None:
         self._planning.notes.add(file.label, note)
+
+
+# A file's bookmark has no key that marks it, so this kind takes all that the others leave.
+LOG_FILES = SourceKind(
+    owns=lambda bookmark: True, open=lambda _, bookmarks, planning: [LogFiles(bookmarks, planning)]
+)

@@ -45,11 +45,11 @@ class DataFileReader(Reader):
         deleted = np.unique(np.concatenate([[], *(find() for find in self.data.deletions)]))
         types = [field.type for field in self.fields.values()]
         with open_parquet(file) as parquet:
-            starts = reading.first_rows_of_groups(parquet)
+            starts, n_rows = reading.first_rows_of_groups(parquet), parquet.metadata.num_rows
             groups = [
                 group
                 for group, (first, stop) in enumerate(pairwise(starts))
-                if stop > first and first * self._n_shares // starts[-1] == span.start
+                if stop > first and first * self._n_shares // n_rows == span.start
             ]
             read_fields = partial(_batches, parquet, self.data, self.fields)
             for batch in reading.read_groups(parquet, groups, types, read_fields):

@@ -36,6 +36,11 @@ _READER_FEATURES = {
 }
 
 
+def open_table(place: TablePlace) -> "DeltaTable":
+    """Return the current version of the table at `place`."""
+    return DeltaTable(place)
+
+
 class DeltaTable:
     """The `Table` in a folder with a `_delta_log`."""
 

@@ -31,9 +31,14 @@ from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.formats.parquet.batches import open_parquet
-from dask_dclbm.readers.listing.searching import list_folder, modified_at
+from dask_dclbm.readers.listing.details import list_folder, modified_at
 from dask_dclbm.readers.listing.table_folders import METADATA_NAME, TablePlace
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, DataFiles, StoredName, TableField
+
+
+def open_table(place: TablePlace) -> "IcebergTable":
+    """Return the current version of the table at `place`."""
+    return IcebergTable(place)
 
 
 class IcebergTable:

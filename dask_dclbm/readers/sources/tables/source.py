@@ -9,6 +9,7 @@ import base64
 import re
 from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import xxhash
@@ -19,12 +20,11 @@ from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.log_layout import LogLayout
 from dask_dclbm.readers.fields.request import Request
-from dask_dclbm.readers.listing.paths import Listing
 from dask_dclbm.readers.listing.table_folders import DELTA, TablePlace, may_belong_to_table
 from dask_dclbm.readers.masked_paths import unmasked
 from dask_dclbm.readers.notes import name_files
 from dask_dclbm.readers.pieces import Part, PartReport
-from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source
+from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source, SourceKind
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, Table
 
 _DIGEST_BYTES = 12
@@ -47,18 +47,11 @@ class _Mark:
     spellings: dict[str, str] = field(default_factory=dict)  # The key that each option has meant.
 
 
-def is_table_bookmark(bookmark: Bookmark) -> bool:
-    """Tell a table's bookmark from a file's."""
-    return "table" in bookmark
-
-
-def table_sources(
-    listing: Listing,
-    bookmarks: Sequence[Bookmark],
-    known_files: Collection[str],
-    planning: Planning,
+def _open_sources(
+    arguments: Sequence[Any], bookmarks: Sequence[Bookmark], planning: Planning
 ) -> list[Source]:
     """Return a source for each listed table, and for each known one that is not listed."""
+    listing = planning.listing
     paths = [place.name for place in listing.tables] + [file.name for file in listing.files]
     marks = [_Mark(**bookmark) for bookmark in unmasked(bookmarks, paths)]
     for mark in marks:
@@ -76,8 +69,11 @@ def table_sources(
         source.mark = next(iter(own + replaced), None)
         left = [mark for mark in left if mark is not source.mark]
         if source.mark is None:
-            source.require_unread(known_files)
+            source.require_unread(listing.known_files)
     return [*found.values(), *map(_UnlistedTable, left)]
+
+
+TABLES = SourceKind(owns=lambda bookmark: "table" in bookmark, open=_open_sources)
 
 
 class TableSource:
@@ -85,6 +81,7 @@ class TableSource:
 
     def __init__(self, place: TablePlace, planning: Planning) -> None:
         self.place, self.table, self._planning = place, _open(place), planning
+        self._notes, self._label = planning.notes, printable(place.name)
         self.mark: _Mark | None = None
         if planning.options.layout not in (None, "log"):
             raise InputError(f"Cannot read {place.label} with --layout: each row is an event.")
@@ -100,7 +97,7 @@ class TableSource:
                 f"{' and '.join(printable(files.redact(url)) for url in urls)} are two versions "
                 f"of one {self.place.kind} table, and share events. Give only one of them."
             )
-        self._note(f"Not counted again: it is a copy of {other.place.label}.")
+        self._notes.add(self._label, f"Not counted again: it is a copy of {other.place.label}.")
 
     def require_unread(self, file_names: Collection[str]) -> None:
         """Refuse a table whose data the store has read as plain files."""
@@ -140,12 +137,13 @@ class TableSource:
     def plan(self) -> list[Part]:
         from dask_dclbm.readers.sources.tables.data_files import DataFileReader
 
-        for warning in self.table.warnings:
-            self._note(warning, warning=True)
+        self._notes.warn(self._label, *self.table.warnings)
         new = [data for describe in self._new.values() if (data := describe()).n_rows != 0]
         version = "version" if self.place.kind == DELTA else "snapshot"
         at = "" if self.table.version is None else f" at {version} {self.table.version}"
-        self._note(f"{self.place.kind} table{at}{'' if new else ', with no new events'}.")
+        self._notes.add(
+            self._label, f"{self.place.kind} table{at}{'' if new else ', with no new events'}."
+        )
         if not new:
             return []
         self._layout = layout = self._plan_fields(new[0])
@@ -221,15 +219,10 @@ class TableSource:
             options = replace(options, **pinned)
         whole = InputFile(self.place.folder, self.place.name, 0)
         layout = plan_table_log(self.table.fields, first, Request(whole, options, conventions))
-        for note in layout.notes:
-            self._note(note)
-        for warning in layout.warnings:
-            self._note(warning, warning=True)
+        self._notes.add(self._label, *layout.notes)
+        self._notes.warn(self._label, *layout.warnings)
         self._planning.follow(layout.precedent)
         return layout
-
-    def _note(self, note: str, warning: bool = False) -> None:
-        self._planning.notes.add(printable(self.place.name), note, warning=warning)
 
 
 @dataclass(frozen=True)
@@ -252,16 +245,10 @@ class _UnlistedTable:
 
 
 def _open(place: TablePlace) -> Table:
+    extra = place.kind.lower()
     try:
-        if place.kind == DELTA:
-            from dask_dclbm.readers.sources.tables.delta import DeltaTable
-
-            return DeltaTable(place)
-        from dask_dclbm.readers.sources.tables.iceberg import IcebergTable
-
-        return IcebergTable(place)
+        return import_module(f"{__package__}.{extra}").open_table(place)
     except ImportError:
-        extra = place.kind.lower()
         raise InputError(
             f'Cannot read {place.label}: it needs the extra "{extra}". '
             f'Add it with: pip install "dask-dclbm[{extra}]"'

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from dask_dclbm.errors import InputError, TransientError
-from dask_dclbm.readers.listing.paths import stamp_sources
+from dask_dclbm.readers.sources.kinds import stamp_sources
 
 
 @pytest.fixture

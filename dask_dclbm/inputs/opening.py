@@ -17,8 +17,8 @@ from dask_dclbm.inputs.workspace import SOURCE_MARKER
 from dask_dclbm.progress import Note
 from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.fields.names import plain
-from dask_dclbm.readers.listing.paths import stamp_sources
 from dask_dclbm.readers.options import ReadOptions
+from dask_dclbm.readers.sources.kinds import stamp_sources
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.store import Store, TimeView, is_store, open_leased, open_store
 from dask_dclbm.version import __version__

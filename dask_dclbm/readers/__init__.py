@@ -1,1 +1,1 @@
-"""From the files that people have to batches of events. `plan.plan_reading` is the way in."""
+"""Read logs, matrices and tables into batches of events. Start at `plan.plan_reading`."""

@@ -1,4 +1,4 @@
-"""Moves between Arrow and NumPy. PyArrow's own would import pandas into every worker."""
+"""Convert between Arrow and NumPy. PyArrow's conversions would import pandas in every worker."""
 
 from collections.abc import Callable, Sequence
 
@@ -37,14 +37,14 @@ def from_bytes(values: Sequence[bytes]) -> pa.Array:
 
 
 def as_lists(values: pa.Array, lengths: np.ndarray) -> pa.Array:
-    """Return `values` cut into lists of these lengths."""
+    """Return `values` split into consecutive lists of these lengths."""
     offsets = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=offsets[1:])
     return pa.ListArray.from_arrays(from_numpy(offsets), values)
 
 
 def single(column: pa.ChunkedArray) -> pa.Array:
-    """Return a table's column as one array."""
+    """Return a table's column as one contiguous array."""
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
@@ -54,12 +54,12 @@ def is_text(array: pa.Array) -> bool:
 
 
 def lengths(text: pa.Array) -> np.ndarray:
-    """Return the bytes in each value of a string or binary array; 0 for nulls."""
+    """Return the length in bytes of each value of a string or binary array, with 0 for nulls."""
     return to_numpy(pc.binary_length(text), np.int32)
 
 
 def characters(text: pa.Array) -> np.ndarray:
-    """Return the bytes of all the values of a string or binary array, end to end."""
+    """Return the concatenated bytes of all the values of a string or binary array."""
     _, offsets, data = text.buffers()
     if len(text) == 0 or data is None:
         return np.empty(0, np.uint8)
@@ -83,11 +83,11 @@ def distinct(text: pa.Array) -> tuple[list[bytes], np.ndarray]:
 def parse_distinct(text: pa.Array, parse: Callable[[str], float]) -> np.ndarray:
     """Return `parse` of each value as float64, calling it once for each distinct value."""
     values, codes = distinct(text)
-    return np.array([parse(shown(value).strip()) for value in values], np.float64)[codes]
+    return np.array([parse(to_text(value).strip()) for value in values], np.float64)[codes]
 
 
-def shown(value: object) -> str:
-    """Return a value of any field as text, for guesses and messages."""
+def to_text(value: object) -> str:
+    """Return a value of any type as text, for heuristics and messages."""
     if not isinstance(value, bytes):
         return "" if value is None else str(value)
     try:
@@ -98,4 +98,4 @@ def shown(value: object) -> str:
 
 def value_at(array: pa.Array, index: int) -> str:
     """Return one value of `array` as text."""
-    return shown((array.view(pa.binary()) if is_text(array) else array)[index].as_py())
+    return to_text((array.view(pa.binary()) if is_text(array) else array)[index].as_py())

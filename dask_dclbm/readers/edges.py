@@ -1,4 +1,4 @@
-"""The first and the last events of a file, by which it is known again in any format."""
+"""Hashes of a file's first and last events, which identify the same events in another format."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ EDGE_EVENTS = 32
 
 @dataclass(frozen=True)
 class Signature:
-    """What a store keeps of `Edges`: a digest of each run, which shows no id."""
+    """The stored form of `Edges`: a digest of the first events and of the last. It shows no id."""
 
     n_events: int
     first: str
@@ -21,12 +21,13 @@ class Signature:
 
     @staticmethod
     def digest(run: Sequence[int]) -> str:
+        """Return one digest for a sequence of event hashes."""
         return xxhash.xxh3_64_hexdigest(np.array(run, "<u8").tobytes())
 
 
 @dataclass(frozen=True)
 class Edges:
-    """The number of some events, and the hashes of the first and the last few."""
+    """The length of a sequence of events, and the hashes of its first and last `EDGE_EVENTS`."""
 
     n_events: int = 0
     first: tuple[int, ...] = ()
@@ -34,6 +35,7 @@ class Edges:
 
     @classmethod
     def of(cls, events: Events) -> "Edges":
+        """Return the edges of one batch."""
         size, length = len(events), min(len(events), EDGE_EVENTS)
         return cls(size, _hashes(events, 0, length), _hashes(events, size - length, size))
 

@@ -1,4 +1,4 @@
-"""What every reader yields: batches of events, and a tally of what it met on the way."""
+"""What every reader produces: batches of events, and a tally of skipped lines and warnings."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -19,8 +19,8 @@ DASHES = "of dashes"
 class Events:
     """A batch of n events.
 
-    Ids are strings, or int64 standing for their decimal text; none is null or empty. A weight
-    of 0 declares the two ids and makes no cell.
+    Ids are strings or int64, where 7 is the same id as "7". None is null or empty. A weight of 0
+    adds the two ids to the matrix without making a cell.
     """
 
     rows: pa.Array
@@ -33,7 +33,7 @@ class Events:
 
 
 class Fault(Exception):
-    """A problem at a position that only the file's reader can turn into a line number."""
+    """An error at a position in the input. The file's reader converts that to a line number."""
 
     def __init__(self, position: int, problem: str) -> None:
         super().__init__(position, problem)
@@ -43,25 +43,25 @@ class Fault(Exception):
 
 @dataclass
 class Tally:
-    """What the reading of one span of a file counted, skipped and guessed."""
+    """The counts, skipped lines and warnings from reading one span of a file."""
 
     n_events: int = 0
     n_zero_weights: int = 0  # Among the events of a log. A matrix does not count its zeros.
     n_bad: int = 0
-    may_skip_bad: bool = True  # No bad line suggests that the good ones are misread too.
+    may_skip_bad: bool = True  # False once a bad line suggests that the good ones are misread.
     n_lines: int = 0  # Kept only for formats that declare how many they have.
     skipped: Counter[str] = field(default_factory=Counter)
-    remarks: dict[str, str] = field(default_factory=dict)  # One example for each kind of guess.
-    id_forms: dict[str, str] = field(default_factory=dict)  # An example of each, by its name.
+    warnings: dict[str, str] = field(default_factory=dict)  # The first of each kind, by kind.
+    id_forms: dict[str, str] = field(default_factory=dict)  # An example id for each form.
     n_future: int = 0
     latest: int = 0  # The time of the last event that is dated in the future.
     first_bad: Fault | None = None
-    settled: bool = False  # No later batch can hold an earlier bad line.
+    first_bad_is_final: bool = False  # No later batch can hold an earlier bad line.
 
     def reject(self, count: int, problem: str, position: Callable[[], int]) -> None:
-        """Count bad lines. Finding the first one's `position` is slow, so it is asked late."""
+        """Count bad lines. Finding a `position` is slow, so it is called only when needed."""
         self.n_bad += count
-        if not self.settled:
+        if not self.first_bad_is_final:
             fault = Fault(position(), problem)
             if self.first_bad is None or fault.position < self.first_bad.position:
                 self.first_bad = fault
@@ -74,5 +74,5 @@ class Tally:
 
 
 def counted(count: int, thing: str) -> str:
-    """Return such as `1 line` or `1,200 lines`."""
+    """Return a count with its noun, such as `1 line` or `1,200 lines`."""
     return f"{count:,} {thing}{'s' * (count != 1)}"

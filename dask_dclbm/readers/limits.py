@@ -3,7 +3,7 @@
 from dask_dclbm.errors import InputError
 
 LINE_BYTES = 4 * 2**20
-# Of a record with a line end inside quotes. Cutting a file looks this far ahead at each cut.
+# For a record with a line end inside quotes. Dividing a file looks this far ahead at each cut.
 MULTILINE_BYTES = 2**20
 ID_BYTES = 2**16
 JSON_DEPTH = 100
@@ -13,7 +13,7 @@ MATRIX_SPARE_IDS = 10**7
 MATRIX_IDS_PER_ENTRY = 10
 # For what cannot be streamed: .npz, .mat, workbooks, and compressed binary formats.
 UNPACKED_BYTES = 2**30
-# A page of Parquet is unpacked whole. Up to this size it always is; see `page_limit`.
+# A Parquet page is unpacked at once. This size is always allowed; see `page_limit`.
 PAGE_BYTES = 32 * 2**20
 
 LONG_LINE = f"the line is longer than the limit of {LINE_BYTES // 2**20} MiB"
@@ -24,23 +24,23 @@ class LongValueError(InputError):
 
 
 def page_limit(n_values: int) -> int:
-    """Return the most bytes that a Parquet page with so many values of text may unpack to.
+    """Return the largest unpacked size allowed for a Parquet page of `n_values` text values.
 
-    Past the first bound, some value is surely too long for an id. The second holds where one huge
-    value hides among many, and leaves room for writers that put a whole row group on one page.
+    A page above the first bound must hold a value that is too long for an id. The second bound
+    catches one huge value among many, and still allows writers that put a row group on one page.
     """
     return min(PAGE_BYTES + ID_BYTES * n_values, 4 * PAGE_BYTES + 512 * n_values)
 
 
 def check_shape(label: str, shape: tuple[int, ...], n_entries: int) -> None:
-    """Refuse a declared matrix size that is past the limits."""
+    """Refuse a declared matrix size that exceeds the limits."""
     if len(shape) != 2:
         raise InputError(f"{label} holds an array of shape {shape}. A matrix has two dimensions.")
     limit = min(MATRIX_SIDE, MATRIX_SPARE_IDS + MATRIX_IDS_PER_ENTRY * n_entries)
     if min(*shape, n_entries) < 0 or max(shape) > limit:
         raise InputError(
             f"{label} declares a size of {shape[0]:,} × {shape[1]:,} with {n_entries:,} entries. "
-            f"The limit for so many entries is {limit:,} rows or columns. "
+            f"The limit for that many entries is {limit:,} rows or columns. "
             "Correct the size, or give the entries as a log."
         )
 

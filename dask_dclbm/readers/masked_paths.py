@@ -22,7 +22,7 @@ def split_key(name: str) -> tuple[str, str]:
 
 
 def mask(name: str, salt: str) -> str:
-    """Return what stands for one name in a path. A partition keeps its key."""
+    """Return the masked form of one name in a path. A partition keeps its key."""
     key, value = split_key(name)
     digest = hashlib.blake2b(printable(value).encode(), digest_size=8, key=salt.encode())
     return f"{key}forgotten{salt}{digest.hexdigest()}"

@@ -1,14 +1,14 @@
-"""What a read has to tell the user about its sources, gathered so that nothing is said twice."""
+"""Collect the notes and warnings of a read, so that each is shown once for all its files."""
 
 from collections.abc import Sequence
 
 from dask_dclbm.readers.events import counted
 
-_MOST_LINES = 40
+_MAX_LINES = 40
 
 
 class Notes:
-    """Notes on the read as a whole, and notes and warnings about single files or tables."""
+    """Notes on the entire read, and notes and warnings about single files or tables."""
 
     def __init__(self) -> None:
         self.general: list[str] = []
@@ -26,7 +26,7 @@ class Notes:
 
     @property
     def labels(self) -> list[str]:
-        """The files and tables that something was said about."""
+        """The files and tables that have a note or a warning."""
         return list({label: None for labels in self._labels.values() for label in labels})
 
     def lines(self, *, warnings: bool) -> list[str]:
@@ -36,11 +36,11 @@ class Notes:
             if is_warning == warnings:
                 by_files.setdefault(name_files(list(labels)), []).append(note)
         lines = [f"{files}: {' '.join(notes)}" for files, notes in by_files.items()]
-        more = len(lines) - _MOST_LINES
-        return lines[:_MOST_LINES] + [f"And {counted(more, 'more such note')}."] * (more > 0)
+        more = len(lines) - _MAX_LINES
+        return lines[:_MAX_LINES] + [f"And {counted(more, 'more such note')}."] * (more > 0)
 
 
 def name_files(labels: Sequence[str], shown: int = 1) -> str:
-    """Return such as `a.csv and 2 more files`."""
+    """Return a short list of files, such as `a.csv and 2 more files`."""
     more = len(labels) - shown
     return ", ".join(labels[:shown]) + (f" and {counted(more, 'more file')}" if more > 0 else "")

@@ -1,4 +1,4 @@
-"""The unit of reading that a worker is given."""
+"""Parts and pieces. A part is a span of one file, and a piece is the parts that one task reads."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ _PIECE_FILES = 200
 
 @dataclass(frozen=True)
 class PartReport:
-    """What was met in one part, and the file's fingerprint if the part is its first."""
+    """The outcome of reading one part. A file's first part also gives its fingerprint."""
 
     tally: Tally
     taken: Fingerprint | None = None
@@ -41,7 +41,7 @@ class Part:
         return PartReport(tally)
 
     def describe(self, fault: Fault) -> str:
-        """Return a fault with its file and line."""
+        """Return the message for a fault, with its file and line."""
         place = self.reader.locate(self.file, self.span, fault.position)
         return f"{self.file.label}, {place}: {fault.problem}"
 
@@ -58,15 +58,15 @@ class Part:
     def _check(self, tally: Tally) -> None:
         if tally.first_bad and not self.skip_bad_lines:
             raise InputError(f"{self.describe(tally.first_bad)}. {_advice(tally)}".strip())
-        tally.settled = tally.first_bad is not None
+        tally.first_bad_is_final = tally.first_bad is not None
 
 
 @dataclass(frozen=True)
 class FilePart(Part):
-    """A span of a file that may change, and that later reads must know again by its content."""
+    """A part of a plain file. Reading it also takes a fingerprint and checks for changes."""
 
-    opening: Fingerprint
-    end: int | None  # Of all that is taken from the file.
+    opening: Fingerprint  # Of the file's start, to check that it has not been replaced.
+    end: int | None  # Where the file's last part ends.
     is_first: bool
 
     def read(self, sink: Callable[[Events], None]) -> PartReport:
@@ -88,7 +88,7 @@ PieceReport = tuple[PartReport, ...]  # One for each part, for `ReadPlan.finish`
 
 @dataclass(frozen=True)
 class Piece:
-    """A stretch of a large file, or several small files. Reading it twice gives the same events."""
+    """A span of a large file, or several small files. Reading it twice gives the same events."""
 
     parts: tuple[Part, ...]
 
@@ -103,7 +103,7 @@ class Piece:
 
 
 def _advice(tally: Tally) -> str:
-    """Offer to skip bad lines only where they are strays, and not the sign of a misread file."""
+    """Advise --skip-bad-lines only if the bad lines do not suggest that the file is misread."""
     if not tally.may_skip_bad:
         return ""
     if tally.n_bad == 1:
@@ -114,8 +114,8 @@ def _advice(tally: Tally) -> str:
     return f"{found}. Correct them, or give --skip-bad-lines to go on without them."
 
 
-def gather(parts: list[Part]) -> list[Piece]:
-    """Return `parts` in order, with small neighbours in one piece."""
+def group_parts(parts: list[Part]) -> list[Piece]:
+    """Group consecutive parts into pieces of about `_PIECE_EVENTS` events."""
     groups: list[list[Part]] = []
     size = 0
     for part in parts:

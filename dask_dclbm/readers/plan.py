@@ -1,4 +1,4 @@
-"""Planning a read: what each source has that is new, and what to tell the user."""
+"""Plan a read: find the new events of each source, and report on them once they are read."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.readers.fields.future import future_events
+from dask_dclbm.readers.fields.future import future_warnings
 from dask_dclbm.readers.fields.id_forms import mixed_id_forms
-from dask_dclbm.readers.fields.weights import doubts_about_zeros
+from dask_dclbm.readers.fields.weights import zero_weight_warnings
 from dask_dclbm.readers.notes import Notes, name_files
 from dask_dclbm.readers.options import ReadOptions
-from dask_dclbm.readers.pieces import PartReport, PieceReport, gather
+from dask_dclbm.readers.pieces import PartReport, PieceReport, group_parts
 from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source
 from dask_dclbm.readers.sources.kinds import open_sources, start_listing
 
@@ -34,15 +34,15 @@ class ReadReport:
     starts_over: bool  # The events replace those that were read before.
 
     def tell(self, progress: Progress) -> None:
-        """Pass on each note."""
+        """Send each note to `progress`."""
         for note in self.notes:
             progress(Note(note, warning=note in self.warnings))
 
 
 class ReadPlan:
-    """The pieces to read, and what turns their reports into one. Made by `plan_reading`.
+    """The pieces to read. `finish` combines their reports. Made by `plan_reading`.
 
-    Where `starts_over` is set, the pieces hold all the events, and replace those read before.
+    If `starts_over` is set, the pieces hold all the events and replace those read before.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class ReadPlan:
         self.starts_over = _start_over_if_needed(sources, planning.notes)
         self._planned = [(source, source.plan()) for source in sources]
         self._parts = [part for _, parts in self._planned for part in parts]
-        self.pieces = gather(self._parts)
+        self.pieces = group_parts(self._parts)
 
     @property
     def estimated_events(self) -> int:
@@ -69,11 +69,11 @@ class ReadPlan:
         """Return the outcome, given a report for each piece in order."""
         reports = [report for piece in piece_reports for report in piece]
         skipped: Counter[str] = Counter()
-        remarks: dict[str, str] = {}
+        guesses: dict[str, str] = {}
         for part, report in zip(self._parts, reports, strict=True):
             skipped += report.tally.skipped
-            for kind, remark in report.tally.remarks.items():
-                remarks.setdefault(kind, f"{part.file.label}: {remark}")
+            for kind, warning in report.tally.warnings.items():
+                guesses.setdefault(kind, f"{part.file.label}: {warning}")
         skips = [f"Skipped {counted(count, 'line')} {why}." for why, count in skipped.items()]
         skips += self._describe_bad_lines(reports)
         seen, remaining = [], iter(reports)
@@ -88,8 +88,13 @@ class ReadPlan:
             raise InputError(" ".join([found, *causes, "Check that it is the right input."]))
         tallies = [(p.file.label, r.tally) for p, r in zip(self._parts, reports, strict=True)]
         conventions, mixed = mixed_id_forms(self._planning.conventions, tallies)
-        doubts = [*remarks.values(), *mixed, *future_events(tallies), *doubts_about_zeros(tallies)]
-        warnings = [*self._notes.lines(warnings=True), *doubts, *skips]
+        cautions = [
+            *guesses.values(),
+            *mixed,
+            *future_warnings(tallies),
+            *zero_weight_warnings(tallies),
+        ]
+        warnings = [*self._notes.lines(warnings=True), *cautions, *skips]
         notes = [*self._notes.general, *self._notes.lines(warnings=False), *warnings]
         n_skipped = skipped[EMPTY_ID] + sum(report.tally.n_bad for report in reports)
         return ReadReport(seen, notes, warnings, n_events, n_skipped, conventions, self.starts_over)
@@ -130,7 +135,7 @@ def plan_reading(
 
 
 def _start_over_if_needed(sources: Sequence[Source], notes: Notes) -> bool:
-    """Have every source read whole if one has withdrawn events, since a store keeps only sums."""
+    """Restart all sources if one has withdrawn events, since a store cannot subtract them."""
     withdrawal = next(filter(None, (source.find_withdrawal() for source in sources)), None)
     if withdrawal is None:
         return False

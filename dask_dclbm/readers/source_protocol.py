@@ -1,4 +1,4 @@
-"""What every kind of source provides: the parts that are new since a bookmark of its own."""
+"""The interface of a source of events, and of a kind of source."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ Bookmark = dict[str, Any]  # JSON, which a store keeps. Each has a `name` and a 
 
 @dataclass
 class Planning:
-    """What the sources of one read share. With `live`, files may still be being written."""
+    """The state that the sources of one read share. With `live`, files may still be growing."""
 
     options: ReadOptions
     live: bool
@@ -27,15 +27,19 @@ class Planning:
     spool: Spool
 
     def follow(self, precedent: Precedent | None) -> None:
-        """Let the first file or table that names its fields guide the others."""
+        """Record the fields of a file or table. The first that names its fields guides the rest."""
         self.conventions = self.conventions.after(precedent)
 
 
 class Source(Protocol):
-    """Some files, or a table, with the bookmarks of earlier reads. Its methods come in turn."""
+    """Some files or a table, with the bookmarks of earlier reads.
+
+    The methods are called in this order. `start_over` is called only if some source reports a
+    withdrawal.
+    """
 
     def find_withdrawal(self) -> str | None:
-        """Say what has happened, if events that were read before are no longer the source's."""
+        """Return the cause if events that were read before have been removed, or else None."""
 
     def start_over(self) -> list[str]:
         """Forget the bookmarks. Return the labels of what was read and cannot be read again."""

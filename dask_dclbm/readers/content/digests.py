@@ -1,4 +1,4 @@
-"""The fingerprint by which a store knows a file's content. Stores keep it, so it cannot change."""
+"""Fingerprints of file content. Stores keep them, so the algorithm cannot change."""
 
 import io
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ import xxhash
 
 EDGE_BYTES = 1024
 
-# A digest covers the start of a file whole and a sample of the rest, so that recognising a
+# A digest covers every byte up to this length and a sample of the rest, so that recognising a
 # huge log that has grown costs a small share of reading it.
-WHOLE_BYTES = 2**26
+FULLY_HASHED_BYTES = 2**26
 _PAGE_BYTES = 2**18
 _SAMPLE_EVERY = 2**24
 
@@ -26,7 +26,7 @@ class Fingerprint:
 
 
 class Digest:
-    """A fingerprint in the making, of the first `length` bytes of some content."""
+    """An incremental fingerprint of the first `length` bytes of some content."""
 
     def __init__(self) -> None:
         self.length = 0
@@ -35,7 +35,7 @@ class Digest:
         self._tail = b""
 
     def update(self, block: bytes) -> None:
-        """Add the bytes that come next. None at all mark the end of the content."""
+        """Add the next bytes. An empty block marks the end of the content."""
         self.is_at_end = not block
         rest = memoryview(block)
         while rest:
@@ -47,7 +47,7 @@ class Digest:
         self._tail = (self._tail + block[-EDGE_BYTES:])[-EDGE_BYTES:]
 
     def advance(self, stream: IO[bytes], can_seek: bool, length: int | None) -> None:
-        """Go on to `length`, or to the end, from a `stream` that stands where the digest does."""
+        """Read on to `length`, or to the end. `stream` must be at the digest's current length."""
         while not self.is_at_end and (length is None or self.length < length):
             page = self._rest_of_page()
             if length is None:
@@ -68,4 +68,4 @@ class Digest:
         return _PAGE_BYTES - self.length % _PAGE_BYTES
 
     def _is_sampled(self) -> bool:
-        return self.length < WHOLE_BYTES or self.length % _SAMPLE_EVERY < _PAGE_BYTES
+        return self.length < FULLY_HASHED_BYTES or self.length % _SAMPLE_EVERY < _PAGE_BYTES

@@ -1,4 +1,4 @@
-"""Get an input's bytes from storage or from the web, in few requests and through failures."""
+"""Fetch an input's bytes from storage or the web, with few requests and with retries."""
 
 import errno
 import io
@@ -20,7 +20,7 @@ SILENCE_SECONDS = 120
 
 
 class ChangedError(TransientError, InputError):
-    """A file changed while it was read. The next run may well find it at rest."""
+    """A file changed while it was read. Running again may succeed."""
 
     @classmethod
     def of(cls, url: str) -> "ChangedError":
@@ -29,10 +29,10 @@ class ChangedError(TransientError, InputError):
 
 
 class StoredFile(io.BufferedIOBase):
-    """One version of a file, which is opened again after a failure that may pass.
+    """One version of a file, which is reopened after a transient failure.
 
-    Parsers take any error for damage, so an error of the storage is also kept in `failure`.
-    Nothing is read ahead beyond `stop`.
+    Parsers report any error as damage to the file, so a storage error is also kept in `failure`.
+    Read-ahead goes no further than `stop`.
     """
 
     def __init__(self, url: str) -> None:
@@ -131,7 +131,7 @@ class StoredFile(io.BufferedIOBase):
 
 
 def entity_tag(details: dict[str, Any]) -> str | None:
-    """Return what object storage calls this version of a file, given fsspec's details."""
+    """Return the ETag, by which object storage identifies a version, from fsspec's details."""
     return details.get("ETag") or details.get("etag")
 
 

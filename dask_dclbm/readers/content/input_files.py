@@ -1,4 +1,4 @@
-"""The bytes of an input file, whatever holds or compresses them."""
+"""Input files and their unpacked bytes, for any storage and any compression."""
 
 import io
 import lzma
@@ -16,7 +16,7 @@ import pyarrow as pa
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers import limits
-from dask_dclbm.readers.content.digests import WHOLE_BYTES, Digest, Fingerprint
+from dask_dclbm.readers.content.digests import FULLY_HASHED_BYTES, Digest, Fingerprint
 from dask_dclbm.readers.content.fetching import ChangedError, StoredFile, entity_tag
 from dask_dclbm.readers.events import Fault
 
@@ -43,7 +43,7 @@ _DAMAGE = (
 
 
 class DamagedError(InputError):
-    """A file was read, and its bytes make no sense."""
+    """A file could be fetched but not parsed."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class InputFile:
     """A file to read, as it was when it was listed."""
 
     url: str
-    name: str  # What messages and records call it: never with credentials.
+    name: str  # For messages and bookmarks. It never holds credentials.
     size: int
     stamp: str = ""  # Changes when the file is written. Empty for a stream, which has no path.
     modified: float = 0.0
     partition: tuple[tuple[str, str], ...] = ()  # From folders named key=value.
-    scope: str = ""  # Equal content in two different scopes is not the same data.
-    digest: Digest | None = field(default=None, compare=False)  # Fed by the next pass, if any.
+    scope: str = ""  # Its partition. Equal content in two different scopes is different data.
+    digest: Digest | None = field(default=None, compare=False)  # Updated as the file is read.
 
     @property
     def label(self) -> str:
@@ -93,7 +93,7 @@ class InputFile:
     def open_seekable(self) -> Iterator[IO[bytes]]:
         """Yield the content for a format that is not read from start to end."""
         # Where the digest needs every byte of a remote file, one download serves both.
-        at_once = self.digest and self.size <= WHOLE_BYTES and not files.is_local(self.url)
+        at_once = self.digest and self.size <= FULLY_HASHED_BYTES and not files.is_local(self.url)
         with self.open() as (stream, compressed):
             if not (compressed or at_once):
                 yield stream
@@ -141,12 +141,12 @@ class InputFile:
             with self.open(length) as (stream, compressed):
                 _skip(stream, compressed, digest.length)
                 digest.advance(stream, not compressed, length)
-                if compressed and not stream.read(1):  # Spares a pass just to learn the length.
+                if compressed and not stream.read(1):  # Saves a later pass to learn the length.
                     digest.update(b"")
         return digest.fingerprint()
 
     def is_as_listed(self) -> bool:
-        """Tell whether the storage vouches that the file has not changed since it was listed."""
+        """Tell whether the file's ETag shows that it has not changed since it was listed."""
         return entity_tag(files.info(self.url) or {}) in self.stamp.split()
 
     def _read(self, stream: IO[bytes], count: int) -> bytes:
@@ -165,7 +165,7 @@ class InputFile:
 
 
 class Content:
-    """The unpacked content of a file. It reads only what it is asked about."""
+    """The unpacked content of a file, read lazily."""
 
     def __init__(self, file: InputFile) -> None:
         self.file = file
@@ -207,7 +207,7 @@ class Content:
         return self._fingerprints[length]
 
     def ends_at(self, length: int) -> bool:
-        """Tell whether the content has just this length, unpacking no more of it than that."""
+        """Tell whether the content has exactly this length, without unpacking beyond it."""
         if self.end is not None:
             return self.end == length
         if length <= HEAD_BYTES:
@@ -243,7 +243,7 @@ def _unpacked(raw: IO[bytes], stack: ExitStack) -> IO[bytes]:
     members = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
     if len(members) != 1 or members[0].endswith(".npy"):
         raw.seek(0)
-        return raw  # Workbooks and .npz files are archives in their own right.
+        return raw  # Workbooks and .npz files are zip archives that their readers open.
     try:
         return stack.enter_context(archive.open(members[0]))
     except RuntimeError as error:  # A password, or an unknown method.

@@ -1,4 +1,4 @@
-"""Copies of the inputs that can be read only once."""
+"""Temporary copies of the inputs that can be read only once."""
 
 import tempfile
 import uuid
@@ -11,7 +11,7 @@ from dask_dclbm.readers.content.input_files import InputFile
 
 
 class Spool:
-    """A folder for such copies. It goes when the plan does."""
+    """A temporary folder. It is deleted by `clear`, or when this object is garbage-collected."""
 
     def __init__(self, scratch: str | None) -> None:
         parent = files.absolute(scratch or tempfile.gettempdir())
@@ -19,7 +19,7 @@ class Spool:
         self._remove: weakref.finalize | None = None
 
     def new_url(self) -> str:
-        """Return where one more copy can be written."""
+        """Return the URL for a new copy."""
         if self._remove is None:
             self._remove = weakref.finalize(self, files.discard, self._folder)
         return files.join(self._folder, uuid.uuid4().hex)

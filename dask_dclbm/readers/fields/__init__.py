@@ -1,1 +1,1 @@
-"""How fields become events: the role of each, and the reading of ids, times and weights."""
+"""Turn fields into events: choose the role of each, and parse ids, times and weights."""

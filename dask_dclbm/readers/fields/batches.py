@@ -19,7 +19,7 @@ from dask_dclbm.readers.fields.weights import (
 
 @dataclass(frozen=True)
 class Batch:
-    """Some lines of a table: the wanted fields by their index, and where each line is."""
+    """Some lines of a table: the wanted fields by index, and each line's position in the file."""
 
     fields: Mapping[int, pa.Array]
     position: Callable[[int], int]
@@ -28,8 +28,8 @@ class Batch:
         return len(next(iter(self.fields.values())))
 
 
-class Sieve:
-    """The lines of a batch that are still kept. Each dropped line is counted once."""
+class LineFilter:
+    """A mask of the lines of a batch that are still kept. Each dropped line is counted once."""
 
     def __init__(self, size: int, position: Callable[[int], int], tally: Tally) -> None:
         self.kept = np.ones(size, bool)
@@ -37,13 +37,13 @@ class Sieve:
         self._tally = tally
 
     def skip(self, lines: np.ndarray, reason: str) -> None:
-        """Drop `lines`, a mask, as harmless."""
+        """Drop the lines in the mask `lines`, and count them under `reason`. This is no error."""
         if count := int(np.count_nonzero(lines & self.kept)):
             self._tally.skipped[reason] += count
             self.kept &= ~lines
 
     def reject(self, lines: np.ndarray, problem: Callable[[int], str]) -> None:
-        """Drop `lines`, a mask, as bad. `problem` describes one of them by its index."""
+        """Drop the lines in the mask `lines` as bad. `problem` describes one by its index."""
         bad = lines & self.kept
         if count := int(np.count_nonzero(bad)):
             first = int(bad.argmax())
@@ -73,7 +73,7 @@ class Sieve:
             raise Fault(self._position(fault.position), fault.problem) from None
 
     def select(self, events: Events) -> Events:
-        """Return the kept ones of `events`, which has one for each line."""
+        """Return the events of the kept lines. `events` has one event for each line."""
         if self.kept.all():
             return events
         mask = arrays.from_numpy(self.kept)

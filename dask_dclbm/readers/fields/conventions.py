@@ -1,19 +1,22 @@
-"""What the first files of a log settle for its later ones. Stores and results remember it."""
+"""How a log's first files were read, so that later ones match. Stores and results keep this."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dask_dclbm.readers.fields import names as usual
+from dask_dclbm.readers.fields import names as naming
 
 ROLES = ("row", "column", "weight", "time")
-# The end of a warning about a value that a new store would read otherwise.
-AS_IT_BEGAN = "as the release that began the store read it (--rebuild reads all the logs anew)"
+# Ends a warning about a value that a store of a later format would read differently.
+AS_IN_FORMAT_1 = "as the release that began the store read it (--rebuild reads all the logs anew)"
 
 
 @dataclass(frozen=True)
 class Precedent:
-    """The fields of an earlier file of the same log. Names are empty if it had no header."""
+    """The fields of an earlier file of the same log. The names are empty if it had no header.
+
+    Stores keep these attributes by name.
+    """
 
     names: Sequence[str]
     row: str
@@ -21,21 +24,21 @@ class Precedent:
     weight: str | None = None  # None in the records of release 0.1.0, which did not note it.
     time: str = ""
     places: Mapping[str, int] = field(default_factory=dict)  # Each role's index among `names`.
-    n_spare: int = 0  # As in a `FieldSample`.
+    n_spare: int = 0  # See `FieldSample.n_spare`.
     layout: str = "log"
-    origin: str = ""  # The file.
+    origin: str = ""  # The label of the file.
 
     def name_of(self, role: str) -> str:
         """Return the name of the field with this role, or an empty string."""
         if role == "weight" and self.weight is None:
             others = (name for name in self.names if name not in (self.row, self.column))
-            return next((n for n in others if n.strip().casefold() in usual.WEIGHT_NAMES), "")
+            return next((n for n in others if n.strip().casefold() in naming.WEIGHT_NAMES), "")
         return str(getattr(self, role))
 
     def is_named_by(self, header: Sequence[str]) -> bool:
         """Tell whether `header` names the same row and column."""
-        wanted = {usual.plain(self.row), usual.plain(self.column)}
-        return all(wanted) and wanted <= set(map(usual.plain, header))
+        wanted = {naming.plain(self.row), naming.plain(self.column)}
+        return all(wanted) and wanted <= set(map(naming.plain, header))
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,8 @@ class Conventions:
         precedent: The first file that named its fields, or else the first file.
         binding: A file with other fields is an error. A result's fields are not binding, since
             it may well be applied to another log.
-        first_rules: The store was begun by a release that wrote format 1. Where that read a value
-            otherwise, the store goes on as it began, or the read stops.
+        first_rules: The store was created in format 1, whose release read a few values differently.
+            Such values are still read in the old way, or else refused, so that ids stay the same.
         id_forms: The ways of writing ids that have been met, on each side.
     """
 
@@ -66,7 +69,7 @@ class Conventions:
     def of_first_store(
         cls, seen: Sequence[Mapping[str, Any]], flags: Mapping[str, str]
     ) -> "Conventions":
-        """Work them out for a store of format 1, from its files and the flags that it keeps."""
+        """Derive the conventions of a store of format 1 from its bookmarks and saved flags."""
         known = cls(first_rules=True)
         for record in seen:
             known = known.after(record.get("precedent") and Precedent(**record["precedent"]))
@@ -75,7 +78,7 @@ class Conventions:
         names = known.precedent.names
         named: dict[str, Any] = {}
         for role in flags.keys() & {"weight", "time"}:
-            found = [] if flags[role] == "none" else usual.find_field(names, flags[role])
+            found = [] if flags[role] == "none" else naming.find_field(names, flags[role])
             named[role] = names[found[0]] if found else ""
         return replace(known, precedent=replace(known.precedent, **named))
 
@@ -94,7 +97,7 @@ class Conventions:
         earlier = self.precedent
         if earlier is None:
             return dict.fromkeys([*ROLES, "names", "places"])
-        named = {role: usual.untyped(earlier.name_of(role)) or None for role in ROLES}
+        named = {role: naming.untyped(earlier.name_of(role)) or None for role in ROLES}
         return named | {"names": list(earlier.names), "places": dict(earlier.places)}
 
     def after(self, precedent: Precedent | None) -> "Conventions":

@@ -1,4 +1,4 @@
-"""Typed lengths of time, as seconds."""
+"""Convert Arrow durations and intervals to seconds."""
 
 import numpy as np
 import pyarrow as pa

@@ -1,4 +1,4 @@
-"""Events that are dated in the future, as by a wrong clock or a date that stands for "never"."""
+"""Warn of events dated in the future, which come from wrong clocks or placeholder dates."""
 
 from collections.abc import Sequence
 from datetime import date, timedelta
@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from dask_dclbm.readers.events import Tally, counted
 
 
-def future_events(tallies: Sequence[tuple[str, Tally]]) -> list[str]:
+def future_warnings(tallies: Sequence[tuple[str, Tally]]) -> list[str]:
     """Return a warning about the events that are dated in the future, if there are any."""
     future = [(tally.latest, label) for label, tally in tallies if tally.n_future]
     if not future:

@@ -17,46 +17,47 @@ from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Tally
 from dask_dclbm.readers.fields.conventions import Conventions
 
-_WHOLE, _POINTED = "whole numbers", "whole numbers with a point"
+# Stores keep these names, so they cannot change.
+_INTEGER, _WITH_POINT = "whole numbers", "whole numbers with a point"
 _COMPOSED, _DECOMPOSED = "composed Unicode (NFC)", "decomposed Unicode (NFD)"
-_RIVALS = {
-    (_WHOLE, _POINTED): "1 and 1.0 are two ids. Write them alike; pandas adds the point to "
+_CONFLICTS = {
+    (_INTEGER, _WITH_POINT): "1 and 1.0 are two ids. Write them alike; pandas adds the point to "
     "integers with gaps",
     (_COMPOSED, _DECOMPOSED): "two spellings that look the same are two ids. Normalise them alike",
 }
-# A batch is searched whole where its bytes hint at an odd form. Otherwise its start will do.
+# Only this many ids of a batch are searched, unless its bytes hint at an unusual form.
 _SAMPLED_IDS = 4096
-_ACCENT_BYTE = 0xCC  # The first of the usual combining accents, in UTF-8.
+_COMBINING_ACCENT_BYTE = 0xCC  # The first of the usual combining accents, in UTF-8.
 
 
 def note_integers(ids: pa.Array, side: str, tally: Tally) -> None:
     """Keep an example of the ids of an integer field."""
-    _note_first(ids[:_SAMPLED_IDS].drop_null(), f"{side}: {_WHOLE}", tally)
+    _note_first(ids[:_SAMPLED_IDS].drop_null(), f"{side}: {_INTEGER}", tally)
 
 
 def note_numbers(text: pa.Array, may_have_points: bool, side: str, tally: Tally) -> None:
-    """Keep an example of a whole number with a point, and of one without."""
-    whole, pointed = f"{side}: {_WHOLE}", f"{side}: {_POINTED}"
+    """Keep an example of an id such as 1.0, and of one such as 1."""
+    plain, with_point = f"{side}: {_INTEGER}", f"{side}: {_WITH_POINT}"
     if (
         may_have_points
-        and pointed not in tally.id_forms
+        and with_point not in tally.id_forms
         and len(content := arrays.characters(text))
     ):
         ends = arrays.ends(text)
         likely = np.flatnonzero(content.take(ends - 1, mode="clip") == ord("0"))
         likely = likely[np.isin(content.take(ends[likely] - 2, mode="clip"), list(b".0"))]
         ids = text.take(arrays.from_numpy(likely))
-        _note_first(ids.filter(pc.match_substring_regex(ids, r"^\d+\.0+$")), pointed, tally)
-    if whole not in tally.id_forms:
-        ids = text if pointed in tally.id_forms else text[:_SAMPLED_IDS]
-        _note_first(ids.filter(pc.ascii_is_decimal(ids)), whole, tally)
+        _note_first(ids.filter(pc.match_substring_regex(ids, r"^\d+\.0+$")), with_point, tally)
+    if plain not in tally.id_forms:
+        ids = text if with_point in tally.id_forms else text[:_SAMPLED_IDS]
+        _note_first(ids.filter(pc.ascii_is_decimal(ids)), plain, tally)
 
 
 def note_normal_forms(text: pa.Array, side: str, tally: Tally) -> None:
     """Keep an example of an id with decomposed characters, and of one with composed ones."""
     composed, decomposed = f"{side}: {_COMPOSED}", f"{side}: {_DECOMPOSED}"
     if decomposed not in tally.id_forms:
-        has_accents = (arrays.characters(text) == _ACCENT_BYTE).any()
+        has_accents = (arrays.characters(text) == _COMBINING_ACCENT_BYTE).any()
         _note_other_than("NFC", text if has_accents else text[:_SAMPLED_IDS], decomposed, tally)
     if composed not in tally.id_forms:
         ids = text if decomposed in tally.id_forms else text[:_SAMPLED_IDS]
@@ -66,18 +67,18 @@ def note_normal_forms(text: pa.Array, side: str, tally: Tally) -> None:
 def mixed_id_forms(
     known: Conventions, tallies: Sequence[tuple[str, Tally]]
 ) -> tuple[Conventions, list[str]]:
-    """Add the forms in each file's tally to those `known`, and warn where two are rivals."""
+    """Add the forms in each file's tally to those `known`, and warn where two conflict."""
     found: dict[str, str] = {}
     for label, tally in tallies:
         for form, example in tally.id_forms.items():
             found.setdefault(form, f"'{printable(example, 40)}' in {label}")
     met, warnings = {*known.id_forms, *found}, []
     for side in ("row", "column"):
-        for rivals, remedy in _RIVALS.items():
-            forms = {f"{side}: {rival}": rival for rival in rivals}
+        for conflict, remedy in _CONFLICTS.items():
+            forms = {f"{side}: {name}": name for name in conflict}
             if forms.keys() <= met and forms.keys() & found.keys():
                 first, second = (
-                    f"{rival} ({found.get(form, 'read before')})" for form, rival in forms.items()
+                    f"{name} ({found.get(form, 'read before')})" for form, name in forms.items()
                 )
                 warnings.append(
                     f"Among the {side} ids are both {first} and {second}. Text ids stay as "
@@ -92,7 +93,7 @@ def _note_first(found: pa.Array, form: str, tally: Tally) -> None:
 
 
 def _note_other_than(normal: Literal["NFC", "NFD"], ids: pa.Array, form: str, tally: Tally) -> None:
-    if not unicodedata.is_normalized(normal, arrays.shown(arrays.characters(ids).tobytes())):
+    if not unicodedata.is_normalized(normal, arrays.to_text(arrays.characters(ids).tobytes())):
         for start in range(0, len(ids), _SAMPLED_IDS):
             for text in filter(None, ids[start : start + _SAMPLED_IDS].to_pylist()):
                 if not unicodedata.is_normalized(normal, text):

@@ -13,7 +13,7 @@ from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import Fault, Tally
 from dask_dclbm.readers.fields import id_forms
-from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
+from dask_dclbm.readers.fields.conventions import AS_IN_FORMAT_1
 from dask_dclbm.readers.fields.rounding import note_rounding
 
 SPACES = " \t\u00a0\u3000"
@@ -25,8 +25,8 @@ ROUNDED = (
 
 _EXACT_BITS = {16: 11, 32: 24, 64: 53}
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
-# Western words have an accent here and there; other scripts in a code page are all such bytes.
-# Nor do Western words hold the signs that Central European letters turn into.
+# Signs that text is not Windows-1252: a run of non-ASCII bytes, as other scripts have; a byte that
+# is unassigned there; or, within a word, a symbol that is a letter in Central European code pages.
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]"
     rb"|[\xa3\xa5\xaf\xb3\xb9\xbc\xbe\xbf][a-z\xe0-\xff]|[a-z][\xa3\xa5\xb9\xbe\xbf]"
@@ -37,8 +37,8 @@ _NOT_WESTERN = re.compile(
 class IdRules:
     """How a file's ids are read."""
 
-    strict: bool  # Unless so, bytes that are not UTF-8 are read as Windows-1252.
-    first_rules: bool  # As in `Conventions`.
+    strict: bool  # If false, bytes that are not UTF-8 are read as Windows-1252.
+    first_rules: bool  # See `Conventions.first_rules`.
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Ids:
     values: pa.Array
     empty: np.ndarray  # (n,) bool
     bad: np.ndarray  # (n,) bool
-    problem: str = ""  # Of the bad ones.
+    problem: str = ""  # What is wrong with the bad ones.
 
 
 def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
@@ -57,7 +57,7 @@ def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
     The position of a `Fault` is an index into `array`.
     """
     if pa.types.is_decimal(array.type) and array.type.scale and rules.first_rules:
-        tally.remarks["scale"] = f"An id such as 7.00 keeps its decimals, {AS_IT_BEGAN}."
+        tally.warnings["scale"] = f"An id such as 7.00 keeps its decimals, {AS_IN_FORMAT_1}."
         array = array.cast(pa.string())
     array = _integers_or_text(array)
     none = np.zeros(len(array), bool)
@@ -90,7 +90,7 @@ def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
         if not rules.first_rules:
             empty |= nulls
         elif nulls.any():
-            tally.remarks["null"] = f"{NULL} is read as an id and not as empty, {AS_IT_BEGAN}."
+            tally.warnings["null"] = f"{NULL} is read as an id and not as empty, {AS_IN_FORMAT_1}."
     if lengths.max(initial=0) > limits.ID_BYTES:
         problem = f"is longer than the limit of {limits.ID_BYTES:,} bytes"
         return Ids(text, empty, undecoded | (lengths > limits.ID_BYTES), problem)
@@ -98,7 +98,7 @@ def read_ids(array: pa.Array, side: str, rules: IdRules, tally: Tally) -> Ids:
 
 
 def value_as_id(value: object) -> str:
-    """Return the id that a Python value stands for: 7 for 7.0 and for 7.00, and none for NaN."""
+    """Return a Python value as an id: "7" for 7.0 and for 7.00, and "" for NaN."""
     if isinstance(value, Decimal) and value.is_finite():
         written = f"{value:f}"
         return written.rstrip("0").removesuffix(".") if "." in written else written
@@ -140,6 +140,7 @@ def _from_floats(array: pa.Array) -> pa.Array:
 
 
 def _decode(array: pa.Array, strict: bool, tally: Tally) -> tuple[pa.Array, np.ndarray]:
+    """Decode ids that are not all UTF-8. Return the text, and a mask of the bad ids."""
     values, codes = arrays.distinct(array)
     bad = np.zeros(len(values), bool)
     for code, value in enumerate(values):
@@ -160,7 +161,7 @@ def _decode(array: pa.Array, strict: bool, tally: Tally) -> tuple[pa.Array, np.n
         text = _STRAY_BYTES.sub(lambda run: _raw(run[0]).decode("cp1252", "replace"), text)
         values[code] = text.encode()
         if not strict:
-            tally.remarks.setdefault(
+            tally.warnings.setdefault(
                 "encoding",
                 f"Bytes that are not UTF-8 were read as Windows-1252, as in "
                 f"'{printable(text, 60)}' (--encoding overrides this).",

@@ -17,9 +17,9 @@ _PAIR = re.compile(r"([^:]+):-?(?:(?:0|[1-9]\d*)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+
 
 
 def describe_pairs(lists: Sequence[Sequence[str]]) -> str | None:
-    """Return a clause on lists that hold term:count pairs, as LDA-C and SVMlight write them.
+    """Return a phrase for a message if the lists hold term:count pairs, as in SVMlight files.
 
-    Ids such as `item:7` are told from pairs by the part before the colon, which they share.
+    Ids such as `item:7` differ from pairs in that they share the part before the colon.
     """
     terms = [[pair[1] for pair in map(_PAIR.fullmatch, listed) if pair] for listed in lists]
     n_pairs = sum(map(len, terms))
@@ -33,8 +33,8 @@ def describe_pairs(lists: Sequence[Sequence[str]]) -> str | None:
     return f"values such as {examples} look like term:count pairs"
 
 
-def doubts_about_text(values: Sequence[list[str]], fields: Fields, request: Request) -> list[str]:
-    """Return a warning if the first ids, among each field's `values`, look like something else."""
+def text_id_warnings(values: Sequence[list[str]], fields: Fields, request: Request) -> list[str]:
+    """Warn if the sampled ids look like lists, tuples or pairs. `values` are by field."""
     rows, ids = values[fields.row], values[fields.column]
     if rows and all(map(_SYNTAX.fullmatch, rows)):
         return [

@@ -15,9 +15,11 @@ UNPAIRED = (
 
 
 def explode(fields: Mapping[str, pa.Array]) -> tuple[dict[str, pa.Array], np.ndarray, np.ndarray]:
-    """Return the fields, by role, with a value for each event; each event's line; and bad lines.
+    """Expand lists into one value for each event.
 
-    An empty list of ids makes one event with an empty id, so that its line is counted as skipped.
+    Return the expanded fields by role, the line of each event, and a mask of the lines whose lists
+    do not pair up. An empty list of ids makes one event with an empty id, so that its line is
+    counted as skipped.
     """
     lengths = {
         role: arrays.to_numpy(pc.list_value_length(array), np.int64)

@@ -1,4 +1,4 @@
-"""From batches of fields, whatever format they came in, to checked events."""
+"""The layout of a log: plan it from a sample, then convert batches of fields to checked events."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import DASHES, REPEATED_HEADER, Events, Fault, Tally
-from dask_dclbm.readers.fields.batches import Batch, Sieve
+from dask_dclbm.readers.fields.batches import Batch, LineFilter
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.ids import IdRules, read_ids
-from dask_dclbm.readers.fields.list_hints import doubts_about_text
+from dask_dclbm.readers.fields.list_hints import text_id_warnings
 from dask_dclbm.readers.fields.lists import UNPAIRED, explode
 from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.fields.roles import Fields, choose_fields
-from dask_dclbm.readers.fields.time_formats import doubts_about_epoch, guess_time_format
+from dask_dclbm.readers.fields.time_formats import epoch_warnings, guess_time_format
 from dask_dclbm.readers.fields.times import horizon, read_times, time_problem
 from dask_dclbm.readers.fields.weights import (
     LIKELY_POINT,
@@ -25,7 +25,7 @@ from dask_dclbm.readers.fields.weights import (
     read_weights,
 )
 
-RULE = r"[-=+|: ]*(--|==)[-=+|: ]*"  # What stands under a header, to set it apart.
+UNDERLINE = r"[-=+|: ]*(--|==)[-=+|: ]*"  # A line of dashes under a header.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class LogLayout:
     underlined: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    precedent: Precedent  # What this table tells about the other files of its log.
+    precedent: Precedent  # The fields that the log's other files are expected to have.
     horizon: int  # Later times are in the future.
     events_per_line = 1.0
 
@@ -56,33 +56,35 @@ class LogLayout:
 
     def events(self, batch: Batch, tally: Tally) -> Events:
         """Return the good events of `batch`, and count the rest in `tally`."""
-        sieve = Sieve(len(batch), batch.position, tally)
+        line_filter = LineFilter(len(batch), batch.position, tally)
         written = {role: self._field(batch, index) for role, index in self.fields.roles.items()}
         if any(pa.types.is_list(array.type) for array in written.values()):
             written, lines, unpaired = explode(written)
-            sieve.reject(unpaired, lambda _: UNPAIRED)
-            sieve = Sieve(len(lines), lambda i: batch.position(int(lines[i])), tally)
+            line_filter.reject(unpaired, lambda _: UNPAIRED)
+            line_filter = LineFilter(len(lines), lambda i: batch.position(int(lines[i])), tally)
         weights = times = None
-        with sieve.locating():
+        with line_filter.locating():
             rows = read_ids(written["row"], "row", self.id_rules, tally)
             columns = read_ids(written["column"], "column", self.id_rules, tally)
             if self.header_repeats:
-                sieve.skip(self._headers(rows.values, columns.values), REPEATED_HEADER)
+                line_filter.skip(self._headers(rows.values, columns.values), REPEATED_HEADER)
             if self.underlined:
-                sieve.skip(_are_rules(rows.values) & _are_rules(columns.values), DASHES)
-            sieve.check_ids(rows)
-            sieve.check_ids(columns)
+                line_filter.skip(
+                    _are_underlines(rows.values) & _are_underlines(columns.values), DASHES
+                )
+            line_filter.check_ids(rows)
+            line_filter.check_ids(columns)
             if "weight" in written:
                 weights = read_weights(written["weight"], self.decimal)
-                sieve.check_weights(written["weight"], weights)
+                line_filter.check_weights(written["weight"], weights)
             if "time" in written:
                 seconds = read_times(written["time"], self.time_format)
-                sieve.reject(
+                line_filter.reject(
                     np.isnan(seconds),
                     lambda i: time_problem(arrays.value_at(written["time"], i), self.time_format),
                 )
                 times = np.nan_to_num(seconds).astype(np.int64)
-        events = sieve.select(Events(rows.values, columns.values, weights, times))
+        events = line_filter.select(Events(rows.values, columns.values, weights, times))
         tally.n_events += len(events)
         if events.weights is not None:
             tally.n_zero_weights += int(np.count_nonzero(events.weights == 0))
@@ -96,7 +98,7 @@ class LogLayout:
         return batch.fields[index]
 
     def _headers(self, rows: pa.Array, columns: pa.Array) -> np.ndarray:
-        """Return which lines repeat the header, as where files were joined."""
+        """Return a mask of the lines that repeat the header, as in concatenated files."""
         names = [name.lstrip("#% ").encode().lower() for name in self.fields.names]
         known = arrays.from_bytes([name for name in names if name]).view(pa.string())
         possible = np.zeros(max(map(len, names)) + 2, bool)
@@ -119,8 +121,8 @@ class LogLayout:
         return found
 
 
-def _are_rules(ids: pa.Array) -> np.ndarray:
-    return arrays.to_numpy(pc.match_substring_regex(ids, f"^{RULE}$"), bool)
+def _are_underlines(ids: pa.Array) -> np.ndarray:
+    return arrays.to_numpy(pc.match_substring_regex(ids, f"^{UNDERLINE}$"), bool)
 
 
 def plan_log(
@@ -131,14 +133,17 @@ def plan_log(
     strict_encoding: bool = True,
     header_repeats: bool = False,
 ) -> LogLayout:
-    """Return how to read a log that starts as `sample`; with `decimal` if it shows no mark."""
+    """Return how to read a log that starts as `sample`.
+
+    `decimal` is the decimal mark to assume if the sampled weights show none.
+    """
     (fields, warnings), options = choose_fields(sample, request), request.options
     keys = dict(request.file.partition)
     constants = {i: keys[fields.names[i]] for i in range(fields.n_stored, len(fields.names))}
     values = [*sample.values, *([value] for value in constants.values())]
     notes = [f"Fields: {fields.describe()}."]
     if options.layout is None:
-        warnings += doubts_about_text(values, fields, request)
+        warnings += text_id_warnings(values, fields, request)
     if options.decimal is None and fields.weight is not None:
         decimal = guess_decimal(values[fields.weight], decimal)
         notes += ["Weights have decimal commas (--decimal overrides this)."] * (decimal == ",")
@@ -148,7 +153,7 @@ def plan_log(
         if time_format:
             notes.append(f"Dates are read as {time_format} (--time-format overrides this).")
         else:
-            warnings += doubts_about_epoch(values[fields.time])
+            warnings += epoch_warnings(values[fields.time])
     named: dict[str, Any] = dict.fromkeys(ROLES, "")
     named |= {role: fields.names[index] for role, index in fields.roles.items()}
     precedent = Precedent(

@@ -11,7 +11,7 @@ _ROW = """user customer client visitor member account person player listener vie
 _COLUMN = """item product movie film article song track artist album book game app page url video
     show sku asin isbn ad tag word term token feature gene business venue content category
     column col target dst dest destination to receiver recipient i iid pid"""
-# Not the row or the column when a plainer name stands beside them.
+# These names are chosen for the row or the column only if no other usual name is present.
 _WEAK = """session basket order cookie device source src from message author category tag page url
     content target to dest destination account"""
 _TIME = "time timestamp date datetime ts epoch when at created updated day"
@@ -48,7 +48,7 @@ def words(name: str) -> tuple[str, ...]:
 
 
 def plain(name: str) -> str:
-    """Return `name` without its case, spaces and punctuation."""
+    """Return `name` in lower case, without spaces or punctuation."""
     return "".join(words(name))
 
 
@@ -71,7 +71,7 @@ def is_time(name: str) -> bool:
 
 
 def is_id(name: str) -> bool:
-    """Tell whether `name` is one like `item` or `part_no`, which holds ids however they look."""
+    """Tell whether a name such as `item` or `part_no` marks ids, whatever the values look like."""
     parts = words(name)
     if stem(name) in (ROW_NAMES | COLUMN_NAMES) - WEAK_NAMES:
         return True
@@ -99,6 +99,6 @@ def find_field(names: Sequence[str], wanted: str | int) -> list[int]:
 
 
 def find_named(names: Sequence[str], wanted: str) -> list[int]:
-    """Return the fields of just this name, or else those that differ in case or punctuation."""
+    """Return the fields of exactly this name, or else those that differ in case or punctuation."""
     exact = [index for index, name in enumerate(names) if name == wanted != ""]
     return exact or [i for i, name in enumerate(names) if plain(name) == plain(wanted) != ""]

@@ -18,7 +18,7 @@ class FieldSample:
     values: list[list[str]]  # For each field.
     has_header: bool = True
     lists: Collection[int] = ()  # The fields that hold several values on a line.
-    n_spare: int = 0  # Further fields, with no name and so far no value.
+    n_spare: int = 0  # The number of trailing fields that have no name and no sampled value.
     underlined: bool = False  # A line of dashes follows the header.
 
     @property
@@ -29,13 +29,13 @@ class FieldSample:
 
 @dataclass(frozen=True)
 class Request:
-    """What a file is inspected with."""
+    """A file to inspect, with the user's options and the conventions of the log so far."""
 
     file: InputFile
     options: ReadOptions
     conventions: Conventions = field(default_factory=Conventions)
     hold_last_line: bool = False  # A last line without an end may still be being written.
-    # Tells whether the file reads sensibly with --layout lists. It parses, so it is asked late.
+    # Tells whether the file reads sensibly with --layout lists. Slow, so it is called lazily.
     suits_lists: Callable[[], bool] = lambda: False
 
     @property

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.fields import names as usual
+from dask_dclbm.readers.fields import names as naming
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.fields.times import looks_like_time
 
 _SIDES = ("row", "column")
-_LISTED = 20
-_TELLING_VALUES = 30
+_MAX_LISTED = 20
+_SAMPLED_VALUES = 30
 
 
 class UnclearIdsError(InputError):
@@ -57,7 +57,7 @@ def choose_fields(sample: FieldSample, request: Request) -> tuple[Fields, list[s
 
     Flags decide first, then the log's other files, then usual names, and last the position.
     """
-    choice = _Choice(sample, request)
+    choice = _RoleAssignment(sample, request)
     choice.follow_flags()
     if request.precedent:
         choice.follow_precedent(request.precedent)
@@ -66,8 +66,8 @@ def choose_fields(sample: FieldSample, request: Request) -> tuple[Fields, list[s
     return Fields(tuple(choice.names), len(sample.names), **choice.roles), choice.warnings
 
 
-class _Choice:
-    """The roles that have been given out so far."""
+class _RoleAssignment:
+    """The roles assigned so far. Each step assigns only roles that are still open."""
 
     def __init__(self, sample: FieldSample, request: Request) -> None:
         keys = {key: value for key, value in request.file.partition if key not in sample.names}
@@ -83,7 +83,7 @@ class _Choice:
             wanted = getattr(self._request.options, role)
             if wanted is None or (role == "weight" and wanted == "none"):
                 continue
-            found = usual.find_field(self.names, wanted)
+            found = naming.find_field(self.names, wanted)
             flag = f"--{role} '{printable(wanted, 60)}'"
             if len(found) != 1:
                 raise InputError(
@@ -109,17 +109,17 @@ class _Choice:
             elif found and len(found) == 1 and found[0] not in self.roles.values():
                 self.roles[role] = found[0]
         if lacking:
-            self._do_without(lacking, earlier)
+            self._handle_missing(lacking, earlier)
 
     def guess_weight(self) -> None:
         if self._request.options.weight is not None or "weight" in self.roles:
             return
-        # A field that the other files have too is no more the weight here than there.
+        # A field that earlier files had and did not use as the weight is not the weight here.
         unused = self._request.precedent.names if self._request.precedent else []
         weights = [
             index
             for index in self._free
-            if usual.is_weight(self.names[index]) and self.names[index] not in unused
+            if naming.is_weight(self.names[index]) and self.names[index] not in unused
         ]
         if len(weights) > 1:
             raise InputError(self._unclear("is the weight", "--weight"))
@@ -158,11 +158,11 @@ class _Choice:
         return f"Its fields are {_listing(self.names, range(len(self.names)))}"
 
     def _find(self, earlier: Precedent, role: str) -> list[int] | None:
-        """Return the fields that stand for one of an earlier file, or None if that cannot tell."""
+        """Return the fields that match a role of an earlier file, or None if it gives no hint."""
         if name := earlier.name_of(role):
-            return usual.find_named(self.names, name)
-        speaks_for_itself = usual.name_both_sides(self.names) or not earlier.places
-        if earlier.row or (self._sample.has_header and speaks_for_itself):
+            return naming.find_named(self.names, name)
+        has_clear_names = naming.name_both_sides(self.names) or not earlier.places
+        if earlier.row or (self._sample.has_header and has_clear_names):
             return None
         n_fields, place = len(self._sample.names), earlier.places.get(role)
         widths = range(len(earlier.names), len(earlier.names) + earlier.n_spare + 1)
@@ -172,8 +172,8 @@ class _Choice:
             return None if role == "weight" and place is None else []
         return [place] if place is not None and place < n_fields else None
 
-    def _do_without(self, lacking: list[str], earlier: Precedent) -> None:
-        """Refuse a file that lacks some fields, unless it is plainly another log for a result."""
+    def _handle_missing(self, lacking: list[str], earlier: Precedent) -> None:
+        """Refuse a file that lacks expected fields. Only warn if it is another log for a result."""
         source = earlier.origin or self._others
         flags = " and ".join(f"--{role}" for role in lacking)
         if earlier.layout == "lists":
@@ -197,10 +197,10 @@ class _Choice:
         self.warnings.append(f"It {lack}, so it is read by its own fields (see {flags}).")
 
     def _check_flags_against(self, earlier: Precedent) -> None:
-        """Point out a position that now means the other side, as when a header is reordered."""
+        """Warn if a position given by a flag now means the other side, as after a reordering."""
         for role, other in (_SIDES, _SIDES[::-1]):
             by_position = str(getattr(self._request.options, role)).isdigit()
-            if by_position and self.roles[role] in usual.find_named(
+            if by_position and self.roles[role] in naming.find_named(
                 self.names, earlier.name_of(other)
             ):
                 self.warnings.append(
@@ -224,7 +224,7 @@ class _Choice:
         return True
 
     def _check_position(self, dated: list[int], by_name: dict[str, int]) -> None:
-        """Warn where little but their position speaks for the row and the column, or refuse."""
+        """Warn or refuse if the ids were chosen by position and other evidence disagrees."""
         last = max(self.roles[side] for side in _SIDES)
         for index in dated:
             leading = index == 0 or self._looks_dated(index - 1)
@@ -238,10 +238,10 @@ class _Choice:
                     "is not taken as an id (see --row and --column)."
                 )
         for role, index in by_name.items():
-            name = usual.stem(self.names[index])
+            name = naming.stem(self.names[index])
             opposite = self.roles[_SIDES[role == "row"]] == index
-            alone = usual.stem(self.names[self.roles[role]]) not in usual.WEAK_NAMES
-            if opposite and alone and len(name) > 1 and name not in usual.WEAK_NAMES:
+            alone = naming.stem(self.names[self.roles[role]]) not in naming.WEAK_NAMES
+            if opposite and alone and len(name) > 1 and name not in naming.WEAK_NAMES:
                 self.warnings.append(
                     f"The fields are taken in order, though {_title(self.names, index)} is "
                     f"usually the {role} (see --row and --column)."
@@ -252,32 +252,32 @@ class _Choice:
         single = [index for index in free if index not in self._sample.lists]
         if len(single) < n_wanted:
             return free
-        plain = [name for name in (self.names[i] for i in single) if usual.is_id(name)]
-        if usual.name_both_sides(plain):
+        plain = [name for name in (self.names[i] for i in single) if naming.is_id(name)]
+        if naming.name_both_sides(plain):
             return single
-        sides = usual.ROW_NAMES | usual.COLUMN_NAMES
-        outer = {index: usual.stem(self.names[index].partition(".")[0]) for index in free}
-        named = (index for index in free if outer[index] in sides - usual.WEAK_NAMES)
+        sides = naming.ROW_NAMES | naming.COLUMN_NAMES
+        outer = {index: naming.stem(self.names[index].partition(".")[0]) for index in free}
+        named = (index for index in free if outer[index] in sides - naming.WEAK_NAMES)
         return sorted({*single, *named})
 
     def _filled(self, index: int) -> list[str]:
-        return [value for value in self._values[index] if value][:_TELLING_VALUES]
+        return [value for value in self._values[index] if value][:_SAMPLED_VALUES]
 
     def _may_be_id(self, index: int) -> bool:
         name = self.names[index]
         numbers = all(value[0].isdigit() for value in self._filled(index))
-        if usual.is_time(name) and (numbers or self._looks_dated(index)):
+        if naming.is_time(name) and (numbers or self._looks_dated(index)):
             return False
         is_index = name.startswith(("__index_level_", "__null_dask_index", "Unnamed: "))
-        return not (is_index or usual.is_weight(name) or (self._sample.has_header and not name))
+        return not (is_index or naming.is_weight(name) or (self._sample.has_header and not name))
 
     def _looks_dated(self, index: int) -> bool:
         filled = self._filled(index)
         dated = sum(map(looks_like_time, filled)) > 0.8 * len(filled)
-        return dated and not usual.is_id(self.names[index])
+        return dated and not naming.is_id(self.names[index])
 
     def _has_years(self, index: int) -> bool:
-        """Tell whole dates from values such as 10-11-12 or 3:16, which many ids resemble."""
+        """Tell dates with a four-digit year from values such as 10-11-12, which may be ids."""
         return any(re.search(r"(?<!\d)(19|20)\d\d", value) for value in self._filled(index))
 
     def _unclear_ids(self, missing: Sequence[str]) -> InputError:
@@ -293,11 +293,14 @@ class _Choice:
 
 
 def _usual_field(role: str, free: list[int], names: list[str]) -> int | None:
-    vocabulary = usual.ROW_NAMES if role == "row" else usual.COLUMN_NAMES
-    found = [index for index in free if usual.stem(names[index]) in vocabulary]
-    found = [index for index in found if usual.stem(names[index]) not in usual.WEAK_NAMES] or found
-    if len({usual.stem(names[index]) for index in found}) == 1:  # user_id beside user_name.
-        found = [index for index in found if usual.plain(names[index]).endswith("id")] or found
+    """Return the one free field with a usual name for `role`, or None if there is not just one."""
+    vocabulary = naming.ROW_NAMES if role == "row" else naming.COLUMN_NAMES
+    found = [index for index in free if naming.stem(names[index]) in vocabulary]
+    found = [
+        index for index in found if naming.stem(names[index]) not in naming.WEAK_NAMES
+    ] or found
+    if len({naming.stem(names[index]) for index in found}) == 1:  # user_id beside user_name.
+        found = [index for index in found if naming.plain(names[index]).endswith("id")] or found
     return found[0] if len(found) == 1 else None
 
 
@@ -306,5 +309,5 @@ def _title(names: Sequence[str], index: int) -> str:
 
 
 def _listing(names: Sequence[str], indices: Sequence[int]) -> str:
-    more = f" and {len(indices) - _LISTED:,} more" if len(indices) > _LISTED else ""
-    return ", ".join(_title(names, index) for index in indices[:_LISTED]) + more
+    more = f" and {len(indices) - _MAX_LISTED:,} more" if len(indices) > _MAX_LISTED else ""
+    return ", ".join(_title(names, index) for index in indices[:_MAX_LISTED]) + more

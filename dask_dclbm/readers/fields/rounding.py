@@ -8,12 +8,12 @@ from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import Tally
 
-SPREADSHEET_DIGITS = 15  # Of a number, a spreadsheet keeps so many and turns the rest into zeros.
+SPREADSHEET_DIGITS = 15  # A spreadsheet keeps this many digits and turns the rest into zeros.
 
-# Without a point it must be as long as spreadsheets shorten: 12e45 is a hash, and 1e+05 is exact.
+# Without a decimal mark, the exponent must be +11 or more: 12e45 may be a hash, and 1e+05 is exact.
 _SCIENTIFIC = r"^-?\d([.,]\d+[eE]\+?\d\d|[eE]\+(1[1-9]|[2-9]\d))$"
 _SAMPLED_IDS = 4096
-_TELLING_ZEROS = 5  # Fewer occur by chance.
+_MIN_ZEROS = 5  # Fewer trailing zeros, over all ids, occur by chance.
 
 
 def note_rounding(ids: pa.Array, side: str, tally: Tally) -> None:
@@ -24,7 +24,7 @@ def note_rounding(ids: pa.Array, side: str, tally: Tally) -> None:
 
 def warn_of_rounding(example: str, side: str, tally: Tally) -> None:
     """Warn that the row or the column ids, such as `example`, seem to be rounded."""
-    tally.remarks.setdefault(
+    tally.warnings.setdefault(
         f"rounded {side}",
         f"The {side} id '{printable(example, 40)}' looks like a long number that a spreadsheet has "
         "rounded, so different ids may have become one. Export the ids again from their source, "
@@ -45,7 +45,7 @@ def _find_scientific(ids: pa.Array) -> str | None:
 
 
 def _find_zero_filled(ids: pa.Array) -> str | None:
-    """Return an id such as 123456789012345000, if all that are so long end like that."""
+    """Return an id such as 123456789012345000, if all ids of over 15 digits end in zeros."""
     ids = ids.cast(pa.string())
     if arrays.lengths(ids).max(initial=0) <= SPREADSHEET_DIGITS:
         return None
@@ -57,4 +57,4 @@ def _find_zero_filled(ids: pa.Array) -> str | None:
         text for text in pc.unique(long).to_pylist() if text[SPREADSHEET_DIGITS - 2 :].strip("0")
     ]
     n_zeros = sum(len(text) - SPREADSHEET_DIGITS for text in texts)
-    return texts[0] if n_zeros >= _TELLING_ZEROS else None
+    return texts[0] if n_zeros >= _MIN_ZEROS else None

@@ -1,4 +1,4 @@
-"""What the first values of a time field say about its format. Two readings are an error."""
+"""Guess the format of a time field from its first values. An ambiguous format is an error."""
 
 import re
 from statistics import median
@@ -29,8 +29,8 @@ _DIGITS = {
     "%W": r"[0-5]\d",
 }
 _CLOCKS = ("", "%H", "%H%M", "%H%M%S")
-# Digits that may spell a date, but too often do so by chance, or in several ways.
-_DOUBTFUL = (
+# Formats that numbers often match by chance, or that can be confused with each other.
+_AMBIGUOUS_FORMATS = (
     *(date + clock for date in ("%y%m%d", "%d%m%Y", "%m%d%Y") for clock in _CLOCKS),
     *("%d%m%y", "%m%d%y", "%m%Y", "%y%m", "%Y%j"),
 )
@@ -43,15 +43,15 @@ def guess_time_format(values: list[str], name: str, request: Request) -> str | N
     """Return the format that the first `values` of the time field `name` need, if they need one."""
     values = [value for value in values if value and value != name]
     numbers = [value for value in values if NUMBER.fullmatch(value)]
-    if 2 * len(numbers) > len(values) and (spelt := _guess_digits(numbers, name, request)):
-        is_new = len(numbers[0]) not in (8, 12, 14) or _share(spelt, values) < 1
+    if 2 * len(numbers) > len(values) and (form := _guess_digits(numbers, name, request)):
+        is_new = len(numbers[0]) not in (8, 12, 14) or _share(form, values) < 1
         if is_new and request.conventions.first_rules:
             raise InputError(
                 f"{request.file.label}: times such as '{numbers[0]}' spell a date, but the release "
                 "that began the store took such numbers for epoch times. Give --rebuild to read "
-                f"all the logs again, or --time-format '{spelt}' if the store's times are right."
+                f"all the logs again, or --time-format '{form}' if the store's times are right."
             )
-        return spelt
+        return form
     swappable = [parts for parts in map(date_parts, values) if parts and "one" in parts]
     if not swappable:
         return None
@@ -66,7 +66,7 @@ def guess_time_format(values: list[str], name: str, request: Request) -> str | N
     return DAY_FIRST if day_first else MONTH_FIRST
 
 
-def doubts_about_epoch(values: list[str]) -> list[str]:
+def epoch_warnings(values: list[str]) -> list[str]:
     """Return a warning if `values` are numbers that, with no format, all fall before 1973."""
     numbers = [float(value) for value in values if NUMBER.fullmatch(value)]
     if not numbers or max(map(abs, numbers)) >= _EARLIEST_EPOCH:
@@ -75,7 +75,7 @@ def doubts_about_epoch(values: list[str]) -> list[str]:
 
 
 def _guess_digits(numbers: list[str], name: str, request: Request) -> str | None:
-    """Return the format that `numbers` spell, or None if they count from 1970."""
+    """Return the date format of digits such as 20260301, or None if they are epoch times."""
 
     def unclear(meaning: str) -> InputError:
         return InputError(
@@ -100,7 +100,7 @@ def _guess_digits(numbers: list[str], name: str, request: Request) -> str | None
         raise unclear("weeks")
     if plain and plain != "%Y%m":
         return plain
-    for form in _DOUBTFUL:
+    for form in _AMBIGUOUS_FORMATS:
         # An integer has lost the zero before a day or a month.
         padded = [text.zfill(len(form) + 2) for text in digits] if "%Y" in form else digits
         if _share(form, padded) > 0.9:

@@ -1,4 +1,4 @@
-"""Event times in their usual spellings, as seconds since 1970. A time without a zone is UTC."""
+"""Parse event times to seconds since 1970. A time without a zone is UTC."""
 
 import math
 import re
@@ -12,10 +12,10 @@ import pyarrow as pa
 from dask_dclbm.errors import printable
 from dask_dclbm.readers import arrays
 
-# Beside strptime formats: what the first lines showed about dates such as 03/04/2026.
+# Two time formats besides those of strptime, detected for dates such as 03/04/2026.
 DAY_FIRST = "day first"
 MONTH_FIRST = "month first"
-# The dates that a number plainly spells, and how many digits each has.
+# The unambiguous date formats of digits alone, and the lengths that each allows.
 DIGIT_FORMATS = {
     "%Y%m": (6,),
     "%Y%m%d": (8,),
@@ -37,7 +37,7 @@ _CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?\s*(?P<half>[ap]m)?"
     r"\s*(?:z|utc|gmt)?\s*(?P<zone>[-+]\d\d(?::?\d\d)?)?"
 )
-_SPELLINGS = [
+_PATTERNS = [
     re.compile(
         rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{date}(?:(?:[t:]|,?\s+){_CLOCK})?",
         re.IGNORECASE,
@@ -53,7 +53,7 @@ _OTHER_TIMES = re.compile(rf"{_CLOCK}|\d{{8}}T\d{{4,6}}\S*|\d{{4}}-\d\d-\d\d[T ]
 
 
 def horizon() -> int:
-    """Return the time after which an event is dated in the future. A day allows for any zone."""
+    """Return the time after which an event counts as future: a day ahead, for any time zone."""
     return int(time.time()) + 24 * 3600
 
 
@@ -140,7 +140,7 @@ def _parse(text: str, time_format: str | None) -> float:
 
 def date_parts(text: str) -> dict[str, str] | None:
     """Return the parts of a date. Those that may be the day or the month are `one` and `two`."""
-    match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _PATTERNS)), None)
     return match.groupdict("") if match else None
 
 

@@ -16,17 +16,22 @@ from dask_dclbm.readers.limits import LongValueError
 
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 1000
-_A_TIME = "1970-01-01 00:00"
+_EXAMPLE_TIME = "1970-01-01 00:00"
 _FirstRows = Callable[[list[int], int], Mapping[int, pa.Array]]
 
 
 def plan_typed_log(
     names: list[str], types: Sequence[pa.DataType], first_rows: _FirstRows, request: Request
 ) -> LogLayout:
-    """Return how to read fields of these types. `first_rows` reads so many rows of some of them."""
-    values = {index: [_A_TIME] for index, kind in enumerate(types) if pa.types.is_temporal(kind)}
-    # Only text can look like a time without being the time field.
-    telling = [
+    """Return how to read a log with these fields.
+
+    `first_rows(indices, n_rows)` reads the first rows of the fields at `indices`.
+    """
+    values = {
+        index: [_EXAMPLE_TIME] for index, kind in enumerate(types) if pa.types.is_temporal(kind)
+    }
+    # Numbers are sampled only if a time field is named. Text always is, since it may hold dates.
+    sampled = [
         index
         for index, kind in enumerate(types)
         if index not in values
@@ -34,7 +39,7 @@ def plan_typed_log(
         and names.count(names[index]) == 1
         and (request.options.time is not None or not pa.types.is_primitive(kind))
     ]
-    values |= _first_values(first_rows, telling) if telling else {}
+    values |= _first_values(first_rows, sampled) if sampled else {}
     lists = {index for index, kind in enumerate(types) if pa.types.is_nested(kind)}
     sample = FieldSample(names, [values.get(i, []) for i in range(len(names))], lists=lists)
     layout = plan_log(sample, request)
@@ -82,11 +87,13 @@ def _first_values(first_rows: _FirstRows, wanted: list[int]) -> dict[int, list[s
 
 
 def map_elements(lists: pa.Array, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Apply `change` to the elements of an array of lists."""
     lengths = arrays.to_numpy(pc.list_value_length(lists), np.int64)
     return arrays.as_lists(change(pc.list_flatten(lists)), lengths)
 
 
 def is_list(kind: pa.DataType) -> bool:
+    """Tell whether `kind` is any of Arrow's list types."""
     return bool(
         pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
     )

@@ -1,4 +1,4 @@
-"""Weights as people write them: decimal points or commas, and marks between thousands."""
+"""Parse weights, with decimal points or commas and with thousands separators."""
 
 import math
 import re
@@ -17,11 +17,12 @@ from dask_dclbm.readers.events import Fault, Tally
 from dask_dclbm.readers.fields.durations import is_duration, read_seconds
 from dask_dclbm.readers.notes import name_files
 
-# Beside "." and ",": nothing shows the mark yet, and 1.234 is read with a point or not at all.
+# Values of `decimal` for a sample that shows no decimal mark. With LIKELY_POINT, 1.234 is read with
+# a decimal point. With UNKNOWN it is refused as ambiguous.
 LIKELY_POINT = "likely"
 UNKNOWN = "unknown"
 
-_SPELLINGS = {
+_PATTERNS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
         r"(?:[eE][-+]?\d+)?",
@@ -36,13 +37,13 @@ def is_number(text: str) -> bool:
     """Tell whether `text` is a number with either decimal mark."""
     if text.isascii() and text.isdigit():
         return True
-    return any(spelling.fullmatch(_normalised(text)) for spelling in _SPELLINGS.values())
+    return any(spelling.fullmatch(_normalised(text)) for spelling in _PATTERNS.values())
 
 
 def guess_decimal(values: Iterable[str], otherwise: str) -> str:
     """Return the decimal mark of the first of `values` that can be read in only one way."""
     for value in filterfalse(str.isdigit, dict.fromkeys(values)):
-        marks = [mark for mark in _SPELLINGS if not math.isnan(_parse_with(value, mark))]
+        marks = [mark for mark in _PATTERNS if not math.isnan(_parse_with(value, mark))]
         if len(marks) == 1:
             return marks[0]
     return otherwise
@@ -93,7 +94,7 @@ def weight_problem(text: str, weight: float) -> str:
     return f"{quoted} is not a number"
 
 
-def doubts_about_zeros(tallies: Sequence[tuple[str, Tally]]) -> list[str]:
+def zero_weight_warnings(tallies: Sequence[tuple[str, Tally]]) -> list[str]:
     """Return a warning if most events of a read have the weight 0, given each file's tally."""
     n_events = sum(tally.n_events for _, tally in tallies)
     n_zeros = sum(tally.n_zero_weights for _, tally in tallies)
@@ -108,7 +109,7 @@ def doubts_about_zeros(tallies: Sequence[tuple[str, Tally]]) -> list[str]:
 
 
 def _parse(text: str, decimal: str) -> float:
-    if decimal in _SPELLINGS:
+    if decimal in _PATTERNS:
         return _parse_with(text, decimal)
     point, comma = _parse_with(text, "."), _parse_with(text, ",")
     if math.isnan(point):
@@ -124,7 +125,7 @@ def _normalised(text: str) -> str:
 
 def _parse_with(text: str, mark: str) -> float:
     text = _normalised(text)
-    if not _SPELLINGS[mark].fullmatch(text):
+    if not _PATTERNS[mark].fullmatch(text):
         return math.nan
     number = float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
     return max(number, -np.finfo(float).max)

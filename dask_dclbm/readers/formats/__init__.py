@@ -1,1 +1,1 @@
-"""How bytes become fields: a module or a folder for each format. `detection` chooses."""
+"""Parse bytes into fields. Each format has a module or a folder, and `detection` picks one."""

@@ -20,12 +20,17 @@ from dask_dclbm.readers.content.input_files import Content
 from dask_dclbm.readers.events import COMMENT, Events, Tally
 from dask_dclbm.readers.fields import names
 from dask_dclbm.readers.fields.batches import Batch
-from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
+from dask_dclbm.readers.fields.conventions import AS_IN_FORMAT_1
 from dask_dclbm.readers.fields.ids import ROUNDED, value_as_id
 from dask_dclbm.readers.fields.log_layout import LogLayout, plan_log
 from dask_dclbm.readers.fields.request import SAMPLE_LINES, FieldSample, Request
 from dask_dclbm.readers.fields.times import DIGIT_FORMATS
-from dask_dclbm.readers.formats.base.line_ends import JOINT, LINE, count_lines, last_object_end
+from dask_dclbm.readers.formats.base.line_ends import (
+    LINE,
+    OBJECT_BOUNDARY,
+    count_lines,
+    last_object_end,
+)
 from dask_dclbm.readers.formats.base.text import Opening, TextReader
 
 # Also matches objects as Python and JavaScript print them, so that the error can say what differs.
@@ -59,8 +64,8 @@ class JsonLinesReader(TextReader):
             return self._by_line(text, offset, Tally()).position(index)
 
         fields = self._by_arrow(text)
-        if fields is None and JOINT.search(text):
-            fields = self._by_arrow(JOINT.sub(b"}\n", text))
+        if fields is None and OBJECT_BOUNDARY.search(text):
+            fields = self._by_arrow(OBJECT_BOUNDARY.sub(b"}\n", text))
         batch = self._by_line(text, offset, tally) if fields is None else Batch(fields, position)
         return self.layout.events(batch, tally) if len(batch) else None, len(text)
 
@@ -132,12 +137,14 @@ class JsonLinesReader(TextReader):
         return _encoded(value)
 
     def _number_id(self, written: str, tally: Tally) -> str:
-        """Return a whole number as an integer, NaN as no id, and any other number as written."""
+        """Return a JSON number as an id: 7.0 as 7, NaN as empty, and a fraction as written."""
         number, is_integer = float(written), written[1:].isdigit() and written != "-0"
         if is_integer or (math.isfinite(number) and not number.is_integer()):
             return written
         if self.layout.id_rules.first_rules:
-            tally.remarks["scale"] = f"An id such as 7.0 or NaN stays as written, {AS_IT_BEGAN}."
+            tally.warnings["scale"] = (
+                f"An id such as 7.0 or NaN stays as written, {AS_IN_FORMAT_1}."
+            )
             return written
         if abs(number) > 2**53:
             raise ValueError(f"the id {printable(written, 40)} {ROUNDED}")
@@ -173,7 +180,7 @@ def inspect(opening: Opening, request: Request) -> JsonLinesReader | None:
     listed = [key for key, value in members if _is_flat_list(value)]
     keys = list(dict.fromkeys(single + listed))
     elements = [[e for found in objects for e in _elements(found.get(key))] for key in keys]
-    values = [[arrays.shown(_encoded(element)) for element in some] for some in elements]
+    values = [[arrays.to_text(_encoded(element)) for element in some] for some in elements]
     lists = {keys.index(key) for key in set(listed)}
     layout = plan_log(
         FieldSample(keys, values, lists=lists), request, strict_encoding=opening.strict
@@ -212,7 +219,7 @@ def _objects(text: bytes, offset: int, tally: Tally) -> Iterator[tuple[int, dict
             try:
                 members = _decode(line)
             except ValueError as error:
-                quoted = printable(arrays.shown(line[:200]), 60)
+                quoted = printable(arrays.to_text(line[:200]), 60)
                 tally.reject(1, f"'{quoted}' {error}", partial(int, start))
             else:
                 yield start, members
@@ -223,7 +230,11 @@ def _records(text: bytes) -> Iterator[tuple[int, bytes]]:
     for match in LINE.finditer(text):
         start, end = match.span(1)
         is_comment = match[1].startswith((b"#", b"//"))
-        joints = () if is_comment else (joint.end() for joint in JOINT.finditer(text, start, end))
+        joints = (
+            ()
+            if is_comment
+            else (joint.end() for joint in OBJECT_BOUNDARY.finditer(text, start, end))
+        )
         for first, last in pairwise(chain([start], joints, [end])):
             yield first, text[first:last]
 

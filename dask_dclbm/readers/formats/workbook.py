@@ -30,7 +30,7 @@ from dask_dclbm.readers.formats.tabular.wide import Layout, plan_table
 
 _BATCH_CELLS = 2**17
 _BYTES_PER_EVENT = 15
-_MOST_ROWS = 2**20  # Excel's own limit.
+_MAX_ROWS = 2**20  # Excel's own limit.
 
 
 class _Duration(str):
@@ -152,8 +152,8 @@ def _find_table(sheet: Any, request: Request) -> tuple[Heading, int] | None:
 def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # Some programs declare a size that leaves rows out.
     for number, row in enumerate(sheet.iter_rows()):
-        if number == _MOST_ROWS:
-            raise ValueError(f"a sheet has more than the limit of {_MOST_ROWS:,} rows")
+        if number == _MAX_ROWS:
+            raise ValueError(f"a sheet has more than the limit of {_MAX_ROWS:,} rows")
         yield [_text(cell) for cell in row]
 
 
@@ -178,7 +178,7 @@ def _text(cell: Any) -> str:
 def _number_or_text(value: object, cell: Any) -> str:
     if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # The sheet shows 007.
-    return arrays.shown(value).strip(SPACES)
+    return arrays.to_text(value).strip(SPACES)
 
 
 def _duration(text: str, length: timedelta) -> _Duration:

@@ -17,7 +17,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def list_folder(url: str, prefix: str = "") -> dict[str, Details]:
-    """Return what is in a folder by name, after `prefix`. A slash ends those of folders."""
+    """Return the details of a folder's entries by `prefix` + name. Folders end in a slash."""
     listed = {}
     for details in files.entries(url):
         is_folder = details["type"] == "directory" and not details.get("islink")
@@ -49,11 +49,13 @@ def follow_link(url: str, listed: Details) -> Details:
 
 
 def stamp_of(details: Details) -> str:
+    """Return a text that changes whenever the file is written."""
     marks = [details.get(key) for key in ("size", "ETag", "etag", "ino", *_TIME_KEYS)]
     return " ".join(str(mark) for mark in marks if mark is not None)
 
 
 def describe_file(url: str, details: Details) -> InputFile:
+    """Return the `InputFile` at `url`, with the partitions that its folders name."""
     folders = [part.partition("=") for part in url.split("/")[:-1] if re.match(r"\w+=", part)]
     return InputFile(
         url=url,

@@ -1,4 +1,4 @@
-"""From what the user names (paths, globs, folders, URLs, streams, frames) to files and tables."""
+"""Resolve paths, globs, folders and URLs of storage to files and tables."""
 
 import errno
 import glob
@@ -79,16 +79,16 @@ class Listing:
                 raise InputError(f"{nothing} Check the path or the pattern.")
             self._notes.general.append(nothing)
 
-    def shows_gone(self, name: str) -> bool:
-        """Tell whether the file `name`, if it is not among `files`, is known not to exist."""
+    def is_known_gone(self, name: str) -> bool:
+        """Tell whether the listing itself shows that the unlisted file `name` does not exist."""
         for search in self._searches:
             folder = files.join(files.redact(search.folder), "")
             if name.startswith(folder) and search.takes(name[len(folder) :]):
                 return True
         return name in self._missing
 
-    def finds_gone(self, name: str) -> bool:
-        """Tell the same by asking the storage. A file that may not be asked about is not gone."""
+    def check_gone(self, name: str) -> bool:
+        """Ask the storage whether the file `name` is gone. Without permission, assume it is not."""
         with suppress(PermissionError):
             if "://" not in name:
                 return not files.exists(name)
@@ -104,7 +104,7 @@ class Listing:
         filesystem, path = files.locate(url)
         if "://" in url:
             self._logins[_host(name)] = _host(url)
-        # This spares listing a table's files. On remote storage it costs requests of its own.
+        # Checking for a table first avoids listing its files, but costs requests on remote storage.
         likely = "://" not in url or name in self._known_tables
         if likely and (table := table_at(url)):
             return [table]
@@ -202,7 +202,7 @@ def explaining_failures(url: str) -> Iterator[None]:
 
 
 def _tables_among(search: FileSearch, found: Collection[str]) -> dict[str, TablePlace]:
-    """Return the tables that a search takes, by their path. Refuse one that it takes a part of."""
+    """Return the tables that a search matches, by path. Refuse one that it matches in part."""
     tables: dict[str, TablePlace] = {}
     for folder in sorted(search.likely_tables):
         is_whole = search.takes_all_in(folder)

@@ -1,6 +1,6 @@
 """Find the logs in a folder or by a pattern.
 
-fsspec's own searches pass over the folders that they cannot list. Here that is an error.
+fsspec's searches silently skip the folders that they cannot list. Here that is an error.
 """
 
 import os
@@ -16,7 +16,7 @@ from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.listing.details import Details, describe_file, list_folder
 from dask_dclbm.readers.listing.table_folders import likely_tables
 
-# Found beside logs, in folders and by globs. A file that is named outright is always read.
+# Files that folders and globs skip. A file that the user names directly is always read.
 _NOT_A_LOG = re.compile(
     r"(^|/)[._]|(^|/)~\$|\.zarr/|(^|/)lost\+found/|_\$folder\$$|~$"
     r"|(^|/)(readme|license|licence)(\.\w+)?$|(^|/)(success|thumbs\.db|desktop\.ini)$"
@@ -28,9 +28,9 @@ _NOT_A_LOG = re.compile(
 
 @dataclass(frozen=True)
 class FileSearch:
-    """The files below `folder` whose path, or that of a folder of theirs, fits a pattern.
+    """A search for the files below `folder` that match a pattern, or whose folder does.
 
-    Paths count from `folder`, and those of folders end in a slash.
+    Paths are relative to `folder`, and those of folders end in a slash.
     """
 
     folder: str
@@ -47,7 +47,7 @@ class FileSearch:
         return cls(url.rsplit("/", len(parts) - fixed)[0] or "/", tuple(parts[fixed:]))
 
     def takes(self, path: str) -> bool:
-        """Tell whether a file at `path` would be taken for a log."""
+        """Tell whether a file at `path` would be read as a log."""
         return self._fits(path) and may_be_log(path)
 
     def takes_all_in(self, folder: str) -> bool:
@@ -69,7 +69,7 @@ class FileSearch:
             if name not in opened and self._fits(name):
                 yield name, details
         shared = os.path.commonprefix(list(opened))  # noqa: RUF071 (a prefix of keys)
-        # Object storage lists many folders in one request, but with all that is named alike.
+        # One request lists all folders with a common prefix. Use it if most of them are wanted.
         n_alike = sum(name.endswith("/") and name.startswith(shared) for name in listed)
         if is_s3(filesystem) and len(opened) > max(n_alike / 2, 1):
             for name, details in self._at_any_depth(path, shared[len(path) :]):
@@ -98,9 +98,9 @@ class FileSearch:
 
 
 def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
-    """Yield the files beside `file`, then one folder down, that rotation may have made of it.
+    """Yield possible rotated copies of `file`, from its folder and then from the subfolders.
 
-    The folders that may not be listed are added to `refused`.
+    Folders that could not be listed for lack of permission are added to `refused`.
     """
     folder, _, name = file.url.rpartition("/")
     stem, subfolders = name.split(".")[0], [""]

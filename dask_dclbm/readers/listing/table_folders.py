@@ -29,7 +29,7 @@ class TablePlace:
 
     @property
     def name(self) -> str:
-        """What records call the table: never with credentials."""
+        """The table's name in bookmarks, which never holds credentials."""
         return files.redact(self.folder)
 
     @property
@@ -80,7 +80,7 @@ def table_of_metadata(url: str) -> TablePlace | None:
 
 
 def table_around(folder: str, cleared: set[str]) -> TablePlace | None:
-    """Return the table that `folder` is in. `cleared` gathers the folders that are in none."""
+    """Return the table that contains `folder`. `cleared` caches the folders that are in none."""
     while folder not in cleared and not folder.endswith(":/"):
         try:
             if place := table_at(folder):

@@ -1,1 +1,1 @@
-"""Where events come from: finding files, getting their bytes, and knowing what is new."""
+"""The kinds of source. Each says which of its events are new, and `kinds` lists them."""

@@ -1,4 +1,4 @@
-"""Tables in Python. They are spooled as Parquet, and so follow the same rules as files."""
+"""Data frames and Arrow tables. They are copied to Parquet, and so follow the rules of files."""
 
 import os
 from collections.abc import Callable
@@ -55,7 +55,7 @@ def _write(table: Any, url: str, as_text: Callable[[Any], str]) -> int:
 
 
 def _storable(kind: pa.DataType) -> pa.DataType:
-    """Return a type that Parquet keeps, unlike Polars' views of text or a category of durations."""
+    """Return a type that Parquet can store in place of one that it cannot, such as a view."""
     if pa.types.is_interval(kind):
         return pa.duration("us")
     if pa.types.is_dictionary(kind):

@@ -216,7 +216,11 @@ def test_a_rewritten_parquet_file_is_an_error_and_a_renamed_one_is_known(run, tm
 
 def test_a_sampled_digest_is_the_same_for_a_file_and_its_gzip(run, tmp_path, monkeypatch):
     monkeypatch.setattr("dask_dclbm.readers.content.input_files.HEAD_BYTES", 2048)
-    for name, size in (("_PAGE_BYTES", 1024), ("WHOLE_BYTES", 4096), ("_SAMPLE_EVERY", 8192)):
+    for name, size in (
+        ("_PAGE_BYTES", 1024),
+        ("FULLY_HASHED_BYTES", 4096),
+        ("_SAMPLE_EVERY", 8192),
+    ):
         monkeypatch.setattr(f"dask_dclbm.readers.content.digests.{name}", size)
     (tmp_path / "a.csv").write_text(HEADER + lines(0, 5000))
     run()

@@ -106,7 +106,7 @@ def test_a_log_of_several_spans_is_read_whole_and_known_again(
     read, read_text, s3_bucket, monkeypatch
 ):
     monkeypatch.setattr("dask_dclbm.readers.formats.base.text.SPAN_BYTES", 2**17)
-    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.WHOLE_BYTES", 2**18)
+    monkeypatch.setattr("dask_dclbm.readers.formats.base.text.FULLY_HASHED_BYTES", 2**18)
     files.write_atomically(f"{s3_bucket}/log.csv", noise(700))
     remote, local = read(f"{s3_bucket}/log.csv"), read_text(noise(700))
     assert len(remote.plan.pieces[0].parts) > 2

@@ -24,7 +24,7 @@ def find_encoding(head: bytes, named: str | None = None) -> tuple[str, bytes]:
 
 
 def _unmarked(head: bytes) -> str:
-    """Tell UTF-16 without a byte-order mark by the zeros in every other byte."""
+    """Detect UTF-16 without a byte-order mark by the zeros in every other byte."""
     even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
     if max(even, odd) > len(head[:512]) / 8 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -32,6 +32,7 @@ def _unmarked(head: bytes) -> str:
 
 
 def transcode(blocks: Iterator[bytes], codec: str) -> Iterator[bytes]:
+    """Return blocks of text in `codec` as blocks of UTF-8."""
     if codec == "utf-8":
         return blocks
     texts = codecs.iterdecode(blocks, codec, _MARK_INVALID)

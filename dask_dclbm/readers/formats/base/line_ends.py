@@ -8,7 +8,7 @@ from dask_dclbm.readers import limits
 LINE = re.compile(rb"([^\r\n]*+)(?:\r\n?|\n|\Z)")
 # Where one JSON object follows another with no line end. Inside a string this cannot match: the
 # quote would close the string, and so be followed by one of the marks that are ruled out.
-JOINT = re.compile(rb'\}[ \t]*+(?=\{[ \t]*+"[ \t]*+[^,:}\]])')
+OBJECT_BOUNDARY = re.compile(rb'\}[ \t]*+(?=\{[ \t]*+"[ \t]*+[^,:}\]])')
 
 
 def count_lines(text: bytes) -> int:
@@ -23,10 +23,10 @@ def last_line_end(text: bytes, start: int = 0, end: int | None = None) -> int:
 
 
 def last_object_end(text: bytes, start: int = 0, end: int | None = None) -> int:
-    """Do what `last_line_end` does, for JSON objects that need no line ends between them."""
+    """Like `last_line_end`, but the boundary between two JSON objects also counts as an end."""
     found, brace = last_line_end(text, start, end), end
     while (brace := text.rfind(b"}", max(start, found), brace)) >= 0:
-        if JOINT.match(text, brace):
+        if OBJECT_BOUNDARY.match(text, brace):
             return brace + 1
     return found
 

@@ -1,4 +1,4 @@
-"""What the module of each format provides."""
+"""The base class of the readers that the formats return."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ from dask_dclbm.readers.fields.conventions import Precedent
 
 @dataclass(frozen=True)
 class FileSpan:
-    """A stretch of a file that can be read on its own, in its reader's units."""
+    """A range of a file that can be read independently. Its reader defines the unit."""
 
     start: int
     end: int | None  # None is the end of the file.
@@ -22,15 +22,15 @@ class FileSpan:
 
 @dataclass(frozen=True, kw_only=True)
 class Reader(ABC):
-    """All that was found out about a file, small enough to send to a worker."""
+    """How to read one file, as found by inspecting it. It is small enough to send to a worker."""
 
     notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()  # About what was passed over, or guessed on weak evidence.
+    warnings: Sequence[str] = ()  # About skipped lines, or guesses on weak evidence.
     precedent: Precedent | None = None
-    # For text that can grow: the offset of the first event, and the guesses that must not
-    # change when it does, as keyword arguments of ReadOptions.
+    # For text that can grow: the offset of the first event, and the `ReadOptions` that were
+    # detected, with which its later lines must be read too.
     body: int | None = None
-    habits: dict[str, Any] = field(default_factory=dict)
+    detected_options: dict[str, Any] = field(default_factory=dict)
 
     @abstractmethod
     def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
@@ -41,15 +41,15 @@ class Reader(ABC):
         """Yield the events of `span`, in bounded memory."""
 
     def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
-        """Return the place of a `Fault` in words."""
+        """Return the position of a `Fault` for a message, such as `row 7`."""
         return f"row {position + 1}"
 
     def finished_length(self, content: Content, start: int) -> int:
-        """Return how many bytes of an uncompressed file hold only whole lines."""
+        """Return the length of an uncompressed file without any unfinished last line."""
         return content.file.size
 
 
 def even_cuts(start: int, end: int, size: int) -> list[int]:
-    """Return the inner points that cut a range into equal stretches of at most `size`."""
+    """Return the inner points that divide a range into equal parts of at most `size`."""
     count = math.ceil((end - start) / size)
     return [start + (end - start) * index // count for index in range(1, count)]

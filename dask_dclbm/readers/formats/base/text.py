@@ -1,4 +1,4 @@
-"""Text files as streams of UTF-8 lines: encodings, blocks, line numbers and cuts."""
+"""Read text files: take a sample of the start, divide them into spans, and parse them in blocks."""
 
 import re
 from abc import abstractmethod
@@ -11,7 +11,7 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers import limits
-from dask_dclbm.readers.content.digests import WHOLE_BYTES
+from dask_dclbm.readers.content.digests import FULLY_HASHED_BYTES
 from dask_dclbm.readers.content.input_files import HEAD_BYTES, Content, InputFile
 from dask_dclbm.readers.events import Events, Fault, Tally
 from dask_dclbm.readers.fields.request import Request
@@ -20,7 +20,7 @@ from dask_dclbm.readers.formats.base.encodings import (
     transcode,
 )
 from dask_dclbm.readers.formats.base.line_ends import (
-    JOINT,
+    OBJECT_BOUNDARY,
     count_lines,
     find_long_line,
     last_line_end,
@@ -34,20 +34,20 @@ SPAN_BYTES = 32 * 2**20
 _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be": ">u4"}
 _TYPICAL_COMPRESSION = 4
 _SAMPLE_LINES = 8
-# How much text is looked at to find where a record ends. The first nearly always does.
+# The amounts of text to try in turn to find where a record ends. The first nearly always suffices.
 _WINDOWS = (2**16, limits.MULTILINE_BYTES + 2**17, 3 * limits.LINE_BYTES)
 
 
 @dataclass(frozen=True)
 class Opening:
-    """The first whole lines of a text file, as UTF-8."""
+    """A sample of the start of a text file: its first complete lines, as UTF-8."""
 
     text: bytes
     codec: str
-    mark_length: int
-    is_all: bool
+    mark_length: int  # Of the byte-order mark.
+    is_all: bool  # The sample reaches the end of the file.
     strict: bool  # The encoding is known, so bytes outside it are errors.
-    unfinished: bytes  # The last line of the file, where that is held back.
+    unfinished: bytes  # A last line without a line end, if it is left for a later run.
 
     @property
     def notes(self) -> list[str]:
@@ -94,27 +94,30 @@ def read_opening(content: Content, request: Request) -> Opening:
 
 @dataclass(frozen=True, kw_only=True)
 class TextReader(Reader):
-    """A format of lines. Positions count the UTF-8 bytes from the start of the span."""
+    """A reader of a line-based format. Positions count UTF-8 bytes from the start of the span."""
 
     codec: str
-    event_bytes: float  # In the file, on average.
+    event_bytes: float  # The mean number of bytes that an event takes in the file.
 
     @abstractmethod
     def parse(
         self, text: bytes, offset: int, final: bool, tally: Tally
     ) -> tuple[Events | None, int]:
-        """Return the events of the whole records in `text`, and how many bytes they take."""
+        """Return the events of the complete records in `text`, and how many bytes those take.
+
+        `text` is at `offset` in the span. `final` says that no more text follows.
+        """
 
     def last_end(self, text: bytes, start: int = 0, end: int | None = None) -> int:
         """Return the last position in a range of `text` where a record may end, or 0."""
         return last_line_end(text, start, end)
 
     def record_start(self, text: bytes, position: int, final: bool) -> int | None:
-        """Return a sure start of a record at or after `position`, the start of a line."""
+        """Return a certain start of a record at or after `position`, which starts a line."""
         return position
 
     def records_end(self, text: bytes, position: int) -> int:
-        """Return the end of the last whole record of `text`, given the start of one."""
+        """Return the end of the last complete record of `text`, given the start of any record."""
         return max(position, last_line_end(text))
 
     def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
@@ -125,7 +128,7 @@ class TextReader(Reader):
         cuts = even_cuts(start, end, SPAN_BYTES) if self.codec == "utf-8" else []
         if not files.is_local(content.file.url):
             # The first span also takes the digest, and would fetch these bytes in any case.
-            cuts = [cut for cut in cuts if cut >= WHOLE_BYTES]
+            cuts = [cut for cut in cuts if cut >= FULLY_HASHED_BYTES]
         inner = {cut for point in cuts if (cut := self._cut_after(content, point, end))}
         bounds = sorted({start, *inner, max(start, end)})
         return [FileSpan(a, b, int((b - a) / self.event_bytes) + 1) for a, b in pairwise(bounds)]
@@ -156,7 +159,7 @@ class TextReader(Reader):
         for window in _WINDOWS:
             first = max(start, (size // unit.itemsize - window) * unit.itemsize)
             raw = content.read(first, size)
-            # One byte for each code unit keeps the positions, and all that ends a record.
+            # Narrowing each code unit to a byte preserves positions, line ends and quotes.
             units = np.frombuffer(raw, unit, len(raw) // unit.itemsize)
             text = np.minimum(units, 255).astype(np.uint8).tobytes()
             text = text[: last_line_end(text)]
@@ -184,7 +187,7 @@ def _is_json(text: bytes) -> bool:
 
 
 def _count_records(text: bytes) -> int:
-    return count_lines(text) + (len(JOINT.findall(text)) if _is_json(text) else 0)
+    return count_lines(text) + (len(OBJECT_BOUNDARY.findall(text)) if _is_json(text) else 0)
 
 
 def _first_bytes(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:

@@ -20,7 +20,7 @@ from dask_dclbm.readers.fields.times import looks_like_time
 from dask_dclbm.readers.formats.base.line_ends import count_lines
 from dask_dclbm.readers.formats.base.text import Opening
 from dask_dclbm.readers.formats.delimited import dialects
-from dask_dclbm.readers.formats.delimited.advice import Misfits, needs_no_quoting
+from dask_dclbm.readers.formats.delimited.advice import BadLineAdvice, needs_no_quoting
 from dask_dclbm.readers.formats.delimited.grammar import Record
 from dask_dclbm.readers.formats.delimited.reading import DelimitedReader
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
@@ -46,7 +46,7 @@ class ListSplitter(Splitter):
         for record in self.records(text, offset, final, tally):
             used = record.end
             if record.kind != "fields" or not b"".join(record.fields).strip(b" \t\x1a"):
-                self.set_aside(record, text, offset, tally)
+                self.count_unused_record(record, text, offset, tally)
                 continue
             row, *listed = self.ids_of(record)
             rows.append(row)
@@ -66,8 +66,8 @@ class ListSplitter(Splitter):
         return [row, *filter(bytes.strip, listed)]
 
 
-class _Reading(NamedTuple):
-    """A file as lists: its reader, any header, and the row and the columns of its first lines."""
+class _ListSample(NamedTuple):
+    """A file's first lines read as lists, with the reader that would read the rest."""
 
     reader: DelimitedReader
     splitter: ListSplitter
@@ -81,7 +81,7 @@ def suits_lists(opening: Opening, request: Request) -> bool:
     request = replace(request, options=replace(request.options, layout="lists"))
     try:
         found = _inspect(opening, request)
-        if found is None or not any(found.lists) or _doubts(found, request):
+        if found is None or not any(found.lists) or _content_warnings(found, request):
             return False
     except InputError:
         return False
@@ -93,10 +93,12 @@ def inspect_adjacency(opening: Opening, request: Request) -> DelimitedReader | N
     found = _inspect(opening, request)
     if found is None:
         return None
-    return replace(found.reader, warnings=[*found.reader.warnings, *_doubts(found, request)])
+    return replace(
+        found.reader, warnings=[*found.reader.warnings, *_content_warnings(found, request)]
+    )
 
 
-def _inspect(opening: Opening, request: Request) -> _Reading | None:
+def _inspect(opening: Opening, request: Request) -> _ListSample | None:
     options, text = request.options, opening.text
     for role in ROLES:
         if getattr(options, role) not in (None, "none"):
@@ -138,12 +140,23 @@ def _inspect(opening: Opening, request: Request) -> _Reading | None:
         replace(request, options=pair, conventions=conventions),
         strict_encoding=opening.strict,
     )
-    habits = {"layout": "lists", "header": has_header, "skip_lines": count_lines(text[:top])}
+    detected_options = {
+        "layout": "lists",
+        "header": has_header,
+        "skip_lines": count_lines(text[:top]),
+    }
     n_ids = sum(len(line.fields) - 1 for line in lines)
     quotes_may_be_text = needs_no_quoting(text, records, grammar)
-    strays = None if options.quote else StrayQuoteCheck(grammar, None, (), quotes_may_be_text)
+    stray_quotes = None if options.quote else StrayQuoteCheck(grammar, None, (), quotes_may_be_text)
     splitter = ListSplitter(
-        grammar, 2, [0, 1], 0, Misfits(quotes_may_be_text), strays, colon=colon, inner=inner
+        grammar,
+        2,
+        [0, 1],
+        0,
+        BadLineAdvice(quotes_may_be_text),
+        stray_quotes,
+        colon=colon,
+        inner=inner,
     )
     reader = DelimitedReader(
         notes=notes,
@@ -151,21 +164,21 @@ def _inspect(opening: Opening, request: Request) -> _Reading | None:
         precedent=Precedent([], "", "", "", layout="lists", origin=request.file.label),
         body=opening.offset(body),
         # A separator that is given rules out an inner one.
-        habits=habits | ({} if inner else dialects.habits_of(grammar)),
+        detected_options=detected_options | ({} if inner else dialects.dialect_options(grammar)),
         codec=opening.codec,
         event_bytes=opening.line_bytes * (len(lines) + 1) / (n_ids + 1),
         splitter=splitter,
         layout=layout,
     )
-    ids = [[arrays.shown(one).strip() for one in splitter.ids_of(line)] for line in lines]
-    return _Reading(reader, splitter, header, [one[0] for one in ids], [one[1:] for one in ids])
+    ids = [[arrays.to_text(one).strip() for one in splitter.ids_of(line)] for line in lines]
+    return _ListSample(reader, splitter, header, [one[0] for one in ids], [one[1:] for one in ids])
 
 
-def _doubts(found: _Reading, request: Request) -> list[str]:
+def _content_warnings(found: _ListSample, request: Request) -> list[str]:
     """Return a warning, or raise an error, if the lines hold something else than ids."""
     rows, pairs = found.rows, describe_pairs(found.lists)
     are_lengths = rows == [str(len(listed)) for listed in found.lists]
-    # A log that has been read as lists goes on as it began.
+    # A log that was already read as lists only gets a warning, so that its store can go on.
     has_begun = request.precedent and request.precedent.layout == "lists"
     if pairs and are_lengths and not has_begun:
         raise InputError(
@@ -182,8 +195,8 @@ def _doubts(found: _Reading, request: Request) -> list[str]:
     return []
 
 
-def _is_table(found: _Reading) -> bool:
-    """Tell whether the lines are rather those of a table, or of records with named fields."""
+def _is_table(found: _ListSample) -> bool:
+    """Tell whether the lines look more like a table, or like `name: value` records, than lists."""
     first = found.header or [found.rows[0], *found.lists[0]]
     if len(first) > 2 and (found.header or all(map(names.is_usual, first))):
         return True

@@ -1,6 +1,6 @@
-"""What to say of a line that does not fit its table.
+"""Explain a line that does not fit its table.
 
-A flag is advised only where the file's first lines read sensibly with it. Otherwise following the
+A flag is advised only if the file's first lines read sensibly with it. Otherwise following the
 advice would turn an error into a wrong matrix.
 """
 
@@ -17,20 +17,20 @@ from dask_dclbm.readers.formats.delimited.grammar import Grammar, Record
 from dask_dclbm.readers.formats.tabular.heading import Heading
 from dask_dclbm.readers.formats.tabular.lines import Line, commonest, shape_of
 
-_TELLING_LINES = 100
+_SAMPLED_LINES = 100
 # Such as `17:`, `[Heat]` and `== Heat ==`.
 _PLAIN_CAPTION = re.compile(r".+:|\[.+\]|[=*-]{2,}+ *+\w.*[=*-]{2}")
 
 
 @dataclass(frozen=True)
-class Misfits:
+class BadLineAdvice:
     """What the first lines of a file show about the lines that do not fit it.
 
     Attributes:
         quotes_may_be_text: The file has no need of quoting.
         other_layout: Advice where the lines differ in length because they are no table.
-        is_ragged: So many lines differ, in so many ways, that those which fit do so by chance.
-        caption: The shape of a line that stands above the first events, as it may above others.
+        is_ragged: The lines vary so much in length that those which fit do so by chance.
+        caption: The outline of a heading above the first events, which may recur above later ones.
     """
 
     quotes_may_be_text: bool = True
@@ -40,7 +40,7 @@ class Misfits:
 
     def describe(self, record: Record, line: bytes, width: int) -> tuple[str, bool]:
         """Return what is wrong with a line, and whether the other lines are right without it."""
-        quoted = f"'{printable(arrays.shown(line[:400]).rstrip(), 80)}'"
+        quoted = f"'{printable(arrays.to_text(line[:400]).rstrip(), 80)}'"
         if record.kind == "malformed":
             limit = f"{limits.MULTILINE_BYTES // 2**20} MiB"
             remedy = " (--quote none reads quotes as text)" * self.quotes_may_be_text
@@ -61,25 +61,27 @@ class Misfits:
         return self.caption is not None and _outline(values) == self.caption
 
 
-def foresee_misfits(
+def prepare_advice(
     lines: list[Line], above: Line, heading: Heading, request: Request, quotes_may_be_text: bool
-) -> Misfits:
-    """Return how to explain the misfits of a table in `lines`, which has the line `above` it."""
+) -> BadLineAdvice:
+    """Return the advice for the table in `lines`. `above` is the last line before the table."""
     body = [line for line in lines[heading.body :] if any(line)]
     lengths = [len(line) for line in lines[heading.top :] if len(line) >= 2 and any(line)] or [0]
     varies = lengths.count(commonest(lengths)) < 0.95 * len(lengths)
     other_layout = ""
-    if pairs := describe_pairs([line[1:] for line in body[:_TELLING_LINES]]):
+    if pairs := describe_pairs([line[1:] for line in body[:_SAMPLED_LINES]]):
         other_layout = f"Its {pairs}, which cannot be read. {PAIRS_ADVICE}"
     elif varies and request.suits_lists():
         other_layout = LISTS_ADVICE
     is_ragged = varies and len(set(lengths)) > 2
-    return Misfits(quotes_may_be_text, other_layout, is_ragged, _caption(above, body, heading))
+    return BadLineAdvice(
+        quotes_may_be_text, other_layout, is_ragged, _caption(above, body, heading)
+    )
 
 
 def needs_no_quoting(text: bytes, records: list[Record], grammar: Grammar) -> bool:
     """Tell whether `records` keep their fields, and mostly their values, if quotes are text."""
-    plain, records, n_changed = replace(grammar, quote=b""), records[:_TELLING_LINES], 0
+    plain, records, n_changed = replace(grammar, quote=b""), records[:_SAMPLED_LINES], 0
     for record in records if grammar.quote and grammar.quote in text else []:
         other = plain.record(text, record.start, final=True)
         if other and record.kind == "fields" and other.end == record.end:
@@ -100,5 +102,5 @@ def _caption(above: Line, body: list[Line], heading: Heading) -> str | None:
 
 
 def _outline(line: Line) -> str:
-    """Return what `Ana Lee|12` and `Bo|7` have in common."""
+    """Replace words by `a` and numbers by 0, so that `Ana Lee, 12` and `Bo, 7` are equal."""
     return re.sub(r"[^\W\d]+(?: [^\W\d]+)?", "a", shape_of("\t".join(line)))

@@ -1,4 +1,4 @@
-"""Which separator, quotes and escapes a text is written with."""
+"""Detect the separator, the quotes and the escapes of delimited text."""
 
 import re
 from collections import Counter
@@ -58,10 +58,10 @@ def _choose_grammar(text: bytes, final: bool, options: ReadOptions) -> tuple[Gra
 def values_of(record: Record) -> list[str]:
     """Return the fields of a record as text. A comment or a broken line has none."""
     fields = record.fields if record.kind == "fields" else []
-    return [arrays.shown(field).strip(SPACES) for field in fields]
+    return [arrays.to_text(field).strip(SPACES) for field in fields]
 
 
-def habits_of(grammar: Grammar) -> dict[str, str]:
+def dialect_options(grammar: Grammar) -> dict[str, str]:
     """Return the options that choose this dialect again."""
     named = (name for name, mark in _NAMED.items() if mark == grammar.separator)
     escape = {"escape": "backslash"} if grammar.escapes else {}
@@ -72,7 +72,7 @@ def describe_grammar(grammar: Grammar, options: ReadOptions) -> list[str]:
     """Return a note on each part of the dialect that was guessed."""
     return [
         f"{option.title()} '{printable(value)}' (--{option})."
-        for option, value in habits_of(grammar).items()
+        for option, value in dialect_options(grammar).items()
         if getattr(options, option) is None
     ]
 

@@ -1,4 +1,4 @@
-"""The records of delimited text, one at a time. This is the definition; Arrow is the shortcut."""
+"""The reference parser of delimited text. The fast path through Arrow must agree with it."""
 
 import re
 from codecs import BOM_UTF8
@@ -88,7 +88,7 @@ class Grammar:
 
     @cached_property
     def _readings(self) -> list[tuple[bool, re.Pattern[bytes], re.Pattern[bytes]]]:
-        """With or without escapes: what matches a field, and one whose quote is still open."""
+        """For each way to treat escapes, the patterns of a field and of an unclosed field."""
         quote, readings = re.escape(self.quote), []
         for escapes in (False, True) if self.escapes is None else (self.escapes,):
             inside = rb"(?:[^Q\\]++|QQ|\\[Q\\]?+)*+" if escapes else rb"(?:[^Q]++|QQ)*+"
@@ -98,7 +98,7 @@ class Grammar:
         return readings
 
     def _field(self, inside: bytes) -> re.Pattern[bytes]:
-        """Return what matches a field and what ends it: a separator, or the line."""
+        """Return the pattern of a field and of the separator or the line end after it."""
         blanks = self.separator == BLANKS
         symbols = {
             b"Q": re.escape(self.quote),

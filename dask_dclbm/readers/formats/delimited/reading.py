@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives."""
+"""Inspect and read a table of delimited text."""
 
 from dataclasses import dataclass, replace
 
@@ -10,10 +10,10 @@ from dask_dclbm.readers.fields.request import SAMPLE_LINES, Request
 from dask_dclbm.readers.fields.weights import LIKELY_POINT, UNKNOWN
 from dask_dclbm.readers.formats.base.line_ends import count_lines
 from dask_dclbm.readers.formats.base.text import Opening, TextReader
-from dask_dclbm.readers.formats.delimited.advice import foresee_misfits, needs_no_quoting
+from dask_dclbm.readers.formats.delimited.advice import needs_no_quoting, prepare_advice
 from dask_dclbm.readers.formats.delimited.dialects import (
     describe_grammar,
-    habits_of,
+    dialect_options,
     sample_records,
     values_of,
 )
@@ -25,7 +25,7 @@ from dask_dclbm.readers.formats.tabular.lines import is_plain_header, mostly_val
 from dask_dclbm.readers.formats.tabular.wide import Layout, WideLayout, plan_table
 from dask_dclbm.readers.options import ReadOptions
 
-_TELLING_VALUES = 30
+_SAMPLED_VALUES = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +77,7 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
     if n_comments := sum(record.kind == "comment" for record in records[: heading.top]):
         comments = counted(n_comments, "comment line")
         warnings.insert(0, f"Passed over {comments} at the top (--comment).")
-    habits = {
+    detected_options = {
         "header": heading.has_header,
         "skip_lines": count_lines(text[: records[heading.top].start]),
         "layout": "wide" if isinstance(layout, WideLayout) else "log",
@@ -85,19 +85,21 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
     sample, width = heading.sample, len(heading.sample.names)
     quotes_may_be_text = needs_no_quoting(text, records, grammar)
     above = filter(any, map(values_of, grammar.records(text[: records[heading.top].start], True)))
-    misfits = foresee_misfits(lines, [[], *above][-1], heading, request, quotes_may_be_text)
-    firsts = [list(filter(None, values[:_TELLING_VALUES])) for values in sample.values]
+    advice = prepare_advice(lines, [[], *above][-1], heading, request, quotes_may_be_text)
+    firsts = [list(filter(None, values[:_SAMPLED_VALUES])) for values in sample.values]
     numeric = [index for index, values in enumerate(firsts) if mostly_values(values)]
-    strays = None if options.quote else StrayQuoteCheck(grammar, width, numeric, quotes_may_be_text)
+    stray_quotes = (
+        None if options.quote else StrayQuoteCheck(grammar, width, numeric, quotes_may_be_text)
+    )
     return DelimitedReader(
         notes=[*opening.notes, *describe_grammar(grammar, options), *heading.notes, *layout.notes],
         warnings=warnings,
         precedent=layout.precedent,
         body=opening.offset(body),
-        habits=habits | habits_of(grammar),
+        detected_options=detected_options | dialect_options(grammar),
         codec=opening.codec,
         event_bytes=opening.line_bytes / layout.events_per_line,
-        splitter=Splitter(grammar, width, layout.wanted, sample.n_spare, misfits, strays),
+        splitter=Splitter(grammar, width, layout.wanted, sample.n_spare, advice, stray_quotes),
         layout=layout,
     )
 
@@ -105,7 +107,7 @@ def inspect_delimited(opening: Opening, request: Request) -> DelimitedReader | N
 def _uncomment_header(
     records: list[Record], grammar: Grammar, options: ReadOptions
 ) -> list[Record]:
-    """Return `records` with a header such as `# user,item`, as NumPy writes it, made plain."""
+    """Turn a commented header such as `# user,item`, as NumPy writes it, into a normal record."""
     first = next((i for i, record in enumerate(records) if any(values_of(record))), 0)
     if first == 0 or records[first - 1].kind != "comment" or options.header is False:
         return records
@@ -122,7 +124,7 @@ def _uncomment_header(
 def _refuse_unless_blank(records: list[Record], opening: Opening, request: Request) -> None:
     for record in records:
         if record.kind == "malformed" or any(values_of(record)):
-            line = arrays.shown(opening.text[record.start : record.end]).strip()
+            line = arrays.to_text(opening.text[record.start : record.end]).strip()
             raise InputError(
                 f"{request.file.label}, line {count_lines(opening.text[: record.start]) + 1}: "
                 f"'{printable(line, 60)}' is not two fields or more, and a log needs a row and a "
@@ -136,7 +138,7 @@ def _refuse_unless_blank(records: list[Record], opening: Opening, request: Reque
 
 
 def _with_checked_header(layout: WideLayout, header: Record, request: Request) -> WideLayout:
-    """Return `layout` with its column names decoded as ids are, since that is what they are."""
+    """Return `layout` with its header decoded and checked as column ids."""
     tally = Tally()
     try:
         ids = read_ids(arrays.from_bytes(header.fields), "column", layout.id_rules, tally)
@@ -145,5 +147,5 @@ def _with_checked_header(layout: WideLayout, header: Record, request: Request) -
     except Fault as fault:
         raise InputError(f"{request.file.label}, header: {fault.problem}.") from None
     names = [name for name in ids.values.to_pylist() if name][1 - len(layout.header) :]
-    warnings = (*layout.warnings, *tally.remarks.values())
+    warnings = (*layout.warnings, *tally.warnings.values())
     return replace(layout, header=(layout.header[0], *names), warnings=warnings)

@@ -1,4 +1,4 @@
-"""From a block of delimited text to a batch of fields: by Arrow if it is regular, else by line."""
+"""Split a block of delimited text into fields: with Arrow if it is regular, else line by line."""
 
 import re
 from codecs import BOM_UTF8
@@ -13,7 +13,7 @@ from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.events import COMMENT, Tally
 from dask_dclbm.readers.fields.batches import Batch
 from dask_dclbm.readers.formats.base.line_ends import last_line_end, line_end
-from dask_dclbm.readers.formats.delimited.advice import Misfits
+from dask_dclbm.readers.formats.delimited.advice import BadLineAdvice
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
 from dask_dclbm.readers.formats.delimited.stray_quotes import StrayQuoteCheck
 
@@ -22,26 +22,27 @@ _UNIT_SEPARATOR = b"\x1f"
 
 @dataclass(frozen=True)
 class Splitter:
-    """Takes the `wanted` fields from lines of `width` fields; more may follow if empty.
+    """Takes the `wanted` fields from lines of `width` fields.
 
-    The first `n_spare` of those need not be.
+    A line may have further fields. The first `n_spare` of them are ignored, and the rest must be
+    empty.
     """
 
     grammar: Grammar
     width: int
     wanted: Sequence[int]
     n_spare: int = 0
-    misfits: Misfits = field(default_factory=Misfits)
-    strays: StrayQuoteCheck | None = None
+    advice: BadLineAdvice = field(default_factory=BadLineAdvice)
+    stray_quotes: StrayQuoteCheck | None = None
 
     def split(self, text: bytes, offset: int, final: bool, tally: Tally) -> tuple[Batch, int]:
-        """Return the whole records of `text`, which is at `offset`, and the bytes they take."""
+        """Return the complete records of `text`, which is at `offset`, and the bytes they take."""
         regular = self._by_arrow(text, final)
         if regular is None:
             return self.by_line(text, offset, final, tally)
         fields, used, multiline = regular
-        if self.strays:
-            self.strays.run(text, multiline, offset, tally)
+        if self.stray_quotes:
+            self.stray_quotes.run(text, multiline, offset, tally)
 
         def position(index: int) -> int:
             return self.by_line(text[:used], offset, True, Tally())[0].position(index)
@@ -49,7 +50,7 @@ class Splitter:
         return Batch(fields, position), used
 
     def by_line(self, text: bytes, offset: int, final: bool, tally: Tally) -> tuple[Batch, int]:
-        """Do what `split` does, for any text at all."""
+        """Like `split`, but with the reference parser, which is slow and handles any text."""
         columns: list[list[bytes]] = [[] for _ in self.wanted]
         starts, used, width = [], 0, self.width
         for record in self.records(text, offset, final, tally):
@@ -62,13 +63,13 @@ class Splitter:
                 for column, index in zip(columns, self.wanted, strict=True):
                     column.append(fields[index])
             else:
-                self.set_aside(record, text, offset, tally)
+                self.count_unused_record(record, text, offset, tally)
         found = dict(zip(self.wanted, map(arrays.from_bytes, columns), strict=True))
         return Batch(found, starts.__getitem__), used
 
     def records(self, text: bytes, offset: int, final: bool, tally: Tally) -> Iterator[Record]:
         """Yield the records of `text`, and then check those of several lines for stray quotes."""
-        if not self.strays or self.grammar.quote not in text:
+        if not self.stray_quotes or self.grammar.quote not in text:
             yield from self.grammar.records(text, final)
             return
         multiline = []
@@ -76,9 +77,9 @@ class Splitter:
             if line_end(text, record.start) < record.end:
                 multiline.append(range(record.start, record.end))
             yield record
-        self.strays.run(text, multiline, offset, tally)
+        self.stray_quotes.run(text, multiline, offset, tally)
 
-    def set_aside(self, record: Record, text: bytes, offset: int, tally: Tally) -> None:
+    def count_unused_record(self, record: Record, text: bytes, offset: int, tally: Tally) -> None:
         """Count a record that holds no event as a comment or a bad line, unless it is blank."""
         line = text[record.start : record.end]
         if record.kind == "comment" or line.startswith(self.grammar.comment_marks):
@@ -86,7 +87,7 @@ class Splitter:
             return
         # DOS ends a file with Ctrl-Z.
         if record.kind == "malformed" or b"".join(record.fields).strip(b" \t\x1a"):
-            problem, may_skip = self.misfits.describe(record, line, self.width)
+            problem, may_skip = self.advice.describe(record, line, self.width)
             tally.may_skip_bad &= may_skip
             tally.reject(1, problem, lambda: offset + record.start)
 
@@ -97,7 +98,7 @@ class Splitter:
 
         Return None unless Arrow is sure to read as `by_line` would.
         """
-        if self._has_oddities(text):
+        if self._needs_line_parser(text):
             return None
         separator, quote, used = self.grammar.separator, self.grammar.quote, len(text)
         if quote and quote in text:
@@ -128,7 +129,7 @@ class Splitter:
         fields = {index: arrays.single(table[str(index)]) for index in self.wanted}
         return fields, used, _multiline_records(text, quote, len(table)) if quote else []
 
-    def _has_oddities(self, text: bytes) -> bool:
+    def _needs_line_parser(self, text: bytes) -> bool:
         # A search for one byte is many times faster than one for several, so it goes first.
         if b"\0" in text or (b"\xef" in text and BOM_UTF8 in text):
             return True
@@ -143,7 +144,7 @@ class Splitter:
 
 
 def _with_doubled_quotes(text: bytes, quote: bytes) -> bytes:
-    """Return `text` with each escaped quote doubled instead, or nothing if that is not as good."""
+    """Replace each escaped quote by a doubled one. Return b"" if that could change the fields."""
     doubled = text.replace(b"\\" + quote, quote * 2)
     before, after = (np.frombuffer(one, np.uint8) for one in (text, doubled))
     quotes = np.flatnonzero(after == ord(quote))
@@ -152,7 +153,10 @@ def _with_doubled_quotes(text: bytes, quote: bytes) -> bytes:
 
 
 def _regular_quotes(text: bytes, separator: bytes, quote: bytes, final: bool) -> tuple[int, bool]:
-    """Return the bytes in whole records, or 0 if quoting is irregular; and if it is used at all."""
+    """Return the length of the complete records, and whether any field is quoted.
+
+    The length is 0 if the quoting is too irregular for Arrow.
+    """
     padded = np.frombuffer(b"".join([b"\n", text, b"\n"]), np.uint8)
     quotes = np.flatnonzero(padded[1:] == ord(quote))
     before, after = padded.take(quotes), padded[2:].take(quotes[1::2])

@@ -1,6 +1,6 @@
-"""Notice two unrelated quote marks that would make one field of the lines between them.
+"""Detect two unrelated quote marks that would join the lines between them into one field.
 
-Such a field is valid CSV. What gives it away is that each of its lines is a line of the table.
+Such a field is valid CSV. It is recognised by the fact that each of its lines fits the table.
 """
 
 from collections.abc import Sequence
@@ -26,9 +26,10 @@ class StrayQuoteCheck:
     quotes_may_be_text: bool  # The file has no other need of quoting.
 
     def run(self, text: bytes, records: list[range], offset: int, tally: Tally) -> None:
-        """Refuse or report records of several lines, given by their bytes, that look like events.
+        """Refuse or warn of multi-line records, given as byte ranges, whose lines look like events.
 
-        Text can fit a table that has no numbers by chance, so there most such lines must fit it.
+        Prose can fit a table without numbers by chance, so in such a table most of the examined
+        lines must fit.
         """
         longest = sorted(records, key=len, reverse=True)[:_EXAMINED_RECORDS]
         lines = {one.start: text[one.start : one.stop].splitlines() for one in longest}
@@ -37,7 +38,7 @@ class StrayQuoteCheck:
         if not suspect or not (are_most or self.numeric):
             return
         start = min(suspect, key=lambda start: (len(suspect[start]) == 2, start))
-        first, n_lines = arrays.shown(suspect[start][0]), len(suspect[start])
+        first, n_lines = arrays.to_text(suspect[start][0]), len(suspect[start])
         remedy = "give --quote none" if self.quotes_may_be_text else "remove them"
         problem = (
             f"quote mark in '{printable(first, 60)}' makes one field of {n_lines:,} lines that "
@@ -47,7 +48,7 @@ class StrayQuoteCheck:
         if n_lines > 2:
             raise Fault(offset + start, f"a {problem}")
         # The two halves of a real field fit the table too often for this to be an error.
-        tally.remarks.setdefault("quotes", f"A {problem}.")
+        tally.warnings.setdefault("quotes", f"A {problem}.")
 
     def _are_events(self, lines: list[bytes]) -> bool:
         """Tell whether nearly all of `lines` are lines of the table."""
@@ -66,7 +67,7 @@ class StrayQuoteCheck:
         # In prose a blank follows each comma. In a table that is so on all lines or on none.
         if _has_padding(fields) and not _has_padding(first):
             return False
-        values = (arrays.shown(fields[index]).strip(' "') for index in self.numeric)
+        values = (arrays.to_text(fields[index]).strip(' "') for index in self.numeric)
         return all(is_value(value) for value in values if value)
 
 

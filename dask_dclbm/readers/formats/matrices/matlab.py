@@ -10,7 +10,7 @@ from scipy.io import whosmat
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers import limits
 from dask_dclbm.readers.fields.request import Request
-from dask_dclbm.readers.formats.matrices.binary import (
+from dask_dclbm.readers.formats.matrices.entries import (
     Entries,
     MatrixReader,
     choose_variable,

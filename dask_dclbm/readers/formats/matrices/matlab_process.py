@@ -1,4 +1,4 @@
-"""Loads a MATLAB variable in a process of its own: a damaged file can crash SciPy's parser."""
+"""Load a MATLAB variable in a subprocess, because a damaged file can crash SciPy's parser."""
 
 import io
 import subprocess

@@ -11,14 +11,14 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import COMMENT, Events, Tally
-from dask_dclbm.readers.fields.batches import Batch, Sieve
+from dask_dclbm.readers.fields.batches import Batch, LineFilter
 from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.fields.weights import read_weights
 from dask_dclbm.readers.formats.base.reader import FileSpan
 from dask_dclbm.readers.formats.base.text import Opening, TextReader
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
-from dask_dclbm.readers.formats.matrices.binary import (
+from dask_dclbm.readers.formats.matrices.entries import (
     Shape,
     declare_ids,
     describe_matrix,
@@ -69,19 +69,21 @@ class MatrixMarketReader(TextReader):
         batch, used = Splitter(_GRAMMAR, self.width, range(self.width)).split(
             text, offset, final, tally
         )
-        sieve = Sieve(len(batch), batch.position, tally)
+        line_filter = LineFilter(len(batch), batch.position, tally)
         first = tally.n_lines
         tally.n_lines += len(batch) + tally.n_bad - n_bad
         if self.width == 1:
             rows, columns = self._array_places(first + np.arange(len(batch)))
-            sieve.reject(columns >= self.shape[1], lambda _: "there are more entries than declared")
+            line_filter.reject(
+                columns >= self.shape[1], lambda _: "there are more entries than declared"
+            )
         else:
-            rows, columns = (self._indices(batch, axis, sieve) for axis in (0, 1))
+            rows, columns = (self._indices(batch, axis, line_filter) for axis in (0, 1))
         weights = np.ones(len(batch))
         if self.width != 2:
             weights = read_weights(batch.fields[self.width - 1], ".")
-            sieve.check_weights(batch.fields[self.width - 1], weights)
-        kept = sieve.kept & (weights > 0)
+            line_filter.check_weights(batch.fields[self.width - 1], weights)
+        kept = line_filter.kept & (weights > 0)
         mirrored = kept & (rows != columns) & self.symmetric
         events = matrix_events(
             np.concatenate([rows[kept], columns[mirrored]]),
@@ -91,10 +93,10 @@ class MatrixMarketReader(TextReader):
         tally.n_events += len(events)
         return events, used
 
-    def _indices(self, batch: Batch, axis: int, sieve: Sieve) -> np.ndarray:
+    def _indices(self, batch: Batch, axis: int, line_filter: LineFilter) -> np.ndarray:
         written, size = batch.fields[axis], self.shape[axis]
         numbers = read_weights(written, ".")
-        sieve.reject(
+        line_filter.reject(
             ~((numbers >= 1) & (numbers <= size) & (numbers == np.floor(numbers))),
             lambda i: (
                 f"the {('row', 'column')[axis]} '{printable(arrays.value_at(written, i), 40)}' "
@@ -128,7 +130,7 @@ def inspect(opening: Opening, request: Request) -> MatrixMarketReader:
     dense = header is not None and header["form"].lower() == b"array"
     symmetric = header is not None and header["symmetry"].lower() == b"symmetric"
     if header is None or len(sizes) != 3 - dense or (symmetric and sizes[0] != sizes[1]):
-        banner = arrays.shown(opening.text[:200]).strip().partition("\n")[0].strip()
+        banner = arrays.to_text(opening.text[:200]).strip().partition("\n")[0].strip()
         raise InputError(
             f"{request.file.label}: cannot read the header '{printable(banner, 80)}' with the size "
             "below it. Matrix Market files are read if they are real, integer or pattern, and "

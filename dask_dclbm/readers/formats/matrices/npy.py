@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_dclbm.readers.events import BATCH_EVENTS
 from dask_dclbm.readers.fields.request import Request
-from dask_dclbm.readers.formats.matrices.binary import (
+from dask_dclbm.readers.formats.matrices.entries import (
     Entries,
     MatrixReader,
     Shape,
@@ -26,6 +26,7 @@ def inspect(request: Request) -> MatrixReader:
 
 
 def read_header(stream: IO[bytes], label: str) -> tuple[Shape, bool, np.dtype]:
+    """Return the shape, whether the order is Fortran's, and the type of a .npy array."""
     layout = np.lib.format
     old = layout.read_magic(stream) == (1, 0)
     header = (layout.read_array_header_1_0 if old else layout.read_array_header_2_0)(stream)
@@ -34,6 +35,7 @@ def read_header(stream: IO[bytes], label: str) -> tuple[Shape, bool, np.dtype]:
 
 
 def dense_entries(stream: IO[bytes], label: str) -> Iterator[Entries]:
+    """Yield the nonzero entries of a .npy array in batches."""
     shape, by_column, dtype = read_header(stream, label)
     size = math.prod(shape)
     for start in range(0, size, BATCH_EVENTS):

@@ -13,7 +13,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.readers import limits
 from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.matrices import npy
-from dask_dclbm.readers.formats.matrices.binary import (
+from dask_dclbm.readers.formats.matrices.entries import (
     Entries,
     MatrixReader,
     Shape,

@@ -1,7 +1,7 @@
 """Read Parquet in batches of bounded size, however long its values are.
 
-Arrow sizes a batch by its rows. A few bytes of a file can stand for a long value in each of them:
-by compression, by a dictionary, or as a prefix that is shared with the value before.
+Arrow sizes a batch by its number of rows. But compression, dictionaries and shared prefixes let a
+few bytes of the file expand to a long value in every row.
 """
 
 from collections.abc import Iterator, Sequence
@@ -66,7 +66,7 @@ class BoundedParquetFile(pq.ParquetFile):
         for group in range(self.num_row_groups) if row_groups is None else row_groups:
             sizes = [self._row_bytes(group, index, batch_size) for index in indices]
             known = sum(size.known for size in sizes)
-            # The worst case is so rare that it is given twice the room, in each column apart.
+            # The worst case is rare, so it may take twice the budget, in one column at a time.
             most = known + max((size.possible for size in sizes), default=0) / 2
             step = max(min(batch_size, int(BATCH_BYTES / max(most, 1))), 1)
             # Small steps are joined again, as far as their values prove to be short.
@@ -85,7 +85,7 @@ class BoundedParquetFile(pq.ParquetFile):
         per_row, n_bytes = max(chunk.num_values / n_rows, 1), chunk.total_uncompressed_size
         if chunk.physical_type != "BYTE_ARRAY":
             return _RowBytes(per_row * max(self.schema.column(index).length, 0))
-        # No value is longer than its column, which settles it for a small one.
+        # No value is longer than its column, so a small column needs no closer look.
         if n_bytes * per_row * min(batch_size, n_rows) <= limits.PAGE_BYTES:
             return _RowBytes()
         shares_prefixes = "DELTA_BYTE_ARRAY" in chunk.encodings

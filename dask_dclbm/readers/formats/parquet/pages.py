@@ -1,4 +1,4 @@
-"""The sizes of a Parquet column's pages and entries, which Arrow tells only by reading them all."""
+"""Read the sizes of a Parquet column's pages from their headers, which Arrow does not expose."""
 
 import io
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 _TRUE, _FALSE, _INT32, _INT64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12
 # and those of its fields. Each kind of page has a struct that starts with its number of values.
 _UNPACKED_SIZE, _PACKED_SIZE, _DICTIONARY, _PAGE_KINDS = 2, 3, 7, (5, 7, 8)
-_DEEPEST = 3
+_MAX_DEPTH = 3
 _CODECS = {"LZ4": "lz4_raw"}  # Arrow's name for the others is that in the file.
 
 
@@ -78,7 +78,7 @@ def _read_struct(stream: IO[bytes], depth: int = 1) -> dict[int, Any]:
         number = number + step if step else _read_signed(stream)
         if kind in (_INT32, _INT64):
             fields[number] = _read_signed(stream)
-        elif kind == _STRUCT and depth < _DEEPEST:
+        elif kind == _STRUCT and depth < _MAX_DEPTH:
             fields[number] = _read_struct(stream, depth + 1)
         elif kind == _BINARY:
             stream.seek(_read_unsigned(stream), io.SEEK_CUR)

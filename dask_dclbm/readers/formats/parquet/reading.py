@@ -29,7 +29,7 @@ SPAN_EVENTS = 4 * 10**6
 
 @dataclass(frozen=True)
 class _Leaf:
-    """A field that is no struct. Within a list of structs, its `type` is a list too."""
+    """A field that is not a struct. Inside a list of structs, its `type` is a list too."""
 
     path: tuple[str, ...]
     type: pa.DataType

@@ -4,15 +4,15 @@ import re
 from dataclasses import dataclass, replace
 
 from dask_dclbm.readers.events import counted
-from dask_dclbm.readers.fields.conventions import AS_IT_BEGAN
-from dask_dclbm.readers.fields.log_layout import RULE
+from dask_dclbm.readers.fields.conventions import AS_IN_FORMAT_1
+from dask_dclbm.readers.fields.log_layout import UNDERLINE
 from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.formats.tabular.lines import (
     Line,
     commonest,
     header_evidence,
     is_value,
-    lacks_corner,
+    lacks_first_name,
     n_filled,
     quoted,
     width_of,
@@ -23,7 +23,7 @@ from dask_dclbm.readers.formats.tabular.wide import may_be_wide
 
 @dataclass(frozen=True)
 class Heading:
-    """The top of a table. `top` indexes the lines that it was found in."""
+    """The top of a table. `top` is the index of its first line among the sampled lines."""
 
     top: int
     has_header: bool
@@ -33,7 +33,7 @@ class Heading:
 
     @property
     def body(self) -> int:
-        """The line after any header, and after any dashes under that."""
+        """The index of the first line below the header and its underline, if there are any."""
         return self.top + self.has_header + self.sample.underlined
 
 
@@ -44,11 +44,11 @@ def find_heading(lines: list[Line], request: Request) -> Heading | None:
     options = request.options
     notes: list[str] = []
     warnings: list[str] = []
-    rule = None if options.header is False else _find_rule(lines)
-    if rule and request.conventions.first_rules:
-        warnings.append(f"The line of dashes is read like any other, {AS_IT_BEGAN}.")
-        rule = None
-    lines = [[] if index == rule else line for index, line in enumerate(lines)]
+    underline = None if options.header is False else _find_underline(lines)
+    if underline and request.conventions.first_rules:
+        warnings.append(f"The line of dashes is read like any other, {AS_IN_FORMAT_1}.")
+        underline = None
+    lines = [[] if index == underline else line for index, line in enumerate(lines)]
     top = find_top(lines, request)
     first, rest = lines[top], [line for line in lines[top + 1 :] if any(line)]
     if above := [line for line in lines[:top] if any(line)]:
@@ -56,9 +56,9 @@ def find_heading(lines: list[Line], request: Request) -> Heading | None:
             f"Passed over {counted(len(above), 'line')} above the table, from "
             f"{quoted(above[0])} (--skip-lines overrides this)."
         )
-    if options.header is not False and lacks_corner(first, rest, options):
+    if options.header is not False and lacks_first_name(first, rest, options):
         first = ["", *first]
-    underlined, evidence = rule == top + 1, options.header
+    underlined, evidence = underline == top + 1, options.header
     if evidence is None:
         evidence = underlined or header_evidence(first, rest, request)
     has_header = _expects_header(first, rest, request) if evidence is None else evidence
@@ -85,10 +85,10 @@ def find_heading(lines: list[Line], request: Request) -> Heading | None:
     return Heading(top, has_header, sample, notes, warnings)
 
 
-def _find_rule(lines: list[Line]) -> int | None:
+def _find_underline(lines: list[Line]) -> int | None:
     """Return the first line of dashes under names, as the shells of databases print it."""
     for index, line in enumerate(lines[1:TITLE_LINES], 1):
-        if re.fullmatch(RULE, "".join(line)):
+        if re.fullmatch(UNDERLINE, "".join(line)):
             above = lines[index - 1]
             if n_filled(above) >= 2 and not any(map(is_value, above)):
                 return index
@@ -96,7 +96,7 @@ def _find_rule(lines: list[Line]) -> int | None:
 
 
 def _expects_header(first: Line, rest: list[Line], request: Request) -> bool:
-    """Guess with no evidence. Most first files have a header; a later file's would match it."""
+    """Guess without evidence. First files mostly have a header; a later one would match theirs."""
     if request.precedent and request.conventions.binding:
         return False
     return bool(first[-1]) or not any(width_of(line) == len(first) for line in rest)

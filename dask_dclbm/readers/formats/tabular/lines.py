@@ -1,4 +1,4 @@
-"""What a line of a table says about itself: whether it holds names or values."""
+"""Heuristics that tell a line of field names from a line of values."""
 
 import re
 from collections import Counter
@@ -16,7 +16,7 @@ Line = list[str]
 
 
 def is_plain_header(line: Line, options: ReadOptions) -> bool:
-    """Tell whether `line` names the fields so plainly that it is a header wherever it stands."""
+    """Tell whether `line` is clearly a header, whatever the lines around it hold."""
     flags = (options.row, options.column, options.weight, options.time)
     named = [flag for flag in flags if isinstance(flag, str) and not flag.isdigit()]
     named = [flag for flag in named if flag != "none"]
@@ -30,7 +30,7 @@ def is_plain_header(line: Line, options: ReadOptions) -> bool:
 
 
 def header_evidence(first: Line, rest: list[Line], request: Request) -> bool | None:
-    """Tell whether `first` is the header of the lines `rest`. None means that nothing shows it."""
+    """Tell whether `first` is the header of the lines `rest`. None means there is no evidence."""
     options, earlier = request.options, request.precedent
     if options.layout == "wide" or is_plain_header(first, options):
         return True
@@ -58,13 +58,13 @@ def header_evidence(first: Line, rest: list[Line], request: Request) -> bool | N
         return True
     if any(name in column for name, column in pairs):
         return False
-    # A header of other names than the log's is refused later, so no event can be lost to this.
+    # If this mistakes an event for a header, the unknown names are refused later. Nothing is lost.
     is_new = prod(_chance_of_a_new_value(column) for _, column in pairs) < 0.001
     return True if is_new and earlier and earlier.row and request.conventions.binding else None
 
 
-def lacks_corner(first: Line, rest: list[Line], options: ReadOptions) -> bool:
-    """Tell whether `first` is a header that leaves out the row names, as R writes it."""
+def lacks_first_name(first: Line, rest: list[Line], options: ReadOptions) -> bool:
+    """Tell whether `first` is a header with no field above the row names, as R writes it."""
     if len(first) < 2 or not rest or not all(first):
         return False
     if any(len(line) != len(first) + 1 for line in rest) or not any(line[-1] for line in rest):
@@ -85,17 +85,17 @@ def columns_of(lines: list[Line], width: int) -> list[list[str]]:
 
 
 def is_value(text: str) -> bool:
-    """Tell whether `text` is a number, a time or a null, as no name is."""
+    """Tell whether `text` is a number, a time or a null, and so not a field's name."""
     return is_number(text) or text == NULL or looks_like_time(text)
 
 
 def mostly_values(column: list[str]) -> bool:
-    """Tell whether a field is one of numbers or of times."""
+    """Tell whether most values of a field are numbers or times."""
     return sum(map(is_value, column)) > 0.8 * len(column)
 
 
 def shape_of(text: str) -> str:
-    """Return what u17 and u204 have in common, and what all long hexadecimal ids do."""
+    """Replace runs of digits and long hexadecimal ids by 0, so that u17 and u204 are equal."""
     return re.sub(r"\d+", "0", re.sub(r"[\da-fA-F-]{8,}", "0", text))
 
 
@@ -113,7 +113,7 @@ def n_filled(line: Line) -> int:
 
 
 def commonest(widths: list[int]) -> int:
-    """Return the width that most lines have; of several such, the greatest."""
+    """Return the most common width, preferring the greater in a tie."""
     return max((count, width) for width, count in Counter(widths).items())[1]
 
 
@@ -123,5 +123,5 @@ def quoted(line: Line) -> str:
 
 
 def _chance_of_a_new_value(column: list[str]) -> float:
-    """Estimate it from the share of the values that occur once, as Good and Turing did."""
+    """Return the Good-Turing estimate of the chance that the next value has not been seen."""
     return (list(Counter(column).values()).count(1) + 1) / (len(column) + 1)

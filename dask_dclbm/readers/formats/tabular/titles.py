@@ -1,4 +1,4 @@
-"""Where a table starts: below any title, and never below one of its events."""
+"""Find where a table starts, skipping a title but never an event."""
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.readers.events import counted
@@ -11,7 +11,7 @@ from dask_dclbm.readers.formats.tabular.lines import (
     header_evidence,
     is_plain_header,
     is_value,
-    lacks_corner,
+    lacks_first_name,
     mostly_values,
     n_filled,
     quoted,
@@ -36,7 +36,7 @@ def find_top(lines: list[Line], request: Request) -> int:
     first, rest = lines[top], [line for line in lines[top + 1 :] if any(line)]
     headed = header_evidence(first, rest, request) if options.header is None else options.header
     columns = columns_of(rest if headed else [first, *rest], len(first))
-    events = _Events(columns)
+    events = _EventProfile(columns)
     possible = [index for index in above if events.may_include(lines[index], not headed)]
     if len(possible) == 1 and _ends_before_weight(lines[possible[0]], options):
         return top
@@ -53,7 +53,7 @@ def find_top(lines: list[Line], request: Request) -> int:
             _check_first_event(lines[top], events, request)
     left = [lines[index] for index in possible if index < top]
     alike = left if len(left) > TITLE_LINES and not headed else list(filter(events.resemble, left))
-    if len(alike) > 1 or (alike and not events.may_be_counted_by(alike[0])):
+    if len(alike) > 1 or (alike and not events.may_be_size_line(alike[0])):
         where = "above the header" if headed else "with other fields than the table below"
         lists = f" {LISTS_ADVICE}" * request.suits_lists()
         raise InputError(
@@ -64,7 +64,7 @@ def find_top(lines: list[Line], request: Request) -> int:
     return top
 
 
-class _Events:
+class _EventProfile:
     """What the events of a table look like, going by the values of each field."""
 
     def __init__(self, columns: list[list[str]]) -> None:
@@ -72,15 +72,15 @@ class _Events:
         self._shapes = [set(map(shape_of, values)) for values in self._values]
         self._numeric = list(map(mostly_values, columns))
 
-    def may_include(self, line: Line, at_any_hint: bool) -> bool:
-        """Tell whether `line` has no strange word where the events have numbers or dates."""
+    def may_include(self, line: Line, leniently: bool) -> bool:
+        """Tell whether `line` has numbers or dates where the events do; if `leniently`, in any."""
         fits = [
             self._fits(index, text) for index, text in self._cells(line) if self._numeric[index]
         ]
-        return all(fits) or (at_any_hint and any(fits))
+        return all(fits) or (leniently and any(fits))
 
-    def may_be_counted_by(self, line: Line) -> bool:
-        """Tell whether `line` could give the numbers of rows and of columns, as some files do."""
+    def may_be_size_line(self, line: Line) -> bool:
+        """Tell whether `line` could state the numbers of rows and columns, as some files do."""
         least = min(map(len, self._values[:2]))
         return all(text.isdecimal() and float(text) >= least for text in line if text)
 
@@ -97,7 +97,7 @@ class _Events:
         return shape_of(text) in self._shapes[index] or (self._numeric[index] and is_value(text))
 
 
-def _check_first_event(line: Line, events: _Events, request: Request) -> None:
+def _check_first_event(line: Line, events: _EventProfile, request: Request) -> None:
     """Refuse a first line that is shorter than the later ones, if it is not safe to read it."""
     if request.conventions.first_rules:
         raise InputError(
@@ -106,7 +106,7 @@ def _check_first_event(line: Line, events: _Events, request: Request) -> None:
             "files. Give --rebuild to read all the logs again, or --skip-lines 0 to add this one "
             "in full."
         )
-    if request.options.header is None and not events.may_include(line, at_any_hint=False):
+    if request.options.header is None and not events.may_include(line, leniently=False):
         raise InputError(
             f"{request.file.label} starts with {quoted(line)}, which could be an event or a title. "
             "Give --no-header if it is an event, or --skip-lines with the length of the title."
@@ -119,6 +119,7 @@ def _ends_before_weight(line: Line, options: ReadOptions) -> bool:
 
 
 def _first_fitting(lines: list[Line], filled: list[int], options: ReadOptions) -> int:
+    """Return the first line that is a clear header or has the table's usual width."""
     tabular = [lines[index] for index in filled if n_filled(lines[index]) >= 2] or lines
     usual = commonest([width_of(line) for line in tabular])
     later = tabular[len(tabular) // 2 :]
@@ -140,7 +141,7 @@ def _first_fitting(lines: list[Line], filled: list[int], options: ReadOptions) -
                 return index
         if fitting[0] - 1 in filled:
             line, rest = lines[fitting[0] - 1], [lines[index] for index in fitting]
-            if lacks_corner(line, rest, options) or _lacks_last_name(line, rest[0]):
+            if lacks_first_name(line, rest, options) or _lacks_last_name(line, rest[0]):
                 return fitting[0] - 1
     return fitting[0]
 

@@ -10,7 +10,7 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import REPEATED_HEADER, Events, Tally
 from dask_dclbm.readers.fields import names
-from dask_dclbm.readers.fields.batches import Batch, Sieve
+from dask_dclbm.readers.fields.batches import Batch, LineFilter
 from dask_dclbm.readers.fields.ids import IdRules, read_ids
 from dask_dclbm.readers.fields.list_hints import LISTS_ADVICE
 from dask_dclbm.readers.fields.log_layout import LogLayout, plan_log
@@ -42,24 +42,24 @@ class WideLayout:
         return list(range(len(self.header)))
 
     def role_of(self, index: int) -> str:
-        """Return what a field holds, as a log would name it."""
+        """Return the role that a field would have in a log."""
         return "weight" if index else "row"
 
     def events(self, batch: Batch, tally: Tally) -> Events:
         """Return the cells of `batch`, and count what is skipped in `tally`."""
         n_rows, n_columns = len(batch), len(self.header) - 1
-        lines = Sieve(n_rows, batch.position, tally)
+        lines = LineFilter(n_rows, batch.position, tally)
         with lines.locating():
             rows = read_ids(batch.fields[0], "row", self.id_rules, tally)
         lines.skip(self._headers(batch), REPEATED_HEADER)
         lines.check_ids(rows)
         if names.plain(last := arrays.value_at(rows.values, n_rows - 1)) in _TOTALS:
-            tally.remarks["totals"] = _totals_note("row", last)
+            tally.warnings["totals"] = _totals_note("row", last)
 
         written = pa.concat_arrays([batch.fields[index] for index in self.wanted[1:]])
         filled = np.flatnonzero((arrays.lengths(written) > 0) & np.tile(lines.kept, n_columns))
         written = written.take(arrays.from_numpy(filled))
-        cells = Sieve(len(filled), lambda i: batch.position(int(filled[i]) % n_rows), tally)
+        cells = LineFilter(len(filled), lambda i: batch.position(int(filled[i]) % n_rows), tally)
         with cells.locating():
             weights = read_weights(written, self.decimal)
         cells.check_weights(written, weights)
@@ -85,7 +85,7 @@ class WideLayout:
             if not found.any():
                 break
             values, codes = arrays.distinct(batch.fields[index])
-            found &= np.array([arrays.shown(value).strip() == name for value in values])[codes]
+            found &= np.array([arrays.to_text(value).strip() == name for value in values])[codes]
         return found
 
 
@@ -140,7 +140,7 @@ def may_be_wide(sample: FieldSample) -> bool:
 
 
 def _other_layouts(sample: FieldSample, request: Request) -> Iterator[str]:
-    """Yield advice on each layout, other than that of a log, with which a table reads sensibly."""
+    """Yield advice for each other layout that would read the table sensibly."""
     if may_be_wide(sample) and _has_distinct_row_names(sample):
         yield "If it is a matrix with a name for each row and column, give --layout wide."
     if request.suits_lists():

@@ -1,4 +1,4 @@
-"""Find the known text logs that a file was joined from, so that their lines are passed over."""
+"""Find known text logs inside a file that concatenates them, so that their lines are skipped."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,9 +13,10 @@ _LINE_END = re.compile(rb"\0*\r?\0*\n?\0*")
 
 @dataclass(frozen=True)
 class Joined:
-    """A known log whose lines are in another file too, where they end at `stop`.
+    """A known log that was found inside another file, where it ends at `stop`.
 
-    `lengths` are all the entries of that name that were found there: the log as it grew.
+    `lengths` are all the entries of that name that were found there: its earlier, shorter versions
+    too.
     """
 
     entry: Entry
@@ -37,7 +38,7 @@ def find_joined(ledger: Ledger, content: Content, body: int, match: Match | None
         found.append(joined)
         position = joined.stop
     is_own = match is None or ledger.at_path.get(content.file.name) is match.entry
-    # One short log could recur by chance. Not so a long one, several, or one that has just gone.
+    # One short log could match by chance. A long one, several, or one that has just gone could not.
     is_sure = len(found) + (not is_own) > 1 or any(
         joined.entry.is_long or ledger.is_lost(joined.entry) for joined in found
     )
@@ -70,7 +71,7 @@ def _longest_at(
 
 
 def _holds(content: Content, start: int, header: bytes, known: Fingerprint) -> bool:
-    """Tell whether the whole lines from `start` on, after `header`, begin as `known` says."""
+    """Tell whether `header` followed by the lines from `start` matches the fingerprint `known`."""
     stop = start + known.length - len(header)
     if stop <= start or (content.end is not None and stop > content.end):
         return False

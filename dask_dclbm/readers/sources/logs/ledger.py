@@ -1,4 +1,4 @@
-"""What earlier reads have taken, known by content, so that each event is counted once."""
+"""The record of the bytes that earlier reads consumed, which keeps an event from counting twice."""
 
 import re
 from collections import defaultdict
@@ -23,18 +23,18 @@ _REBUILD = (
 
 @dataclass(eq=False)
 class Entry:
-    """The bytes that were taken from one file. A store keeps these as JSON."""
+    """The bytes that were consumed from one file. Stores keep these attributes by name, as JSON."""
 
     name: str
     stamp: str  # Of the file at `name`. Empty once no path is known to hold the content.
     scope: str
-    opening: Fingerprint  # Of the header and the first events: what entries are looked up by.
-    taken: Fingerprint | None  # None until a worker has read a new file.
+    opening: Fingerprint  # Of the header and the first events. Entries are indexed by it.
+    taken: Fingerprint | None  # Of all the consumed bytes. None until a worker has read them.
     is_text: bool
     is_long: bool  # Too long for another log to begin with the same events by chance.
     waiting: bool = False  # An unfinished line follows what was taken.
     precedent: Precedent | None = None
-    habits: dict[str, Any] = field(default_factory=dict)
+    habits: dict[str, Any] = field(default_factory=dict)  # See `Reader.detected_options`.
     signature: Signature | None = None  # Of the events that the last read took.
 
     @classmethod
@@ -52,7 +52,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Match:
-    """An entry whose events a file holds too, up to `length`."""
+    """An entry whose bytes are the first `length` of a file. `is_all` if the file has no more."""
 
     entry: Entry
     length: int
@@ -68,7 +68,7 @@ class Ledger:
         self.displaced: dict[str, Entry] = {}  # By the path that now holds something else.
         self._lost: set[Entry] = set()  # No longer at their path, and not yet found elsewhere.
         self._by_opening: dict[int, dict[str, list[Entry]]] = defaultdict(dict)
-        self._holders: dict[Entry, tuple[Content, int | None]] = {}
+        self._contents: dict[Entry, tuple[Content, int | None]] = {}
         for record in records:
             self._add(Entry.from_record(record))
 
@@ -76,8 +76,8 @@ class Ledger:
         """Return the entries as JSON."""
         return [asdict(entry) for entry in self.entries]
 
-    def survey(self, listing: Listing) -> list[Content]:
-        """Note which known files are gone, renamed or rewritten. Return those to look into."""
+    def find_changed(self, listing: Listing) -> list[Content]:
+        """Record which known files are gone, renamed or rewritten. Return the changed files."""
         contents = [Content(file) for file in listing.files]
         listed = {content.file.name: content for content in contents if content.file.stamp}
         has_news = not all(self._is_unchanged(file) for file in listing.files)
@@ -87,10 +87,10 @@ class Ledger:
                 # With nothing new, no request is spent on files outside the sources.
                 # A masked path is not the file's own, so storage cannot be asked about it.
                 worth_asking = (has_news or "://" not in name) and not MASK.search(name)
-                if listing.shows_gone(name) or (worth_asking and listing.finds_gone(name)):
+                if listing.is_known_gone(name) or (worth_asking and listing.check_gone(name)):
                     self._lose(entry)
             elif entry.stamp == content.file.stamp or content.starts_with(self.taken(entry)):
-                self._holders[entry] = (content, None)
+                self._contents[entry] = (content, None)
             else:
                 self._lose(entry)
                 self.displaced[name] = entry
@@ -104,7 +104,7 @@ class Ledger:
         return sorted(changed, key=lambda content: content.file.name in self.displaced)
 
     def match(self, content: Content) -> Match | None:
-        """Return how much of a file has been counted. Refuse one that alters what has."""
+        """Return how much of a file was read before. Refuse the file if that part has changed."""
         match = self._best(content)
         if match is None:
             return self._match_shorter(content)
@@ -138,9 +138,9 @@ class Ledger:
             yield from (entry for entry in alike if entry.is_text and entry.shares_scope(scope))
 
     def taken(self, entry: Entry) -> Fingerprint:
-        """Return what is taken for `entry`, reading its file if no worker has done so yet."""
+        """Return the fingerprint of an entry's bytes, reading its file if no worker has yet."""
         if entry.taken is None:
-            content, end = self._holders[entry]
+            content, end = self._contents[entry]
             entry.taken = content.fingerprint(end)
         return entry.taken
 
@@ -149,10 +149,10 @@ class Ledger:
         return entry in self._lost
 
     def continues(self, content: Content, entry: Entry) -> bool:
-        """Tell whether `content` begins with all that was taken for `entry`."""
+        """Tell whether `content` begins with all the bytes of `entry`."""
         return content.starts_with(entry.opening) and content.starts_with(self.taken(entry))
 
-    def starts_of(self, content: Content) -> list[Entry]:
+    def prefixes_of(self, content: Content) -> list[Entry]:
         """Return the entries whose bytes a file begins with, the longest first."""
         file = content.file
         found = [
@@ -166,14 +166,14 @@ class Ledger:
         ]
         return sorted(found, key=lambda entry: -self.taken(entry).length)
 
-    def held_by(self, content: Content, known: Collection[Entry] = ()) -> list[Entry]:
-        """Return those of `starts_of` whose events are the file's own, beside the `known` ones.
+    def contained_in(self, content: Content, known: Collection[Entry] = ()) -> list[Entry]:
+        """Return the entries of `prefixes_of` whose events the file really holds.
 
-        Another log may begin like a short one by chance. So a short log counts only if the file has
-        had its name, perhaps before rotation added an ending, or if it has just left its path and
-        is the longest that fits.
+        Another log may begin like a short one by chance. So a short log counts only if it is among
+        `known`, if the file has had its name (perhaps before rotation added a suffix), or if it has
+        just left its path and is the longest that fits.
         """
-        starts, names = self.starts_of(content), {content.file.label}
+        starts, names = self.prefixes_of(content), {content.file.label}
         held: set[Fingerprint] = set()
         for entry in starts:
             taken, name = self.taken(entry), printable(entry.name)
@@ -189,7 +189,7 @@ class Ledger:
         return [entry for entry in starts if self.taken(entry) in held]  # With their copies.
 
     def note_found(self, entry: Entry) -> None:
-        """Record that the content of `entry` lives on in a file that is accounted for."""
+        """Record that the content of a lost `entry` was found in another file."""
         self._lost.discard(entry)
 
     def check_replacement(self, content: Content, rotated: bool) -> None:
@@ -214,7 +214,7 @@ class Ledger:
             copy = replace(entry, name=file.name, stamp=file.stamp, taken=taken, waiting=False)
             self._supersede(content, entry, keep=False)
             self._add(copy)
-            self._holders[copy] = (content, None)
+            self._contents[copy] = (content, None)
 
     def note_read(
         self, content: Content, match: Match | None, reader: Reader, end: int | None, joined: bool
@@ -235,15 +235,15 @@ class Ledger:
             is_long=opening.length == wanted,
             waiting=end != content.end,
             precedent=reader.precedent,
-            habits=reader.habits,
+            habits=reader.detected_options,
         )
         if match:
-            # A short log is remembered at each length, since nothing else could tell its copies.
-            # So is any log where others were joined to it, so that they can be found there again.
+            # Keep the earlier entry of a short log, since only an exact match identifies its
+            # copies. Keep it too if other logs were appended, so that they can be found again.
             keep = end != match.length and (joined or not match.entry.is_long)
             self._supersede(content, match.entry, keep)
         self._add(entry)
-        self._holders[entry] = (content, end)
+        self._contents[entry] = (content, end)
         return entry
 
     def _add(self, entry: Entry) -> None:
@@ -260,6 +260,7 @@ class Ledger:
         self._lost.add(entry)
 
     def _supersede(self, content: Content, entry: Entry, keep: bool) -> None:
+        """Mark `entry` as continued by `content`, and remove it unless `keep` is set."""
         if entry in self._lost or self.at_path.get(content.file.name) is entry:
             self._lost.discard(entry)
             old_name = entry.name
@@ -275,6 +276,7 @@ class Ledger:
         return entry is not None and entry.stamp == file.stamp and not entry.waiting
 
     def _candidates(self, content: Content) -> Iterator[Entry]:
+        """Yield the entries whose opening bytes `content` begins with."""
         scope = content.file.scope
         for length, by_digest in self._by_opening.items():
             if content.end is None or length <= content.end:
@@ -283,6 +285,7 @@ class Ledger:
                         yield entry
 
     def _best(self, content: Content) -> Match | None:
+        """Return the longest match, preferring the entry of the same path and then a lost one."""
         own, matches = self.at_path.get(content.file.name), []
         for entry in self._candidates(content):
             if own is not None and entry is not own and not entry.is_long:
@@ -299,15 +302,15 @@ class Ledger:
 
     def _differs_in_size(self, content: Content, entry: Entry) -> bool:
         """Tell two files apart without reading them, where their sizes allow it."""
-        size = entry.taken.length if entry.taken else self._holders[entry][1]
+        size = entry.taken.length if entry.taken else self._contents[entry][1]
         return None not in (size, content.end) and size != content.end
 
     def _match_shorter(self, content: Content) -> Match | None:
-        """Deal with a file that begins like a long known log but does not hold all of it."""
+        """Match a file that is a shorter copy of a long known log. Refuse one that was edited."""
         for entry in self._candidates(content):
             if not (entry.is_text and entry.is_long):
                 continue
-            holder, _ = self._holders.get(entry, (None, None))
+            holder, _ = self._contents.get(entry, (None, None))
             if holder is None or self.displaced.get(content.file.name) is entry:
                 other = printable(entry.name)
                 what = "" if entry.name == content.file.name else f" begins as {other} did, but"

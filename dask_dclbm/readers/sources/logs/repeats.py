@@ -1,6 +1,6 @@
-"""Notice events that come again in other bytes: files that were joined, converted or rewritten.
+"""Detect known events in different bytes: files that were concatenated, converted or rewritten.
 
-Nothing here can tell which of a file's events are new, so it stops the read, or warns.
+These checks cannot tell which of a file's events are new, so they stop the read or warn.
 """
 
 import re
@@ -16,22 +16,22 @@ from dask_dclbm.readers.edges import EDGE_EVENTS, Edges, Signature
 from dask_dclbm.readers.notes import Notes, name_files
 from dask_dclbm.readers.sources.logs.ledger import Entry, Ledger
 
-_LEAST_EVIDENCE = 3  # Distinct events in a row. Fewer recur by chance.
+_MIN_SHARED_EVENTS = 3  # Consecutive distinct events. Fewer can match by chance.
 _ADVICE = (
     "Give --rebuild to build the store from the files that are there now, or --rotated if "
     "these are new events"
 )
 # Named as Spark, Dask, Arrow, DuckDB and Hive name their files, or in a folder like `day=3`.
-_WRITTEN_AT_ONCE = re.compile(r"/(part[-.]\d|data_\d|\d{6}_\d|\w+=\d[^/]*/)[^/]*$")
+_BATCH_OUTPUT_NAME = re.compile(r"/(part[-.]\d|data_\d|\d{6}_\d|\w+=\d[^/]*/)[^/]*$")
 
 
 def check_rewritten_folders(
     ledger: Ledger, new: Mapping[Entry, InputFile], notes: Notes, rotated: bool
 ) -> None:
-    """Refuse a partition whose known files have all just made way for others."""
+    """Refuse a partition whose known files were all replaced by new ones. Warn for a folder."""
     by_folder: dict[str, list[Entry]] = defaultdict(list)
     for entry in ledger.entries:
-        if not entry.is_text or _WRITTEN_AT_ONCE.search(entry.name):  # Other logs are rotated.
+        if not entry.is_text or _BATCH_OUTPUT_NAME.search(entry.name):  # Other logs are rotated.
             by_folder[files.parent(entry.name)].append(entry)
     for folder, entries in by_folder.items():
         added = [new[entry] for entry in entries if entry in new and new[entry].stamp]
@@ -48,13 +48,13 @@ def check_rewritten_folders(
                 f"The partition {printable(folder)} was written again: {change}, so its events "
                 f"would count twice. {_ADVICE}."
             )
-        if added[0].partition or _WRITTEN_AT_ONCE.search(added[0].name):
+        if added[0].partition or _BATCH_OUTPUT_NAME.search(added[0].name):
             advice = "Both count: if the same events were written again, give --rebuild."
             notes.warn(printable(folder), f"{change}. {advice}")
 
 
 class _Shared(NamedTuple):
-    """A known file of `n_events`, and the hashes of those at one end that a new file has too."""
+    """A known file of `n_events`, and the hashes of its first or last ones that a new file has."""
 
     entry: Entry
     n_events: int
@@ -90,7 +90,7 @@ class RepeatFinder:
         ]
         smaller = [[end] for end in ends if begins_with and end.n_events < edges.n_events]
         for shared in (gone, *pairs, *smaller):
-            if len(set().union(*(one.run for one in shared))) >= _LEAST_EVIDENCE:
+            if len(set().union(*(one.run for one in shared))) >= _MIN_SHARED_EVENTS:
                 names = [begins_with] if begins_with else []
                 raise _repeated(entry, [*names, *(one.entry.name for one in shared)])
         for verb, found in (("Begins", starts), ("Ends", ends)):

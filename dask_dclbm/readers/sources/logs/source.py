@@ -19,8 +19,8 @@ from dask_dclbm.readers.sources.logs.joins import find_joined
 from dask_dclbm.readers.sources.logs.ledger import Entry, Ledger, Match
 from dask_dclbm.readers.sources.logs.repeats import RepeatFinder, check_rewritten_folders
 
-# A buffered writer can rest in the middle of a line for hours.
-STILL_SECONDS = 24 * 3600
+# A file is finished after this long without a write. A buffer can hold half a line for hours.
+IDLE_SECONDS = 24 * 3600
 
 
 class LogFiles:
@@ -31,18 +31,18 @@ class LogFiles:
         self._ledger = Ledger(unmasked(bookmarks, (file.name for file in self._listing.files)))
         self._earlier: dict[str, Entry] = {}  # How each file was read, after `start_over`.
         self._parts: list[tuple[FilePart, Entry]] = []
-        self._new: dict[Entry, InputFile] = {}  # Those in which nothing known was found.
+        self._new: dict[Entry, InputFile] = {}  # The files with no known content.
         self._starts: dict[Entry, str] = {}  # The name of a file that each is known to begin with.
 
     def find_withdrawal(self) -> None:
-        """The events of a file stay when it is deleted, and one that is edited is refused."""
+        """Report none: a deleted file's events stay in the store, and an edited file is refused."""
 
     def start_over(self) -> list[str]:
         old, self._ledger = self._ledger, Ledger([])
-        old.survey(self._listing)
+        old.find_changed(self._listing)
         missing = set(old.entries)
         for file in self._listing.files:
-            if held := old.held_by(Content(file)):
+            if held := old.contained_in(Content(file)):
                 missing.difference_update(held)
                 self._earlier[file.name] = held[0]
         for file in self._listing.files:
@@ -52,7 +52,7 @@ class LogFiles:
 
     def plan(self) -> list[FilePart]:
         ledger = self._ledger
-        changed = ledger.survey(self._listing)
+        changed = ledger.find_changed(self._listing)
         if n_known := len(self._listing.files) - len(changed):
             note = f"Nothing new in {counted(n_known, 'file')} read before."
             self._planning.notes.general.append(note)
@@ -90,7 +90,7 @@ class LogFiles:
 
     def _joined_into(self, old: Ledger, content: Content) -> set[Entry]:
         """Return the logs of `old` that a file was joined from, at any time since."""
-        starts = [entry for entry in old.starts_of(content) if entry.is_text]
+        starts = [entry for entry in old.prefixes_of(content) if entry.is_text]
         request = self._request(content.file, self._earlier.get(content.file.name), hold=False)
         reader = inspect(content, request) if starts else None
         found: set[Entry] = set()
@@ -99,7 +99,7 @@ class LogFiles:
         for start in starts:
             match = Match(start, old.taken(start).length, is_all=False)
             if joined := find_joined(old, content, reader.body, match):
-                found.update(old.held_by(content, [start]), *(one.lengths for one in joined))
+                found.update(old.contained_in(content, [start]), *(one.lengths for one in joined))
         return found
 
     def _find_rotated(self, file: InputFile) -> None:
@@ -143,7 +143,7 @@ class LogFiles:
         if reader is None:
             self._note(file, "No events on a finished line yet." if hold else "No events.")
             return False
-        after = self._pass_joined(content, reader.body, match)
+        after = self._skip_joined(content, reader.body, match)
         start, is_known = after or start, bool(match or after)
         end = reader.finished_length(content, start) if hold else content.end
         if end != content.end:
@@ -173,8 +173,8 @@ class LogFiles:
             self._parts.append((part, entry))
         return True
 
-    def _pass_joined(self, content: Content, body: int | None, match: Match | None) -> int | None:
-        """Return where the known logs end that a text file was joined from, if there are any."""
+    def _skip_joined(self, content: Content, body: int | None, match: Match | None) -> int | None:
+        """If a text file concatenates known logs, return the offset at which they end."""
         joined = [] if body is None else find_joined(self._ledger, content, body, match)
         if not joined:
             return None
@@ -187,7 +187,7 @@ class LogFiles:
         return joined[-1].stop
 
     def _request(self, file: InputFile, earlier: Entry | None, hold: bool) -> Request:
-        """Return what to inspect a file with. One that was read before is read the same way."""
+        """Return the request to inspect a file. One that was read before keeps its options."""
         options, conventions = self._planning.options, self._planning.conventions
         if earlier is None:
             return Request(file, options, conventions, hold)
@@ -197,7 +197,7 @@ class LogFiles:
 
     def _may_be_growing(self, content: Content, known: bool) -> bool:
         file = content.file
-        still = file.modified and time.time() - file.modified > STILL_SECONDS
+        still = file.modified and time.time() - file.modified > IDLE_SECONDS
         return bool(
             (self._planning.live or known) and file.stamp and not content.compressed and not still
         )

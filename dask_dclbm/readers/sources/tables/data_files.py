@@ -1,4 +1,4 @@
-"""Read a table's Parquet files as the table sees them: its fields, less the deleted rows."""
+"""Read a table's Parquet files with the table's current schema and without its deleted rows."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

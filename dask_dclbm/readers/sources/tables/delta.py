@@ -108,7 +108,7 @@ class DeltaTable:
         return self._call(lambda: deltalake.DeltaTable(url, version, _storage_options(folder)))
 
     def _call(self, action: Callable[[], T]) -> T:
-        """Return `action()`, with the library's failures sorted into those that may pass or not."""
+        """Return `action()`. Retry the library's transient failures, and explain the others."""
 
         def attempt() -> T:
             try:
@@ -150,7 +150,7 @@ def _vector_name(vector: dict[str, Any] | None) -> str:
 
 
 def _deleted_rows(table: deltalake.DeltaTable) -> dict[str, list[tuple[str, np.ndarray]]]:
-    """Return the URL and the deleted positions of each file that has some, by its last name."""
+    """Return the URL and the deleted positions of each file that has some, by its base name."""
     found: dict[str, list[tuple[str, np.ndarray]]] = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for url, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
@@ -167,7 +167,7 @@ def _of_file(deleted: dict[str, list[tuple[str, np.ndarray]]], path: str) -> np.
 
 
 def _storage_options(url: str) -> dict[str, str]:
-    """Return what gives the library's own S3 client the endpoint and the credentials of s3fs."""
+    """Return options that give deltalake's S3 client the endpoint and credentials of s3fs."""
     filesystem = files.locate(url)[0]
     if not is_s3(filesystem):
         return {}

@@ -157,9 +157,10 @@ class IcebergTable:
 
 
 class _Storage(FileIO):
-    """Lets the library read as every other input is read: the same credentials and retries.
+    """Gives pyiceberg the same credentials and retries as every other input.
 
-    Metadata holds absolute paths. Those of a table that was moved or copied are made to follow it.
+    Metadata holds absolute paths. If the table was moved or copied, they are mapped to its new
+    folder.
     """
 
     def __init__(self, metadata: TableMetadata, folder: str) -> None:
@@ -197,7 +198,7 @@ class _MetadataFile:
 
 
 def _as_url(path: str) -> str:
-    """Return one spelling of a path, of those that Hadoop allows."""
+    """Normalise the spellings of a path that Hadoop allows."""
     return re.sub("^s3[an]://", "s3://", re.sub("^file:/+", "/", path))
 
 
@@ -216,7 +217,7 @@ def _fields(
     prefix: str = "",
     outer: tuple[StoredName, ...] = (),
 ) -> Iterator[TableField]:
-    """Yield the fields. `mapping` has the names that they bear in files without numbers."""
+    """Yield the fields. `mapping` has their names in data files that lack field ids."""
     by_number = {mapped.field_id: (mapped.names, mapped.fields) for mapped in mapping}
     for member in members:
         names, inner = by_number.get(member.field_id, ([] if mapping else [member.name], []))

@@ -1,4 +1,4 @@
-"""What the module of each table format provides: fields, and the data files of a version."""
+"""The interface of a table format: its fields, and the data files of each version."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from dask_dclbm.readers.content.input_files import InputFile
 
 @dataclass(frozen=True)
 class StoredName:
-    """How data files know a field: by its number if they number their fields, else by a name."""
+    """How a field is found in a data file: by its id if the file has ids, or else by a name."""
 
     number: int | None
     names: tuple[str, ...]
@@ -39,12 +39,12 @@ class DataFile:
     deletions: Sequence[Callable[[], np.ndarray]] = ()  # Each returns positions of deleted rows.
 
 
-# A text that differs wherever the rows do, and a function to call only if the file is to be read.
+# The key changes whenever the file's rows do. The value is called only if the file is to be read.
 DataFiles = dict[str, Callable[[], DataFile]]
 
 
 class Table(Protocol):
-    """The present version of a table, and what is left of its history."""
+    """The current version of a table, and the history that has not expired."""
 
     identity: str  # Differs once the table is dropped and made again.
     version: int | None  # None before the first commit.

@@ -30,21 +30,21 @@ from dask_dclbm.readers.sources.tables.snapshots import DataFile, Table
 _DIGEST_BYTES = 12
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
-_Files = dict[bytes, Callable[[], DataFile]]  # By the digest of what their table calls them.
+_Files = dict[bytes, Callable[[], DataFile]]  # By the digest of their key in `DataFiles`.
 
 
 @dataclass(frozen=True)
-class _Mark:
-    """What a store keeps of a table."""
+class _TableBookmark:
+    """The bookmark of a table. Stores keep these attributes by name."""
 
     table: str  # Its kind.
     name: str
     identity: str
     version: int | None
-    digests: str  # Of the version's data files, end to end in Base64.
+    digests: str  # Of the version's data files, concatenated, in Base64.
     precedent: dict[str, Any] | None = None
     roles: dict[str, str] = field(default_factory=dict)  # The key of each role's field.
-    spellings: dict[str, str] = field(default_factory=dict)  # The key that each option has meant.
+    spellings: dict[str, str] = field(default_factory=dict)  # The field key for each flag value.
 
 
 def _open_sources(
@@ -53,22 +53,22 @@ def _open_sources(
     """Return a source for each listed table, and for each known one that is not listed."""
     listing = planning.listing
     paths = [place.name for place in listing.tables] + [file.name for file in listing.files]
-    marks = [_Mark(**bookmark) for bookmark in unmasked(bookmarks, paths)]
-    for mark in marks:
-        _refuse_as_plain_files(mark, listing.files)
+    known = [_TableBookmark(**bookmark) for bookmark in unmasked(bookmarks, paths)]
+    for bookmark in known:
+        _refuse_as_plain_files(bookmark, listing.files)
     found: dict[str, TableSource] = {}
     for place in listing.tables:
         source = TableSource(place, planning)
         if (first := found.setdefault(source.table.identity, source)) is not source:
             source.require_copy_of(first)
     # A table that has moved is known by its id. One that has not and has a new id was made again.
-    left = [mark for mark in marks if mark.identity not in found]
+    left = [bookmark for bookmark in known if bookmark.identity not in found]
     for identity, source in found.items():
-        own = [mark for mark in marks if mark.identity == identity]
-        replaced = [mark for mark in left if mark.name == source.place.name]
-        source.mark = next(iter(own + replaced), None)
-        left = [mark for mark in left if mark is not source.mark]
-        if source.mark is None:
+        own = [bookmark for bookmark in known if bookmark.identity == identity]
+        replaced = [bookmark for bookmark in left if bookmark.name == source.place.name]
+        source.bookmark = next(iter(own + replaced), None)
+        left = [bookmark for bookmark in left if bookmark is not source.bookmark]
+        if source.bookmark is None:
             source.require_unread(listing.known_files)
     return [*found.values(), *map(_UnlistedTable, left)]
 
@@ -82,7 +82,7 @@ class TableSource:
     def __init__(self, place: TablePlace, planning: Planning) -> None:
         self.place, self.table, self._planning = place, _open(place), planning
         self._notes, self._label = planning.notes, printable(place.name)
-        self.mark: _Mark | None = None
+        self.bookmark: _TableBookmark | None = None
         if planning.options.layout not in (None, "log"):
             raise InputError(f"Cannot read {place.label} with --layout: each row is an event.")
         self._present = self._new = self._files_of(self.table.version) or {}
@@ -115,16 +115,16 @@ class TableSource:
             )
 
     def find_withdrawal(self) -> str | None:
-        if self.mark is None:
+        if self.bookmark is None:
             return None
         label = self.place.label[0].upper() + self.place.label[1:]
-        if self.mark.identity != self.table.identity:
-            self.mark = replace(self.mark, roles={}, spellings={})
+        if self.bookmark.identity != self.table.identity:
+            self.bookmark = replace(self.bookmark, roles={}, spellings={})
             return f"{label} was dropped and made again since it was read"
-        if not self._names.keys() >= set(self.mark.roles.values()):
-            self.mark = replace(self.mark, roles={}, spellings={})
+        if not self._names.keys() >= set(self.bookmark.roles.values()):
+            self.bookmark = replace(self.bookmark, roles={}, spellings={})
             return f"{label} has lost or replaced a field that was read"
-        appended = self._find_appended(self.mark)
+        appended = self._find_appended(self.bookmark)
         if appended is None:
             return f"{label} has had rows deleted or rewritten since it was read"
         self._new = appended
@@ -135,6 +135,7 @@ class TableSource:
         return []
 
     def plan(self) -> list[Part]:
+        # Imported late here and below, because Arrow's Parquet reader is slow to load.
         from dask_dclbm.readers.sources.tables.data_files import DataFileReader
 
         self._notes.warn(self._label, *self.table.warnings)
@@ -157,28 +158,30 @@ class TableSource:
 
     def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
         digests = base64.b64encode(b"".join(sorted(self._present))).decode()
-        place, table, old = self.place, self.table, self.mark
-        mark = _Mark(place.kind, place.name, table.identity, table.version, digests)
+        place, table, old = self.place, self.table, self.bookmark
+        bookmark = _TableBookmark(place.kind, place.name, table.identity, table.version, digests)
         if old:
-            mark = replace(mark, precedent=old.precedent, roles=old.roles, spellings=old.spellings)
+            bookmark = replace(
+                bookmark, precedent=old.precedent, roles=old.roles, spellings=old.spellings
+            )
         if layout := self._layout:
             roles = {role: table.fields[index].key for role, index in layout.fields.roles.items()}
             given = {role: getattr(self._planning.options, role) for role in roles}
             spellings = {str(name): roles[role] for role, name in given.items() if name is not None}
-            mark = replace(
-                mark,
+            bookmark = replace(
+                bookmark,
                 precedent=asdict(layout.precedent),
-                roles=roles | mark.roles,  # A flag of one ingest does not bind the later ones.
-                spellings=mark.spellings | spellings,
+                roles=roles | bookmark.roles,  # A flag of one ingest does not bind the later ones.
+                spellings=bookmark.spellings | spellings,
             )
-        return [asdict(mark)]
+        return [asdict(bookmark)]
 
-    def _find_appended(self, mark: _Mark) -> _Files | None:
-        """Return files that hold just the rows added since `mark`, or None if there are no such."""
-        packed = base64.b64decode(mark.digests)
+    def _find_appended(self, bookmark: _TableBookmark) -> _Files | None:
+        """Return the files of the rows appended since `bookmark`, or None if any were removed."""
+        packed = base64.b64decode(bookmark.digests)
         known = {packed[at : at + _DIGEST_BYTES] for at in range(0, len(packed), _DIGEST_BYTES)}
         replaced: _Files = {}
-        version, is_append = mark.version, known <= self._present.keys()
+        version, is_append = bookmark.version, known <= self._present.keys()
         # A compaction mixes old rows with new ones, so those are read from the files before it.
         for before, after in () if is_append else self.table.compactions(version):
             if before != version:
@@ -207,18 +210,18 @@ class TableSource:
         from dask_dclbm.readers.sources.tables.data_files import plan_table_log
 
         options, conventions = self._planning.options, self._planning.conventions
-        if self.mark and self.mark.precedent:
-            conventions = replace(conventions, precedent=Precedent(**self.mark.precedent))
-        if self.mark and self.mark.roles:
+        if self.bookmark and self.bookmark.precedent:
+            conventions = replace(conventions, precedent=Precedent(**self.bookmark.precedent))
+        if self.bookmark and self.bookmark.roles:
             pinned: dict[str, Any] = {"weight": "none"} if options.weight is None else {}
             for role in ROLES:
                 given = getattr(options, role)
-                keys = self.mark.roles if given is None else self.mark.spellings
+                keys = self.bookmark.roles if given is None else self.bookmark.spellings
                 if (key := keys.get(role if given is None else str(given))) in self._names:
                     pinned[role] = self._names[key]
             options = replace(options, **pinned)
-        whole = InputFile(self.place.folder, self.place.name, 0)
-        layout = plan_table_log(self.table.fields, first, Request(whole, options, conventions))
+        as_file = InputFile(self.place.folder, self.place.name, 0)
+        layout = plan_table_log(self.table.fields, first, Request(as_file, options, conventions))
         self._notes.add(self._label, *layout.notes)
         self._notes.warn(self._label, *layout.warnings)
         self._planning.follow(layout.precedent)
@@ -229,19 +232,19 @@ class TableSource:
 class _UnlistedTable:
     """The `Source` of a table that was read before, and is not among the sources now."""
 
-    mark: _Mark
+    bookmark: _TableBookmark
 
     def find_withdrawal(self) -> None:
-        """Its events stay, like those of a deleted file."""
+        """Report none: its events stay in the store, like those of a deleted file."""
 
     def start_over(self) -> list[str]:
-        return [printable(self.mark.name)] if self.mark.digests else []
+        return [printable(self.bookmark.name)] if self.bookmark.digests else []
 
     def plan(self) -> list[Part]:
         return []
 
     def finish(self, reports: Sequence[PartReport]) -> list[Bookmark]:
-        return [asdict(self.mark)]
+        return [asdict(self.bookmark)]
 
 
 def _open(place: TablePlace) -> Table:
@@ -259,10 +262,10 @@ def _without(data_files: _Files, digests: Container[bytes]) -> _Files:
     return {digest: describe for digest, describe in data_files.items() if digest not in digests}
 
 
-def _refuse_as_plain_files(mark: _Mark, listed: Sequence[InputFile]) -> None:
-    if inside := _inside(mark.name, [file.name for file in listed]):
+def _refuse_as_plain_files(bookmark: _TableBookmark, listed: Sequence[InputFile]) -> None:
+    if inside := _inside(bookmark.name, [file.name for file in listed]):
         raise InputError(
-            f"The store has read {printable(mark.name)} as a table, but that has lost its "
+            f"The store has read {printable(bookmark.name)} as a table, but that has lost its "
             f"metadata, so {name_files(inside)} could count twice. Restore the table, or give "
             "--rebuild to read its files as they are."
         )

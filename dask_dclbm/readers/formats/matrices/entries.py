@@ -1,4 +1,4 @@
-"""Matrices in binary files: NumPy's .npy, SciPy's .npz and MATLAB's .mat. Never pickles."""
+"""What the matrix formats share: checks of the declared size, and entries as events."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
 from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Tally
-from dask_dclbm.readers.fields.batches import Sieve
+from dask_dclbm.readers.fields.batches import LineFilter
 from dask_dclbm.readers.fields.conventions import ROLES
 from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
@@ -34,11 +34,11 @@ class MatrixReader(Reader):
         with file.open_for_library() as stream:
             for rows, columns, values in self.entries(stream, file.label):
                 places = rows.astype(np.int64) * self.shape[1] + columns
-                sieve = Sieve(len(values), places.item, tally)
+                line_filter = LineFilter(len(values), places.item, tally)
                 weights = values.astype(np.float64)
-                sieve.check_weights(arrays.from_numpy(weights), weights)
-                tally.n_events += int(np.count_nonzero(weights[sieve.kept]))
-                yield sieve.select(matrix_events(rows, columns, weights))
+                line_filter.check_weights(arrays.from_numpy(weights), weights)
+                tally.n_events += int(np.count_nonzero(weights[line_filter.kept]))
+                yield line_filter.select(matrix_events(rows, columns, weights))
         yield from declare_ids(self.shape)
 
     def locate(self, file: InputFile, span: FileSpan, position: int) -> str:
@@ -48,7 +48,7 @@ class MatrixReader(Reader):
 def describe_matrix(
     shape: Shape, n_entries: int, request: Request, variable: str = ""
 ) -> list[str]:
-    """Return the note on a matrix file, or refuse its size or flags that only a log can meet."""
+    """Return the notes on a matrix file. Refuse an excessive size, and flags that name fields."""
     label, options = request.file.label, request.options
     limits.check_shape(label, shape, n_entries)
     for flag in ROLES:
@@ -73,6 +73,7 @@ def declare_ids(shape: Shape) -> Iterator[Events]:
 
 
 def require_real(dtype: np.dtype, label: str) -> None:
+    """Refuse a matrix whose values are not real numbers."""
     if dtype.kind not in "biuf":
         raise InputError(
             f"{label} holds values of type {printable(dtype, 60)}. Save a matrix of real numbers, "
@@ -81,6 +82,7 @@ def require_real(dtype: np.dtype, label: str) -> None:
 
 
 def choose_variable(shapes: dict[str, Shape], request: Request) -> str:
+    """Return the variable that --sheet names, or else the file's only matrix."""
     wanted = request.options.sheet
     matrices = [name for name, shape in shapes.items() if len(shape) == 2]
     found = [name for name in matrices if min(shapes[name]) > 1] or matrices

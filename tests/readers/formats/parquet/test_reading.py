@@ -6,31 +6,16 @@ import uuid
 from datetime import datetime
 from decimal import Decimal
 
-import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.formats.jsonlines import JsonLinesReader
-
-EVENT = '{"user": 1, "item": "tea"}\n'
 
 
 def parquet(**fields):
     file = io.BytesIO()
     pq.write_table(pa.table(fields), file, row_group_size=2)
-    return file.getvalue()
-
-
-def workbook(**sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(file)
     return file.getvalue()
 
 
@@ -84,54 +69,10 @@ def test_batches_of_long_lists_stay_small(read_text, monkeypatch):
     assert (sizes, plan.estimated_events) == ([50] * 4, 200)
 
 
-def test_json_values_are_ids_as_written_wherever_they_first_appear(read_text):
-    late = '{"user": 1.50, "item": 18446744073709551617}\n{"user": null, "item": "a"}\n{"x": 1}\n'
-    outcome = read_text(EVENT * 1500 + late)
-    assert outcome.cells == {("1", "tea"): 1500, ("1.50", "18446744073709551617"): 1}
-    assert outcome.report.n_skipped == 2
-
-
-def test_members_of_nested_json_objects_can_be_named(read_text):
-    line = '{"who": {"id": 7, "tags": [1]}, "what": "t\\u00e9", "n": "2.5"}\n'
-    assert read_text(line, row="who.id", weight="n").cells == {("7", "té"): 2.5}
-
-
-def test_regular_json_is_never_read_line_by_line(read_text, monkeypatch):
-    monkeypatch.delattr(JsonLinesReader, "_by_line")
-    assert read_text(EVENT * 3).cells == {("1", "tea"): 3}
-
-
-def test_a_workbook_is_read_from_the_sheet_that_holds_the_log(read_text):
-    rows = [["Plays"], [], [None, "when", "user", "item", "count"]]
-    rows += [[None, datetime(1970, 1, 2), 7.0, "007", 2], [], [None, "1970-01-01", "NA", 1.5, "3"]]
-    outcome = read_text(workbook(notes=[["by", "us"], ["on", "Monday"]], data=rows), time="when")
-    assert outcome.cells == {("7", "007"): 2, ("NA", "1.5"): 3}
-    assert outcome.times == [86400, 0]
-    assert "--sheet" in outcome.said
-
-
-def test_a_flag_chooses_among_sheets(read_text):
-    content = workbook(one=[["user", "item"], ["a", "b"]], two=[[None, "x", "y"], ["c", 0, 2]])
-    assert read_text(content, sheet="two").cells == {("c", "y"): 2}
-
-
-TABLE = [["user", "item", "count"], ["a", "b", 1]]
 REFUSED = {
     "rounded id": (parquet(a=[2.0**60], b=[1]), "row 1: .*floating-point"),
     "list": (parquet(a=[[[1]]], b=[1]), "'a' is neither one value nor a list"),
     "cut parquet": (parquet(a=[1], b=[1])[:-9], "cut short"),
-    "cut json": (EVENT + '{"user": 2, "it', "line 2: .*not valid JSON"),
-    "object as id": (EVENT + '{"user": {"a": 1}, "item": 2}', "line 2: 'user' holds an object"),
-    "deep json": (
-        EVENT + EVENT[:-2] + ', "x": ' + "[" * 9999 + "]" * 9999 + "}",
-        "line 2: .*limit",
-    ),
-    "late weight": (EVENT * 1500 + EVENT[:-2] + ', "count": 5}', "line 1501: .*--weight"),
-    "json array": ("[\n" + EVENT.strip() + ",\n" + EVENT + "]", "line 1: .*JSON"),
-    "two sheets": (workbook(one=TABLE, two=TABLE), "one, two.*--sheet"),
-    "bad cell": (workbook(one=[*TABLE, [], ["a", "b", "#DIV/0!"]]), "line 4: .*#DIV/0!"),
-    "unknown zip": (workbook(one=TABLE).replace(b"\x14\x03\x14", b"\x14\x03\x7f"), "damaged"),
-    "cut workbook": (workbook(one=TABLE)[:-30], "cut short"),
 }
 
 

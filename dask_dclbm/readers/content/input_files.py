@@ -114,9 +114,9 @@ class InputFile:
         with self.open_seekable() as stream:
             try:
                 yield stream
-            except (InputError, Fault, *unrelated):
-                raise
             except Exception as error:
+                if isinstance(error, (InputError, Fault, *unrelated)):
+                    raise
                 raise self.damaged(error) from None
 
     def blocks(self, start: int, end: int | None) -> Iterator[bytes]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dask_dclbm.errors import InputError, printable
-from dask_dclbm.readers.file_formats import FILE_FORMATS
+from dask_dclbm.options.file_formats import FILE_FORMATS
 
 INPUT_FORMATS = tuple(FILE_FORMATS)
 

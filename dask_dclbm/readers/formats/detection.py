@@ -6,9 +6,9 @@ from importlib import import_module
 from types import ModuleType
 
 from dask_dclbm.errors import InputError
+from dask_dclbm.options.file_formats import FILE_FORMATS
 from dask_dclbm.readers.content.input_files import Content
 from dask_dclbm.readers.fields.request import Request
-from dask_dclbm.readers.file_formats import FILE_FORMATS
 from dask_dclbm.readers.formats.base.reader import Reader
 from dask_dclbm.readers.formats.base.text import Opening, read_opening
 from dask_dclbm.readers.formats.jsonlines import JSON_START

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.file_formats import FILE_FORMATS, FileFormat
+from dask_dclbm.options.file_formats import FILE_FORMATS, FileFormat
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The table of file formats. It only names their modules, so that `--help` need not load them.
 
-To add a format, write a module under formats/ and add a line to the end of `FILE_FORMATS`.
+To add a format, write a module under readers/formats/ and add a line to the end of `FILE_FORMATS`.
 
 - The module of a binary format has `inspect(request)`.
 - The module of a text format has `recognises(opening)` and `inspect(opening, request)`.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 class FileFormat(NamedTuple):
     """Where a format is implemented, and how its files are recognised."""
 
-    module: str  # Its dotted name within formats/.
+    module: str  # Its dotted name within readers/formats/.
     magic: bytes = b""  # A pattern for the first bytes of a binary file.
     zip_members: str = ""  # A pattern for the names in a zip archive, each followed by a NUL.
     suffixes: tuple[str, ...] = ()  # They decide for files whose content does not.

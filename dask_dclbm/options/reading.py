@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass, replace
 
 from dask_dclbm.options.declaration import Heading, OptionGroup, option
+from dask_dclbm.options.file_formats import FILE_FORMATS
 from dask_dclbm.options.kinds import SWITCH, TEXT, Kind, one_of
 
-_INPUT_FORMATS = ("csv", "jsonl", "parquet", "xlsx", "mtx", "npz", "npy", "mat")
+_INPUT_FORMATS = tuple(FILE_FORMATS)
 _FIELD = Kind((str, int), metavar="FIELD")
 
 

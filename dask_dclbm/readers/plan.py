@@ -1,4 +1,4 @@
-"""Planning a read: what each source has that is new, and what to tell the user."""
+"""Plan a read: find the new events of each source, and report on them once they are read."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,18 +9,16 @@ from typing import Any
 from dask_dclbm.errors import InputError
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Note, Progress
+from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import EMPTY_ID, counted
 from dask_dclbm.readers.fields.conventions import Conventions
-from dask_dclbm.readers.fields.future import future_events
+from dask_dclbm.readers.fields.future import future_warnings
 from dask_dclbm.readers.fields.id_forms import mixed_id_forms
-from dask_dclbm.readers.fields.weights import doubts_about_zeros
+from dask_dclbm.readers.fields.weights import zero_weight_warnings
 from dask_dclbm.readers.notes import Notes, name_files
-from dask_dclbm.readers.pieces import PartReport, PieceReport, gather
-from dask_dclbm.readers.sources.listing import Listing
-from dask_dclbm.readers.sources.log_files import LogFiles
-from dask_dclbm.readers.sources.protocol import Bookmark, Planning, Source
-from dask_dclbm.readers.sources.spool import Spool
-from dask_dclbm.readers.sources.tables.source import is_table_bookmark, table_sources
+from dask_dclbm.readers.pieces import PartReport, PieceReport, group_parts
+from dask_dclbm.readers.source_protocol import Bookmark, Planning, Source
+from dask_dclbm.readers.sources.kinds import open_sources, start_listing
 
 
 @dataclass(frozen=True)
@@ -36,26 +34,26 @@ class ReadReport:
     starts_over: bool  # The events replace those that were read before.
 
     def tell(self, progress: Progress) -> None:
-        """Pass on each note."""
+        """Send each note to `progress`."""
         for note in self.notes:
             progress(Note(note, warning=note in self.warnings))
 
 
 class ReadPlan:
-    """The pieces to read, and what turns their reports into one. Made by `plan_reading`.
+    """The pieces to read. `finish` combines their reports. Made by `plan_reading`.
 
-    Where `starts_over` is set, the pieces hold all the events, and replace those read before.
+    If `starts_over` is set, the pieces hold all the events and replace those read before.
     """
 
     def __init__(
-        self, sources: Sequence[Source], planning: Planning, spool: Spool, must_have_events: bool
+        self, sources: Sequence[Source], planning: Planning, must_have_events: bool
     ) -> None:
-        self._notes, self._spool, self._must_have_events = planning.notes, spool, must_have_events
-        self._planning = planning
+        self._planning, self._notes = planning, planning.notes
+        self._must_have_events = must_have_events
         self.starts_over = _start_over_if_needed(sources, planning.notes)
         self._planned = [(source, source.plan()) for source in sources]
         self._parts = [part for _, parts in self._planned for part in parts]
-        self.pieces = gather(self._parts)
+        self.pieces = group_parts(self._parts)
 
     @property
     def estimated_events(self) -> int:
@@ -69,19 +67,19 @@ class ReadPlan:
 
     def finish(self, piece_reports: Sequence[PieceReport]) -> ReadReport:
         """Return the outcome, given a report for each piece in order."""
-        reports = [report for piece in piece_reports for report in piece.parts]
+        reports = [report for piece in piece_reports for report in piece]
         skipped: Counter[str] = Counter()
-        remarks: dict[str, str] = {}
+        guesses: dict[str, str] = {}
         for part, report in zip(self._parts, reports, strict=True):
             skipped += report.tally.skipped
-            for kind, remark in report.tally.remarks.items():
-                remarks.setdefault(kind, f"{part.file.label}: {remark}")
+            for kind, warning in report.tally.warnings.items():
+                guesses.setdefault(kind, f"{part.file.label}: {warning}")
         skips = [f"Skipped {counted(count, 'line')} {why}." for why, count in skipped.items()]
         skips += self._describe_bad_lines(reports)
         seen, remaining = [], iter(reports)
         for source, parts in self._planned:
             seen += source.finish(list(islice(remaining, len(parts))))
-        self._spool.clear()
+        self._planning.spool.clear()
         n_events = sum(report.tally.n_events for report in reports)
         if n_events == 0 and self._must_have_events:
             labels = self._notes.labels
@@ -90,8 +88,13 @@ class ReadPlan:
             raise InputError(" ".join([found, *causes, "Check that it is the right input."]))
         tallies = [(p.file.label, r.tally) for p, r in zip(self._parts, reports, strict=True)]
         conventions, mixed = mixed_id_forms(self._planning.conventions, tallies)
-        doubts = [*remarks.values(), *mixed, *future_events(tallies), *doubts_about_zeros(tallies)]
-        warnings = [*self._notes.lines(warnings=True), *doubts, *skips]
+        cautions = [
+            *guesses.values(),
+            *mixed,
+            *future_warnings(tallies),
+            *zero_weight_warnings(tallies),
+        ]
+        warnings = [*self._notes.lines(warnings=True), *cautions, *skips]
         notes = [*self._notes.general, *self._notes.lines(warnings=False), *warnings]
         n_skipped = skipped[EMPTY_ID] + sum(report.tally.n_bad for report in reports)
         return ReadReport(seen, notes, warnings, n_events, n_skipped, conventions, self.starts_over)
@@ -119,29 +122,20 @@ def plan_reading(
     standard input, and data frames. With `live`, files may still be being written. Streams and
     data frames are copied below `scratch`, a folder that workers can see.
     """
-    planning = Planning(options, live, conventions or Conventions())
-    spool, is_first = Spool(scratch), not (seen or live)
+    notes, is_first = Notes(), not (seen or live)
+    listing, spool = start_listing(seen, notes), Spool(scratch)
+    planning = Planning(options, live, conventions or Conventions(), notes, listing, spool)
     try:
-        of_tables = [bookmark for bookmark in seen if is_table_bookmark(bookmark)]
-        of_files = [bookmark for bookmark in seen if not is_table_bookmark(bookmark)]
-        known, known_tables = ({one["name"] for one in some} for some in (of_files, of_tables))
-        first_rules = planning.conventions.first_rules
-        listing = Listing(
-            sources, spool, known, known_tables, may_be_empty=not is_first, first_rules=first_rules
-        )
-        planning.notes.general += listing.notes
-        for label, warning in listing.warnings:
-            planning.notes.add(label, warning, warning=True)
-        tables = table_sources(listing, of_tables, known, planning)
-        found = [*tables, LogFiles(listing, of_files, planning)]
-        return ReadPlan(found, planning, spool, must_have_events=is_first)
+        arguments = sources if isinstance(sources, list | tuple) else [sources]
+        opened = open_sources(arguments, seen, planning, may_be_empty=not is_first)
+        return ReadPlan(opened, planning, must_have_events=is_first)
     except BaseException:
         spool.clear()
         raise
 
 
 def _start_over_if_needed(sources: Sequence[Source], notes: Notes) -> bool:
-    """Have every source read whole if one has withdrawn events, since a store keeps only sums."""
+    """Restart all sources if one has withdrawn events, since a store cannot subtract them."""
     withdrawal = next(filter(None, (source.find_withdrawal() for source in sources)), None)
     if withdrawal is None:
         return False

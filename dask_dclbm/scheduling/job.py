@@ -18,7 +18,7 @@ from dask_dclbm.options.declaration import Option
 from dask_dclbm.options.groups import OPTIONS, JobOptions, TimeOptions
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.spelling import as_job_key, current_spelling, spelling_with
-from dask_dclbm.readers.formats.text import find_encoding
+from dask_dclbm.readers.formats.base.encodings import find_encoding
 from dask_dclbm.runtime import ClusterSettings
 from dask_dclbm.store import Retention
 from dask_dclbm.workflows.request import Analysis, Presentation

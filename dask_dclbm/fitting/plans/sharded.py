@@ -140,7 +140,7 @@ class ShardedMemory:
     def _largest_core(self, size: CoreSize) -> DenseMemory:
         """Return the needs of an imagined core of this size, whose rows have eight cells each."""
         count = -(-size.n_cells // CHUNK_WORK)
-        n_rows = min(size.n_cells // 8, self.matrix.n_rows) // count + 1
+        n_rows = -(-min(size.n_cells // 8 + 1, self.matrix.n_rows) // count)
         chunk: Any = SimpleNamespace(n_rows=n_rows, nnz=size.n_cells // count)
         core = replace(self.matrix, sources=(chunk,) * count, n_columns=size.n_columns)
         return self.of_core(core, size)

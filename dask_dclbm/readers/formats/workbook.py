@@ -10,26 +10,27 @@ from datetime import date, datetime, time, timedelta
 from itertools import islice
 from typing import Any
 
+import openpyxl
 import pyarrow as pa
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
-from dask_dclbm.readers.events import Events, Fault, Tally
-from dask_dclbm.readers.fields.conversion import Batch
+from dask_dclbm.readers.content.input_files import Content, InputFile
+from dask_dclbm.readers.events import Events, Tally
+from dask_dclbm.readers.fields.batches import Batch
 from dask_dclbm.readers.fields.durations import AS_SECONDS
 from dask_dclbm.readers.fields.ids import SPACES
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.request import SAMPLE_LINES, Request
 from dask_dclbm.readers.fields.rounding import SPREADSHEET_DIGITS, warn_of_rounding
 from dask_dclbm.readers.fields.weights import LIKELY_POINT
-from dask_dclbm.readers.formats.heading import SAMPLE_LINES, Heading, find_heading
-from dask_dclbm.readers.formats.lines import is_plain_header
-from dask_dclbm.readers.formats.reader import FileSpan, Reader
-from dask_dclbm.readers.formats.wide import Layout, plan_table
-from dask_dclbm.readers.sources.content import Content, InputFile
+from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
+from dask_dclbm.readers.formats.tabular.heading import Heading, find_heading
+from dask_dclbm.readers.formats.tabular.lines import is_plain_header
+from dask_dclbm.readers.formats.tabular.wide import Layout, plan_table
 
 _BATCH_CELLS = 2**17
 _BYTES_PER_EVENT = 15
-_MOST_ROWS = 2**20  # Excel's own limit.
+_MAX_ROWS = 2**20  # Excel's own limit.
 
 
 class _Duration(str):
@@ -78,7 +79,7 @@ class WorkbookReader(Reader):
         return arrays.from_bytes([text.encode() for text in texts])
 
 
-def inspect_workbook(request: Request) -> WorkbookReader | None:
+def inspect(request: Request) -> WorkbookReader | None:
     """Return the reader of the sheet that holds a table, or None if none does."""
     options, label = request.options, request.file.label
     with _open(request.file) as book:
@@ -129,20 +130,12 @@ def inspect_workbook(request: Request) -> WorkbookReader | None:
 
 @contextmanager
 def _open(file: InputFile) -> Iterator[Any]:
-    import openpyxl
-
-    with file.open_seekable() as stream:
-        limits.check_unpacked(
-            file.label, sum(m.file_size for m in zipfile.ZipFile(stream).filelist)
-        )
-        try:
-            with warnings.catch_warnings(action="ignore"):  # About styles that it does not keep.
-                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            yield book
-        except (InputError, Fault, MemoryError):
-            raise
-        except Exception as error:  # openpyxl lets through whatever its parsers raise.
-            raise file.damaged(error) from None
+    with file.open_for_library(MemoryError) as stream:
+        members = zipfile.ZipFile(stream).filelist
+        limits.check_unpacked(file.label, sum(member.file_size for member in members))
+        with warnings.catch_warnings(action="ignore"):  # About styles that openpyxl does not keep.
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        yield book
 
 
 def _find_table(sheet: Any, request: Request) -> tuple[Heading, int] | None:
@@ -159,8 +152,8 @@ def _find_table(sheet: Any, request: Request) -> tuple[Heading, int] | None:
 def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # Some programs declare a size that leaves rows out.
     for number, row in enumerate(sheet.iter_rows()):
-        if number == _MOST_ROWS:
-            raise ValueError(f"a sheet has more than the limit of {_MOST_ROWS:,} rows")
+        if number == _MAX_ROWS:
+            raise ValueError(f"a sheet has more than the limit of {_MAX_ROWS:,} rows")
         yield [_text(cell) for cell in row]
 
 
@@ -185,7 +178,7 @@ def _text(cell: Any) -> str:
 def _number_or_text(value: object, cell: Any) -> str:
     if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # The sheet shows 007.
-    return arrays.shown(value).strip(SPACES)
+    return arrays.to_text(value).strip(SPACES)
 
 
 def _duration(text: str, length: timedelta) -> _Duration:

@@ -1,4 +1,4 @@
-"""Which separator, quotes and escapes a text is written with."""
+"""Detect the separator, the quotes and the escapes of delimited text."""
 
 import re
 from collections import Counter
@@ -9,9 +9,11 @@ from dask_dclbm.errors import printable
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers import arrays
 from dask_dclbm.readers.fields.ids import SPACES
+from dask_dclbm.readers.fields.request import SAMPLE_LINES, Request
+from dask_dclbm.readers.formats.base.line_ends import line_end
+from dask_dclbm.readers.formats.base.text import Opening
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar, Record
-from dask_dclbm.readers.formats.lines import is_plain_header
-from dask_dclbm.readers.formats.text import line_end
+from dask_dclbm.readers.formats.tabular.lines import is_plain_header
 
 # In order of preference: a mark that is rare inside values is more likely to separate them.
 _SEPARATORS = (b"\t", b"\x01", b"\x1f", b";", b"|", b"::", b",", BLANKS)
@@ -21,7 +23,14 @@ _EXCEL_HINT = re.compile(rb'"?sep=([\t!#-~])"?(?:\r\n?|\n)')
 _SNIFFED_LINES = 100
 
 
-def choose_grammar(text: bytes, final: bool, options: ReadOptions) -> tuple[Grammar, int]:
+def sample_records(opening: Opening, request: Request) -> tuple[Grammar, list[Record]]:
+    """Return the dialect of a file and its first records."""
+    final = opening.is_all and not request.hold_last_line
+    grammar, start = _choose_grammar(opening.text, final, request.options)
+    return grammar, list(islice(grammar.records(opening.text, final, start), SAMPLE_LINES))
+
+
+def _choose_grammar(text: bytes, final: bool, options: ReadOptions) -> tuple[Grammar, int]:
     """Return the dialect of `text`, and where it starts below a `sep=` line or --skip-lines."""
     hint = _EXCEL_HINT.match(text)
     start = hint.end() if hint and not options.skip_lines else 0
@@ -49,10 +58,10 @@ def choose_grammar(text: bytes, final: bool, options: ReadOptions) -> tuple[Gram
 def values_of(record: Record) -> list[str]:
     """Return the fields of a record as text. A comment or a broken line has none."""
     fields = record.fields if record.kind == "fields" else []
-    return [arrays.shown(field).strip(SPACES) for field in fields]
+    return [arrays.to_text(field).strip(SPACES) for field in fields]
 
 
-def habits_of(grammar: Grammar) -> dict[str, str]:
+def dialect_options(grammar: Grammar) -> dict[str, str]:
     """Return the options that choose this dialect again."""
     named = (name for name, mark in _NAMED.items() if mark == grammar.separator)
     escape = {"escape": "backslash"} if grammar.escapes else {}
@@ -63,7 +72,7 @@ def describe_grammar(grammar: Grammar, options: ReadOptions) -> list[str]:
     """Return a note on each part of the dialect that was guessed."""
     return [
         f"{option.title()} '{printable(value)}' (--{option})."
-        for option, value in habits_of(grammar).items()
+        for option, value in dialect_options(grammar).items()
         if getattr(options, option) is None
     ]
 

@@ -3,27 +3,27 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays
+from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import COMMENT, Events, Tally
-from dask_dclbm.readers.fields.conversion import Batch, Sieve
-from dask_dclbm.readers.fields.roles import Request
+from dask_dclbm.readers.fields.batches import Batch, LineFilter
+from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.fields.weights import read_weights
+from dask_dclbm.readers.formats.base.reader import FileSpan
+from dask_dclbm.readers.formats.base.text import Opening, TextReader
 from dask_dclbm.readers.formats.delimited.grammar import BLANKS, Grammar
 from dask_dclbm.readers.formats.delimited.splitting import Splitter
-from dask_dclbm.readers.formats.matrices.binary import (
+from dask_dclbm.readers.formats.matrices.entries import (
     Shape,
     declare_ids,
     describe_matrix,
     matrix_events,
 )
-from dask_dclbm.readers.formats.reader import FileSpan
-from dask_dclbm.readers.formats.text import Opening, TextReader
-from dask_dclbm.readers.sources.content import Content, InputFile
 
 _GRAMMAR = Grammar(BLANKS, quote=b"", comment=b"%")
 _HEADER = re.compile(
@@ -69,19 +69,21 @@ class MatrixMarketReader(TextReader):
         batch, used = Splitter(_GRAMMAR, self.width, range(self.width)).split(
             text, offset, final, tally
         )
-        sieve = Sieve(len(batch), batch.position, tally)
+        line_filter = LineFilter(len(batch), batch.position, tally)
         first = tally.n_lines
         tally.n_lines += len(batch) + tally.n_bad - n_bad
         if self.width == 1:
             rows, columns = self._array_places(first + np.arange(len(batch)))
-            sieve.reject(columns >= self.shape[1], lambda _: "there are more entries than declared")
+            line_filter.reject(
+                columns >= self.shape[1], lambda _: "there are more entries than declared"
+            )
         else:
-            rows, columns = (self._indices(batch, axis, sieve) for axis in (0, 1))
+            rows, columns = (self._indices(batch, axis, line_filter) for axis in (0, 1))
         weights = np.ones(len(batch))
         if self.width != 2:
             weights = read_weights(batch.fields[self.width - 1], ".")
-            sieve.check_weights(batch.fields[self.width - 1], weights)
-        kept = sieve.kept & (weights > 0)
+            line_filter.check_weights(batch.fields[self.width - 1], weights)
+        kept = line_filter.kept & (weights > 0)
         mirrored = kept & (rows != columns) & self.symmetric
         events = matrix_events(
             np.concatenate([rows[kept], columns[mirrored]]),
@@ -91,10 +93,10 @@ class MatrixMarketReader(TextReader):
         tally.n_events += len(events)
         return events, used
 
-    def _indices(self, batch: Batch, axis: int, sieve: Sieve) -> np.ndarray:
+    def _indices(self, batch: Batch, axis: int, line_filter: LineFilter) -> np.ndarray:
         written, size = batch.fields[axis], self.shape[axis]
         numbers = read_weights(written, ".")
-        sieve.reject(
+        line_filter.reject(
             ~((numbers >= 1) & (numbers <= size) & (numbers == np.floor(numbers))),
             lambda i: (
                 f"the {('row', 'column')[axis]} '{printable(arrays.value_at(written, i), 40)}' "
@@ -114,14 +116,21 @@ class MatrixMarketReader(TextReader):
         return n - 1 - (left - back * (back + 1) // 2), n - 1 - back
 
 
-def inspect_matrix_market(opening: Opening, request: Request) -> MatrixMarketReader:
+def recognises(opening: Opening) -> bool:
+    """Tell whether a text starts with the banner of Matrix Market."""
+    return re.match(rb"(?is).{0,20}%MatrixMarket", opening.text) is not None
+
+
+def inspect(opening: Opening, request: Request) -> MatrixMarketReader:
     """Return the reader of a Matrix Market file, once its declared size has been checked."""
+    # A matrix never grows, so its last line counts even without a line end.
+    opening = replace(opening, text=opening.text + opening.unfinished)
     header = _HEADER.match(opening.text)
     sizes = [int(size) for size in header["size"].split()] if header else []
     dense = header is not None and header["form"].lower() == b"array"
     symmetric = header is not None and header["symmetry"].lower() == b"symmetric"
     if header is None or len(sizes) != 3 - dense or (symmetric and sizes[0] != sizes[1]):
-        banner = arrays.shown(opening.text[:200]).strip().partition("\n")[0].strip()
+        banner = arrays.to_text(opening.text[:200]).strip().partition("\n")[0].strip()
         raise InputError(
             f"{request.file.label}: cannot read the header '{printable(banner, 80)}' with the size "
             "below it. Matrix Market files are read if they are real, integer or pattern, and "
@@ -131,7 +140,7 @@ def inspect_matrix_market(opening: Opening, request: Request) -> MatrixMarketRea
     n_dense = shape[0] * (shape[0] + 1) // 2 if symmetric else math.prod(shape)
     n_entries = n_dense if dense else sizes[2]
     return MatrixMarketReader(
-        notes=[describe_matrix(shape, n_entries, request)],
+        notes=describe_matrix(shape, n_entries, request),
         codec=opening.codec,
         event_bytes=opening.line_bytes,
         start=opening.offset(header.end()),

@@ -29,11 +29,16 @@ from pyiceberg.types import NestedField, StructType
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.readers import arrays
-from dask_dclbm.readers.formats.parquet import open_parquet
-from dask_dclbm.readers.sources.content import InputFile
-from dask_dclbm.readers.sources.searching import list_folder, modified_at
-from dask_dclbm.readers.sources.tables.finding import METADATA_NAME, TablePlace
+from dask_dclbm.readers.content.input_files import InputFile
+from dask_dclbm.readers.formats.parquet.batches import open_parquet
+from dask_dclbm.readers.listing.details import list_folder, modified_at
+from dask_dclbm.readers.listing.table_folders import METADATA_NAME, TablePlace
 from dask_dclbm.readers.sources.tables.snapshots import DataFile, DataFiles, StoredName, TableField
+
+
+def open_table(place: TablePlace) -> "IcebergTable":
+    """Return the current version of the table at `place`."""
+    return IcebergTable(place)
 
 
 class IcebergTable:
@@ -152,9 +157,10 @@ class IcebergTable:
 
 
 class _Storage(FileIO):
-    """Lets the library read as every other input is read: the same credentials and retries.
+    """Gives pyiceberg the same credentials and retries as every other input.
 
-    Metadata holds absolute paths. Those of a table that was moved or copied are made to follow it.
+    Metadata holds absolute paths. If the table was moved or copied, they are mapped to its new
+    folder.
     """
 
     def __init__(self, metadata: TableMetadata, folder: str) -> None:
@@ -192,7 +198,7 @@ class _MetadataFile:
 
 
 def _as_url(path: str) -> str:
-    """Return one spelling of a path, of those that Hadoop allows."""
+    """Normalise the spellings of a path that Hadoop allows."""
     return re.sub("^s3[an]://", "s3://", re.sub("^file:/+", "/", path))
 
 
@@ -211,7 +217,7 @@ def _fields(
     prefix: str = "",
     outer: tuple[StoredName, ...] = (),
 ) -> Iterator[TableField]:
-    """Yield the fields. `mapping` has the names that they bear in files without numbers."""
+    """Yield the fields. `mapping` has their names in data files that lack field ids."""
     by_number = {mapped.field_id: (mapped.names, mapped.fields) for mapped in mapping}
     for member in members:
         names, inner = by_number.get(member.field_id, ([] if mapping else [member.name], []))

@@ -1,0 +1,178 @@
+"""The layout of a log: plan it from a sample, then convert batches of fields to checked events."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_dclbm.readers import arrays
+from dask_dclbm.readers.events import DASHES, REPEATED_HEADER, Events, Fault, Tally
+from dask_dclbm.readers.fields.batches import Batch, LineFilter
+from dask_dclbm.readers.fields.conventions import ROLES, Precedent
+from dask_dclbm.readers.fields.ids import IdRules, read_ids
+from dask_dclbm.readers.fields.list_hints import text_id_warnings
+from dask_dclbm.readers.fields.lists import UNPAIRED, explode
+from dask_dclbm.readers.fields.request import FieldSample, Request
+from dask_dclbm.readers.fields.roles import Fields, choose_fields
+from dask_dclbm.readers.fields.time_formats import epoch_warnings, guess_time_format
+from dask_dclbm.readers.fields.times import horizon, read_times, time_problem
+from dask_dclbm.readers.fields.weights import (
+    LIKELY_POINT,
+    guess_decimal,
+    read_weights,
+)
+
+UNDERLINE = r"[-=+|: ]*(--|==)[-=+|: ]*"  # A line of dashes under a header.
+
+
+@dataclass(frozen=True)
+class LogLayout:
+    """A table with an event on each line."""
+
+    fields: Fields
+    constants: Mapping[int, str]  # Values of the partition keys.
+    decimal: str
+    time_format: str | None
+    id_rules: IdRules
+    header_repeats: bool
+    underlined: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    precedent: Precedent  # The fields that the log's other files are expected to have.
+    horizon: int  # Later times are in the future.
+    events_per_line = 1.0
+
+    @property
+    def wanted(self) -> list[int]:
+        """The fields that a batch must hold."""
+        return self.fields.stored or [0]
+
+    def role_of(self, index: int) -> str:
+        """Return "row", "column", "weight" or "time" for a field, or "" if it is not used."""
+        return next((role for role, place in self.fields.roles.items() if place == index), "")
+
+    def events(self, batch: Batch, tally: Tally) -> Events:
+        """Return the good events of `batch`, and count the rest in `tally`."""
+        line_filter = LineFilter(len(batch), batch.position, tally)
+        written = {role: self._field(batch, index) for role, index in self.fields.roles.items()}
+        if any(pa.types.is_list(array.type) for array in written.values()):
+            written, lines, unpaired = explode(written)
+            line_filter.reject(unpaired, lambda _: UNPAIRED)
+            line_filter = LineFilter(len(lines), lambda i: batch.position(int(lines[i])), tally)
+        weights = times = None
+        with line_filter.locating():
+            rows = read_ids(written["row"], "row", self.id_rules, tally)
+            columns = read_ids(written["column"], "column", self.id_rules, tally)
+            if self.header_repeats:
+                line_filter.skip(self._headers(rows.values, columns.values), REPEATED_HEADER)
+            if self.underlined:
+                line_filter.skip(
+                    _are_underlines(rows.values) & _are_underlines(columns.values), DASHES
+                )
+            line_filter.check_ids(rows)
+            line_filter.check_ids(columns)
+            if "weight" in written:
+                weights = read_weights(written["weight"], self.decimal)
+                line_filter.check_weights(written["weight"], weights)
+            if "time" in written:
+                seconds = read_times(written["time"], self.time_format)
+                line_filter.reject(
+                    np.isnan(seconds),
+                    lambda i: time_problem(arrays.value_at(written["time"], i), self.time_format),
+                )
+                times = np.nan_to_num(seconds).astype(np.int64)
+        events = line_filter.select(Events(rows.values, columns.values, weights, times))
+        tally.n_events += len(events)
+        if events.weights is not None:
+            tally.n_zero_weights += int(np.count_nonzero(events.weights == 0))
+        if events.times is not None and len(events):
+            tally.note_times(events.times, self.horizon)
+        return events
+
+    def _field(self, batch: Batch, index: int) -> pa.Array:
+        if index in self.constants:
+            return arrays.from_bytes([self.constants[index].encode()] * len(batch))
+        return batch.fields[index]
+
+    def _headers(self, rows: pa.Array, columns: pa.Array) -> np.ndarray:
+        """Return a mask of the lines that repeat the header, as in concatenated files."""
+        names = [name.lstrip("#% ").encode().lower() for name in self.fields.names]
+        known = arrays.from_bytes([name for name in names if name]).view(pa.string())
+        possible = np.zeros(max(map(len, names)) + 2, bool)
+        possible[arrays.lengths(known)] = True
+        found = possible.take(arrays.lengths(rows), mode="clip")
+        for ids in (rows, columns):
+            lowered = pc.ascii_lower(ids.filter(arrays.from_numpy(found)))
+            found[found] = arrays.to_numpy(pc.is_in(lowered, known), bool)
+        expected = [names[self.fields.row], names[self.fields.column]]
+        for index in np.flatnonzero(found).tolist():
+            pair = [ids[index].as_py().encode().lower() for ids in (rows, columns)]
+            if pair[0] == pair[1]:
+                found[index] = False
+            elif pair != expected:
+                raise Fault(
+                    index,
+                    "the header comes again with its fields in another order. Split the file "
+                    "there, or give --no-header and --skip-lines 1 if this line is an event",
+                )
+        return found
+
+
+def _are_underlines(ids: pa.Array) -> np.ndarray:
+    return arrays.to_numpy(pc.match_substring_regex(ids, f"^{UNDERLINE}$"), bool)
+
+
+def plan_log(
+    sample: FieldSample,
+    request: Request,
+    *,
+    decimal: str = LIKELY_POINT,
+    strict_encoding: bool = True,
+    header_repeats: bool = False,
+) -> LogLayout:
+    """Return how to read a log that starts as `sample`.
+
+    `decimal` is the decimal mark to assume if the sampled weights show none.
+    """
+    (fields, warnings), options = choose_fields(sample, request), request.options
+    keys = dict(request.file.partition)
+    constants = {i: keys[fields.names[i]] for i in range(fields.n_stored, len(fields.names))}
+    values = [*sample.values, *([value] for value in constants.values())]
+    notes = [f"Fields: {fields.describe()}."]
+    if options.layout is None:
+        warnings += text_id_warnings(values, fields, request)
+    if options.decimal is None and fields.weight is not None:
+        decimal = guess_decimal(values[fields.weight], decimal)
+        notes += ["Weights have decimal commas (--decimal overrides this)."] * (decimal == ",")
+    time_format = options.time_format
+    if time_format is None and fields.time is not None:
+        time_format = guess_time_format(values[fields.time], fields.names[fields.time], request)
+        if time_format:
+            notes.append(f"Dates are read as {time_format} (--time-format overrides this).")
+        else:
+            warnings += epoch_warnings(values[fields.time])
+    named: dict[str, Any] = dict.fromkeys(ROLES, "")
+    named |= {role: fields.names[index] for role, index in fields.roles.items()}
+    precedent = Precedent(
+        sample.names,
+        **named,
+        places=fields.roles,
+        n_spare=sample.n_spare,
+        origin=request.file.label,
+    )
+    return LogLayout(
+        fields,
+        constants,
+        options.decimal or decimal,
+        time_format,
+        IdRules(strict_encoding, request.conventions.first_rules),
+        header_repeats,
+        sample.underlined,
+        tuple(notes),
+        tuple(warnings),
+        precedent,
+        horizon(),
+    )

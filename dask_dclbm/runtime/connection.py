@@ -108,7 +108,7 @@ def connect(
     client: Client | None
     with ExitStack() as stack:
         if settings.scheduler:
-            from dask_dclbm.runtime.scheduler import joined
+            from dask_dclbm.runtime.cluster.scheduler import joined
 
             client = stack.enter_context(joined(settings.scheduler, CONNECT_SECONDS))
         elif settings.workers:
@@ -121,7 +121,7 @@ def connect(
         if client is None:
             yield stack.enter_context(closing(_thread_runtime(settings, share, progress)))
         else:
-            from dask_dclbm.runtime.scheduler import explaining_loss
+            from dask_dclbm.runtime.cluster.scheduler import explaining_loss
 
             stack.enter_context(explaining_loss(client))
             share = share if settings.workers else PAUSING_SHARE
@@ -193,7 +193,7 @@ def _thread_runtime(settings: ClusterSettings, share: float, progress: Progress)
 
 
 def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
-    from dask_dclbm.runtime.cluster import ClusterRuntime
+    from dask_dclbm.runtime.cluster.cluster_runtime import ClusterRuntime
 
     progress(Note(f"Dask dashboard: {redact(client.dashboard_link)}"))
     while not (workers := client.scheduler_info(n_workers=-1)["workers"].values()):

@@ -17,21 +17,21 @@ from dask_dclbm.readers.fields.times import horizon
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
-from dask_dclbm.store.format.columns import number_columns
 from dask_dclbm.store.format.manifest import Manifest
-from dask_dclbm.store.format.present import newest_of, present
-from dask_dclbm.store.format.source_records import (
-    drops_forgotten_names,
-    seen_with_sources_unmasked,
-    without_forgotten_names,
-)
+from dask_dclbm.store.format.newest_event import newest_of, present
 from dask_dclbm.store.ingest import chunking
 from dask_dclbm.store.ingest.building import Site, carry_out
 from dask_dclbm.store.ingest.changing import changing
+from dask_dclbm.store.ingest.numbering import number_columns
 from dask_dclbm.store.ingest.plan import plan_ingest
 from dask_dclbm.store.ingest.shuffle import ShufflePlan, Spill, send_to_chunks, spill_pieces
 from dask_dclbm.store.reading.opening import Store
 from dask_dclbm.store.removal.retention import Retention
+from dask_dclbm.store.removal.source_records import (
+    drops_forgotten_names,
+    seen_with_sources_unmasked,
+    without_forgotten_names,
+)
 from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:

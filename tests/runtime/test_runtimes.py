@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from dask_dclbm import InputError
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, from_scipy
 from dask_dclbm.model.exact_sums import ExactSum
-from dask_dclbm.runtime import ClusterSettings, connect, connection, waiting
+from dask_dclbm.runtime import ClusterSettings, connect, connection
 from dask_dclbm.runtime.chunk_cache import ChunkCache, Visit
+from dask_dclbm.runtime.cluster import waiting
 
 CELLS = sp.random(400, 30, 0.2, "csr", random_state=0)
 

@@ -132,7 +132,8 @@ def test_the_lock_and_the_lease_of_a_killed_process_hold_nothing(ingest, random_
     random_log(100).to_csv(logs / "1.csv", index=False)
     ingest(logs, path)
     script = (
-        "import sys; from dask_dclbm.store import locking, open_store\n"
+        "import sys; from dask_dclbm.store import open_store\n"
+        "from dask_dclbm.store.locks import locking\n"
         "with locking.exclusive(sys.argv[1]), open_store(sys.argv[1]).reading():\n"
         "    print(flush=True); input()"
     )

@@ -10,9 +10,9 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.runtime.budget import INGEST_BYTES_PER_NONZERO, MIB, chunk_nnz, format_size
 from dask_dclbm.runtime.exchange import groups_in_a_file
 from dask_dclbm.runtime.machine import machine_memory
-from dask_dclbm.store.format.columns import SORTED_BY_ID
 from dask_dclbm.store.format.layout import count_ids
 from dask_dclbm.store.format.manifest import Manifest
+from dask_dclbm.store.ingest.numbering import SORTED_BY_ID
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime

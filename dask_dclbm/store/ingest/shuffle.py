@@ -22,8 +22,8 @@ from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.cells import narrowed
 from dask_dclbm.store.format.id_tables import SLOT_BITS, encode_ids, hash_ids, slots_of
 from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY
+from dask_dclbm.store.format.newest_event import newest_of
 from dask_dclbm.store.format.periods import PERIOD_SECONDS
-from dask_dclbm.store.format.present import newest_of
 
 if TYPE_CHECKING:
     from dask_dclbm.readers.events import Events

@@ -19,8 +19,8 @@ from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.layout import StoredChunk, read_column_ids
 from dask_dclbm.store.format.manifest import Manifest, read_manifest
+from dask_dclbm.store.format.newest_event import present
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, Span, TimeView
-from dask_dclbm.store.format.present import present
 
 if TYPE_CHECKING:
     import dask.array as da

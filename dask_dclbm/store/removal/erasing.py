@@ -11,14 +11,14 @@ from dask_dclbm import files
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.manifest import read_manifest
+from dask_dclbm.store.format.newest_event import present
 from dask_dclbm.store.format.orphans import Orphans
-from dask_dclbm.store.format.present import present
-from dask_dclbm.store.format.source_records import logs_named_after_ids, without_forgotten_names
 from dask_dclbm.store.ingest.building import Site
 from dask_dclbm.store.ingest.changing import changing
 from dask_dclbm.store.ingest.plan import plan_ingest
 from dask_dclbm.store.reading.opening import Store
 from dask_dclbm.store.removal.pruning import Pruned, Removal, prune
+from dask_dclbm.store.removal.source_records import logs_named_after_ids, without_forgotten_names
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime

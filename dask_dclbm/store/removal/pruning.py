@@ -20,12 +20,12 @@ from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.format import layout
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.cells import Cells, Rows
-from dask_dclbm.store.format.columns import bucket_size
 from dask_dclbm.store.format.id_tables import ids_to_arrays
 from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY, ChunkRecord, Manifest
 from dask_dclbm.store.format.segments import Segment, write_segment
 from dask_dclbm.store.ingest import chunking
 from dask_dclbm.store.ingest.building import Site, carry_out, write_chunk
+from dask_dclbm.store.ingest.numbering import bucket_size
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime

@@ -10,9 +10,9 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.store.format.manifest import Manifest
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, PERIOD_SECONDS, TimeView
-from dask_dclbm.store.format.source_records import without_expired_logs
 from dask_dclbm.store.ingest.building import Site
 from dask_dclbm.store.removal.pruning import Removal, prune
+from dask_dclbm.store.removal.source_records import without_expired_logs
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime

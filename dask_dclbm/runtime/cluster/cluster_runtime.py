@@ -16,15 +16,16 @@ from distributed import Client, Future
 
 from dask_dclbm.chunks import ChunkedMatrix, HeldChunk, LoadedChunk
 from dask_dclbm.progress import Note, Progress, Step
-from dask_dclbm.runtime import base, worker
+from dask_dclbm.runtime import base
 from dask_dclbm.runtime.base import FoldStep, Place, R, Runtime, T
 from dask_dclbm.runtime.budget import Budget
+from dask_dclbm.runtime.cluster import worker
+from dask_dclbm.runtime.cluster.passes import Pass
+from dask_dclbm.runtime.cluster.scheduler import is_connected
+from dask_dclbm.runtime.cluster.visibility import SharedPaths
+from dask_dclbm.runtime.cluster.waiting import as_finished, cancelling
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
 from dask_dclbm.runtime.machine import CPU_COUNT
-from dask_dclbm.runtime.passes import Pass
-from dask_dclbm.runtime.scheduler import is_connected
-from dask_dclbm.runtime.visibility import SharedPaths
-from dask_dclbm.runtime.waiting import as_finished, cancelling
 
 # Totals that one task, or the driver, adds up at once.
 FAN_IN = 4

@@ -21,8 +21,9 @@ from distributed import Client, LocalCluster, get_worker
 
 from dask_dclbm import InputError, TransientError, ingest
 from dask_dclbm.chunks import Chunk, from_scipy
-from dask_dclbm.runtime import ClusterSettings, connect, waiting
-from dask_dclbm.runtime.worker import forget
+from dask_dclbm.runtime import ClusterSettings, connect
+from dask_dclbm.runtime.cluster import waiting
+from dask_dclbm.runtime.cluster.worker import forget
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 CELLS = sp.csr_matrix(np.ones((60, 2)))
@@ -223,7 +224,7 @@ SIGNALLING = """
 import os, sys
 from dask_dclbm import console
 from dask_dclbm.cli import main
-from dask_dclbm.runtime import scheduler
+from dask_dclbm.runtime.cluster import scheduler
 
 scheduler.SILENT_TIMEOUTS = 0.1
 pid, number, stage = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
@@ -291,7 +292,7 @@ def test_python_gets_a_transient_error_when_its_own_client_loses_the_scheduler(t
 FAILING_TO_CLOSE = """
 import sys
 from dask_dclbm import TransientError
-from dask_dclbm.runtime.scheduler import joined
+from dask_dclbm.runtime.cluster.scheduler import joined
 
 try:
     with joined(sys.argv[1], 30) as client:

@@ -25,7 +25,7 @@ LATER = FIRST.replace("09:30", "11:30")
 
 @pytest.fixture
 def store(path):
-    shutil.copytree(Path(__file__).parent / "fixtures" / "version1", path)
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "version1", path)
     return verify_store(path, SerialRuntime())
 
 
@@ -50,7 +50,7 @@ def test_a_store_of_version_1_knows_its_files_and_rows(store, ingest, cells_of, 
 
 
 def test_a_store_of_version_2_is_read_and_keeps_its_forgotten_row_out(ingest, cells_of, logs, path):
-    shutil.copytree(Path(__file__).parent / "fixtures" / "version2", path)
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "version2", path)
     store = verify_store(path, SerialRuntime())
     assert (store.format_version, store.shape, store.nnz) == (2, (5, 21), 81)
     assert store.total_weight == 8 * 210 + 300.5

@@ -10,9 +10,9 @@ from typing import Any
 
 from distributed import Client, Future
 
-from dask_dclbm.runtime import worker
 from dask_dclbm.runtime.base import FoldStep, Place
 from dask_dclbm.runtime.chunk_cache import Visit
+from dask_dclbm.runtime.cluster import worker
 
 # Dask takes a task that has never run for half a second of work.
 _PLACEHOLDER_SECONDS = 0.5

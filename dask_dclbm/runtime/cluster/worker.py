@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from distributed import get_worker
 
-from dask_dclbm.runtime import base, visibility
+from dask_dclbm.runtime import base
 from dask_dclbm.runtime.base import FoldStep, Place
 from dask_dclbm.runtime.chunk_cache import ChunkCache, Visit
+from dask_dclbm.runtime.cluster import visibility
 from dask_dclbm.runtime.lazy import with_root
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from dask_dclbm.runtime.budget import format_size
-from dask_dclbm.runtime.scheduler import is_connected
+from dask_dclbm.runtime.cluster.scheduler import is_connected
 
 # Seconds without a finished task, after which the workers are asked whether they have paused.
 PATIENCE = 30.0

@@ -13,8 +13,9 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import ClusterSettings, SerialRuntime, connect
 from dask_dclbm.store import Retention, TimeView, open_store, verify_store
-from dask_dclbm.store.format import blocklist, columns
+from dask_dclbm.store.format import blocklist
 from dask_dclbm.store.format.blocklist import Blocklist
+from dask_dclbm.store.ingest import numbering
 from dask_dclbm.store.removal.erasing import forget_ids
 
 PERSON = "annabel-lee"
@@ -78,7 +79,7 @@ def test_the_store_is_that_of_a_log_without_the_ids_before_and_after_more_append
         assert verify_store(path, SerialRuntime()) == store
 
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(columns, "_LEAST_BUCKET", 1)
+        patched.setattr(numbering, "_LEAST_BUCKET", 1)
         for part in (log[:240], log[240:243]):
             ingest(part, path, chunk_size, retention=retention, time="time")
         erased = forget(path, users, items)

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import logging
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import dask
 from dask.utils import parse_bytes
 
 from dask_dclbm.errors import InputError
@@ -33,28 +30,9 @@ from dask_dclbm.version import __version__
 if TYPE_CHECKING:
     from distributed import Client
 
+    from dask_dclbm.runtime.cluster.cluster_runtime import ClusterRuntime
+
 CONNECT_SECONDS = 10
-_LOCAL_CONFIG = {
-    # On a busy machine, a worker that is slow to restart would be given up for good.
-    "distributed.deploy.lost-worker-timeout": "10 minutes",
-    # A worker holds almost nothing that Dask could spill, so one that paused would never go on.
-    "distributed.worker.memory.target": False,
-    "distributed.worker.memory.spill": False,
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.memory.terminate": 1.0,
-    # With Dask's own setting glibc maps every array afresh, which halves the speed of loading.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-    # What one thread frees is then there for the others, which saves over 100 MiB at the peak.
-    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
-    # The workers fill the cores, so every timer that wakes in any process takes from the work.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.worker.memory.monitor-interval": "500ms",
-    # Ctrl-C at a terminal also reaches the workers, which the driver stops in good order.
-    "distributed.worker.preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
-}
 
 
 @dataclass(frozen=True)
@@ -112,10 +90,12 @@ def connect(
 
             client = stack.enter_context(joined(settings.scheduler, CONNECT_SECONDS))
         elif settings.workers:
+            from dask_dclbm.runtime.cluster.local import local_cluster
+
             limit = settings.limit or machine_memory() // settings.workers
             budget = Budget(limit, int(settings.threads or 1), share)
             _require_room(budget)
-            client = stack.enter_context(_start(settings.workers, budget))
+            client = stack.enter_context(local_cluster(settings.workers, budget))
         else:
             client = active_client()
         if client is None:
@@ -141,48 +121,6 @@ def active_client() -> Client | None:
         return None
 
 
-@contextmanager
-def _start(workers: int, budget: Budget) -> Iterator[Client]:
-    from distributed import Client, LocalCluster
-
-    loopback = "127.0.0.1"
-    with (
-        _environment_for_workers(),
-        dask.config.set(_LOCAL_CONFIG),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=budget.threads,
-            memory_limit=budget.limit,
-            host=loopback,
-            dashboard_address=f"{loopback}:0",
-            worker_dashboard_address=f"{loopback}:0",
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        Client(cluster, set_as_default=False, direct_to_workers=True) as client,
-    ):
-        yield client
-
-
-@contextmanager
-def _environment_for_workers() -> Iterator[None]:
-    """Afterwards, restore the variables that are set in this process for its workers to inherit."""
-    set_by_dask = dask.config.get("distributed.nanny.pre-spawn-environ", {})
-    ours = (key.rpartition(".")[2] for key in _LOCAL_CONFIG if "pre-spawn-environ" in key)
-    names = (*set_by_dask, *ours, "PYTHONHASHSEED", "PYTHONWARNINGS")
-    before = {name: os.environ.get(name) for name in names}
-    # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
-    # next, frees them, and would say so after the command's last word.
-    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
 def _thread_runtime(settings: ClusterSettings, share: float, progress: Progress) -> ThreadRuntime:
     budget = Budget(settings.limit or machine_memory(), int(settings.threads or CPU_COUNT), share)
     if settings.threads is None:
@@ -192,7 +130,7 @@ def _thread_runtime(settings: ClusterSettings, share: float, progress: Progress)
     return ThreadRuntime(budget, progress, fixed_threads=True)
 
 
-def _cluster_runtime(client: Client, share: float, progress: Progress) -> Any:
+def _cluster_runtime(client: Client, share: float, progress: Progress) -> ClusterRuntime:
     from dask_dclbm.runtime.cluster.cluster_runtime import ClusterRuntime
 
     progress(Note(f"Dask dashboard: {redact(client.dashboard_link)}"))

@@ -1,9 +1,29 @@
-"""Arrow arrays of numbers or text, as the NumPy buffers that kernels work on."""
+"""Conversions between Arrow arrays and the NumPy arrays that kernels work on.
+
+Every layer may import this module, so it imports nothing but NumPy and the core of PyArrow.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a contiguous read-only view, copying `array` only if it is not contiguous.
+
+    Numba compiles a kernel again for each mix of writable and read-only arguments.
+    """
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def from_numpy(values: np.ndarray) -> pa.Array:
+    """Convert a one-dimensional array of numbers or booleans. `pa.array` would import pandas."""
+    content = np.packbits(values, bitorder="little") if values.dtype == bool else values
+    buffer = pa.py_buffer(np.ascontiguousarray(content))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
 
 
 def as_text(ids: pa.Array) -> pa.Array:
@@ -38,10 +58,5 @@ def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the offsets (n + 1,) of ids as text, and the bytes that they point into."""
     ids, offset = (ids, np.int32) if ids.type == pa.string() else (as_text(ids), np.int64)
     _, offsets, text = ids.buffers()
-    views = (
-        np.frombuffer(offsets, offset, ids.offset + len(ids) + 1)[ids.offset :],
-        np.frombuffer(text or b"", np.uint8),
-    )
-    for view in views:
-        view.flags.writeable = False  # Numba would compile again for writable arrays.
-    return views
+    bounds = np.frombuffer(offsets, offset, ids.offset + len(ids) + 1)[ids.offset :]
+    return read_only(bounds), read_only(np.frombuffer(text or b"", np.uint8))

@@ -4,13 +4,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_dclbm.buffers import as_text
+
 # Arrow's hash table takes about 100 bytes for each id, so it holds only so many at a time.
 _IDS_AT_ONCE = 2**21
 
 
 def positions_among(ids: pa.Array, known: pa.Array) -> np.ndarray:
     """Return the int32 position of each of `ids` among the distinct `known` ones, or −1."""
-    ids, known = ids.cast(pa.large_string()), known.cast(pa.large_string())
+    ids, known = as_text(ids), as_text(known)
     positions = np.full(len(ids), -1, np.int32)
     # A store's columns keep their places as it grows, so most need no search.
     shared = min(len(ids), len(known))

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_dclbm import files
+from dask_dclbm.buffers import holds_text
 from dask_dclbm.errors import InputError, printable
 
 # What a spreadsheet would evaluate. Text that already looks guarded is guarded again, so that
@@ -63,6 +64,6 @@ def _write_parquet(file: IO[bytes], schema: pa.Schema, parts: Iterable[pa.Table]
 
 
 def _guard(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    if column.type not in (pa.string(), pa.large_string()):
+    if not holds_text(column):
         return column
     return pc.replace_substring_regex(column, _FORMULA_START, r"'\1", max_replacements=1)

@@ -26,7 +26,14 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
-from dask_dclbm.buffers import holds_text, of_one_type, offsets_of, text_buffers
+from dask_dclbm.buffers import (
+    from_numpy,
+    holds_text,
+    of_one_type,
+    offsets_of,
+    read_only,
+    text_buffers,
+)
 from dask_dclbm.runtime.budget import MIB
 
 if TYPE_CHECKING:
@@ -153,7 +160,7 @@ class Exchange:
             buckets = buckets.astype(np.min_scalar_type(self.n_buckets), copy=False)
             records = {**records, _BUCKET: buckets}
         groups = (buckets - among.start) // width if width > 1 or among.start else buckets
-        groups = _read_only(groups.astype(np.uint16, copy=False))
+        groups = read_only(groups.astype(np.uint16, copy=False))
         counts = np.zeros(math.ceil(len(among) / width), np.int64)
         exchange_kernels.count_groups(groups, counts)
         if np.count_nonzero(counts) > 1:
@@ -221,7 +228,10 @@ def _write_groups(
     folder: str, records: Records, counts: np.ndarray, first: int, width: int
 ) -> Bundle:
     """Write records that are in order of group. Each group is an Arrow stream of one batch."""
-    batch = pa.record_batch({name: _as_arrow(array) for name, array in records.items()})
+    numeric = {name: array for name, array in records.items() if isinstance(array, np.ndarray)}
+    if other := [array.dtype for array in numeric.values() if array.dtype.kind not in "iuf"]:
+        raise TypeError(f"Records hold numbers or text, not {other[0]}.")
+    batch = pa.record_batch({**records} | {name: from_numpy(numeric[name]) for name in numeric})
     url, offsets = files.join(folder, uuid.uuid4().hex), np.zeros(len(counts) + 1, np.int64)
 
     def fill(file: IO[bytes]) -> None:
@@ -261,7 +271,7 @@ def _in_order(
         values = array if isinstance(array, np.ndarray) else np.from_dlpack(array)
         words = f"u{values.itemsize}"  # One kernel serves all the types of a size.
         out = np.empty(len(values), words)
-        exchange_kernels.scatter(_read_only(values).view(words), groups, edges.copy(), out)
+        exchange_kernels.scatter(read_only(values).view(words), groups, edges.copy(), out)
         return out.view(values.dtype)
     offsets, text = text_buffers(array)
     if offsets[-1] - offsets[0] >= 2**31:
@@ -273,19 +283,3 @@ def _in_order(
     room = np.column_stack([ends[edges[:-1]], ends[edges[1:]]])
     exchange_kernels.scatter_texts(offsets, text, groups, room, moved)
     return pa.StringArray.from_buffers(len(array), pa.py_buffer(ends), pa.py_buffer(moved))
-
-
-def _as_arrow(array: np.ndarray | pa.Array) -> pa.Array:
-    if not isinstance(array, np.ndarray):
-        return array
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"Records hold numbers or text, not {array.dtype}.")
-    # `pa.array` would import pandas into every worker.
-    buffers = [None, pa.py_buffer(np.ascontiguousarray(array))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), len(array), buffers)
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False  # Numba would compile again for writable arrays.
-    return view

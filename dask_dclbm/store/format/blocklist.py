@@ -16,8 +16,7 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.buffers import as_text
-from dask_dclbm.readers.arrays import from_numpy
+from dask_dclbm.buffers import as_text, from_numpy
 from dask_dclbm.store.format.id_tables import encode_ids, hash_ids
 from dask_dclbm.store.format.segments import Segment, write_segment
 

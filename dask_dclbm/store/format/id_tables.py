@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_dclbm.buffers import of_one_type, offsets_of, text_buffers
-from dask_dclbm.readers.arrays import from_numpy, single, to_numpy
+from dask_dclbm.buffers import from_numpy, of_one_type, offsets_of, text_buffers
+from dask_dclbm.readers.arrays import single, to_numpy
 
 # A row's slot is the upper half of its hash. A chunk owns a range of slots.
 SLOT_BITS = 32

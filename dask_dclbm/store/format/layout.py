@@ -7,9 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.buffers import offsets_of
+from dask_dclbm.buffers import from_numpy, offsets_of
 from dask_dclbm.chunks import Chunk, token_of
-from dask_dclbm.readers.arrays import from_numpy
 from dask_dclbm.store.format.cells import NO_PERIODS, Cells, Rows, narrowed
 from dask_dclbm.store.format.id_tables import ids_from_arrays, ids_to_arrays, interleave_ids
 from dask_dclbm.store.format.manifest import ChunkRecord

@@ -17,9 +17,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_dclbm.buffers import as_text, offsets_of
+from dask_dclbm.buffers import as_text, from_numpy, offsets_of
 from dask_dclbm.errors import InputError
-from dask_dclbm.readers.arrays import from_numpy, to_numpy
+from dask_dclbm.readers.arrays import to_numpy
 from dask_dclbm.runtime import Runtime, SerialRuntime
 from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, delete_files, set_aside
 from dask_dclbm.store.format.id_tables import (

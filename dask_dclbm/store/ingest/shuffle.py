@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.buffers import of_one_type
-from dask_dclbm.readers.arrays import from_numpy, to_numpy
+from dask_dclbm.buffers import from_numpy, of_one_type
+from dask_dclbm.readers.arrays import to_numpy
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, delete_files, set_aside
 from dask_dclbm.store.format.blocklist import Blocklist

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from dask_dclbm import files
-from dask_dclbm.readers.arrays import from_numpy
+from dask_dclbm.buffers import from_numpy
 from dask_dclbm.store.format import folder, segments
 from dask_dclbm.store.format.id_tables import hash_ids, ids_from_arrays, slots_of
 from dask_dclbm.store.format.layout import read_row_ids

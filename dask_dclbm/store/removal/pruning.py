@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from dask_dclbm.buffers import offsets_of
-from dask_dclbm.readers.arrays import from_numpy
+from dask_dclbm.buffers import from_numpy, offsets_of
 from dask_dclbm.store.format import layout
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.cells import Cells, Rows

@@ -6,6 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_dclbm.buffers import from_numpy
+
 
 def to_numpy(array: pa.Array, dtype: type, missing: float = 0) -> np.ndarray:
     """Return the values of a numeric or boolean array as `dtype`, with `missing` for nulls."""
@@ -19,13 +21,6 @@ def to_numpy(array: pa.Array, dtype: type, missing: float = 0) -> np.ndarray:
     if array.null_count:
         values = np.where(to_numpy(array.is_null(), bool), missing, values).astype(dtype)
     return values
-
-
-def from_numpy(values: np.ndarray) -> pa.Array:
-    """Return a one-dimensional numeric or boolean array as Arrow."""
-    content = np.packbits(values, bitorder="little") if values.dtype == bool else values
-    buffer = pa.py_buffer(np.ascontiguousarray(content))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
 
 
 def from_bytes(values: Sequence[bytes]) -> pa.Array:

@@ -36,7 +36,7 @@ def write_table(url: files.PathLike, schema: pa.Schema, parts: Iterable[pa.Table
     """
     write = _write_csv if table_format(url) == "csv" else _write_parquet
     if files.kind(url) == "directory":
-        raise InputError(f"{printable(files.redact(url))} is a folder. Give the name of a file.")
+        raise InputError(f"{files.shown(url)} is a folder. Give the name of a file.")
     with files.replacing(url) as file:
         write(file, schema, (part.select(schema.names).cast(schema) for part in parts))
 

@@ -6,7 +6,7 @@ look-ups of fsspec and `os.path` answer "no" on any error, so the other layers u
 
 from dask_dclbm.files.conditional import ConflictError, replace_if_unchanged
 from dask_dclbm.files.failures import retrying
-from dask_dclbm.files.paths import PathLike, absolute, is_local, join, locate, parent, redact
+from dask_dclbm.files.paths import PathLike, absolute, is_local, join, locate, parent, redact, shown
 from dask_dclbm.files.reading import (
     entries,
     exists,
@@ -56,6 +56,7 @@ __all__ = [
     "replace_if_unchanged",
     "replacing",
     "retrying",
+    "shown",
     "write_atomically",
     "write_new",
     "write_with",

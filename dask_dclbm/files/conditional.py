@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 from dask_dclbm.files.failures import http_status, retrying
-from dask_dclbm.files.paths import is_local, is_s3, locate, redact
+from dask_dclbm.files.paths import is_local, is_s3, locate, shown
 from dask_dclbm.files.reading import info, read_if_present
 from dask_dclbm.files.writing import write_once
 
@@ -34,7 +34,7 @@ def replace_if_unchanged(url: str, expected: bytes | None, content: bytes) -> No
         # A write can succeed and report failure, and its repetition then finds its own content.
         if found != content:
             raise ConflictError(
-                f"Another run has changed {printable(redact(url))} since this one read it, so "
+                f"Another run has changed {shown(url)} since this one read it, so "
                 "this one has not replaced it. Try again when the other has finished."
             )
 

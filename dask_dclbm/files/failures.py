@@ -9,7 +9,7 @@ from itertools import chain
 from typing import TypeVar
 
 from dask_dclbm.errors import InputError, TransientError, printable
-from dask_dclbm.files.paths import PathLike, redact
+from dask_dclbm.files.paths import PathLike, redact, shown
 
 T = TypeVar("T")
 
@@ -99,7 +99,7 @@ def retrying(url: PathLike, action: Callable[[], T]) -> T:
         if pause is None or time.monotonic() > deadline:
             # Raised outside the handler, as a worker may be unable to pickle a driver's error.
             raise TransientError(
-                f"The storage at {printable(redact(url))} keeps failing ({cause}). "
+                f"The storage at {shown(url)} keeps failing ({cause}). "
                 "This may pass: run the same command again later."
             )
         time.sleep(pause * random.uniform(0.5, 1))
@@ -139,7 +139,7 @@ def http_status(error: BaseException) -> int | None:
 
 def _refusal(url: PathLike, error: Exception) -> Exception | None:
     """Return a clearer error for a lasting failure, where the driver's own would mislead."""
-    where, classes = printable(redact(url)), _class_names(error)
+    where, classes = shown(url), _class_names(error)
     if classes & _CREDENTIAL_CLASSES:
         return InputError(
             f"There are no usable credentials for {where} ({_describe(error)}). Give them to this "

@@ -7,7 +7,7 @@ from pathlib import Path
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, printable
 
 PathLike = str | os.PathLike[str]
 
@@ -19,6 +19,11 @@ _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 def redact(text: object) -> str:
     """Return `text` without the user, password and query of any URL in it."""
     return _QUERY.sub(r"\1", _USER_INFO.sub("", str(text)))
+
+
+def shown(url: object) -> str:
+    """Return a location for a message: without credentials, and with control characters escaped."""
+    return printable(redact(url))
 
 
 def absolute(url: PathLike) -> str:

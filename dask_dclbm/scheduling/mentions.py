@@ -12,7 +12,7 @@ from dask_dclbm import files
 from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results.format import file_names
-from dask_dclbm.results.format.checksums import damaged, read_listing, shown
+from dask_dclbm.results.format.checksums import damaged, read_listing
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.scheduling import table_files
 from dask_dclbm.scheduling.outputs import (
@@ -105,7 +105,7 @@ class _Mentions:
         if is_unchanged(output):
             return True
         self.warn(
-            f"'{shown(output.path)}' names a forgotten id. It may not be the table that was "
+            f"'{files.shown(output.path)}' names a forgotten id. It may not be the table that was "
             "written there from this store, so it stays unless you give it as --results."
         )
         return False

@@ -13,7 +13,6 @@ from dask_dclbm.inputs.workspace import CHECKPOINT, MOVES
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.notes import name_files
-from dask_dclbm.results.format.checksums import shown
 from dask_dclbm.results.format.drafts import abandoned_drafts, is_result
 from dask_dclbm.results.reading.published_runs import is_job_output
 from dask_dclbm.scheduling.runs import RunFolder
@@ -49,7 +48,7 @@ def outputs_at(path: files.PathLike, progress: Progress) -> list[Output]:
         return found + _outputs_in_folder(url, None, progress)
     if not {"runs", "latest.json"} & set(files.names(url)):
         raise InputError(
-            f"{shown(path)} is neither a result nor the output folder of a job, nor a table that "
+            f"{files.shown(path)} is neither a result nor the output folder of a job, nor a table that "
             "`dclbm predict` or `dclbm export` wrote. Give one of those as --results."
         )
     return found
@@ -63,7 +62,7 @@ def recorded_outputs(records: Sequence[ResultRecord], progress: Progress) -> lis
             if record.fingerprint is not None:
                 _warn_of_unfinished(unfinished_beside(record.path), progress)
             if not files.exists(record.path):
-                gone += [shown(record.path)] if record.url and record.created != BEGUN else []
+                gone += [files.shown(record.path)] if record.url and record.created != BEGUN else []
             elif record.fingerprint is not None:
                 found.append(Output(record.path, "table", record.fingerprint))
             elif record.created is None:
@@ -102,7 +101,7 @@ def is_unchanged(table: Output) -> bool:
 
 def quoted(paths: Iterable[str]) -> str:
     """Return some paths as a list for a message."""
-    return ", ".join(f"'{shown(path)}'" for path in sorted(set(paths)))
+    return ", ".join(f"'{files.shown(path)}'" for path in sorted(set(paths)))
 
 
 @contextmanager
@@ -111,7 +110,7 @@ def warning_if_unreadable(path: str, progress: Progress) -> Iterator[None]:
     try:
         yield
     except (InputError, PermissionError) as error:
-        text = f"{shown(path)} could not be searched, and stays as it is: {error}"
+        text = f"{files.shown(path)} could not be searched, and stays as it is: {error}"
         progress(Note(text, warning=True))
 
 
@@ -153,7 +152,7 @@ def _left_by_fits(paths: list[str], guard: str, progress: Progress) -> list[Outp
 def _warn_of_unfinished(paths: Sequence[str], progress: Progress) -> None:
     for path in paths:
         text = (
-            f"'{shown(path)}' is unfinished work that may name a forgotten id. If its command is "
+            f"'{files.shown(path)}' is unfinished work that may name a forgotten id. If its command is "
             "still running, do this again when that has ended. Otherwise delete it."
         )
         progress(Note(text, warning=True))

@@ -11,7 +11,6 @@ from pyarrow import csv
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.results.format import labels, memberships
-from dask_dclbm.results.format.checksums import shown
 from dask_dclbm.store.format.blocklist import Blocklist, Side
 from dask_dclbm.store.reading import exporting
 from dask_dclbm.tables import table_format, unguarded
@@ -74,4 +73,6 @@ def _csv_ids(file: IO[bytes], fields: list[str]) -> Iterator[tuple[str, pa.Array
 
 
 def _unreadable(url: str) -> InputError:
-    return InputError(f"{shown(url)} cannot be read as a table of `dclbm predict` or `export`.")
+    return InputError(
+        f"{files.shown(url)} cannot be read as a table of `dclbm predict` or `export`."
+    )

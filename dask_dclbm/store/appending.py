@@ -174,7 +174,7 @@ def _settle_fields(
         change = f"The {name} field is now '{printable(value)}', but was {was} for the store"
         if live and name in old.fields:
             raise InputError(
-                f"{change} {printable(files.redact(root))}. Change it back, or read all the logs "
+                f"{change} {files.shown(root)}. Change it back, or read all the logs "
                 "again with --rebuild."
             )
         notes.append(f"{change}. Its events stay as they were read; --rebuild reads them again.")
@@ -188,7 +188,7 @@ def _settle_fields(
 
 def _mixed_times(root: str) -> InputError:
     return InputError(
-        f"The store {printable(files.redact(root))} would hold events both with and without "
+        f"The store {files.shown(root)} would hold events both with and without "
         "times. Give --time for all of its logs or for none; --rebuild reads them all again."
     )
 

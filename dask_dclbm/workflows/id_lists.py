@@ -40,7 +40,7 @@ def count_padded(ids: pa.Array) -> int:
 
 
 def _read_text(path: files.PathLike, flag: str) -> str:
-    shown = printable(files.redact(path))
+    shown = files.shown(path)
     content = sys.stdin.buffer.read() if path == "-" else files.read_if_present(path)
     if content is None:
         raise InputError(

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from distributed import Client
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.errors import InputError, TransientError
 
 _ADVICE = (
     "Use a path that all machines mount, or object storage for which every worker has the driver "
@@ -31,7 +31,7 @@ class SharedPaths:
         if blind := [worker for worker, answer in answers.items() if _is_no(answer)]:
             raise InputError(
                 f"{len(blind)} of {len(answers)} workers, such as {blind[0]}, cannot see "
-                f"{_shown(url)}. {_ADVICE}"
+                f"{files.shown(url)}. {_ADVICE}"
             )
         if url not in self._urls:
             self._urls.append(url)
@@ -71,7 +71,7 @@ class SharedPaths:
         ) or not files.exists(url):
             return None
         return TransientError(
-            f"The worker {worker} cannot read {_shown(url)} as this machine does. The data is "
+            f"The worker {worker} cannot read {files.shown(url)} as this machine does. The data is "
             "sound: check that the worker mounts the same file system, and run the command again."
         )
 
@@ -111,9 +111,5 @@ def _is_no(answer: object) -> bool:
 
 def _blind(worker: str, url: str) -> InputError:
     return InputError(
-        f"The worker {worker} cannot see {_shown(url)}, though this machine can. {_ADVICE}"
+        f"The worker {worker} cannot see {files.shown(url)}, though this machine can. {_ADVICE}"
     )
-
-
-def _shown(url: str) -> str:
-    return printable(files.redact(url))

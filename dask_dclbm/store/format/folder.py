@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.errors import InputError, TransientError
 from dask_dclbm.store.format import segments
 from dask_dclbm.store.format.manifest import (
     PREVIOUS,
@@ -36,7 +36,7 @@ def check_claimable(root: str) -> bool:
     """
     if is_store(root):
         return True
-    shown = printable(files.redact(root))
+    shown = files.shown(root)
     names = {
         name
         for name in files.names(root)

@@ -162,8 +162,7 @@ def read_manifest(root: str) -> Manifest:
     if FORMAT.encode() not in (stored or b"")[:64] and not is_store(root):
         found = f"it has no {MANIFEST} of one" if files.exists(root) else "there is nothing there"
         raise InputError(
-            f"{printable(files.redact(root))} is not a store: {found}. "
-            "Build one with `dclbm ingest`."
+            f"{files.shown(root)} is not a store: {found}. Build one with `dclbm ingest`."
         )
     return decode_manifest(root, stored)
 
@@ -176,7 +175,7 @@ def read_previous(root: str) -> Manifest | None:
 
 def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Manifest:
     """Return the version in the file `name`, which holds `stored`, or name its damage."""
-    shown = printable(files.redact(root))
+    shown = files.shown(root)
     advice = _GO_BACK if name == MANIFEST else DROP_PREVIOUS
     if stored is None:
         raise damaged(root, f"{name} is missing", advice)

@@ -17,7 +17,7 @@ import xxhash
 from numcodecs import blosc
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 
 FORMAT = "dclbm-store"
 MANIFEST = "manifest.json"
@@ -131,7 +131,7 @@ def _read_checked(root: str, name: str, expected: str) -> bytes:
 
 def damaged(root: str, problem: str, advice: str = _RESTORE) -> InputError:
     """Return the error for a store that is not as it was written."""
-    return InputError(f"The store {printable(files.redact(root))} is damaged: {problem}. {advice}")
+    return InputError(f"The store {files.shown(root)} is damaged: {problem}. {advice}")
 
 
 def _missing(root: str, name: str) -> InputError:
@@ -139,11 +139,11 @@ def _missing(root: str, name: str) -> InputError:
     if manifest is None:
         return InputError(
             f"The machine {platform.node()} sees neither {name} nor {MANIFEST} in the store "
-            f"{printable(files.redact(root))}. Check that it is mounted there, and was not moved."
+            f"{files.shown(root)}. Check that it is mounted there, and was not moved."
         )
     if any(part.encode() not in manifest for part in SEGMENT_NAME.findall(name)):
         return InputError(
-            f"The store {printable(files.redact(root))} has been appended to since it was "
+            f"The store {files.shown(root)} has been appended to since it was "
             f"opened, and {name} is cleared away. Open it again. A command holds its version only "
             "if it may write to the store, and Python code only inside `with store.reading():`."
         )

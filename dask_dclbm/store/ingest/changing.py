@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 from dask_dclbm.store.format import blocklist, folder, segments
 from dask_dclbm.store.format.manifest import (
     FORMAT_VERSION,
@@ -56,7 +56,7 @@ class Change:
         for name in folder.segment_names(self.root):
             if files.exists(files.join(self.root, segments.FOLDER, name, blocklist.KEY)):
                 raise InputError(
-                    f"The store {printable(files.redact(self.root))} has forgotten some ids, and "
+                    f"The store {files.shown(self.root)} has forgotten some ids, and "
                     f"without a sound {MANIFEST} or {PREVIOUS} it cannot keep them out. Restore "
                     "one from a copy, or ingest into a new folder and run `dclbm forget` there."
                 )

@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 
 RENEWAL_SECONDS = 10.0
 EXPIRY_SECONDS = 90.0
@@ -171,7 +171,7 @@ def _wait_out(url: str, content: bytes) -> bytes | None:
 
 
 def _folder(url: str) -> str:
-    return printable(files.redact(url.rpartition("/")[0]))
+    return files.shown(url.rpartition("/")[0])
 
 
 def _machine() -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, token_of
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 from dask_dclbm.readers.fields.times import horizon
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
@@ -123,7 +123,7 @@ class Store:
         """Return the row chunks of the (n_rows, n_columns) matrix that `view` gives."""
         if self.nnz and self.newest_event is None and view != ALL_EVENTS:
             raise InputError(
-                f"The store {printable(files.redact(self.path))} has no times, so a window, a "
+                f"The store {files.shown(self.path)} has no times, so a window, a "
                 "half-life or --as-of cannot apply. Ingest again with --time and --rebuild."
             )
         span = view.span(self.newest_event) if self.newest_event else Span()

@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 from dask_dclbm.store.format.manifest import Manifest
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, PERIOD_SECONDS, TimeView
 from dask_dclbm.store.ingest.building import Site
@@ -70,7 +70,7 @@ class Retention:
         oldest = self.oldest_kept(new.newest_event)
         if oldest is None or new.newest_event is None:
             raise InputError(
-                f"The events of the store {printable(files.redact(site.root))} have no times, so "
+                f"The events of the store {files.shown(site.root)} have no times, so "
                 "--retain cannot apply. Give --time, with --rebuild if the store exists."
             )
         left = prune(site, new, Removal(oldest), runtime).manifest

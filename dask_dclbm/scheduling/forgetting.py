@@ -19,7 +19,7 @@ from dask_dclbm.scheduling.job import load_job
 from dask_dclbm.scheduling.mentions import find_mentions
 from dask_dclbm.scheduling.outputs import outputs_at, quoted, recorded_outputs
 from dask_dclbm.scheduling.removal import OutputRemoval
-from dask_dclbm.store import Store, is_store, open_store
+from dask_dclbm.store import Store, has_forgotten_ids, is_store, open_store
 from dask_dclbm.store.format.result_records import ResultRecord, recorded_results
 from dask_dclbm.store.removal.erasing import Erased, forget_ids
 from dask_dclbm.workflows.id_lists import IdList, count_padded, read_id_list
@@ -83,7 +83,7 @@ def forget(
         progress = _each_note_once(listener)
         ids = read_id_list(rows, "--rows"), read_id_list(columns, "--columns")
         root, cluster, records = _locate(store, ClusterSettings(**among(options, ClusterKeywords)))
-        has_forgotten = open_store(root)._manifest.forgotten is not None
+        has_forgotten = has_forgotten_ids(open_store(root))
         if rows is None and columns is None and not has_forgotten:
             raise InputError("Give --rows or --columns: the ids to forget.")
         if (rows is not None or columns is not None) and not sum(map(len, ids)):

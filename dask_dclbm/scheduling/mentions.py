@@ -22,7 +22,7 @@ from dask_dclbm.scheduling.outputs import (
     quoted,
     warning_if_unreadable,
 )
-from dask_dclbm.store import Store
+from dask_dclbm.store import Store, blocklist_of
 from dask_dclbm.store.format.blocklist import Blocklist, Side
 from dask_dclbm.store.format.result_records import store_places
 
@@ -40,9 +40,10 @@ def find_mentions(outputs: Sequence[Output], store: Store, runtime: Runtime) -> 
 
     What cannot be searched, or is no longer as it was written, is a warning instead.
     """
-    if not len(store._blocklist):
+    blocklist = blocklist_of(store)
+    if not len(blocklist):
         return []
-    search = _Mentions(store._blocklist, runtime)
+    search = _Mentions(blocklist, runtime)
     search.look_at(outputs)
     # Cuts of these results had no way to tell this store where they went.
     untraced = [
@@ -58,7 +59,7 @@ def find_mentions(outputs: Sequence[Output], store: Store, runtime: Runtime) -> 
             f"{quoted(result.path for result in untraced)}. Cuts in neighbouring "
             "folders were searched. Give any others as --results."
         )
-    is_one_sided = len(search.blocklist.on_both_sides()) > len(search.blocklist)
+    is_one_sided = len(blocklist.on_both_sides()) > len(blocklist)
     if is_one_sided and any(result.summary.get("directed") for result in search.results):
         search.warn(
             "The store is fitted as a network, where an id is both a row and a column. To forget "

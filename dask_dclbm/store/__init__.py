@@ -4,7 +4,15 @@ from dask_dclbm.store.appending import Ingested, append
 from dask_dclbm.store.format.manifest import is_store
 from dask_dclbm.store.format.periods import TimeView
 from dask_dclbm.store.reading.exporting import export_cells
-from dask_dclbm.store.reading.opening import Store, open_leased, open_store
+from dask_dclbm.store.reading.opening import (
+    Store,
+    blocklist_of,
+    conventions_of,
+    has_forgotten_ids,
+    open_leased,
+    open_store,
+    orphans_since,
+)
 from dask_dclbm.store.reading.verifying import verify_store
 from dask_dclbm.store.removal.retention import Retention
 
@@ -14,9 +22,13 @@ __all__ = [
     "Store",
     "TimeView",
     "append",
+    "blocklist_of",
+    "conventions_of",
     "export_cells",
+    "has_forgotten_ids",
     "is_store",
     "open_leased",
     "open_store",
+    "orphans_since",
     "verify_store",
 ]

@@ -25,7 +25,7 @@ from dask_dclbm.store.ingest.changing import changing
 from dask_dclbm.store.ingest.numbering import number_columns
 from dask_dclbm.store.ingest.plan import plan_ingest
 from dask_dclbm.store.ingest.shuffle import ShufflePlan, Spill, send_to_chunks, spill_pieces
-from dask_dclbm.store.reading.opening import Store
+from dask_dclbm.store.reading.opening import Store, store_with_blocklist
 from dask_dclbm.store.removal.retention import Retention
 from dask_dclbm.store.removal.source_records import (
     drops_forgotten_names,
@@ -95,8 +95,7 @@ def append(
         change.publish(new, keep_previous=not (has_expired or has_lost_names))
         with suppress(OSError, InputError):  # The next append clears away what this one cannot.
             change.clear_up()
-    store = Store(root, change.manifest or new)
-    vars(store)["_blocklist"] = blocklist  # So that reading it later needs no lease.
+    store = store_with_blocklist(root, change.manifest or new, blocklist)
     return Ingested(store, report, new.n_appends > old.n_appends)
 
 

@@ -20,6 +20,7 @@ from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.layout import StoredChunk, read_column_ids
 from dask_dclbm.store.format.manifest import Manifest, read_manifest
 from dask_dclbm.store.format.newest_event import present
+from dask_dclbm.store.format.orphans import Orphans
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, Span, TimeView
 
 if TYPE_CHECKING:
@@ -79,10 +80,6 @@ class Store:
         if seconds is not None and seconds > horizon():  # Format 1 let the future count too.
             seconds = present(self.path, self._manifest)
         return None if seconds is None else EPOCH + timedelta(seconds=seconds)
-
-    @property
-    def _conventions(self) -> Conventions:
-        return self._manifest.conventions
 
     @cached_property
     def _blocklist(self) -> Blocklist:
@@ -189,6 +186,45 @@ def open_leased(path: files.PathLike) -> Iterator[Store]:
             if leased == store:
                 yield store
                 return
+
+
+# What the rest of the package needs of a store. These are functions, and not methods, because
+# the methods of `Store` are public.
+
+
+def manifest_of(store: Store) -> Manifest:
+    """Return the manifest of this version. Only modules of store/ should depend on its fields."""
+    return store._manifest
+
+
+def conventions_of(store: Store) -> Conventions:
+    """Return how the store's logs were read: their fields, and the forms of their ids."""
+    return store._manifest.conventions
+
+
+def has_forgotten_ids(store: Store) -> bool:
+    """Tell whether any id was ever forgotten. This reads no segment, so it needs no lease."""
+    return store._manifest.forgotten is not None
+
+
+def blocklist_of(store: Store) -> Blocklist:
+    """Return the forgotten ids. They are read once for each `Store`."""
+    return store._blocklist
+
+
+def orphans_since(store: Store, version: str | None) -> Orphans | None:
+    """Return the ids that forgetting has removed since the store had the token `version`.
+
+    Returns None if they are unknown, because the store has also changed in some other way.
+    """
+    return Orphans.read(store.path, store._manifest.forgotten, version)
+
+
+def store_with_blocklist(root: str, manifest: Manifest, blocklist: Blocklist) -> Store:
+    """Return a store whose blocklist is already loaded, so that `blocklist_of` needs no lease."""
+    store = Store(root, manifest)
+    vars(store)["_blocklist"] = blocklist
+    return store
 
 
 def _sparse_block(source: ChunkSource) -> sparse.COO:

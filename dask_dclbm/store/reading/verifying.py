@@ -26,7 +26,7 @@ from dask_dclbm.store.format.manifest import (
     read_previous,
 )
 from dask_dclbm.store.format.segments import Segment, checksum, damaged, read_checked
-from dask_dclbm.store.reading.opening import Store, open_leased
+from dask_dclbm.store.reading.opening import Store, manifest_of, open_leased
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
@@ -36,7 +36,7 @@ def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
     """Return the store at `path` if it is sound. Otherwise raise an error that names the damage."""
     root = files.absolute(path)
     with open_leased(root) as store:
-        manifest = store._manifest
+        manifest = manifest_of(store)
         runtime.require_visible(root)
         for name in folder.GROUP_FILES:
             read_checked(root, name, checksum(segments.GROUP_METADATA))

@@ -65,7 +65,7 @@ def test_paths_that_were_left_in_the_clear_go_with_the_next_change(
     ingest, forget_rows, everything_in, logs, path, change
 ):
     write(logs / "user=annabel/part.csv", "annabel,tea", "bo,tea")
-    seen = ingest(logs, path).store._manifest.seen
+    seen = read_manifest(ingest(logs, path).store.path).seen
     forget_rows(path, "annabel")
     write_manifest(str(path), replace(read_manifest(str(path)), seen=seen))
     ingest(logs, path) if change == "ingest" else forget_rows(path)

@@ -14,9 +14,8 @@ import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.results.format.labels import decode_parquet
-from dask_dclbm.store import Store
+from dask_dclbm.store import Store, blocklist_of, has_forgotten_ids, orphans_since
 from dask_dclbm.store.format.blocklist import Blocklist, Side
-from dask_dclbm.store.format.orphans import Orphans
 
 if TYPE_CHECKING:
     from dask_dclbm.inputs.opening import ArrayEvents
@@ -43,9 +42,10 @@ def unnamed_members(
     between `previous` and the forgetting, any member that is gone on one side may have been that
     of a forgotten id on the other.
     """
-    if not (isinstance(events, Store) and len(events._blocklist)):
+    if not (isinstance(events, Store) and has_forgotten_ids(events)):
         return Blocklist()
-    forgotten = events._blocklist.on_both_sides() if is_network else events._blocklist
+    blocklist = blocklist_of(events)
+    forgotten = blocklist.on_both_sides() if is_network else blocklist
     at_risk: set[Side] = set()
     if forgotten.holds("columns", previous.column_ids).any():
         at_risk.add("rows")
@@ -55,7 +55,7 @@ def unnamed_members(
     if not at_risk:
         return forgotten
     version = previous.summary.get("store", {}).get("version")
-    orphans = Orphans.read(events.path, events._manifest.forgotten, version)
+    orphans = orphans_since(events, version)
     if orphans is None:
         return _Unnamed(forgotten.key, forgotten.rows, forgotten.columns, frozenset(at_risk))
     rows, columns = (

@@ -20,7 +20,7 @@ from dask_dclbm.readers.fields.names import plain
 from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.readers.sources.listing import stamp_sources
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.store import Store, TimeView, is_store, open_leased, open_store
+from dask_dclbm.store import Store, TimeView, conventions_of, is_store, open_leased, open_store
 from dask_dclbm.version import __version__
 
 
@@ -30,7 +30,6 @@ class ArrayEvents:
 
     chunks: ChunkedMatrix
     newest_event: None = None
-    _conventions = Conventions()
 
     def reading(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -117,7 +116,7 @@ def lasting_store(events: Store | ArrayEvents, scratch: str) -> str | None:
 
 def fields_of(events: Store | ArrayEvents) -> dict[str, Any]:
     """Return the log's own names for the row, the column and the rest, as a summary holds them."""
-    return events._conventions.describe()
+    return (conventions_of(events) if isinstance(events, Store) else Conventions()).describe()
 
 
 def _check_sides(stored: Mapping[str, Any], fitted: Mapping[str, Any], runtime: Runtime) -> None:

@@ -23,7 +23,7 @@ from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.scheduling.job import Job, load_job
 from dask_dclbm.scheduling.runs import WITHDRAWN, RunFolder
-from dask_dclbm.store import Store, open_leased
+from dask_dclbm.store import Store, blocklist_of, open_leased
 from dask_dclbm.store.format.result_records import ResultRecord, pointing_at, record_result
 from dask_dclbm.store.locks.locking import exclusive
 
@@ -136,7 +136,8 @@ def _fingerprint(job: Job, store: Store) -> str:
     optional = {"memberships": shown.memberships, "stickiness": job.analysis.stickiness}
     chosen = [setting for setting in optional.items() if setting[1]]
     # The last result may name a forgotten id even where the store had no events of it left.
-    forgotten = [store._blocklist.rows, store._blocklist.columns] if len(store._blocklist) else []
+    blocklist = blocklist_of(store)
+    forgotten = [blocklist.rows, blocklist.columns] if len(blocklist) else []
     return token_of(store.matrix(job.analysis.view).token, analysis, looks, *chosen, *forgotten)
 
 

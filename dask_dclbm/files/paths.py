@@ -61,7 +61,7 @@ def locate(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
 
 def is_local(url: PathLike) -> bool:
     """Tell whether `url` is on this machine's file system."""
-    return isinstance(locate(url)[0], LocalFileSystem)
+    return "://" not in os.fspath(url) or isinstance(locate(url)[0], LocalFileSystem)
 
 
 def is_s3(filesystem: fsspec.AbstractFileSystem) -> bool:

@@ -48,8 +48,8 @@ def outputs_at(path: files.PathLike, progress: Progress) -> list[Output]:
         return found + _outputs_in_folder(url, None, progress)
     if not {"runs", "latest.json"} & set(files.names(url)):
         raise InputError(
-            f"{files.shown(path)} is neither a result nor the output folder of a job, nor a table that "
-            "`dclbm predict` or `dclbm export` wrote. Give one of those as --results."
+            f"{files.shown(path)} is neither a result nor the output folder of a job, nor a table "
+            "that `dclbm predict` or `dclbm export` wrote. Give one of those as --results."
         )
     return found
 
@@ -152,8 +152,8 @@ def _left_by_fits(paths: list[str], guard: str, progress: Progress) -> list[Outp
 def _warn_of_unfinished(paths: Sequence[str], progress: Progress) -> None:
     for path in paths:
         text = (
-            f"'{files.shown(path)}' is unfinished work that may name a forgotten id. If its command is "
-            "still running, do this again when that has ended. Otherwise delete it."
+            f"'{files.shown(path)}' is unfinished work that may name a forgotten id. If its "
+            "command is still running, do this again when that has ended. Otherwise delete it."
         )
         progress(Note(text, warning=True))
 

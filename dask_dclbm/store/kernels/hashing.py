@@ -3,8 +3,7 @@
 import numpy as np
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.compiling.intrinsics import AHEAD, ITEM, word_at
-from dask_dclbm.model.kernels.vectors import prefetch
+from dask_dclbm.compiling.intrinsics import AHEAD, ITEM, prefetch, word_at
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 _MINUS, _ZERO = ord("-"), ord("0")

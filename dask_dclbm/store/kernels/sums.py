@@ -3,8 +3,7 @@
 import numpy as np
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.compiling.intrinsics import AHEAD, ITEM, copy
-from dask_dclbm.model.kernels.vectors import prefetch
+from dask_dclbm.compiling.intrinsics import AHEAD, ITEM, copy, prefetch
 
 _ONE = np.uint64(1)
 

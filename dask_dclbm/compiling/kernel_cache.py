@@ -26,18 +26,45 @@ from numba.core import caching, compiler, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parents[1]
+_COMPILING_ONCE = "Compiling the kernels for this machine. This happens once; later runs skip it."
+_COMPILING_EACH_TIME = (
+    "Compiling the kernels, with no writable folder to keep them in. "
+    "Set NUMBA_CACHE_DIR to one, so that this happens only once."
+)
 
 _log = logging.getLogger(__name__)
 
 
-class KernelCache(caching.NullCache):
-    """One file for each compiled form of a kernel, so that processes can fill it side by side."""
+def attach_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Make the Numba `dispatcher` of `function` keep its compiled code on disk."""
+    if hasattr(dispatcher, "_cache"):  # With NUMBA_DISABLE_JIT it is the plain function.
+        dispatcher._cache = _KernelCache(function)
+
+
+def _miss_on_failure(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn any error of a cache method into a cache miss, since they use private parts of Numba."""
+
+    @functools.wraps(method)
+    def guarded(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return method(*arguments, **keywords)
+        except Exception:
+            _log.debug("The cache of kernels has failed.", exc_info=True)
+            _say_once(f"Compiled kernels cannot be kept with Numba {numba.__version__}.")
+            return None
+
+    return guarded
+
+
+class _KernelCache(caching.NullCache):
+    """Keeps one file for each signature of a kernel, so that processes can write concurrently."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
         # Taken now, since an upgrade may replace the files under a running process.
         self._sources = _digest_sources(function.__module__, Path(inspect.getfile(function)))
 
+    @_miss_on_failure
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         readable, writable = _cache_folders() if self._sources else ([], None)
@@ -49,9 +76,10 @@ class KernelCache(caching.NullCache):
             checksum, saved = content[:32], content[32:]
             if checksum == hashlib.sha256(saved).digest():
                 return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
-        _announce(writable is not None)
+        _say_once(_COMPILING_ONCE if writable else _COMPILING_EACH_TIME)
         return None
 
+    @_miss_on_failure
     def save_overload(self, signature: Any, compiled: Any) -> None:
         folder = _cache_folders()[1]
         # Code that holds addresses of this process is of no use to another.
@@ -90,14 +118,8 @@ def _cache_folders() -> tuple[list[Path], Path | None]:
 
 
 @functools.cache
-def _announce(kept: bool) -> None:
-    if kept:
-        _log.info("Compiling the kernels for this machine. This happens once; later runs skip it.")
-    else:
-        _log.info(
-            "Compiling the kernels, with no writable folder to keep them in. "
-            "Set NUMBA_CACHE_DIR to one, so that this happens only once."
-        )
+def _say_once(text: str) -> None:
+    _log.info(text)
 
 
 def _digest_sources(module: str, file: Path) -> str | None:

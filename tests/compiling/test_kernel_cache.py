@@ -66,7 +66,7 @@ def test_a_kept_cache_serves_until_a_source_of_the_kernel_changes(install, tmp_p
     (install / "plots.py").write_text("")
     assert run(install, **kept) == ("True", "")
 
-    vectors = install / "model" / "vectors.py"
+    vectors = install / "model" / "kernels" / "vectors.py"
     vectors.write_text(vectors.read_text().replace("CUTOFF = -30.0", "CUTOFF = -10.0"))
     assert run(install, **kept)[0] == "False"
 

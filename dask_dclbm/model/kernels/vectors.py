@@ -14,6 +14,8 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 from numba.np.arrayobj import populate_array
 
+from dask_dclbm.compiling.intrinsics import prefetch as prefetch
+
 # A probability under exp(CUTOFF) of the likeliest is zero. It could not move a float32 sum, and
 # its products would be denormal, which is slow.
 CUTOFF = -30.0
@@ -129,20 +131,6 @@ def add_scaled(_: Any, array: Any, offset: Any, factor: Any, vector: Any) -> Any
     if array.dtype == types.float32 and array.layout == "C":
         return types.void(array, offset, types.float32, vector), emit
     return None
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
-    """Start bringing the vector at a flat position into the cache."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        start = _pointer(context, builder, signature, args, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [start.type, _INT, _INT, _INT])
-        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for byte in range(0, 4 * len(lanes), _LINE):
-            builder.call(call, [builder.gep(start, [_INT(byte)]), _INT(0), _INT(3), _INT(1)])
-
-    return types.void(array, offset, lanes), emit
 
 
 @intrinsic

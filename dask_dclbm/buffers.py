@@ -47,7 +47,7 @@ def of_one_type(parts: Sequence[pa.Array]) -> list[pa.Array]:
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
-    """Return where runs of these lengths (n,) start and end, as int64 (n + 1,)."""
+    """Return the int64 offsets (n + 1,) of consecutive runs with these lengths (n,)."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
     offsets[1:] = lengths
     np.cumsum(offsets, out=offsets)

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from dask_dclbm.buffers import as_text
 
-# Arrow's hash table takes about 100 bytes for each id, so it holds only so many at a time.
+# Arrow's hash table takes about 100 bytes for each id, so the known ids go into it in batches.
 _IDS_AT_ONCE = 2**21
 
 
@@ -14,7 +14,7 @@ def positions_among(ids: pa.Array, known: pa.Array) -> np.ndarray:
     """Return the int32 position of each of `ids` among the distinct `known` ones, or −1."""
     ids, known = as_text(ids), as_text(known)
     positions = np.full(len(ids), -1, np.int32)
-    # A store's columns keep their places as it grows, so most need no search.
+    # A store's columns keep their positions as it grows, so most ids need no search.
     shared = min(len(ids), len(known))
     in_place = np.flatnonzero(pc.equal(ids[:shared], known[:shared]).to_numpy(False))
     positions[in_place] = in_place

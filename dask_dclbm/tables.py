@@ -1,4 +1,4 @@
-"""Tables written as one CSV or Parquet file, which appears whole or not at all."""
+"""Write a table atomically as one CSV or Parquet file."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,8 +11,8 @@ from dask_dclbm import files
 from dask_dclbm.buffers import holds_text
 from dask_dclbm.errors import InputError, printable
 
-# What a spreadsheet would evaluate. Text that already looks guarded is guarded again, so that
-# two ids never become one.
+# Text that a spreadsheet would run as a formula. Text that already has apostrophes before such a
+# character gets one more, so that two ids never become the same.
 _FORMULA_START = r"^('*[=+\-@\t\r])"
 
 
@@ -42,7 +42,7 @@ def write_table(url: files.PathLike, schema: pa.Schema, parts: Iterable[pa.Table
 
 
 def unguarded(texts: pa.Array) -> pa.Array:
-    """Return the text of a CSV file of `write_table` as it was before the apostrophes."""
+    """Remove the apostrophes that `write_table` put before formulas in a CSV file."""
     return pc.replace_substring_regex(texts, f"^'{_FORMULA_START[1:]}", r"\1", max_replacements=1)
 
 

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk.
+"""Cache compiled kernels on disk.
 
 Numba's own cache notices a change only to the file of the cached function, cannot be read from a
 read-only folder, and fails where no folder can be written. This one names each compiled kernel by
@@ -86,28 +86,28 @@ class _KernelCache(caching.NullCache):
         if folder is None or not self._sources or compiled.library.has_dynamic_globals:
             return
         saved = serialize.dumps(compiled._reduce())
-        draft = folder / f"{uuid.uuid4().hex}.tmp"
+        temporary = folder / f"{uuid.uuid4().hex}.tmp"
         try:
-            draft.write_bytes(hashlib.sha256(saved).digest() + saved)
-            draft.replace(folder / self._file_name(signature, compiled.codegen))
+            temporary.write_bytes(hashlib.sha256(saved).digest() + saved)
+            temporary.replace(folder / self._file_name(signature, compiled.codegen))
         except OSError:  # A full disk costs only the time to compile again.
             with contextlib.suppress(OSError):
-                draft.unlink()
+                temporary.unlink()
 
-    def _file_name(self, signature: Any, generator: Any) -> str:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         types = [str(argument) for argument in sigutils.normalize_signature(signature)[0]]
         tools = sys.implementation.cache_tag, numba.__version__, numpy.__version__
-        settings = generator.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        settings = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
         key = repr((self._sources, types, tools, settings))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 
 
 @functools.cache
 def _cache_folders() -> tuple[list[Path], Path | None]:
-    """Return the folders to look in, and the last of them if it can be written."""
+    """Return the folders to read kernels from, and the one to write to, if any is writable."""
     chosen = [Path(numba.config.CACHE_DIR) / _PACKAGE.name] if numba.config.CACHE_DIR else []
     of_user = Path(AppDirs("numba", appauthor=False).user_cache_dir) / _PACKAGE.name
-    # For a user with no home, "~" stays as it is and would name a folder in the working one.
+    # If the user has no home, "~" is not expanded and would name a folder in the working directory.
     folders = [*chosen, _PACKAGE / "__pycache__", *[of_user] * of_user.is_absolute()]
     for count, folder in enumerate(folders, 1):
         with contextlib.suppress(OSError):
@@ -123,7 +123,7 @@ def _say_once(text: str) -> None:
 
 
 def _digest_sources(module: str, file: Path) -> str | None:
-    """Digest a module with all that it imports from the package, if its source is at hand."""
+    """Digest a module and all that it imports from the package. Return None without its source."""
     if not file.is_file():
         return None
     sources: dict[str, bytes] = {}

@@ -1,6 +1,6 @@
 """Local paths and fsspec URLs, handled alike.
 
-Only a definite "not found" counts as absence here, and a failure that may pass is retried. The
+Only a definite "not found" counts as absence here, and transient failures are retried. The
 look-ups of fsspec and `os.path` answer "no" on any error, so the other layers use these instead.
 """
 

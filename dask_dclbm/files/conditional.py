@@ -14,7 +14,7 @@ class ConflictError(InputError):
 
 
 def replace_if_unchanged(url: str, expected: bytes | None, content: bytes) -> None:
-    """Write `content` at `url` if that still holds `expected`, or nothing where that is None.
+    """Write `content` at `url`, provided that it holds `expected`. None means no file.
 
     S3 checks and writes in one step, as do other services when they create a file. Elsewhere the
     check comes just before the write. Raises `ConflictError` if the file holds something else.
@@ -31,7 +31,7 @@ def replace_if_unchanged(url: str, expected: bytes | None, content: bytes) -> No
             found = read_if_present(url)
             if found == expected:
                 raise OSError("the service refused a conditional write")
-        # A write can succeed and report failure, and its repetition then finds its own content.
+        # A write can succeed and still report a failure. The retry then finds its own content.
         if found != content:
             raise ConflictError(
                 f"Another run has changed {shown(url)} since this one read it, so "

@@ -1,4 +1,4 @@
-"""Tell the failures of storage that may pass from those that will not, and retry the first."""
+"""Distinguish transient failures of storage from permanent ones, and retry the transient."""
 
 import errno
 import random
@@ -15,10 +15,10 @@ T = TypeVar("T")
 
 # The longest pause before each retry, in seconds.
 PAUSES = (0.2, 0.5, 1.0, 2.0, 4.0)
-# Drivers retry too, so one attempt can be long. None starts this long after the first has failed.
-_PATIENCE_SECONDS = 30
+# Drivers retry too, so one attempt can be slow. No retry starts this long after the first failure.
+_RETRY_SECONDS = 30
 
-_PASSING_ERRNOS = {
+_TRANSIENT_ERRNOS = {
     "EAGAIN",
     "EBUSY",
     "ECOMM",
@@ -36,7 +36,7 @@ _PASSING_ERRNOS = {
     "ESTALE",
 }
 # The drivers are optional, so their errors are known by the names of their classes.
-_PASSING_CLASSES = {
+_TRANSIENT_CLASSES = {
     "ConnectionError",  # Python's, botocore's and that of requests
     "TimeoutError",
     "gaierror",
@@ -62,7 +62,7 @@ _CREDENTIAL_CLASSES = {
     "ClientAuthenticationError",  # Azure
 }
 # S3 sends these with a status of 400 or 409.
-_PASSING_CODES = {
+_TRANSIENT_S3_CODES = {
     "BadDigest",
     "ConditionalRequestConflict",
     "IncompleteBody",
@@ -77,10 +77,12 @@ _PASSING_CODES = {
 def retrying(url: PathLike, action: Callable[[], T]) -> T:
     """Return `action()`, which uses the storage at `url` and must be safe to repeat.
 
-    A failure that may pass is retried with back-off, and then raised as `TransientError`. Missing
-    credentials raise `InputError`. `FileNotFoundError` comes through only if it is definite.
+    A transient failure is retried with back-off, and then raised as `TransientError`. Missing
+    credentials raise `InputError`. `FileNotFoundError` is raised only if the file is certainly
+    missing.
     """
-    # Clearing up after an outage gets one attempt, or each of its steps would wait all over again.
+    # While a `TransientError` is being handled, try only once. Otherwise each step of the clean-up
+    # would wait through all the retries again.
     pauses = iter(() if isinstance(sys.exception(), TransientError) else PAUSES)
     deadline = None
     while True:
@@ -89,12 +91,12 @@ def retrying(url: PathLike, action: Callable[[], T]) -> T:
         except (InputError, TransientError):
             raise
         except Exception as error:
-            if not may_pass(error):
-                if refusal := _refusal(url, error):
-                    raise refusal from None
+            if not is_transient(error):
+                if clearer := _clearer_error(url, error):
+                    raise clearer from None
                 raise
             cause = _describe(error)
-        deadline = deadline or time.monotonic() + _PATIENCE_SECONDS
+        deadline = deadline or time.monotonic() + _RETRY_SECONDS
         pause = next(pauses, None)
         if pause is None or time.monotonic() > deadline:
             # Raised outside the handler, as a worker may be unable to pickle a driver's error.
@@ -105,19 +107,19 @@ def retrying(url: PathLike, action: Callable[[], T]) -> T:
         time.sleep(pause * random.uniform(0.5, 1))
 
 
-def may_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Tell whether an error of a file system is a 5xx, throttling, a time-out or the like."""
     if status := http_status(error):
-        throttled = any(_s3_code(cause) in _PASSING_CODES for cause in _causes(error))
+        throttled = any(_s3_code(cause) in _TRANSIENT_S3_CODES for cause in _causes(error))
         return throttled or status in (408, 429) or (status >= 500 and status != 501)
     classes = _class_names(error)
     if classes & (_CERTIFICATE_CLASSES | _CREDENTIAL_CLASSES):
         return False
-    if classes & _PASSING_CLASSES or isinstance(error, TransientError):
+    if classes & _TRANSIENT_CLASSES or isinstance(error, TransientError):
         return True
     if isinstance(error, OSError) and error.errno is not None:
-        return errno.errorcode.get(error.errno) in _PASSING_ERRNOS
-    return type(error) is OSError  # Drivers raise this for whatever they cannot name.
+        return errno.errorcode.get(error.errno) in _TRANSIENT_ERRNOS
+    return type(error) is OSError  # Drivers raise a plain OSError for unknown failures.
 
 
 def http_status(error: BaseException) -> int | None:
@@ -137,8 +139,8 @@ def http_status(error: BaseException) -> int | None:
     return None
 
 
-def _refusal(url: PathLike, error: Exception) -> Exception | None:
-    """Return a clearer error for a lasting failure, where the driver's own would mislead."""
+def _clearer_error(url: PathLike, error: Exception) -> Exception | None:
+    """Return a clearer error for a permanent failure, if the driver's error would mislead."""
     where, classes = shown(url), _class_names(error)
     if classes & _CREDENTIAL_CLASSES:
         return InputError(

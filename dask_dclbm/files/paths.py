@@ -65,5 +65,5 @@ def is_local(url: PathLike) -> bool:
 
 
 def is_s3(filesystem: fsspec.AbstractFileSystem) -> bool:
-    """Tell whether `filesystem` is s3fs, which is not imported just to ask."""
+    """Tell whether `filesystem` is s3fs, without importing s3fs."""
     return hasattr(filesystem, "call_s3")

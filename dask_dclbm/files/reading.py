@@ -1,4 +1,4 @@
-"""Look up, list and read files. What is not there is told from what cannot be seen."""
+"""Look up, list and read files. A failure of the storage is never reported as a missing file."""
 
 import os
 from collections.abc import Callable
@@ -48,7 +48,7 @@ def names(folder: PathLike) -> list[str]:
 
 
 def entries(folder: PathLike) -> list[Details]:
-    """Return fsspec's details of all that is in `folder`, under the same terms as `names`."""
+    """Return fsspec's details of each entry in `folder`, or none if it is absent or is a file."""
     return _listed(*locate(folder), folder)
 
 
@@ -65,7 +65,7 @@ def find(folder: PathLike) -> dict[str, Details]:
             return {}
         return {name: found[name] for name in sorted(found) if name != path}
     found, waiting = {}, [path]
-    while waiting:  # fsspec's own walk passes over the folders that it cannot list.
+    while waiting:  # fsspec's `walk` silently skips folders that it cannot list.
         for entry in _listed(filesystem, waiting.pop(), folder):
             if entry["type"] == "directory" and not entry.get("islink"):
                 waiting.append(entry["name"])
@@ -100,7 +100,7 @@ def read_if_present(url: PathLike, stop: int | None = None) -> bytes | None:
 
 
 def read_with(url: PathLike, read: Callable[[IO[bytes]], T], **options: Any) -> T:
-    """Return `read(file)` of the file at `url`, which is opened again after a passing failure."""
+    """Return `read(file)` for the file at `url`. After a transient failure, it starts again."""
     filesystem, path = locate(url)
 
     def attempt() -> T:

@@ -21,8 +21,8 @@ from dask_dclbm.files.reading import ABSENT, find, kind
 
 T = TypeVar("T")
 
-_UPLOADS_AT_ONCE = 16
-# An upload waits in memory up to this size, and beyond it in a temporary file.
+_CONCURRENT_UPLOADS = 16
+# An upload is buffered in memory up to this size, and beyond it in a temporary file.
 _SPOOL_BYTES = 1 << 26
 
 
@@ -38,7 +38,7 @@ def write_once(url: PathLike, content: bytes, durable: bool = True) -> None:
     """Make one attempt at `write_atomically`."""
     filesystem, path = locate(url)
     if not is_local(url):
-        filesystem.pipe_file(path, content)  # An object appears whole or not at all.
+        filesystem.pipe_file(path, content)  # Writing an object is atomic.
         return
     with _replacing_local(path, durable) as file:
         file.write(content)
@@ -49,16 +49,16 @@ def write_new(folder: str, contents: Mapping[str, bytes]) -> None:
     if is_local(folder):
         retrying(folder, partial(_write_and_sync, locate(folder)[1], contents))
         return
-    with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(_CONCURRENT_UPLOADS) as pool:
         urls = [join(folder, name) for name in contents]
         list(pool.map(write_atomically, urls, contents.values()))
 
 
 @contextmanager
 def replacing(url: PathLike, *, durable: bool = True) -> Iterator[IO[bytes]]:
-    """Yield a file that takes the place of `url` once it is whole.
+    """Yield a file that atomically replaces `url` when the block ends.
 
-    What goes to object storage is gathered first, so that a failed upload can be repeated.
+    For object storage the content is buffered first, so that a failed upload can be retried.
     """
     filesystem, path = locate(url)
     if is_local(url):
@@ -71,7 +71,7 @@ def replacing(url: PathLike, *, durable: bool = True) -> Iterator[IO[bytes]]:
 
 
 def write_with(url: PathLike, write: Callable[[IO[bytes]], T], *, durable: bool = True) -> T:
-    """Return `write(file)` for a file `replacing` `url`. A passing failure starts it again."""
+    """Replace `url` by what `write(file)` writes, and return its result. Failures are retried."""
 
     def attempt() -> T:
         with replacing(url, durable=durable) as file:
@@ -81,7 +81,7 @@ def write_with(url: PathLike, write: Callable[[IO[bytes]], T], *, durable: bool 
 
 
 def copy(source_url: str, target_url: str) -> None:
-    """Copy a file that will not change, within one file system. A hard link serves if it can."""
+    """Copy a file that will not change, within one file system, as a hard link if possible."""
     (filesystem, source), (_, target) = locate(source_url), locate(target_url)
     action = _link if is_local(source_url) else filesystem.cp_file
     retrying(target_url, lambda: action(source, target))
@@ -112,7 +112,7 @@ def remove_file(url: PathLike) -> None:
 
 
 def discard(url: PathLike) -> None:
-    """Delete scratch files if that can be done. A failure here must not hide the outcome."""
+    """Delete scratch files, ignoring failures, which must not hide the outcome of the work."""
     with suppress(OSError, InputError):
         remove(url)
 
@@ -121,17 +121,17 @@ def discard(url: PathLike) -> None:
 def _replacing_local(path: str, durable: bool) -> Iterator[IO[bytes]]:
     target = Path(path)
     make_folder(target.parent)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             yield file
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     except BaseException:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
         raise
 
 

@@ -1,4 +1,4 @@
-"""What every runtime offers, and the plainest one."""
+"""The interface of a runtime, and the runtime that runs everything in the calling thread."""
 
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -36,7 +36,7 @@ class Runtime:
 
     @property
     def fewest_threads(self) -> int:
-        """The threads of a worker that `limit_threads` cannot take away."""
+        """The smallest number of threads that `limit_threads` can leave to a worker."""
         return self.budget.threads
 
     def limit_threads(self, task_memory: int, shared_memory: int = 0) -> None:
@@ -101,11 +101,11 @@ class Runtime:
         matrix: ChunkedMatrix,
         shared: Any = None,
     ) -> Any:
-        """Leave `finish(map_chunks(...))` on the workers. Pass the handle to `map` as `shared`."""
+        """Keep `finish(map_chunks(...))` on the workers. Pass the handle to `map` as `shared`."""
         return finish(self.map_chunks(stage, function, matrix, shared))
 
     def require_visible(self, url: str) -> None:
-        """Refuse to go on unless every worker sees the file or folder at `url`."""
+        """Raise an error unless every worker can see the file or folder at `url`."""
 
     def scheduling(self) -> AbstractContextManager[Any]:
         """Make Dask collections compute on this runtime."""
@@ -162,7 +162,7 @@ def fold_chunks(step: FoldStep[T], chunks: Iterable[LoadedChunk], shared: Any) -
     total = None
     for loaded in chunks:
         total = step(total, loaded, shared)
-        del loaded  # Or two chunks would be in memory while the next one loads.
+        del loaded  # Otherwise two chunks would be in memory while the next one loads.
     assert total is not None
     return total
 
@@ -173,7 +173,7 @@ def collect(
     loaded: LoadedChunk,
     shared: Any,
 ) -> list[tuple[int, R]]:
-    """A step that lists each chunk's answer beside its position."""
+    """A step for `fold` that lists the result of `function` with each chunk's position."""
     return [*(answers or []), (loaded.position, function(loaded, shared))]
 
 

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from dask_dclbm.chunks import CHUNK_NNZ, ChunkedMatrix
 
 MIB = 2**20
-# A worker that has fitted a tiny matrix, and so loaded Dask, Numba, Arrow and scikit-learn.
+# The memory of a worker that has loaded Dask, Numba, Arrow and scikit-learn and fitted a tiny
+# matrix.
 LIBRARIES = 480 * MIB
 # Dask pauses a worker at 80% of its limit, and cannot spill memory that it does not manage.
 PAUSING_SHARE = 0.75
-# Threads and the workers that are started here never pause, so they may come nearer to a limit.
+# Threads, and workers that this package starts, never pause, so they may use more of the limit.
 OWN_SHARE = 0.88
 _TASK_SHARE = 0.56
 SMALLEST_TASK, _LARGEST_TASK = 16 * MIB, 1024 * MIB
 INGEST_BYTES_PER_NONZERO = 64
-# A thread is worth starting if it has room for a block of a log and for a chunk of a good size.
+# A thread is started only if it has this much memory: room for a block of a log and a chunk.
 THREAD_MEMORY = 128 * MIB
 # Bytes for each cell and for each row of a chunk as it is decoded.
 _CHUNK_CELL, _CHUNK_ROW = 16, 40
@@ -22,7 +23,10 @@ _CHUNK_CELL, _CHUNK_ROW = 16, 40
 
 @dataclass(frozen=True)
 class Budget:
-    """The tightest worker's memory limit in bytes, its threads, and the share to plan with."""
+    """The memory limit in bytes and the threads of the worker with the least memory per thread.
+
+    Plans may use `share` of the limit.
+    """
 
     limit: int
     threads: int
@@ -44,7 +48,7 @@ class Budget:
         return max(self.usable - self.threads * task, 0)
 
     def threads_for(self, task: int, shared: int = 0) -> int:
-        """How many of the threads can run a task of `task` bytes beside `shared`; at least one."""
+        """How many threads, at least 1, fit with `task` bytes each and `shared` bytes in common."""
         return min(max((self.usable - shared) // max(task, 1), 1), self.threads)
 
     def limit_needed(self, task: int) -> int:
@@ -71,5 +75,5 @@ def chunk_nnz(task_memory: int) -> int:
 
 
 def format_size(size: float) -> str:
-    """Write a number of bytes as MiB or GiB."""
+    """Format a number of bytes as MiB or GiB."""
     return f"{size / MIB:,.0f} MiB" if size < 10_000 * MIB else f"{size / 1024 / MIB:,.1f} GiB"

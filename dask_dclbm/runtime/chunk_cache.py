@@ -8,14 +8,14 @@ from dask_dclbm.chunks import Chunk, ChunkSource, HeldChunk
 
 @dataclass(frozen=True)
 class Visit:
-    """One pass over a matrix, and the bytes that each worker may spend on caching in it."""
+    """One pass over a matrix: its unique name, and the bytes that each worker may cache in it."""
 
     name: str
     room: int
 
 
 class ChunkCache:
-    """Keeps the first chunks that fit, for as long as every other pass uses them.
+    """Keeps the first chunks that fit, and evicts those that the last two passes did not use.
 
     Passes are cyclic, so evicting the least recently used chunk would always evict the one
     that is needed next.
@@ -53,7 +53,8 @@ class ChunkCache:
             self._chunks, self._size = {}, 0
 
     def _begin(self, visit: Visit) -> None:
-        wanted = self._used | self._used_before  # A sharded fit goes by row and by column in turn.
+        # Two passes, because a sharded fit alternates between row chunks and column shards.
+        wanted = self._used | self._used_before
         for token in reversed(list(self._chunks)):
             if token not in wanted or self._size > visit.room:
                 self._size -= self._chunks.pop(token).nbytes

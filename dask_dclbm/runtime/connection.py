@@ -62,7 +62,7 @@ class ClusterSettings:
         ):
             raise InputError(f"--threads must be a whole number, at least 1, not {self.threads!r}.")
         if self.limit is not None:
-            _require_room(Budget(self.limit, self.threads or 1, OWN_SHARE))
+            _require_memory(Budget(self.limit, self.threads or 1, OWN_SHARE))
 
     @property
     def limit(self) -> int | None:
@@ -81,7 +81,7 @@ def connect(
 ) -> Iterator[Runtime]:
     """Open the runtime that `settings` ask for; else the active `Client`; else threads."""
     settings, progress = settings or ClusterSettings(), progress or silent
-    # Without a limit, the machine's memory is also other programs'.
+    # Without a limit, leave more of the machine's memory to other programs.
     share = OWN_SHARE if settings.limit else PAUSING_SHARE
     client: Client | None
     with ExitStack() as stack:
@@ -94,7 +94,7 @@ def connect(
 
             limit = settings.limit or machine_memory() // settings.workers
             budget = Budget(limit, int(settings.threads or 1), share)
-            _require_room(budget)
+            _require_memory(budget)
             client = stack.enter_context(local_cluster(settings.workers, budget))
         else:
             client = active_client()
@@ -109,7 +109,7 @@ def connect(
 
 
 def active_client() -> Client | None:
-    """Return the current `Client`, unless this is a task, which must not wait for others."""
+    """Return the current `Client`, if any. Inside a task, return None, to avoid a deadlock."""
     if "distributed" not in sys.modules:
         return None
     from distributed import Client
@@ -126,7 +126,7 @@ def _thread_runtime(settings: ClusterSettings, share: float, progress: Progress)
     if settings.threads is None:
         return ThreadRuntime(replace(budget, threads=budget.threads_for(THREAD_MEMORY)), progress)
     if budget.threads > 1:
-        _require_room(budget)
+        _require_memory(budget)
     return ThreadRuntime(budget, progress, fixed_threads=True)
 
 
@@ -140,12 +140,12 @@ def _cluster_runtime(client: Client, share: float, progress: Progress) -> Cluste
     _require_this_version(client)
     budgets = (Budget(w["memory_limit"] or machine_memory(), w["nthreads"], share) for w in workers)
     budget = min(budgets, key=lambda budget: budget.usable / budget.threads)
-    _require_room(replace(budget, threads=1))
+    _require_memory(replace(budget, threads=1))
     return ClusterRuntime(client, budget, sum(w["nthreads"] for w in workers), progress)
 
 
 def _require_this_version(client: Client) -> None:
-    # A nested function travels by value, so it also runs where the package is missing.
+    # A nested function is pickled by value, so it also runs where the package is not installed.
     def installed() -> str:
         try:
             from dask_dclbm import __version__ as found
@@ -164,7 +164,7 @@ def _require_this_version(client: Client) -> None:
             )
 
 
-def _require_room(budget: Budget) -> None:
+def _require_memory(budget: Budget) -> None:
     if budget.usable >= budget.threads * SMALLEST_TASK:
         return
     limit, least = (

@@ -42,19 +42,20 @@ if TYPE_CHECKING:
 # Arrays of one length: NumPy's of numbers, or Arrow's of numbers or text, without nulls.
 Records = Mapping[str, np.ndarray | pa.Array]
 
-# Up to here, reading a small part of every file costs less than one more copy of all the records.
+# Up to this many buckets, reading a small part of every file is cheaper than an extra round, which
+# copies all the records.
 MOST_GROUPS = 384
 
 _BUCKET = "_bucket"
-_MOST_BYTES_TO_DIVIDE = 64 * MIB
-_DOWNLOADS_AT_ONCE = 8
+_MAX_BYTES_TO_DIVIDE = 64 * MIB
+_CONCURRENT_DOWNLOADS = 8
 
 
 @dataclass(frozen=True)
 class Bundle:
-    """One scratch file. Its group g is the `width` buckets from `first + g * width`.
+    """One scratch file, divided into groups of `width` buckets from the bucket `first`.
 
-    That group has the bytes `offsets[g:g + 2]` and `counts[g]` records.
+    Group g has `counts[g]` records, in the bytes from `offsets[g]` up to `offsets[g + 1]`.
     """
 
     url: str
@@ -66,7 +67,7 @@ class Bundle:
 
 @dataclass(frozen=True)
 class Bucket:
-    """Where some records are: a part of each of `urls`.
+    """The location of some records: one part of each of the files `urls`.
 
     `extents` is int64 (parts, 3): each part's first byte, its bytes and its records.
     """
@@ -84,9 +85,9 @@ class Bucket:
 
     def parts(self) -> list[pa.RecordBatch]:
         """Read the records as one batch for each part. Their fields are as each was written."""
-        if len(self.urls) <= _DOWNLOADS_AT_ONCE or files.is_local(self.urls[0]):
+        if len(self.urls) <= _CONCURRENT_DOWNLOADS or files.is_local(self.urls[0]):
             return list(map(_read_part, self.urls, self.extents.tolist()))
-        with ThreadPoolExecutor(_DOWNLOADS_AT_ONCE) as pool:
+        with ThreadPoolExecutor(_CONCURRENT_DOWNLOADS) as pool:
             return list(pool.map(_read_part, self.urls, self.extents.tolist()))
 
     def table(self) -> dict[str, pa.Array]:
@@ -97,11 +98,11 @@ class Bucket:
         """Return `table` as read-only NumPy arrays, where every field is numeric."""
         return {name: np.from_dlpack(array) for name, array in self.table().items()}
 
-    def split(self, most_bytes: float, most_records: float = math.inf) -> Iterator[Bucket]:
+    def split(self, max_bytes: float, max_records: float = math.inf) -> Iterator[Bucket]:
         """Yield runs of consecutive parts within both limits, or single parts that exceed them."""
         start = n_bytes = n_records = 0
         for at, (_, size, count) in enumerate(self.extents.tolist()):
-            if at > start and (n_bytes + size > most_bytes or n_records + count > most_records):
+            if at > start and (n_bytes + size > max_bytes or n_records + count > max_records):
                 yield Bucket(self.urls[start:at], self.extents[start:at])
                 start, n_bytes, n_records = at, 0, 0
             n_bytes, n_records = n_bytes + size, n_records + count
@@ -117,26 +118,26 @@ class Exchange:
     n_buckets: int
 
     def write(self, records: Records, buckets: np.ndarray) -> Bundle:
-        """Write records (n,), each for its one of `buckets` (n,). Text must be under 2 GiB.
+        """Write records (n,) to their `buckets` (n,). A field's text must be under 2 GiB.
 
-        It takes about the size of `records` in memory again. Every attempt writes a file of its
-        own, so a task may be repeated.
+        This needs about as much memory again as `records`. Each attempt writes a new file, so the
+        task is safe to repeat.
         """
         if len(buckets) and not 0 <= buckets.min() <= buckets.max() < self.n_buckets:
             raise ValueError(f"A record's bucket is not among the {self.n_buckets} that there are.")
         return self._divide(records, buckets, range(self.n_buckets), self._widths()[0])
 
     def regroup(self, bundles: Sequence[Bundle], runtime: Runtime) -> list[Bucket]:
-        """Return every bucket, given all that was written. Files that a round replaces are deleted.
+        """Return every bucket, given all the bundles. Files that a round replaces are deleted.
 
         A task of a round takes at most `runtime.task_memory`, or four times the largest part.
         """
-        most_bytes = min(runtime.task_memory // 4, _MOST_BYTES_TO_DIVIDE)
+        max_bytes = min(runtime.task_memory // 4, _MAX_BYTES_TO_DIVIDE)
         for wide, narrow in pairwise(self._widths()):
             runs = [
                 _Run(range(first, min(first + wide, self.n_buckets)), narrow, some)
                 for first, group in _groups_of(bundles).items()
-                for some in group.split(most_bytes)
+                for some in group.split(max_bytes)
             ]
             divided = runtime.map("regroup", _divide_run, runs, self) if runs else []
             runtime.map_in_driver(files.remove_file, [bundle.url for bundle in bundles])
@@ -165,7 +166,9 @@ class Exchange:
         exchange_kernels.count_groups(groups, counts)
         if np.count_nonzero(counts) > 1:
             edges = offsets_of(counts)
-            records = {name: _in_order(array, groups, edges) for name, array in records.items()}
+            records = {
+                name: _sort_by_group(array, groups, edges) for name, array in records.items()
+            }
         return _write_groups(self.folder, records, counts, among.start, width)
 
 
@@ -178,12 +181,12 @@ def groups_in_a_file(n_buckets: int) -> int:
 
 
 def delete_files(buckets: Iterable[Bucket], runtime: Runtime) -> None:
-    """Free the disk of the files that hold `buckets`, with whatever other buckets they hold."""
+    """Delete the files that hold `buckets`, including any other buckets in those files."""
     runtime.map_in_driver(files.remove_file, sorted({u for one in buckets for u in one.urls}))
 
 
 def set_aside(folder: str, records: Records) -> Bucket:
-    """Write at least one record to a scratch file of its own, for a later task to read whole."""
+    """Write at least one record to a new scratch file, and return it as one bucket."""
     counts = np.array([len(next(iter(records.values())))])
     return _groups_of([_write_groups(folder, records, counts, 0, 1)])[0]
 
@@ -261,7 +264,7 @@ def _joined(parts: Sequence[pa.RecordBatch]) -> dict[str, pa.Array]:
     }
 
 
-def _in_order(
+def _sort_by_group(
     array: np.ndarray | pa.Array, groups: np.ndarray, edges: np.ndarray
 ) -> np.ndarray | pa.Array:
     """Sort `array` by `groups`, keeping the order within each. Group g gets `edges[g:g + 2]`."""
@@ -269,7 +272,7 @@ def _in_order(
 
     if isinstance(array, np.ndarray) or not holds_text(array):
         values = array if isinstance(array, np.ndarray) else np.from_dlpack(array)
-        words = f"u{values.itemsize}"  # One kernel serves all the types of a size.
+        words = f"u{values.itemsize}"  # One compiled kernel serves all types of this size.
         out = np.empty(len(values), words)
         exchange_kernels.scatter(read_only(values).view(words), groups, edges.copy(), out)
         return out.view(values.dtype)
@@ -277,7 +280,7 @@ def _in_order(
     if offsets[-1] - offsets[0] >= 2**31:
         raise ValueError("A bundle cannot hold 2 GiB of text in one field.")
     ends = np.zeros(len(offsets), np.int32)
-    lengths = _in_order(np.diff(offsets).astype(np.int32, copy=False), groups, edges)
+    lengths = _sort_by_group(np.diff(offsets).astype(np.int32, copy=False), groups, edges)
     np.cumsum(lengths, dtype=np.int32, out=ends[1:])
     moved = np.empty(ends[-1], np.uint8)
     room = np.column_stack([ends[edges[:-1]], ends[edges[1:]]])

@@ -31,7 +31,8 @@ def scatter_texts(
         start, length = offsets[i], offsets[i + 1] - offsets[i]
         free, end = room[groups[i], 0], room[groups[i], 1]
         if length <= 16 <= min(end - free, len(text) - start):
-            copy(out, free, text, start, 16)  # One instruction; the next string covers the excess.
+            # A copy of fixed size is one instruction. The next string overwrites the excess.
+            copy(out, free, text, start, 16)
         else:
             copy(out, free, text, start, length)
         room[groups[i], 0] = free + length

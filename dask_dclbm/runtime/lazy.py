@@ -1,4 +1,4 @@
-"""Between row chunks and Dask collections."""
+"""Convert between row chunks and Dask collections."""
 
 from __future__ import annotations
 
@@ -38,12 +38,12 @@ class LazyChunk:
 
 
 def root_of(source: ChunkSource) -> ChunkSource:
-    """Return the source that all changes are applied to."""
+    """Return the original source under any number of `DerivedChunk`s."""
     return root_of(source.base) if isinstance(source, DerivedChunk) else source
 
 
 def with_root(source: ChunkSource, root: Any) -> ChunkSource:
-    """Return `source` with the same changes applied to another root."""
+    """Return `source` with its original source replaced by `root`, and the same changes."""
     if isinstance(source, DerivedChunk):
         return replace(source, base=with_root(source.base, root))
     return root
@@ -58,7 +58,7 @@ def opaque(value: Any, name: str) -> Delayed:
 def lazy_chunks(
     function: Callable[[Chunk, Any], Any], matrix: ChunkedMatrix, shared: Iterable[Any]
 ) -> list[Delayed]:
-    """Return `function(chunk, value)` for each chunk and each lazy value in turn, lazily."""
+    """Return a delayed `function(chunk, value)` for each chunk and its value in `shared`."""
     apply, answers = delayed(_apply, pure=False), []
     for source, value in zip(matrix.sources, shared, strict=False):
         root = root_of(source)

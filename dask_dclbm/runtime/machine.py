@@ -1,7 +1,7 @@
 """The cores and the memory that this process may use.
 
-Containers, systemd and SLURM set their limits on a control group: the process's own, or any
-that holds it. Dask reads only some of these, so all of them are read here.
+Containers, systemd and SLURM set their limits on a control group: the process's own, or one
+above it. Dask reads only some of these, so all of them are read here.
 """
 
 import math

@@ -18,5 +18,6 @@ def one_thread() -> AbstractContextManager[Any]:
 
 @cache
 def _controller(with_openmp: bool) -> ThreadpoolController:
-    # Finding the loaded libraries is slow, and scikit-learn adds one.
+    # Finding the loaded libraries is slow, so it is cached. Importing scikit-learn loads OpenMP, so
+    # the argument is there to make the cache look again.
     return ThreadpoolController()

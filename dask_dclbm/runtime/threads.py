@@ -38,7 +38,8 @@ class ThreadRuntime(Runtime):
             limit = format_size(self.budget.limit)
             self.progress(Note(f"Using {threads} of {self.slots} threads, to stay within {limit}."))
             self.budget, self.slots = replace(self.budget, threads=threads), threads
-            # Every thread that has run keeps memory of its own, so the spare ones must end.
+            # The allocator keeps memory for every thread that has run, so the spare threads must
+            # end.
             self._pool.shutdown()
             self._pool = ThreadPoolExecutor(threads, "dclbm")
         self.reserve(task_memory + shared_memory // self.slots)

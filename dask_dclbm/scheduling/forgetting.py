@@ -1,4 +1,4 @@
-"""Forget ids: take them out of a store, and see to the results that still name them."""
+"""Forget ids: remove them from a store, then find and remove the results that still name them."""
 
 from __future__ import annotations
 
@@ -91,17 +91,17 @@ def forget(
         folders = [results] if isinstance(results, str | os.PathLike) else results
         outputs = [found for folder in folders for found in outputs_at(folder, progress)]
         with connect(cluster, progress) as runtime:
-            with _saying_on_failure(lambda: _NOT_ERASED, progress):
+            with _explaining_failure(lambda: _NOT_ERASED, progress):
                 erased = forget_ids(root, *ids, runtime)
             _warn_of(erased, sum(map(count_padded, ids)), progress)
-            with _saying_on_failure(lambda: f"{_ERASED} Its results are not searched.", progress):
+            with _explaining_failure(lambda: f"{_ERASED} Its results are not searched.", progress):
                 records += recorded_results(root)
                 outputs += recorded_outputs(records, progress)
                 named = find_mentions(outputs, erased.store, runtime)
         removal = OutputRemoval(named, records)
         paths = removal.remaining
         if named and (remove_results(paths) if callable(remove_results) else remove_results):
-            with _saying_on_failure(lambda: _describe_removal(removal), progress):
+            with _explaining_failure(lambda: _describe_removal(removal), progress):
                 removal.carry_out()
         elif named:
             progress(Note(_describe_mentions(paths), warning=True))
@@ -126,7 +126,7 @@ def _each_note_once(progress: Progress) -> Progress:
 
 
 @contextmanager
-def _saying_on_failure(describe: Callable[[], str], progress: Progress) -> Iterator[None]:
+def _explaining_failure(describe: Callable[[], str], progress: Progress) -> Iterator[None]:
     """Add to any failure what has been done so far, and what has not."""
     try:
         yield
@@ -134,7 +134,7 @@ def _saying_on_failure(describe: Callable[[], str], progress: Progress) -> Itera
         text = f"{describe()} Forget them again to finish."
         if isinstance(error, InputError | TransientError):
             error.args = (f"{error} {text}",)
-        else:  # Its message is not ours to extend.
+        else:  # Other errors' messages cannot safely be changed.
             error.add_note(text)
             progress(Note(text, warning=True))
         raise

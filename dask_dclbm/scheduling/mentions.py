@@ -26,7 +26,7 @@ from dask_dclbm.store import Store, blocklist_of
 from dask_dclbm.store.format.blocklist import Blocklist, Side
 from dask_dclbm.store.format.result_records import store_places
 
-# Whatever else in a result names a member, one of these tables does too.
+# Every id that a result names anywhere is also in one of these tables.
 ID_TABLES: dict[str, Side] = {
     file_names.ROWS: "rows",
     file_names.ROW_CHANGES: "rows",
@@ -38,45 +38,45 @@ ID_TABLES: dict[str, Side] = {
 def find_mentions(outputs: Sequence[Output], store: Store, runtime: Runtime) -> list[Output]:
     """Return those of `outputs`, and of the cuts near them, that may name a forgotten id.
 
-    What cannot be searched, or is no longer as it was written, is a warning instead.
+    An output that cannot be searched, or has been changed since it was written, gives a warning.
     """
     blocklist = blocklist_of(store)
     if not len(blocklist):
         return []
-    search = _Mentions(blocklist, runtime)
-    search.look_at(outputs)
-    # Cuts of these results had no way to tell this store where they went.
+    mentions = _Mentions(blocklist, runtime)
+    mentions.search(outputs)
+    # These results do not name this store, so their cuts were not recorded in it.
     untraced = [
         result
-        for result in search.results
-        if result.path in search.found
+        for result in mentions.results
+        if result.path in mentions.found
         and store.path not in store_places(result.path, result.summary)
     ]
-    search.look_at(cuts_near(untraced))
+    mentions.search(cuts_near(untraced))
     if untraced:
-        search.warn(
+        mentions.warn(
             "The store has no list of the cuts and predictions that were made from "
             f"{quoted(result.path for result in untraced)}. Cuts in neighbouring "
             "folders were searched. Give any others as --results."
         )
     is_one_sided = len(blocklist.on_both_sides()) > len(blocklist)
-    if is_one_sided and any(result.summary.get("directed") for result in search.results):
-        search.warn(
+    if is_one_sided and any(result.summary.get("directed") for result in mentions.results):
+        mentions.warn(
             "The store is fitted as a network, where an id is both a row and a column. To forget "
             "a node, give it in both --rows and --columns."
         )
-    return sorted(search.found.values(), key=lambda output: output.path)
+    return sorted(mentions.found.values(), key=lambda output: output.path)
 
 
 class _Mentions:
-    """The outputs `found` so far by their path, and all the `results` that were searched."""
+    """Collects the outputs `found`, by their path, and all the `results` that were searched."""
 
     def __init__(self, blocklist: Blocklist, runtime: Runtime) -> None:
         self.blocklist, self._runtime = blocklist, runtime
         self.found: dict[str, Output] = {}
         self.results: list[Result] = []
 
-    def look_at(self, outputs: Sequence[Output]) -> None:
+    def search(self, outputs: Sequence[Output]) -> None:
         for output in dict.fromkeys(outputs):
             with warning_if_unreadable(output.path, self._runtime.progress):
                 if output.path not in self.found and self._may_name_id(output):
@@ -98,7 +98,7 @@ class _Mentions:
         is_network = result.summary.get("directed")
         sought = self.blocklist.on_both_sides() if is_network else self.blocklist
         parts = [name for name in read_listing(result.path) if name.split("/")[0] in ID_TABLES]
-        return any(self._runtime.map_in_driver(_Search(result.path, sought), parts))
+        return any(self._runtime.map_in_driver(_TableSearch(result.path, sought), parts))
 
     def _is_in_table(self, output: Output) -> bool:
         if not table_files.names_any(output.path, self.blocklist):
@@ -113,7 +113,7 @@ class _Mentions:
 
 
 @dataclass(frozen=True)
-class _Search:
+class _TableSearch:
     """Tells whether a table of the result in `folder` names an id of `blocklist`."""
 
     folder: str

@@ -28,14 +28,14 @@ class Output:
     Attributes:
         identity: The time in a result's summary, or a table's fingerprint, if it was recorded.
         job: The output folder that it is a run of, if any.
-        guard: The folder whose lock its writer takes, if there is one.
+        lock_folder: The folder that its writer locks, if any.
     """
 
     path: str
     kind: Literal["result", "table", "unfinished"]
     identity: str | None = None
     job: str | None = None
-    guard: str | None = None
+    lock_folder: str | None = None
 
 
 def outputs_at(path: files.PathLike, progress: Progress) -> list[Output]:
@@ -55,7 +55,7 @@ def outputs_at(path: files.PathLike, progress: Progress) -> list[Output]:
 
 
 def recorded_outputs(records: Sequence[ResultRecord], progress: Progress) -> list[Output]:
-    """Return what is at the places that a store has recorded, and name those that are empty."""
+    """Return the outputs at the paths that a store has recorded, and report those that are gone."""
     found, gone = [], []
     for record in dict.fromkeys(records):
         with warning_if_unreadable(record.path, progress):
@@ -77,17 +77,17 @@ def recorded_outputs(records: Sequence[ResultRecord], progress: Progress) -> lis
 
 
 def cuts_near(results: Sequence[Result]) -> list[Output]:
-    """Return the cuts of `results` that are in their folders, or beside those or their jobs'."""
+    """Return the cuts of `results` that are inside or next to their folders or their jobs'."""
     places: set[str] = set()
     for result in results:
         job = RunFolder.holding(result.path)
         for folder in (result.path, *([job.path] if job else [])):
             places |= {folder, files.parent(folder)}
-    # A cut keeps the time of its fit, and the seconds that each stage took.
+    # A cut copies its fit's time and timings, which together identify the fit.
     fits = [(result.summary["created"], result.summary["timings"]) for result in results]
     found = []
     for folder in (folder for place in sorted(places) for folder in _folders_in(place)):
-        with suppress(InputError, PermissionError):  # Most neighbours are not ours to read.
+        with suppress(InputError, PermissionError):  # Neighbouring folders may be unrelated.
             summary = load_result(folder).summary if is_result(folder) else {}
             if "cut" in summary and (summary["created"], summary["timings"]) in fits:
                 found.append(Output(folder, "result", summary["created"]))
@@ -117,7 +117,7 @@ def warning_if_unreadable(path: str, progress: Progress) -> Iterator[None]:
 def _outputs_of_job(folder: str, progress: Progress) -> list[Output]:
     runs = RunFolder(folder)
     finished = [
-        Output(runs.path_of(name), "result", job=folder, guard=folder)
+        Output(runs.path_of(name), "result", job=folder, lock_folder=folder)
         for name in runs.finished_since(None)
     ]
     unfinished = [*map(runs.path_of, runs.unfinished()), *_moves_in(folder)]
@@ -128,25 +128,27 @@ def _outputs_in_folder(folder: str, created: str | None, progress: Progress) -> 
     if job := RunFolder.holding(folder):
         return [Output(folder, "result", created, job.path, job.path)] if is_result(folder) else []
     workspace = files.join(folder, CHECKPOINT)
-    guard = workspace if files.exists(workspace) else None
-    found = [Output(folder, "result", created, guard=guard)] if is_result(folder) else []
+    lock_folder = workspace if files.exists(workspace) else None
+    found = (
+        [Output(folder, "result", created, lock_folder=lock_folder)] if is_result(folder) else []
+    )
     unfinished = [*abandoned_drafts(folder), *_moves_in(folder)]
-    if guard:
-        return found + _left_by_fits(unfinished, guard, progress)
+    if lock_folder:
+        return found + _left_by_fits(unfinished, lock_folder, progress)
     _warn_of_unfinished(unfinished, progress)
     return found
 
 
 def _moves_in(folder: str) -> list[str]:
-    """Return the only part of a checkpoint that has ids of the store, if it is there."""
+    """Return the path of the checkpoint's moves, if it exists. No other part of it has ids."""
     return list(filter(files.exists, [files.join(folder, CHECKPOINT, MOVES)]))
 
 
-def _left_by_fits(paths: list[str], guard: str, progress: Progress) -> list[Output]:
-    if paths and is_held(files.join(guard, LOCK)):
+def _left_by_fits(paths: list[str], lock_folder: str, progress: Progress) -> list[Output]:
+    if paths and is_held(files.join(lock_folder, LOCK)):
         _warn_of_unfinished(paths, progress)
         return []
-    return [Output(path, "unfinished", guard=guard) for path in paths]
+    return [Output(path, "unfinished", lock_folder=lock_folder) for path in paths]
 
 
 def _warn_of_unfinished(paths: Sequence[str], progress: Progress) -> None:

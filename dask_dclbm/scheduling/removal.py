@@ -30,11 +30,15 @@ class OutputRemoval:
         """Remove all that can be removed, and then raise the first failure, if there was one."""
         groups: dict[str, list[Output]] = {}
         for output in reversed(self._outputs):  # A cut may lie inside its result's folder.
-            groups.setdefault(output.guard or output.path, []).append(output)
+            groups.setdefault(output.lock_folder or output.path, []).append(output)
         failures = []
         for group in groups.values():
             try:
-                with exclusive(group[0].guard) if group[0].guard else nullcontext(Hold()) as hold:
+                with (
+                    exclusive(group[0].lock_folder)
+                    if group[0].lock_folder
+                    else nullcontext(Hold()) as hold
+                ):
                     self._remove(group, hold)
             except (InputError, OSError) as error:
                 failures.append(error)

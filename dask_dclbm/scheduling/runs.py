@@ -12,7 +12,7 @@ from dask_dclbm.results.format.summary import read_summary
 from dask_dclbm.results.reading.published_runs import LATEST, RUN_NAME, RUNS, run_named_by
 from dask_dclbm.store.locks.locking import Hold
 
-# Lists the runs that are to be removed, as soon as they are not the published one.
+# This file lists the runs to delete. The published run is deleted once another has replaced it.
 WITHDRAWN = "withdrawn.txt"
 
 
@@ -85,7 +85,7 @@ class RunFolder:
     def prune(self, keep: int | None, published: str | None, since: str | None, hold: Hold) -> None:
         """Delete unfinished runs after `since`, and all but the newest `keep` and the `published`.
 
-        Runs up to `since` were sorted out by an earlier call, so they cost no request here.
+        An earlier call has checked the runs up to `since`, so they are not looked up again.
         """
         names = self._names()
         unfinished = {name for name in _after(since, names) if not self._is_finished(name)}
@@ -96,9 +96,10 @@ class RunFolder:
                 self._remove(name, hold)
 
     def withdraw(self, names: list[str], published: str | None, hold: Hold) -> list[str]:
-        """Delete these runs and those withdrawn before. Return the `published` one if it must wait.
+        """Delete these runs and any withdrawn earlier, except the `published` one.
 
-        They are listed first, so that the next call finishes what a kill interrupts.
+        Returns that run if it is waiting to be deleted. The names are written to a file first, so
+        that the next call can finish the work after a kill.
         """
         listing = files.join(self.path, WITHDRAWN)
         earlier = (files.read_if_present(listing) or b"").decode(errors="replace").split()
@@ -115,7 +116,8 @@ class RunFolder:
         return []
 
     def _remove(self, name: str, hold: Hold) -> None:
-        hold()  # After the listing, which therefore has no run of a later holder.
+        # Confirming the lock after the listing proves that no later writer's run was listed.
+        hold()
         # The summary goes first, so that a half-deleted run is no longer a result.
         files.remove_file(files.join(self.path_of(name), SUMMARY))
         files.remove(self.path_of(name))

@@ -22,7 +22,7 @@ _HEADER_BYTES = 4096
 
 
 def id_fields(url: str, exactly: bool = False) -> list[str]:
-    """Return a table's fields of ids. With `exactly`, it must have just the fields of our own."""
+    """Return a table's id fields. With `exactly`, only if its header is one that we write."""
     if not files.redact(url).lower().endswith((".csv", ".parquet")):
         return []
     if table_format(url) == "csv":

@@ -1,4 +1,8 @@
-"""The store: summed events as row chunks in Zarr, built and extended from logs."""
+"""The store: a log's summed events, as chunks of rows in Zarr.
+
+Its layers, from the top down, are appending.py; removal/; ingest/ and reading/; format/; and
+locks/ and kernels/.
+"""
 
 from dask_dclbm.store.appending import Ingested, append
 from dask_dclbm.store.format.manifest import is_store

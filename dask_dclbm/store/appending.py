@@ -1,4 +1,4 @@
-"""Appending to a store: read and shuffle the new events, and write the chunks that they reach."""
+"""Append to a store: read the new events, shuffle them by row, and rewrite the affected chunks."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from dask_dclbm.readers.options import ReadOptions
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.manifest import Manifest
-from dask_dclbm.store.format.newest_event import newest_of, present
+from dask_dclbm.store.format.newest_event import find_newest_event, newest_until
 from dask_dclbm.store.ingest import chunking
-from dask_dclbm.store.ingest.building import Site, carry_out
+from dask_dclbm.store.ingest.building import WriteTarget, build_chunks
 from dask_dclbm.store.ingest.changing import changing
 from dask_dclbm.store.ingest.numbering import number_columns
 from dask_dclbm.store.ingest.plan import plan_ingest
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from dask_dclbm.readers.plan import ReadPlan, ReadReport
     from dask_dclbm.runtime import Runtime
 
-_LEAST_TASK = 250_000  # Events.
+_MIN_TASK_SIZE = 250_000  # Events.
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,12 @@ def append(
     guide: Conventions | None = None,
     retention: Retention | None = None,
 ) -> Ingested:
-    """Add what the store at `path` has not yet seen of `sources`, creating it if need be.
+    """Add the events of `sources` that the store at `path` has not yet read, or create the store.
 
-    With `live`, a last line that may still be being written waits for the next append. With
-    `rebuild`, the store is replaced by one of `sources` alone. A failure leaves the old or the new.
-    A new store looks for the fields of `guide`. Forgotten ids stay out in any case.
+    With `live`, a last line that may still be being written is left for the next append. With
+    `rebuild`, the store is replaced by one that holds only `sources`. A new store looks for the
+    fields that `guide` names. Forgotten ids are always left out. After a failure, the store is
+    either its old version or the complete new one.
     """
     root, retention = files.absolute(path), retention or Retention()
     with changing(root, runtime, rebuild) as change:
@@ -73,27 +74,28 @@ def append(
         if rebuild or old is None:
             old = Manifest(conventions=guide or Conventions(), forgotten=change.find_blocklist())
         blocklist, recorded = Blocklist.read(root, old.forgotten), old.newest_event
-        held = replace(
+        current = replace(
             old,
-            newest_event=present(root, old, runtime),
+            newest_event=find_newest_event(root, old, runtime),
             seen=seen_with_sources_unmasked(old, sources),
         )
-        added, report, site = _add_sources(
-            sources, root, held, blocklist, options, runtime, live, retention
+        added, report, target = _add_sources(
+            sources, root, current, blocklist, options, runtime, live, retention
         )
-        if recorded is not None and held.newest_event is not None:
-            if recorded > horizon() >= held.newest_event:
+        if recorded is not None and current.newest_event is not None:
+            if recorded > horizon() >= current.newest_event:
                 report = _with_warning(report, describe_future("The store", "events", recorded))
-            # A future event whose time has come is checked for a wrong date, as a new one is.
-            held = replace(held, newest_event=min(recorded, held.newest_event))
-        new = retention.apply(site, held, added, sources, runtime)
+            # An event that was dated in the future may be in the past by now. Treat it as new, so
+            # that retention checks it for a wrong date.
+            current = replace(current, newest_event=min(recorded, current.newest_event))
+        new = retention.apply(target, current, added, sources, runtime)
         has_expired = new.chunks != added.chunks
         if has_expired:
             report = replace(report, notes=[*report.notes, _describe_expiry(added, new)])
         new = without_forgotten_names(new, blocklist)
         has_lost_names = drops_forgotten_names(change.manifest or old, new, blocklist)
         change.publish(new, keep_previous=not (has_expired or has_lost_names))
-        with suppress(OSError, InputError):  # The next append clears away what this one cannot.
+        with suppress(OSError, InputError):  # The next append deletes whatever is left.
             change.clear_up()
     store = store_with_blocklist(root, change.manifest or new, blocklist)
     return Ingested(store, report, new.n_appends > old.n_appends)
@@ -108,10 +110,10 @@ def _add_sources(
     runtime: Runtime,
     live: bool,
     retention: Retention,
-) -> tuple[Manifest, ReadReport, Site]:
+) -> tuple[Manifest, ReadReport, WriteTarget]:
     from dask_dclbm.readers.plan import plan_reading
 
-    options, fields, warnings = _settle_fields(root, old, options, live)
+    options, fields, warnings = _resolve_fields(root, old, options, live)
     scratch = folder.new_scratch(root)
     plan = plan_reading(
         sources, options, seen=old.seen, conventions=old.conventions, live=live, scratch=scratch
@@ -121,11 +123,11 @@ def _add_sources(
     shuffle = ShufflePlan(scratch, memory.chunk_size, blocklist, horizon())
     report, spills = _read(root, plan, shuffle, runtime)
     _require_times_in_all_or_none(root, old, spills)
-    newest = newest_of([old.newest_event, *(s.newest_event for s in spills)], shuffle.horizon)
+    newest = newest_until([old.newest_event, *(s.newest_event for s in spills)], shuffle.horizon)
     new = replace(old, seen=tuple(report.seen), conventions=report.conventions, newest_event=newest)
-    site = Site(root, memory, retention.archive_before(new.newest_event))
+    target = WriteTarget(root, memory, retention.archive_before(new.newest_event))
     if spills:
-        new = replace(_add_spills(site, new, spills, scratch, runtime), fields=fields)
+        new = replace(_add_spills(target, new, spills, scratch, runtime), fields=fields)
     elif plan.starts_over:
         new = replace(new, n_appends=old.n_appends + 1)
     elif not old.n_appends:
@@ -134,7 +136,7 @@ def _add_sources(
     if len(blocklist) and n_kept < report.n_events:
         notes.append(f"Left out {counted(report.n_events - n_kept, 'event')} of forgotten ids.")
         report = replace(report, n_events=n_kept)
-    return new, replace(report, notes=notes, warnings=report.warnings + warnings), site
+    return new, replace(report, notes=notes, warnings=report.warnings + warnings), target
 
 
 def _with_warning(report: ReadReport, text: str) -> ReadReport:
@@ -156,10 +158,13 @@ def _describe_expiry(before: Manifest, after: Manifest) -> str:
     )
 
 
-def _settle_fields(
+def _resolve_fields(
     root: str, old: Manifest, options: ReadOptions, live: bool
 ) -> tuple[ReadOptions, dict[str, str], list[str]]:
-    """Return the options with the fields that the store remembers, those to remember, and notes."""
+    """Combine the given row, column, weight and time fields with those of earlier appends.
+
+    Returns the options to read with, the fields to record, and a warning for each changed field.
+    """
     given = {name: str(value) for name in ROLES if (value := getattr(options, name)) is not None}
     if not old.n_appends:
         return options, given, []
@@ -180,7 +185,9 @@ def _settle_fields(
     remembered: dict[str, Any] = {
         name: value for name, value in old.fields.items() if name not in given
     }
-    if given.get("weight") == "none":  # It excuses one file, and must not drop later weights.
+    # `--weight none` applies to this append only. Recording it would drop the weights of later
+    # logs.
+    if given.get("weight") == "none":
         del given["weight"]
     return replace(options, **remembered), given | dict(old.fields), notes
 
@@ -200,8 +207,8 @@ def _read(
     for url in (root, *plan.urls[:1]):
         runtime.require_visible(url)
     sizes = [piece.estimated_events for piece in plan.pieces]
-    # A task fills a spill, unless that would leave a modest log to one core.
-    size = min(shuffle.spill_size, max(sum(sizes) // 4, _LEAST_TASK))
+    # A task reads one spill's worth of events, or fewer, so that a small log uses several cores.
+    size = min(shuffle.spill_size, max(sum(sizes) // 4, _MIN_TASK_SIZE))
     tasks = list(chunking.grouped(plan.pieces, sizes, size))
     results = runtime.map("read", spill_pieces, tasks, shuffle)
     report = plan.finish([report for reports, _ in results for report in reports])
@@ -209,17 +216,17 @@ def _read(
 
 
 def _add_spills(
-    site: Site, old: Manifest, spills: Sequence[Spill], scratch: str, runtime: Runtime
+    target: WriteTarget, old: Manifest, spills: Sequence[Spill], scratch: str, runtime: Runtime
 ) -> Manifest:
-    root, chunk_size = site.root, site.plan.chunk_size
+    root, chunk_size = target.root, target.plan.chunk_size
     tables = [spill.columns for spill in spills]
     columns = number_columns(root, old.columns, tables, scratch, chunk_size, runtime)
-    orders = chunking.orders_to_add(old.chunks, spills, chunk_size)
-    first_slots = [order.slots.start for order in orders]
-    events = send_to_chunks(spills, columns.answers, first_slots, scratch, runtime)
-    chunks = carry_out("store", chunking.with_events(orders, events), old.chunks, site, runtime)
-    chunks = carry_out(
-        "compact", chunking.orders_to_join(chunks, chunk_size), chunks, site, runtime
+    tasks = chunking.tasks_to_add(old.chunks, spills, chunk_size)
+    first_slots = [task.slots.start for task in tasks]
+    events = send_to_chunks(spills, columns.positions, first_slots, scratch, runtime)
+    chunks = build_chunks("store", chunking.with_events(tasks, events), old.chunks, target, runtime)
+    chunks = build_chunks(
+        "compact", chunking.tasks_to_join(chunks, chunk_size), chunks, target, runtime
     )
     new = replace(
         old,

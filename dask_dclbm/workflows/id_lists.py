@@ -19,7 +19,7 @@ IdList = files.PathLike | Iterable[str | int]
 def read_id_list(given: IdList | None, flag: str) -> pa.Array:
     """Return the distinct ids as text. A path names a file, and "-" is standard input.
 
-    In a file, a line with blanks at an end stands for the id with them and without.
+    A line with leading or trailing white space gives two ids: with it and without it.
     """
     ids: list[str] = []
     if isinstance(given, str | os.PathLike):
@@ -34,7 +34,7 @@ def read_id_list(given: IdList | None, flag: str) -> pa.Array:
 
 
 def count_padded(ids: pa.Array) -> int:
-    """Count the ids that are there both with blanks at an end and without."""
+    """Count the ids that are listed both with and without surrounding white space."""
     texts = set(ids.to_pylist())
     return sum(text != text.strip() and text.strip() in texts for text in texts)
 
@@ -47,9 +47,9 @@ def _read_text(path: files.PathLike, flag: str) -> str:
             f"There is no file '{shown}'. Give {flag} a text file with one id a line, or in Python "
             "a list of ids."
         )
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        if "\0" not in (text := content.decode("utf-16" if is_wide else "utf-8-sig")):
+        if "\0" not in (text := content.decode("utf-16" if is_utf16 else "utf-8-sig")):
             return text
     except UnicodeDecodeError:
         pass

@@ -27,7 +27,7 @@ from dask_dclbm.runtime.cluster.waiting import as_finished, cancelling
 from dask_dclbm.runtime.lazy import LazyChunk, root_of, with_root
 from dask_dclbm.runtime.machine import CPU_COUNT
 
-# Totals that one task, or the driver, adds up at once.
+# The most totals that one task, or the driver, combines at once.
 FAN_IN = 4
 _DRIVER_THREADS = 4
 
@@ -55,19 +55,20 @@ class ClusterRuntime(Runtime):
         state, threads = self._share(stage, shared), self._threads()
         submit = partial(self._submit, stage, paths=self._paths.mounted())
         futures = [
-            # Left alone, the scheduler would queue them all beside `state`.
+            # Unless it is given a worker, the scheduler queues every task on the one that has
+            # `state`.
             submit(partial(function, item), state, on=threads[number % len(threads)])
             for number, item in enumerate(items)
         ]
         with self._paths.checking_errors(), cancelling(self.client, futures):
             if report:
                 self._follow(stage, dict.fromkeys(futures, 1))
-            # One answer travels while the others are still being worked out.
+            # Fetch each result as it finishes, while the others are still being computed.
             fetched = {future: future.result() for future in as_finished(self.client, futures)}
             return [fetched[future] for future in futures]
 
     def map_in_driver(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        # The driver may be on a login node, which it must not fill.
+        # The driver may be on a shared login node, so it uses only a few threads.
         with ThreadPoolExecutor(min(CPU_COUNT, self.slots, _DRIVER_THREADS)) as pool:
             return list(pool.map(function, items))
 
@@ -85,13 +86,13 @@ class ClusterRuntime(Runtime):
         with self._pass(stage, step, matrix, shared) as batches:
             if report:
                 self._follow_pass(stage, batches)
-            while True:  # Once more whenever a new worker has taken over some of the chunks.
+            while True:  # Start again whenever a new worker takes over some of the chunks.
                 totals = list(batches.totals)
                 while len(totals) > FAN_IN:
                     groups = (totals[at : at + FAN_IN] for at in range(0, len(totals), FAN_IN))
                     totals = [self._submit(f"{stage}-sum", add_up, *group) for group in groups]
                 with cancelling(self.client, totals):
-                    # One total travels while the others are still being worked out.
+                    # Fetch each total as it finishes, while the others are still being computed.
                     finished = as_finished(self.client, totals, unless=batches.spread)
                     fetched = {future: future.result() for future in finished}
                 if len(fetched) == len(totals):
@@ -115,7 +116,7 @@ class ClusterRuntime(Runtime):
 
     @contextmanager
     def scheduling(self) -> Iterator[None]:
-        with dask.config.set(scheduler=self.client), _large_graphs():
+        with dask.config.set(scheduler=self.client), _allowing_large_graphs():
             yield
 
     def close(self) -> None:
@@ -133,27 +134,29 @@ class ClusterRuntime(Runtime):
         submit = partial(self._submit, stage, paths=self._paths.mounted())
         batches = Pass(self.client, submit, step, self._visit(), state, roots)
         with self._paths.checking_errors(), closing(batches):
-            for address, places in self._deal_held(matrix, roots) if roots else self._deal(matrix):
+            for address, places in (
+                self._assign_to_holders(matrix, roots) if roots else self._assign(matrix)
+            ):
                 batches.start(address, places)
             yield batches
 
-    def _deal(self, matrix: ChunkedMatrix) -> Iterator[tuple[str | None, list[Place]]]:
+    def _assign(self, matrix: ChunkedMatrix) -> Iterator[tuple[str | None, list[Place]]]:
         places = base.places(matrix)
         threads = self._threads()[: len(places)]
         for slot, address in enumerate(threads):
             yield address, places[slot :: len(threads)]
 
-    def _deal_held(
+    def _assign_to_holders(
         self, matrix: ChunkedMatrix, roots: Mapping[int, Future]
     ) -> Iterator[tuple[str | None, list[Place]]]:
-        """Deal the chunks of an array to the workers that hold them."""
+        """Assign the chunks of an array to the workers that hold them."""
         holders = self.client.who_has(list(roots.values()))
         by_worker: dict[str, list[Place]] = defaultdict(list)
         for position, first_row, source in base.places(matrix):
             choices = sorted(holders.get(roots[position].key) or [""])
             holder = min(choices, key=lambda address: len(by_worker.get(address, ())))
             by_worker[holder].append((position, first_row, with_root(source, None)))
-        # All that a task names must be in memory at once.
+        # All the inputs of a task must be in memory at once, which limits the size of a batch.
         at_once = max(1, self.task_memory // (16 * max(s.nnz + s.n_rows for s in matrix.sources)))
         for address, held in by_worker.items():
             count = min(len(held), max(self.budget.threads, -(-len(held) // at_once)))
@@ -176,7 +179,9 @@ class ClusterRuntime(Runtime):
             else:
                 threads = self._threads()
                 address = threads[position % len(threads)]
-                self._placed[root.token] = self._submit("chunk", partial(_same, root), on=address)
+                self._placed[root.token] = self._submit(
+                    "chunk", partial(_identity, root), on=address
+                )
         return self._placed[root.token]
 
     def _threads(self) -> list[str | None]:
@@ -190,7 +195,7 @@ class ClusterRuntime(Runtime):
         # As a task, not scattered: the scheduler can then make it again when its worker dies.
         if isinstance(shared, Future):
             return shared
-        return self._submit(f"{stage}-state", partial(_same, shared))
+        return self._submit(f"{stage}-state", partial(_identity, shared))
 
     def _submit(
         self,
@@ -200,7 +205,7 @@ class ClusterRuntime(Runtime):
         on: str | None = None,
         paths: tuple[str, ...] = (),
     ) -> Future:
-        with _large_graphs():
+        with _allowing_large_graphs():
             return self.client.submit(
                 worker.call,
                 cloudpickle.dumps(task),  # The scheduler passes bytes on without decoding them.
@@ -220,7 +225,7 @@ class ClusterRuntime(Runtime):
     def _follow(
         self, stage: str, sizes: Mapping[Future, int], unless: Callable[[], bool] | None = None
     ) -> bool:
-        """Report on futures as they finish. Tell whether all did before `unless` was true."""
+        """Report progress as futures finish. Return False if `unless()` ended the wait early."""
         total, done = sum(sizes.values()), 0
         self.progress(Step(stage, done, total))
         for future in as_finished(self.client, list(sizes), unless):
@@ -230,14 +235,14 @@ class ClusterRuntime(Runtime):
 
 
 @contextmanager
-def _large_graphs() -> Iterator[None]:
-    """Send a model within a graph, which is deliberate, without Dask's warning."""
+def _allowing_large_graphs() -> Iterator[None]:
+    """Silence Dask's warning about large graphs, since models are sent in them on purpose."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         yield
 
 
-def _same(value: T) -> T:
+def _identity(value: T) -> T:
     return value
 
 

@@ -13,7 +13,7 @@ from dask_dclbm.runtime.budget import Budget
 _CONFIG = {
     # On a busy machine, a worker that is slow to restart would be given up for good.
     "distributed.deploy.lost-worker-timeout": "10 minutes",
-    # A worker holds almost nothing that Dask could spill, so one that paused would never go on.
+    # A worker holds almost nothing that Dask could spill, so a paused worker would never resume.
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
@@ -21,14 +21,14 @@ _CONFIG = {
     # With Dask's own setting glibc maps every array afresh, which halves the speed of loading.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-    # What one thread frees is then there for the others, which saves over 100 MiB at the peak.
+    # With one arena, threads reuse each other's freed memory, which saves over 100 MiB at the peak.
     "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
-    # The workers fill the cores, so every timer that wakes in any process takes from the work.
+    # The workers keep all cores busy, so frequent monitoring would slow the work.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.worker.memory.monitor-interval": "500ms",
-    # Ctrl-C at a terminal also reaches the workers, which the driver stops in good order.
+    # Ctrl-C at a terminal also reaches the workers. They ignore it, and the driver shuts them down.
     "distributed.worker.preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
 }
 
@@ -56,13 +56,13 @@ def local_cluster(workers: int, budget: Budget) -> Iterator[Client]:
 
 @contextmanager
 def _environment_for_workers() -> Iterator[None]:
-    """Afterwards, restore the variables that are set in this process for its workers to inherit."""
+    """Restore, after the block, the environment variables that are set for workers to inherit."""
     set_by_dask = dask.config.get("distributed.nanny.pre-spawn-environ", {})
     ours = (key.rpartition(".")[2] for key in _CONFIG if "pre-spawn-environ" in key)
     names = (*set_by_dask, *ours, "PYTHONHASHSEED", "PYTHONWARNINGS")
     before = {name: os.environ.get(name) for name in names}
-    # A worker that is ended in mid-task leaves semaphores. Python's tracker, which is started
-    # next, frees them, and would say so after the command's last word.
+    # A worker that is stopped during a task leaks semaphores. Python's resource tracker frees them,
+    # and would print a warning after the command has finished.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     try:
         yield

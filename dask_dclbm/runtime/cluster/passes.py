@@ -1,4 +1,4 @@
-"""One pass on a cluster: a batch of chunks for each thread, shared with workers that join."""
+"""One pass on a cluster. Each thread gets a batch of chunks, and new workers take over some."""
 
 import time
 import uuid
@@ -14,16 +14,20 @@ from dask_dclbm.runtime.base import FoldStep, Place
 from dask_dclbm.runtime.chunk_cache import Visit
 from dask_dclbm.runtime.cluster import worker
 
-# Dask takes a task that has never run for half a second of work.
+# Dask assumes that a kind of task that has never run takes half a second.
 _PLACEHOLDER_SECONDS = 0.5
-_MOST_PLACEHOLDERS = 256
-_CHUNKS_WORTH_A_THREAD = 2
+_MAX_PLACEHOLDERS = 256
+_MIN_CHUNKS_PER_THREAD = 2
 _RESOURCE_OF_NO_WORKER = {"dclbm-placeholder": 1}
 
 
 @dataclass
 class _Batch:
-    """`task` runs through the chunks. `total` is certain to be of `places`, and of no others."""
+    """The chunks of one thread.
+
+    `task` reduces them. `total` is the same future until the batch is shortened, and then one that
+    makes sure that the total covers exactly `places`.
+    """
 
     number: int
     places: list[Place]
@@ -33,7 +37,7 @@ class _Batch:
 
 
 class Pass:
-    """Deals chunks to threads. While the cluster stays the same, no batch ever changes.
+    """Runs a batch of chunks on each thread. The batches change only if workers join.
 
     `submit(task, *inputs, on=worker)` starts a task. `roots` has the chunks of an array by their
     position, and is empty for a store.
@@ -69,9 +73,9 @@ class Pass:
         self._threads_used[address] += 1
 
     def spread(self) -> bool:
-        """Ask for more workers, and give work to any that have come. Tell whether totals changed.
+        """Ask for more workers, and give work to new ones. Return whether `totals` changed.
 
-        Call it now and then while the pass lasts.
+        Call it periodically during the pass.
         """
         running = [batch for batch in self._batches if not batch.task.done()]
         self._ask_for_workers(running)
@@ -82,7 +86,8 @@ class Pass:
             return False
         longest = max(len(batch.places) for batch in running)
         freed = self._shorten(running, len(running) / (len(running) + len(idle)))
-        # All the chunks of an array that a task names must be in memory at once.
+        # The chunks of an array are inputs of their task and must all fit in memory, so no new
+        # batch is longer than the longest old one.
         count = min(len(freed), max(len(idle), -(-len(freed) // longest)))
         for number in range(count):
             self.start(idle[number % len(idle)], freed[number::count])
@@ -93,14 +98,15 @@ class Pass:
         self._placeholders.clear()
 
     def _ask_for_workers(self, running: list[_Batch]) -> None:
-        """Show the scheduler the work that waits within the batches, as tasks that cannot run.
+        """Submit placeholder tasks, which never run, so that an adaptive cluster grows.
 
-        An adaptive cluster never grows beyond a thread for each task that it knows of. As Dask
-        does for a task, we suppose that a pass will take as long again as it has taken.
+        Such a cluster has at most one thread for each task that it knows of, and cannot see the
+        chunks that wait inside a batch. As Dask does for a task, we assume that the pass will take
+        as long again as it has taken so far.
         """
         seconds = (time.monotonic() - self._began) * len(running)
-        threads = sum(len(batch.places) for batch in running) // _CHUNKS_WORTH_A_THREAD
-        wanted = min(threads - len(running), seconds // _PLACEHOLDER_SECONDS, _MOST_PLACEHOLDERS)
+        threads = sum(len(batch.places) for batch in running) // _MIN_CHUNKS_PER_THREAD
+        wanted = min(threads - len(running), seconds // _PLACEHOLDER_SECONDS, _MAX_PLACEHOLDERS)
         del self._placeholders[max(int(wanted), 0) :]
         if (missing := int(wanted) - len(self._placeholders)) > 0:
             keys = [f"placeholder-{uuid.uuid4().hex}" for _ in range(missing)]
@@ -119,10 +125,11 @@ class Pass:
             length = lengths.get(batch.number, len(batch.places))
             freed += batch.places[length:]
             batch.places = batch.places[:length]
-            # Also without an answer, which may have been lost after the batch was shortened.
+            # Check the total even if the worker did not reply, since it may have shortened the
+            # batch before its reply was lost.
             redo, inputs = self._fold(batch.places, None)
-            settle = partial(worker.settle, len(batch.places), redo)
-            batch.total = self._submit(settle, batch.task, *inputs, on=batch.worker)
+            check = partial(worker.check_total, len(batch.places), redo)
+            batch.total = self._submit(check, batch.task, *inputs, on=batch.worker)
         return sorted(freed, key=lambda place: place[0])
 
     def _fold(

@@ -1,4 +1,4 @@
-"""Join a running scheduler, and end with one message if it dies or falls silent."""
+"""Connect to a running scheduler, and fail with one clear error if it dies or stops responding."""
 
 import asyncio
 import concurrent.futures
@@ -22,16 +22,16 @@ from dask_dclbm.files import redact
 _WATCH_SECONDS = 1.0
 # A scheduler is given up after this many of Dask's TCP time-outs without an answer.
 SILENT_TIMEOUTS = 2.0
-# Seconds in which a scheduler must answer, to be cleared of having caused an error.
+# After an error, a scheduler that does not respond within these seconds is taken to be its cause.
 _ANSWER_SECONDS = 10
 _CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
 # Certificates that are refused, or that cannot be read.
-_LASTING = (FatalCommClosedError, ssl.SSLError, FileNotFoundError, PermissionError)
+_PERMANENT_ERRORS = (FatalCommClosedError, ssl.SSLError, FileNotFoundError, PermissionError)
 
 
 @contextmanager
 def joined(scheduler: str, timeout: float) -> Iterator[Client]:
-    """Yield a client of the scheduler at an address, or in a file. It closes if that is lost."""
+    """Yield a client for a scheduler's address or file. It closes if the scheduler is lost."""
     # Dask logs a traceback for each call that a lost scheduler cuts off.
     with (
         silence_logging_cmgr(logging.CRITICAL),
@@ -80,7 +80,7 @@ def explaining_loss(client: Client) -> Iterator[None]:
     except (InputError, TransientError):
         raise
     except (Exception, asyncio.CancelledError) as error:
-        if not _answers(client):
+        if not _responds(client):
             what = "has stopped, or cannot be reached any more"
         elif isinstance(error, _CANCELLED):
             what = "was restarted, or has cancelled this run's tasks"
@@ -107,8 +107,8 @@ def _open(address: str, timeout: float) -> Client:
     try:
         return Client(address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        may_pass = isinstance(error, OSError) and not isinstance(error, _LASTING)
-        raise (TransientError if may_pass else InputError)(
+        is_transient = isinstance(error, OSError) and not isinstance(error, _PERMANENT_ERRORS)
+        raise (TransientError if is_transient else InputError)(
             f"Cannot reach the Dask scheduler at {redact(address)} "
             f"({redact(error) or 'no answer'}). Check the address, that the scheduler runs, and "
             "for tls:// Dask's TLS settings."
@@ -118,31 +118,33 @@ def _open(address: str, timeout: float) -> Client:
 async def _close_when_lost(client: Client) -> None:
     """Close the client, which ends every call that waits for it, once the scheduler is gone.
 
-    Left alone, it would wait for ever for a scheduler that is frozen but still connected.
+    Otherwise the client would wait for ever for a scheduler that is frozen but still connected.
     """
-    patience = SILENT_TIMEOUTS * parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+    max_silence = SILENT_TIMEOUTS * parse_timedelta(
+        dask.config.get("distributed.comm.timeouts.tcp")
+    )
     # Counted in steps, so that time for which this process was suspended does not count.
-    silence, question = 0.0, asyncio.ensure_future(_ask(client))
+    silence, ping = 0.0, asyncio.ensure_future(_ping(client))
     try:
-        while is_connected(client) and silence <= patience:
+        while is_connected(client) and silence <= max_silence:
             await asyncio.sleep(_WATCH_SECONDS)
             silence += _WATCH_SECONDS
-            if question.done():
-                silence = 0 if question.result() else silence
-                question = asyncio.ensure_future(_ask(client))
+            if ping.done():
+                silence = 0 if ping.result() else silence
+                ping = asyncio.ensure_future(_ping(client))
     finally:
-        question.cancel()
+        ping.cancel()
     with suppress(Exception):
         await client.close()
 
 
-def _answers(client: Client) -> bool:
+def _responds(client: Client) -> bool:
     with suppress(TimeoutError):
-        return is_connected(client) and client.sync(_ask, client, callback_timeout=_ANSWER_SECONDS)
+        return is_connected(client) and client.sync(_ping, client, callback_timeout=_ANSWER_SECONDS)
     return False
 
 
-async def _ask(client: Client) -> bool:
+async def _ping(client: Client) -> bool:
     try:
         await client.scheduler.identity(n_workers=0)
     except Exception:

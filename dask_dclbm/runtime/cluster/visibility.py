@@ -1,4 +1,4 @@
-"""Tell a worker that cannot see a file from a file that is lost or damaged."""
+"""Distinguish a worker that cannot see a file from a file that is missing or damaged."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,12 +25,12 @@ class SharedPaths:
         self._urls: list[str] = []
 
     def require(self, url: str) -> None:
-        """Refuse to go on unless the present workers see `url`, and expect it of later ones."""
+        """Raise an error unless all current workers see `url`. Later workers are checked too."""
         url = files.absolute(url)
         answers = self._client.run(_sees, url, on_error="return")
-        if blind := [worker for worker, answer in answers.items() if _is_no(answer)]:
+        if unable := [worker for worker, answer in answers.items() if _is_no(answer)]:
             raise InputError(
-                f"{len(blind)} of {len(answers)} workers, such as {blind[0]}, cannot see "
+                f"{len(unable)} of {len(answers)} workers, such as {unable[0]}, cannot see "
                 f"{files.shown(url)}. {_ADVICE}"
             )
         if url not in self._urls:
@@ -46,7 +46,7 @@ class SharedPaths:
 
     @contextmanager
     def checking_errors(self) -> Iterator[None]:
-        """Look for what a task has missed, and blame its worker if it is there."""
+        """If a task fails on a file that the driver can read, raise an error about its worker."""
         try:
             yield
         except (InputError, FileNotFoundError, NotADirectoryError, PermissionError) as error:
@@ -56,10 +56,10 @@ class SharedPaths:
 
     def _fault_of(self, worker: str, error: Exception) -> Exception | None:
         if isinstance(error, _UnseenError):
-            return _blind(worker, error.args[0])
+            return _cannot_see_error(worker, error.args[0])
         for url in self._urls:
             if self._fails_to_see(worker, url) and files.exists(url):
-                return _blind(worker, url)
+                return _cannot_see_error(worker, url)
         if isinstance(error, InputError) and error.reread:
             url, read = error.reread
             try:
@@ -105,11 +105,11 @@ def _sees(url: str) -> bool:
 
 
 def _is_no(answer: object) -> bool:
-    # A worker that dies as it is asked answers with a broken connection, which says nothing.
+    # A worker that dies while it is asked gives a connection error, which does not mean "no".
     return answer is False or isinstance(answer, InputError | PermissionError)
 
 
-def _blind(worker: str, url: str) -> InputError:
+def _cannot_see_error(worker: str, url: str) -> InputError:
     return InputError(
         f"The worker {worker} cannot see {files.shown(url)}, though this machine can. {_ADVICE}"
     )

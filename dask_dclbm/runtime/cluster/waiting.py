@@ -19,9 +19,9 @@ POLL_SECONDS = 1.0
 def as_finished(
     client: Client, futures: Sequence[Future], unless: Callable[[], bool] | None = None
 ) -> Iterator[Future]:
-    """Yield futures as they finish. Raise a task's error, or that none will ever finish.
+    """Yield futures as they finish. Raise an error if a task fails or the cluster has stalled.
 
-    `unless` is asked whenever nothing has finished for a while, and ends the wait if it is true.
+    `unless` is called whenever nothing has finished for a while, and ends the wait if it is true.
     """
     finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     for future in futures:

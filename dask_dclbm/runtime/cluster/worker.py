@@ -17,7 +17,7 @@ from dask_dclbm.runtime.lazy import with_root
 
 
 class Total(NamedTuple):
-    """What a step made of some chunks, and how many they were."""
+    """The result of reducing some chunks, and their number."""
 
     value: Any
     n_chunks: int
@@ -38,7 +38,7 @@ _CURSORS_LOCK = threading.Lock()
 
 
 def call(task: bytes, paths: tuple[str, ...], *inputs: Any) -> Any:
-    """Run a pickled task, if this worker sees `paths`. An error gets the worker's address."""
+    """Run a pickled task, if this worker sees `paths`. Errors are tagged with its address."""
     try:
         visibility.require_here(paths)
         return pickle.loads(task)(*inputs)
@@ -84,7 +84,7 @@ def fold_batch(
 
 
 def shorten_batches(visit_name: str, numbers: list[int], share: float) -> dict[int, int]:
-    """Let these batches of a pass keep `share` of the chunks that it has not begun.
+    """Let these batches of a pass keep only `share` of the chunks that they have not begun.
 
     Returns the new length of each that is running here, by its number.
     """
@@ -95,10 +95,10 @@ def shorten_batches(visit_name: str, numbers: list[int], share: float) -> dict[i
         return {number: cursor.stop for number, cursor in running.items()}
 
 
-def settle(n_chunks: int, redo: Callable[..., Total], total: Total, *inputs: Any) -> Total:
-    """Return `total` if it is of the first `n_chunks` chunks of its batch, or else redo those.
+def check_total(n_chunks: int, redo: Callable[..., Total], total: Total, *inputs: Any) -> Total:
+    """Return `total` if it covers the first `n_chunks` chunks of its batch, or else recompute it.
 
-    A shortened task that Dask runs again, because its worker died, knows nothing of the change.
+    If a worker dies, Dask runs its shortened task again at the full length.
     """
     return total if total.n_chunks == n_chunks else redo(*inputs)
 

@@ -1,1 +1,1 @@
-"""The files of a store, and what each holds."""
+"""The files of a store: what each holds, and how it is read and written."""

@@ -1,7 +1,7 @@
-"""The ids that a store was told to forget. It keeps a mark of each, from which no id can be read.
+"""The ids that a store has forgotten, kept as digests from which the ids cannot be read back.
 
-A mark is the upper 24 bits of the id's hash and 40 bits of a keyed BLAKE2 digest. The first part
-is quick to work out, and spares nearly every event the second.
+An id's digest, called its mark, is the upper 24 bits of its hash and 40 bits of a keyed BLAKE2
+digest. The hash is quick to compute and rules out nearly every event, so BLAKE2 is rarely needed.
 """
 
 from __future__ import annotations
@@ -22,12 +22,12 @@ from dask_dclbm.store.format.segments import Segment, write_segment
 
 Side = Literal["rows", "columns"]
 
-# The array by which the segment of a blocklist is known.
+# The name of an array that only a blocklist's segment has.
 KEY = "forgotten_key"
 
 _DIGEST_BYTES = 5
 _DIGEST_BITS = 8 * _DIGEST_BYTES
-_SIEVE_BITS = 20
+_PREFILTER_BITS = 20
 
 
 def _no_marks() -> np.ndarray:
@@ -36,7 +36,7 @@ def _no_marks() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Blocklist:
-    """The sorted uint64 marks of each side's ids, and the key of their digests."""
+    """The sorted uint64 marks of the forgotten rows and columns, and the key for BLAKE2."""
 
     key: bytes = field(default_factory=lambda: secrets.token_bytes(16))
     rows: np.ndarray = field(default_factory=_no_marks)
@@ -50,23 +50,23 @@ class Blocklist:
         marks = (segment.read(root, f"forgotten_{side}") for side in ("rows", "columns"))
         return cls(segment.read(root, KEY).tobytes(), *marks)
 
-    def write(self, root: str, more: Mapping[str, np.ndarray]) -> Segment:
-        """Write the list as a segment, which also gets the arrays `more`."""
-        arrays = {"forgotten_rows": self.rows, "forgotten_columns": self.columns, **more}
+    def write(self, root: str, extra_arrays: Mapping[str, np.ndarray]) -> Segment:
+        """Write the list, together with `extra_arrays`, as one segment."""
+        arrays = {"forgotten_rows": self.rows, "forgotten_columns": self.columns, **extra_arrays}
         return write_segment(root, arrays | {KEY: np.frombuffer(self.key, np.uint8)})
 
     def __len__(self) -> int:
         return len(self.rows) + len(self.columns)
 
     def adding(self, rows: pa.Array, columns: pa.Array) -> Blocklist:
-        """Return the list with these ids too."""
+        """Return a copy that also holds these ids."""
         return replace(
             self,
             rows=np.union1d(self.rows, self._marks(rows)),
             columns=np.union1d(self.columns, self._marks(columns)),
         )
 
-    def marking(self, side: Side, ids: pa.Array) -> Blocklist:
+    def with_only(self, side: Side, ids: pa.Array) -> Blocklist:
         """Return a list with the same key that has only these ids."""
         return Blocklist(self.key, **{side: np.unique(self._marks(ids))})
 
@@ -81,18 +81,18 @@ class Blocklist:
         if not len(marks):
             return found
         hashes = hash_ids(ids)
-        at = np.flatnonzero(self._sieve[hashes >> (64 - _SIEVE_BITS)])
+        at = np.flatnonzero(self._prefilter[hashes >> (64 - _PREFILTER_BITS)])
         at = at[_among(hashes[at] >> _DIGEST_BITS, marks >> _DIGEST_BITS)]
         if len(at):
-            suspects, codes = encode_ids([ids.take(from_numpy(at))])
-            found[at] = _among(self._marks(suspects), marks)[codes]
+            candidates, codes = encode_ids([ids.take(from_numpy(at))])
+            found[at] = _among(self._marks(candidates), marks)[codes]
         return found
 
     @cached_property
-    def _sieve(self) -> np.ndarray:
-        sieve = np.zeros(2**_SIEVE_BITS, bool)
-        sieve[np.concatenate([self.rows, self.columns]) >> (64 - _SIEVE_BITS)] = True
-        return sieve
+    def _prefilter(self) -> np.ndarray:
+        prefilter = np.zeros(2**_PREFILTER_BITS, bool)
+        prefilter[np.concatenate([self.rows, self.columns]) >> (64 - _PREFILTER_BITS)] = True
+        return prefilter
 
     def _marks(self, ids: pa.Array) -> np.ndarray:
         digests = (

@@ -1,4 +1,4 @@
-"""Summed events in memory, and the arithmetic that appends and loads need."""
+"""Summed events in memory, and the operations that merge, filter and count them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dask_dclbm.store.format.id_tables import slots_of, unite_ids
 
 NO_PERIODS = np.empty(0, np.int32)
 
-_BLOCK = 16_384  # Words that stay in the processor's cache through several NumPy calls.
+_BLOCK = 16_384  # This many uint64 values stay in the CPU's cache between NumPy calls.
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Cells:
         return self.indptr, self.indices, self.weights.astype(dtype, copy=False), self.periods
 
     def spread(self, places: np.ndarray, n_rows: int) -> Cells:
-        """Move the rows to rising `places` (rows,) among `n_rows`, the others being empty."""
+        """Return `n_rows` rows: these at the increasing `places` (rows,), and the others empty."""
         lengths = np.zeros(n_rows, np.int64)
         lengths[places] = np.diff(self.indptr)
         return replace(self, indptr=offsets_of(lengths))
@@ -103,7 +103,7 @@ class Cells:
         return Cells(indptr, self.indices[kept], self.weights[kept], periods)
 
     def count_cells(self, known: Cells | None = None, also_known: Cells | None = None) -> int:
-        """Count the distinct (row, column) pairs, leaving out those that the others have."""
+        """Count the distinct (row, column) pairs that neither `known` nor `also_known` has."""
         if known is None and not len(self.periods):
             return len(self)
         from dask_dclbm.store.kernels import sums
@@ -116,7 +116,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Rows:
-    """Cells with the text ids (rows,) of their rows, in row order."""
+    """Cells, and the text ids (rows,) of their rows, sorted by hash."""
 
     ids: pa.Array
     cells: Cells
@@ -145,7 +145,7 @@ class Rows:
 def sum_events(
     rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, periods: np.ndarray, n_rows: int
 ) -> Cells:
-    """Sum events into cells, each cell's in the order given.
+    """Sum events into cells. The events of a cell are added in the order given.
 
     `rows` and `columns` are int32 (events,). `weights` (float64) and `periods` (int32) are
     (events,), or empty for weights of 1 and no times.

@@ -1,4 +1,8 @@
-"""A store's folder: claiming it, leases for readers, and clearing away what nobody needs."""
+"""A store's folder: checking that it may be used, readers' leases, and deleting unused files.
+
+A lease is a list of the segments that a reader needs, with a lock that shows that the reader is
+alive. Writers do not delete leased segments.
+"""
 
 import json
 import os
@@ -25,14 +29,14 @@ GROUP_FILES = ("zarr.json", f"{segments.FOLDER}/zarr.json")
 
 _LEASES = ".readers"
 _CLEAR_UP = "clear-up"
-_LEFT_BY_THE_SYSTEM = re.compile(r"lost\+found|\.DS_Store|\.nfs[0-9a-f]+")
-_DRAFT = re.compile(r"\..+\.[0-9a-f]{32}\.tmp")
+_SYSTEM_FILE = re.compile(r"lost\+found|\.DS_Store|\.nfs[0-9a-f]+")
+_TEMPORARY_FILE = re.compile(r"\..+\.[0-9a-f]{32}\.tmp")
 
 
 def check_claimable(root: str) -> bool:
-    """Refuse a place that holds anything but a store, or what an unfinished ingest left of one.
+    """Return whether `root` is a store. Raise an error if it holds anything that is not ours.
 
-    Returns whether it is a store.
+    An empty folder, or the remains of an unfinished first ingest, may become a store.
     """
     if is_store(root):
         return True
@@ -40,7 +44,7 @@ def check_claimable(root: str) -> bool:
     names = {
         name
         for name in files.names(root)
-        if not (_DRAFT.fullmatch(name) or _LEFT_BY_THE_SYSTEM.fullmatch(name))
+        if not (_TEMPORARY_FILE.fullmatch(name) or _SYSTEM_FILE.fullmatch(name))
     }
     ours = {locking.LOCK, SCRATCH, segments.FOLDER}
     if UNFINISHED in names:
@@ -81,7 +85,7 @@ def segment_names(root: str) -> set[str]:
 
 @contextmanager
 def lease(root: str, manifest: Manifest) -> Iterator[None]:
-    """Keep the segments of `manifest` from `clear_segments`, while this process lives."""
+    """Keep `clear_segments` from deleting the segments of `manifest` while the block runs."""
     name = files.join(root, _LEASES, uuid.uuid4().hex)
     with ExitStack() as stack:
         try:
@@ -92,36 +96,38 @@ def lease(root: str, manifest: Manifest) -> Iterator[None]:
         except TransientError:
             raise
         except Exception:
-            pass  # A store must be readable where it is not writable. Each driver refuses its way.
+            # A read-only store must still be readable, and each driver raises a different error.
+            pass
         yield
 
 
 def clear_scratch(root: str, hold: locking.Hold, published: bool) -> None:
-    """Delete scratch files, and the mark of an unfinished ingest if the store is `published`."""
+    """Delete scratch files. If the store is `published`, also delete the `UNFINISHED` marker."""
     for name in files.names(root):
-        if name == SCRATCH or _DRAFT.fullmatch(name) or (name == UNFINISHED and published):
+        if name == SCRATCH or _TEMPORARY_FILE.fullmatch(name) or (name == UNFINISHED and published):
             hold()
             files.remove(files.join(root, name))
 
 
 def clear_segments(root: str, hold: locking.Hold, current: Manifest) -> None:
-    """Delete the segments that neither `current`, nor the manifest before, nor a reader needs."""
+    """Delete the segments that are not in `current`, in the previous manifest, or in a lease."""
     names = files.names(files.join(root, segments.FOLDER))
-    drafts = set(filter(_DRAFT.fullmatch, names))
+    temporary = set(filter(_TEMPORARY_FILE.fullmatch, names))
     unused = set(filter(segments.SEGMENT_NAME.fullmatch, names)) - _names_in(current)
     try:
         unused -= _names_in(read_previous(root)) if unused else set()
         unused -= _leased(root) if unused or files.is_local(root) else set()
     except ValueError:
-        unused.clear()  # What a damaged manifest or lease needs is not known.
-    if unused or drafts:
-        hold()  # After the listing, which therefore has nothing of a later holder of the lock.
-    for name in sorted(unused | drafts):
+        unused.clear()  # A damaged manifest or lease might need any of them.
+    if unused or temporary:
+        # Confirming the lock after the listing proves that no later writer's files were listed.
+        hold()
+    for name in sorted(unused | temporary):
         files.remove(files.join(root, segments.FOLDER, name))
 
 
 def unused_segments(root: str, current: Manifest) -> set[str]:
-    """Return the segments in the folder that neither `current` nor a sound manifest before has."""
+    """Return the segments on disk that neither `current` nor a readable previous manifest has."""
     unused = segment_names(root) - _names_in(current)
     with suppress(InputError):
         unused -= _names_in(read_previous(root)) if unused else set()
@@ -129,7 +135,7 @@ def unused_segments(root: str, current: Manifest) -> set[str]:
 
 
 def ask_readers_to_clear_up(root: str) -> None:
-    """Have each present reader delete the replaced segments that it holds, as its lease ends."""
+    """Ask each current reader to delete the replaced segments when its lease ends."""
     for entry in files.names(files.join(root, _LEASES)):
         if entry.endswith(".json"):
             name = files.join(root, _LEASES, entry.removesuffix(".json"))
@@ -137,7 +143,10 @@ def ask_readers_to_clear_up(root: str) -> None:
 
 
 def abandon(root: str, keep_folder: bool) -> None:
-    """Delete the rest of a failed first ingest, unless it has left segments. The mark goes last."""
+    """Delete what is left of a failed first ingest, unless there are still segments.
+
+    The `UNFINISHED` marker is deleted last, so that the next ingest can take over the folder.
+    """
     if segment_names(root):
         return
     for name in (*GROUP_FILES, UNFINISHED):
@@ -170,7 +179,7 @@ def _leased(root: str) -> set[str]:
 
 
 def _finish_reading(root: str, name: str) -> None:
-    """End a lease, and clear up if asked to. What this cannot do, the next writer does."""
+    """End a lease, and delete unused segments if asked to. The next writer deletes the rest."""
     is_asked = False
     with suppress(Exception):
         is_asked = files.read_if_present(f"{name}.{_CLEAR_UP}") is not None

@@ -1,4 +1,4 @@
-"""Ids: their stable hash, the order that it gives them, and their form in Zarr arrays."""
+"""Hash, sort, merge and number ids, and convert them to and from the arrays of a segment."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,9 +14,9 @@ SLOT_BITS = 32
 N_SLOTS = 2**SLOT_BITS
 
 _FEW_IDS = 2**14
-_IDS_AT_ONCE = 2**16
-# A hash table starts with room for so many ids, and is never fuller than this share.
-_FIRST_ROOM, _FULLEST = 300_000, 0.6
+_IDS_PER_BATCH = 2**16
+# The ids that a new hash table has room for, and the share of its entries that may be filled.
+_INITIAL_CAPACITY, _MAX_LOAD_FACTOR = 300_000, 0.6
 
 
 def hash_ids(ids: pa.Array) -> np.ndarray:
@@ -41,14 +41,14 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
 def slots_of(ids: pa.Array) -> np.ndarray:
     """Return the uint32 slot (n,) of each id."""
     slots = np.empty(len(ids), np.uint32)
-    for start in range(0, len(ids), _IDS_AT_ONCE):
-        block = slice(start, start + _IDS_AT_ONCE)
+    for start in range(0, len(ids), _IDS_PER_BATCH):
+        block = slice(start, start + _IDS_PER_BATCH)
         slots[block] = hash_ids(ids[block]) >> (64 - SLOT_BITS)
     return slots
 
 
 def rank_ids(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """Return the distinct text ids in row order, and the place (n,) of each id among them.
+    """Return the distinct text ids in row order, and the index (n,) of each id among them.
 
     Row order is by hash, and by text where hashes are equal.
     """
@@ -65,7 +65,7 @@ def rank_ids(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
 
 
 def unite_ids(many: pa.Array, few: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
-    """Return the union of two sets of text ids, all in row order, and each set's places in it."""
+    """Merge two sets of text ids in row order. Return the union, and each set's indices in it."""
     hashes, sought = hash_ids(many), hash_ids(few)
     before = np.searchsorted(hashes, sought)
     is_new = hashes.take(before, mode="clip") != sought
@@ -85,34 +85,34 @@ def unite_ids(many: pa.Array, few: pa.Array) -> tuple[pa.Array, np.ndarray, np.n
 
 
 def interleave_ids(first: pa.Array, second: pa.Array, is_first: np.ndarray) -> pa.Array:
-    """Return the ids of both, each in its order, with those of `first` where `is_first` is true."""
+    """Interleave two arrays of ids, taking the next of `first` wherever `is_first` is true."""
     order = np.empty(len(is_first), np.int64)
     order[is_first], order[~is_first] = np.arange(len(first)), np.arange(len(first), len(order))
     return pa.concat_arrays([first, second]).take(from_numpy(order))
 
 
 def encode_ids(parts: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:
-    """Return the distinct ids of all `parts`, as they first appear, and each one's code (n,).
+    """Return the distinct ids of `parts` in order of appearance, and each id's index (n,) in them.
 
-    Arrow's own hash table waits for memory at each id, and takes several times as long.
+    Arrow's `dictionary_encode` has a cache miss for each id, and takes several times as long.
     """
     from dask_dclbm.store.kernels import hashing
 
     ids = pa.chunked_array(of_one_type(parts))
     codes = np.empty(len(ids), np.int32)
-    table, left = _hash_table(min(len(ids), _FIRST_ROOM), []), len(ids)
+    table, left = _hash_table(min(len(ids), _INITIAL_CAPACITY), []), len(ids)
     found: list[pa.Array] = []
-    for block, its_codes in _blocks(ids, codes):
+    for block, block_codes in _blocks(ids, codes):
         known = int(table[-1])
-        if known + len(block) > _FULLEST * (len(table) // 2):
-            # New ids come ever more rarely: expect half the rate of the last block.
-            expected = left * len(found[-1]) // (2 * _IDS_AT_ONCE)
+        if known + len(block) > _MAX_LOAD_FACTOR * (len(table) // 2):
+            # New ids become rarer as a log goes on, so expect half the rate of the last block.
+            expected = left * len(found[-1]) // (2 * _IDS_PER_BATCH)
             del table
             table = _hash_table(known + len(block) + expected, found)
-        hashing.number_hashes(hash_ids(block), table, its_codes)
+        hashing.number_hashes(hash_ids(block), table, block_codes)
         left -= len(block)
         first = np.empty(int(table[-1]) - known, np.int64)
-        hashing.first_places(its_codes, known, first)
+        hashing.first_places(block_codes, known, first)
         found.append(block.take(from_numpy(first)))
     del table
     distinct = pa.chunked_array(found, ids.type).combine_chunks()
@@ -124,16 +124,16 @@ def encode_ids(parts: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:
 
 
 def _blocks(ids: pa.ChunkedArray, codes: np.ndarray) -> Iterator[tuple[pa.Array, np.ndarray]]:
-    for start in range(0, len(ids), _IDS_AT_ONCE):
-        block = slice(start, start + _IDS_AT_ONCE)
+    for start in range(0, len(ids), _IDS_PER_BATCH):
+        block = slice(start, start + _IDS_PER_BATCH)
         yield single(ids[block]), codes[block]
 
 
-def _hash_table(room: int, known: Sequence[pa.Array]) -> np.ndarray:
-    """Return a table for `number_hashes` with room for so many ids, which has those of `known`."""
+def _hash_table(capacity: int, known: Sequence[pa.Array]) -> np.ndarray:
+    """Return a table for `number_hashes` that holds `known`, with room for `capacity` ids."""
     from dask_dclbm.store.kernels import hashing
 
-    table = np.zeros(2 * 2 ** int(room / _FULLEST + 1).bit_length() + 1, np.uint64)
+    table = np.zeros(2 * 2 ** int(capacity / _MAX_LOAD_FACTOR + 1).bit_length() + 1, np.uint64)
     for ids in known:
         hashing.number_hashes(hash_ids(ids), table, np.empty(len(ids), np.int32))
     return table
@@ -142,7 +142,7 @@ def _hash_table(room: int, known: Sequence[pa.Array]) -> np.ndarray:
 def _match(distinct: pa.Array, ids: pa.Array, codes: np.ndarray) -> bool:
     from dask_dclbm.store.kernels import hashing
 
-    # Among few ids nothing waits for memory, so Arrow is as quick, and needs no compiling.
+    # A few ids fit in the CPU's cache, so Arrow is as quick as the kernel and needs no compiling.
     if pa.types.is_integer(ids.type) or len(distinct) <= _FEW_IDS:
         return bool(distinct.take(from_numpy(codes)).equals(ids))
     return bool(hashing.texts_match(*text_buffers(ids), codes, *text_buffers(distinct)))

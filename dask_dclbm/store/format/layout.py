@@ -1,4 +1,9 @@
-"""How a chunk's cells and ids lie in its base, delta and archive segments."""
+"""Read and write the segments of a chunk.
+
+The base holds most of the chunk. The delta holds what later appends have added, so that a small
+append need not rewrite the base. The archive holds entries that are too old for the time window, so
+that a fit need not read them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +23,10 @@ from dask_dclbm.store.format.segments import Segment, write_segment
 
 @dataclass(frozen=True)
 class Layers:
-    """A chunk's base, delta and archive, each with all its rows. `in_base` is bool (rows,)."""
+    """A chunk's base, delta and archive, each padded to all of the chunk's rows.
+
+    `in_base` is bool (rows,), and false for the rows that the delta added.
+    """
 
     base: Cells
     delta: Cells
@@ -76,7 +84,7 @@ class StoredChunk:
 
 
 def write_base(root: str, rows: Rows) -> Segment:
-    """Write a base: some rows with all their ids."""
+    """Write a base: the cells of `rows`, and their ids."""
     return write_segment(root, _cell_arrays(rows.cells) | ids_to_arrays(rows.ids))
 
 
@@ -105,7 +113,7 @@ def count_ids(segment: Segment | None) -> int:
 
 
 def read_column_ids(root: str, pages: Sequence[Segment]) -> pa.Array:
-    """Return the ids of all the pages of the column dictionary, with no second copy on the way."""
+    """Return the ids of all pages of the column dictionary, without a second copy in memory."""
     arrays = []
     for name, dtype in (("id_lengths", np.uint32), ("id_text", np.uint8)):
         edges = offsets_of(np.array([page.arrays[name].length for page in pages]))
@@ -138,9 +146,9 @@ def read_layers(root: str, record: ChunkRecord, with_archive: bool = True) -> La
 def read_archive(
     root: str, record: ChunkRecord, in_base: np.ndarray, columns_only: bool = False
 ) -> Cells:
-    """Return a chunk's archive among rows of which those `in_base` are its own.
+    """Return a chunk's archive, padded with empty rows wherever `in_base` is false.
 
-    With `columns_only` it has no weights and no periods, and serves only to tell new cells.
+    With `columns_only`, weights and periods are not read. That is enough to count new cells.
     """
     cells, segment = Cells.empty(len(in_base)), record.archive
     if segment is None:

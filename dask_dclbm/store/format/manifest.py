@@ -1,4 +1,4 @@
-"""The manifest: the one file that says what a store holds, replaced whole by each append."""
+"""The manifest: the file that lists what a store holds. Each change replaces it atomically."""
 
 from __future__ import annotations
 
@@ -22,16 +22,16 @@ from dask_dclbm.store.format.segments import (
 )
 
 FORMAT_VERSION = 2
-# This file tells a first ingest that was killed from a store that has lost its manifest.
+# This marker file distinguishes an unfinished first ingest from a store that has lost its manifest.
 UNFINISHED = ".unfinished"
 PREVIOUS = "manifest.previous.json"
 DROP_PREVIOUS = f"The current version is not affected: delete {PREVIOUS} to give up the one before."
-_GO_BACK = (
+_RESTORE_MANIFEST = (
     f"Restore it from a copy, or copy {PREVIOUS} over it to go back by one append. "
     "--rebuild starts again from the logs that are still there."
 )
 
-# In choosing the size of chunks, so many bytes of ids count as an entry, and a row as so many.
+# Sizes are measured in entries. These convert the text of ids, and rows, into that unit.
 BYTES_PER_ENTRY = 32
 ENTRIES_PER_ROW = 2
 
@@ -44,9 +44,9 @@ class NewerFormatError(InputError):
 
 @dataclass(frozen=True)
 class ChunkRecord:
-    """The rows whose slots are in `start..stop - 1`: a base, and a delta of later events.
+    """The manifest's record of the chunk whose rows have the slots `start..stop - 1`.
 
-    A chunk with no rows has no base. An archive has the base's entries of periods before
+    A chunk with no rows has no base. Its archive has the entries of periods before
     `archived_before`. `oldest` and `newest` are its first and last period, where they are known.
     """
 
@@ -72,7 +72,7 @@ class ChunkRecord:
 
     @property
     def size(self) -> int:
-        """The work and the memory that the chunk takes, in entries."""
+        """The chunk's size in entries, which is a measure of both its work and its memory."""
         entries = sum(segment.arrays["indices"].length for segment in self.segments)
         text = sum(part.arrays["id_text"].length for part in (self.base, self.delta) if part)
         return ENTRIES_PER_ROW * self.n_rows + entries + text // BYTES_PER_ENTRY
@@ -80,7 +80,11 @@ class ChunkRecord:
 
 @dataclass(frozen=True)
 class Manifest:
-    """One version of a store. `newest_event` is in epoch seconds, and None without times."""
+    """One version of a store. The field names are the keys of the stored JSON.
+
+    `columns` are the pages of the column dictionary, and `seen` records the logs that have been
+    read. `newest_event` is in epoch seconds, and None if events have no times.
+    """
 
     chunks: tuple[ChunkRecord, ...] = ()
     columns: tuple[Segment, ...] = ()
@@ -92,7 +96,8 @@ class Manifest:
     written_by: str = ""
     conventions: Conventions = field(default_factory=Conventions)
     forgotten: Segment | None = None  # The blocklist.
-    # The period at which each log was found gone, by the digest of its content.
+    # For each deleted log, by the digest of its content, the period when it was first found
+    # missing.
     departed: Mapping[str, int] = field(default_factory=dict)
     format_version: int = field(default=FORMAT_VERSION, compare=False)  # As it was found on disk.
 
@@ -126,24 +131,24 @@ class Manifest:
 
 
 def is_store(path: files.PathLike) -> bool:
-    """Tell whether `path` is a store, sound or not."""
+    """Tell whether `path` is a store, even a damaged one."""
     # Other programs write files of these names too, so their first bytes decide.
-    return _names_our_format(files.join(path, MANIFEST)) or (
-        _names_our_format(files.join(path, "zarr.json"))
+    return _starts_with_format_name(files.join(path, MANIFEST)) or (
+        _starts_with_format_name(files.join(path, "zarr.json"))
         and not files.exists(files.join(path, UNFINISHED))
     )
 
 
-def _names_our_format(url: str) -> bool:
+def _starts_with_format_name(url: str) -> bool:
     return FORMAT.encode() in (files.read_if_present(url, stop=64) or b"")[:64]
 
 
 def write_manifest(
     root: str, manifest: Manifest, replaced: bytes | EllipsisType | None = ...
 ) -> None:
-    """Publish a version of the store at `root`, unless its manifest is no longer `replaced`.
+    """Publish `manifest`, provided that the manifest file still has the content `replaced`.
 
-    That is None for a store without a manifest, and by default whatever is there now.
+    `replaced` is None for a store that has no manifest yet. By default it is the current content.
     """
     url = files.join(root, MANIFEST)
     expected = files.read_if_present(url) if replaced is ... else replaced
@@ -153,7 +158,7 @@ def write_manifest(
 def encode_manifest(manifest: Manifest) -> bytes:
     """Return the content of a manifest's file, in the newest format."""
     record = {key: value for key, value in vars(manifest).items() if key != "format_version"}
-    return _enveloped(json.dumps(record, default=vars, separators=(",", ":")), FORMAT_VERSION)
+    return _with_header(json.dumps(record, default=vars, separators=(",", ":")), FORMAT_VERSION)
 
 
 def read_manifest(root: str) -> Manifest:
@@ -174,9 +179,9 @@ def read_previous(root: str) -> Manifest | None:
 
 
 def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Manifest:
-    """Return the version in the file `name`, which holds `stored`, or name its damage."""
+    """Decode `stored`, the content of the file `name`, or raise an error that names the damage."""
     shown = files.shown(root)
-    advice = _GO_BACK if name == MANIFEST else DROP_PREVIOUS
+    advice = _RESTORE_MANIFEST if name == MANIFEST else DROP_PREVIOUS
     if stored is None:
         raise damaged(root, f"{name} is missing", advice)
     try:
@@ -189,7 +194,7 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
             f"The store {shown} has format version {printable(version, 20)}, and this release "
             f"reads up to version {FORMAT_VERSION}. Upgrade dask-dclbm."
         )
-    if stored != _enveloped(json.dumps(content, separators=(",", ":")), version):
+    if stored != _with_header(json.dumps(content, separators=(",", ":")), version):
         raise damaged(root, f"{name} was altered (its checksum is wrong)", advice)
     chunks = tuple(
         ChunkRecord(**chunk | {part: _segment(chunk.get(part)) for part in _LAYERS})
@@ -207,7 +212,7 @@ def decode_manifest(root: str, stored: bytes | None, name: str = MANIFEST) -> Ma
     return Manifest(**content | decoded, format_version=version)
 
 
-def _enveloped(content: str, version: int) -> bytes:
+def _with_header(content: str, version: int) -> bytes:
     head = f'"format": "{FORMAT}", "format_version": {version}'
     return (
         f'{{{head}, "checksum": "{checksum(content.encode())}",\n"content": {content}}}\n'.encode()

@@ -1,4 +1,4 @@
-"""The time that ages are measured from: that of the newest event that a store holds.
+"""Find the time of a store's newest event, from which the ages of events are measured.
 
 An event dated in the future does not count, unless the store holds no others.
 """
@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
 
 
-def newest_of(times: Iterable[int | None], limit: int) -> int | None:
-    """Return the newest of `times` that is not after `limit`, or else the newest of all."""
+def newest_until(times: Iterable[int | None], limit: int) -> int | None:
+    """Return the newest of `times` that is not after `limit`. If all are, return the newest."""
     known = [time for time in times if time is not None]
     return max([time for time in known if time <= limit] or known, default=None)
 
 
-def present(root: str, manifest: Manifest, runtime: Runtime | None = None) -> int | None:
+def find_newest_event(root: str, manifest: Manifest, runtime: Runtime | None = None) -> int | None:
     """Return the time of the newest event in the chunks of `manifest`, in epoch seconds.
 
     Chunks keep only hours. The time that the manifest records supplies the seconds if it is in the
@@ -46,7 +46,7 @@ def present(root: str, manifest: Manifest, runtime: Runtime | None = None) -> in
         hours += runtime.map("find newest", _newest_hour, undecided, shared)
     else:
         hours += [_newest_hour(chunk, shared) for chunk in undecided]
-    hour = newest_of(hours, last_past_hour)
+    hour = newest_until(hours, last_past_hour)
     if hour is None:
         return None
     return recorded if hour == recorded_hour else hour * PERIOD_SECONDS
@@ -60,4 +60,4 @@ def _newest_hour(chunk: ChunkRecord, shared: tuple[str, int]) -> int | None:
             periods = segment.read(root, "periods")
             past = periods[periods <= last_past_hour]
             hours.append(int((past if len(past) else periods).max()))
-    return newest_of(hours, last_past_hour)
+    return newest_until(hours, last_past_hour)

@@ -1,7 +1,7 @@
-"""The ids that left a store only because all their events were with forgotten ids.
+"""Orphans: the ids that left a store because all of their events were with forgotten ids.
 
-They are not kept out. Their marks serve the next result, which must not name them as gone. The
-marks lie in the blocklist's segment, with the tokens of the versions that they account for.
+Unlike forgotten ids, they may come back. They are recorded so that the next result does not list
+them as gone, which could reveal a forgotten id. Their marks are kept in the blocklist's segment.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ _ROWS, _COLUMNS, _VERSIONS = "orphan_rows", "orphan_columns", "orphan_versions"
 
 @dataclass(frozen=True)
 class Orphans:
-    """The marks of all ids that a store lost from the first of its `versions` to the last.
+    """The marks of all ids that a store lost between the first and the last of `versions`.
 
-    Nothing but forgetting changed the store between those.
+    `versions` are tokens of the store, between which only forgetting has changed it.
     """
 
     rows: np.ndarray
@@ -44,7 +44,7 @@ class Orphans:
         return cls(np.empty(0, np.uint64), np.empty(0, np.uint64), [version])
 
     def adding(self, removed: Sequence[Blocklist], version: str) -> Orphans:
-        """Return the list once the `removed` ids have left, which gives the store's `version`."""
+        """Return a copy that includes the `removed` ids, and the store's new `version`."""
         rows = np.concatenate([self.rows, *(part.rows for part in removed)])
         columns = np.concatenate([self.columns, *(part.columns for part in removed)])
         return Orphans(np.unique(rows), np.unique(columns), [*self.versions, version])

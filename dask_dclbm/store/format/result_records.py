@@ -1,7 +1,7 @@
-"""A store's list of what was written from it, so that forgetting an id can find all of that.
+"""A store's list of the results and tables made from it, which `forget` must search.
 
-Each entry is made before the first id is written. A result's summary points back at its store, so
-that whatever is made from the result is listed too.
+Each record is written before the first id is. A result's summary names its store, so that whatever
+is made from the result can be recorded too.
 """
 
 import json
@@ -20,7 +20,7 @@ from dask_dclbm.store.format.manifest import is_store
 from dask_dclbm.store.format.segments import checksum, damaged
 
 FOLDER = ".results"
-# In place of a result's time or a table's fingerprint, while that is not known yet.
+# The value of `created` or `fingerprint` while the result or the table is still being written.
 BEGUN = ""
 
 _FINGERPRINT_BYTES = 2**16
@@ -28,9 +28,10 @@ _FINGERPRINT_BYTES = 2**16
 
 @dataclass(frozen=True)
 class ResultRecord:
-    """A result with the time `created` in its summary, or a table file with its `fingerprint`.
+    """A result, a table file or the output folder of a job, at `path`.
 
-    With neither it is the output folder of a job. `url` is the record's own file, once it is read.
+    A result has `created`, the time in its summary. A table has a `fingerprint`. A job's folder has
+    neither. `url` is the file that the record was read from.
     """
 
     path: str
@@ -40,8 +41,8 @@ class ResultRecord:
 
 
 def record_result(root: str, record: ResultRecord) -> None:
-    """Note a result in the store at `root`, if this process may write there."""
-    content = _place(record.path, root) | {"created": record.created}
+    """Write a record into the store at `root`, unless the store is read-only."""
+    content = _location_record(record.path, root) | {"created": record.created}
     url = files.join(root, FOLDER, f"{token_of(content)}.json")
     if record.fingerprint is not None:  # A later table at that path takes over the same record.
         content["fingerprint"] = record.fingerprint
@@ -50,16 +51,17 @@ def record_result(root: str, record: ResultRecord) -> None:
     except TransientError:
         raise
     except Exception:
-        pass  # A store must be readable where it is not writable. Each driver refuses its way.
+        pass  # A read-only store must still be readable, and each driver raises a different error.
 
 
 def begin_result(
     folder: str, store: str | None, other: str | None = None, version: str | None = None
 ) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
-    """Note that a result of `store` is to be written, which may also name ids of `other`.
+    """Record that a result of `store` is about to be written to `folder`.
 
-    Returns the function that completes the note from the result's summary, and gives the entry to
-    add to that summary. A cut keeps the `version` of its fit.
+    It is also recorded in the store `other`, whose ids it may name. Returns a function to call with
+    the finished summary, which completes the records and returns the entry to add to that summary.
+    A cut passes the store `version` of the fit that it was cut from.
     """
     roots = {root for root in (store, other) if root}
     for root in roots:
@@ -76,7 +78,7 @@ def begin_result(
 
 @contextmanager
 def recording_tables(urls: Iterable[str], stores: Iterable[str | None]) -> Iterator[None]:
-    """Note in each of `stores` the table files that the block writes."""
+    """Record, in each of `stores`, the table files that the block writes."""
     pairs = list(product({root for root in stores if root}, set(urls)))
     for root, url in pairs:
         record_result(root, ResultRecord(url, fingerprint=BEGUN))
@@ -86,7 +88,7 @@ def recording_tables(urls: Iterable[str], stores: Iterable[str | None]) -> Itera
 
 
 def fingerprint_of(url: str) -> str:
-    """Return what tells a table file from another that has taken its place, if it may be read."""
+    """Return a table file's size and the checksum of its end, or `BEGUN` if it is unreadable."""
     try:
         size = (files.info(url) or {"size": 0})["size"]
         return f"{size} {checksum(files.read_bytes(url, max(size - _FINGERPRINT_BYTES, 0), size))}"
@@ -95,17 +97,17 @@ def fingerprint_of(url: str) -> str:
 
 
 def pointing_at(store: str, version: str | None, folder: str) -> dict[str, Any]:
-    """Return the summary's entry for the result in `folder`. `version` is the store's token."""
-    return {"store": _place(store, folder) | {"version": version}}
+    """Return the summary's entry that names a result's store. `version` is the store's token."""
+    return {"store": _location_record(store, folder) | {"version": version}}
 
 
 def store_places(folder: str, summary: Mapping[str, Any]) -> list[str]:
-    """Return where the store of the result in `folder` may be now, the likelier place first."""
-    return _places(summary["store"], folder) if "store" in summary else []
+    """Return the paths where the store of the result in `folder` may be, the likelier first."""
+    return _possible_paths(summary["store"], folder) if "store" in summary else []
 
 
 def find_store(places: Sequence[str], progress: Progress) -> str | None:
-    """Return the first of `places` that holds a store. Work on a result goes on without one."""
+    """Return the first of `places` that holds a store. If none does, say so and return None."""
     try:
         if found := next(filter(is_store, places), None):
             return found
@@ -122,7 +124,7 @@ def find_store(places: Sequence[str], progress: Progress) -> str | None:
 
 
 def recorded_results(root: str) -> list[ResultRecord]:
-    """Return what was noted in the store at `root`. Some of it may have been deleted since."""
+    """Return the records of the store at `root`. What they name may have been deleted since."""
     records = []
     for name in files.names(files.join(root, FOLDER)):
         if not name.endswith(".json") or name.startswith("."):
@@ -130,7 +132,7 @@ def recorded_results(root: str) -> list[ResultRecord]:
         url = files.join(root, FOLDER, name)
         try:
             content = json.loads(files.read_bytes(url))
-            (*nearer, path), created = _places(content, root), content["created"]
+            (*nearer, path), created = _possible_paths(content, root), content["created"]
         except (ValueError, KeyError, TypeError):
             advice = "Delete it, and give the result that it named as --results."
             raise damaged(root, f"{FOLDER}/{name} cannot be read", advice) from None
@@ -146,13 +148,15 @@ def _may_exist(path: str) -> bool:
         return True
 
 
-def _place(path: str, start: str) -> dict[str, Any]:
-    """Say where `path` is, also as seen from `start`, since the two may be moved together."""
-    place = {"path": files.redact(path)}
-    return place if "://" in start + path else place | {"relative": os.path.relpath(path, start)}
+def _location_record(path: str, start: str) -> dict[str, Any]:
+    """Record `path` both in full and relative to `start`, since the two may be moved together."""
+    location = {"path": files.redact(path)}
+    return (
+        location if "://" in start + path else location | {"relative": os.path.relpath(path, start)}
+    )
 
 
-def _places(place: Mapping[str, Any], start: str) -> list[str]:
-    if "relative" not in place or "://" in start:
-        return [place["path"]]
-    return [os.path.normpath(os.path.join(start, place["relative"])), place["path"]]
+def _possible_paths(location: Mapping[str, Any], start: str) -> list[str]:
+    if "relative" not in location or "://" in start:
+        return [location["path"]]
+    return [os.path.normpath(os.path.join(start, location["relative"])), location["path"]]

@@ -36,7 +36,7 @@ blosc.use_threads = False  # Dask's tasks already occupy the cores.
 
 @dataclass(frozen=True)
 class ArrayRecord:
-    """What the manifest says of an array. The checksum is of its stored bytes."""
+    """The manifest's record of an array. The checksum is of its compressed bytes."""
 
     dtype: str
     length: int
@@ -70,14 +70,14 @@ class ArrayRecord:
 
 @dataclass(frozen=True)
 class Segment:
-    """What the manifest says of a segment."""
+    """The manifest's record of a segment."""
 
     name: str
     arrays: Mapping[str, ArrayRecord]
 
     @property
     def content(self) -> list[tuple[str, ArrayRecord]]:
-        """What tells segments of different content apart, whatever their names."""
+        """The arrays' records, which identify the segment's content whatever its name."""
         return sorted(self.arrays.items())
 
     def read(self, root: str, array: str) -> np.ndarray:
@@ -91,7 +91,7 @@ class Segment:
 
 
 def write_segment(root: str, arrays: Mapping[str, np.ndarray]) -> Segment:
-    """Write one-dimensional `arrays` under a name that no other attempt can have."""
+    """Write one-dimensional `arrays` under a random name, so that retried tasks never collide."""
     name = uuid.uuid4().hex
     records, contents = {}, {"zarr.json": GROUP_METADATA}
     for array, values in arrays.items():

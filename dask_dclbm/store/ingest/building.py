@@ -1,4 +1,4 @@
-"""The tasks that write chunks, each from the chunks it replaces and its share of the events."""
+"""The tasks that write chunks. Each merges old chunks with the new events of their rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,20 +13,21 @@ from dask_dclbm.store.format import layout
 from dask_dclbm.store.format.cells import NO_PERIODS, Cells, Rows, sum_events
 from dask_dclbm.store.format.id_tables import encode_ids, rank_ids, unite_ids
 from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY, ChunkRecord
-from dask_dclbm.store.ingest.chunking import ChunkOrder
+from dask_dclbm.store.ingest.chunking import ChunkTask
 from dask_dclbm.store.ingest.plan import IngestPlan
 
-# A delta is folded into its base beyond this share of it. Merging a larger one slows each load.
-_LARGEST_DELTA = 1 / 20
-# An archive's entries count for this much in that, since folding must rewrite them too.
+# A delta larger than this share of its base is merged into it, since it would slow each load.
+_MAX_DELTA_SHARE = 1 / 20
+# In that comparison an archived entry counts as this much of a base entry, since it is rewritten
+# too.
 _ARCHIVE_WEIGHT = 1 / 5
-# A chunk is divided anew once this share of its base is too old for the window.
-_MOST_STALE = 1 / 10
+# A chunk is rewritten once this share of its base is old enough for the archive.
+_MAX_STALE_SHARE = 1 / 10
 
 
 @dataclass(frozen=True)
-class Site:
-    """What all tasks share: the store, the plan of their memory, and where the window begins.
+class WriteTarget:
+    """The store that tasks write to, and the memory plan that they keep to.
 
     Entries of periods before `archive_before` go to the archive of each chunk that is rewritten.
     """
@@ -36,37 +37,39 @@ class Site:
     archive_before: int | None = None
 
 
-def carry_out(
+def build_chunks(
     stage: str,
-    orders: Sequence[ChunkOrder],
+    tasks: Sequence[ChunkTask],
     chunks: Sequence[ChunkRecord],
-    site: Site,
+    target: WriteTarget,
     runtime: Runtime,
 ) -> tuple[ChunkRecord, ...]:
-    """Return `chunks` with those that `orders` replace replaced."""
-    replaced = {old.start for order in orders for old in order.old}
+    """Run `tasks`, and return `chunks` with the new chunks in place of those that they replace."""
+    replaced = {old.start for task in tasks for old in task.old}
     kept = [chunk for chunk in chunks if chunk.start not in replaced]
-    built = runtime.map(stage, build_chunk, orders, site) if orders else []
+    built = runtime.map(stage, build_chunk, tasks, target) if tasks else []
     return tuple(sorted([*kept, *built], key=lambda chunk: chunk.start))
 
 
-def build_chunk(order: ChunkOrder, site: Site) -> ChunkRecord:
-    """Write a chunk. Every attempt writes segments of its own, so it may be repeated."""
-    fresh, at_once = Rows.empty(), 1.3 * site.plan.chunk_size
+def build_chunk(task: ChunkTask, target: WriteTarget) -> ChunkRecord:
+    """Write a chunk. Each attempt writes new segments, so the task is safe to repeat."""
+    new_rows, round_size = Rows.empty(), 1.3 * target.plan.chunk_size
     # Summing in rounds bounds the memory where one row has most of the events.
-    for events in order.events.split(BYTES_PER_ENTRY * at_once, at_once) if order.events else ():
-        fresh = fresh.plus(_summed(events))
-        if len(fresh.cells) > at_once:
-            site.plan.require_room_for(len(fresh.cells))
-    if len(order.old) == 1 and order.old[0].slots == order.slots and order.old[0].base:
-        return _extend(site, order.old[0], fresh) if len(fresh.ids) else order.old[0]
+    for events in (
+        task.events.split(BYTES_PER_ENTRY * round_size, round_size) if task.events else ()
+    ):
+        new_rows = new_rows.plus(_summed(events))
+        if len(new_rows.cells) > round_size:
+            target.plan.require_room_for(len(new_rows.cells))
+    if len(task.old) == 1 and task.old[0].slots == task.slots and task.old[0].base:
+        return _extend(target, task.old[0], new_rows) if len(new_rows.ids) else task.old[0]
     rows = Rows.empty()
-    for old in order.old:
-        whole = Rows(
-            layout.read_row_ids(site.root, old), layout.read_layers(site.root, old).merged()
+    for old in task.old:
+        old_rows = Rows(
+            layout.read_row_ids(target.root, old), layout.read_layers(target.root, old).merged()
         )
-        rows = rows.plus(whole.within(order.slots))
-    return write_chunk(site, order.slots, rows.plus(fresh))
+        rows = rows.plus(old_rows.within(task.slots))
+    return write_chunk(target, task.slots, rows.plus(new_rows))
 
 
 def _summed(events: Bucket) -> Rows:
@@ -96,19 +99,19 @@ def _weights(parts: Sequence[pa.RecordBatch]) -> np.ndarray:
     return np.concatenate(weights, dtype=np.float64)
 
 
-def _extend(site: Site, record: ChunkRecord, fresh: Rows) -> ChunkRecord:
-    """Add `fresh` to the chunk's delta, and compact the chunk if that is due."""
-    root = site.root
+def _extend(target: WriteTarget, record: ChunkRecord, new_rows: Rows) -> ChunkRecord:
+    """Add `new_rows` to the chunk's delta, and compact the chunk if that is due."""
+    root = target.root
     old = layout.read_layers(root, record, with_archive=False)
-    ids, old_places, fresh_places = unite_ids(layout.read_row_ids(root, record), fresh.ids)
+    ids, old_places, new_places = unite_ids(layout.read_row_ids(root, record), new_rows.ids)
     in_base = np.zeros(len(ids), bool)
     in_base[old_places] = old.in_base
     base, delta = (cells.spread(old_places, len(ids)) for cells in (old.base, old.delta))
-    added = fresh.cells.spread(fresh_places, len(ids))
+    added = new_rows.cells.spread(new_places, len(ids))
     layers = layout.Layers(base, delta.plus(added), Cells.empty(len(ids)), in_base)
-    if _is_due_for_compaction(record, layers, site.archive_before):
+    if _is_due_for_compaction(record, layers, target.archive_before):
         layers = replace(layers, archive=layout.read_archive(root, record, in_base))
-        return write_chunk(site, record.slots, Rows(ids, layers.merged()))
+        return write_chunk(target, record.slots, Rows(ids, layers.merged()))
     known = base, layout.read_archive(root, record, in_base, columns_only=True)
     oldest, newest = record.oldest, record.newest
     if oldest is not None and newest is not None and len(added):
@@ -128,31 +131,31 @@ def _extend(site: Site, record: ChunkRecord, fresh: Rows) -> ChunkRecord:
 
 
 def _is_due_for_compaction(record: ChunkRecord, layers: layout.Layers, first: int | None) -> bool:
-    """Tell whether the delta has grown large, or the window that begins at `first` has moved."""
+    """Tell whether the delta is too large, or the window's `first` period has moved too far."""
     n_archived = record.archive.arrays["indices"].length if record.archive else 0
-    if len(layers.delta) > _LARGEST_DELTA * (len(layers.base) + _ARCHIVE_WEIGHT * n_archived):
+    if len(layers.delta) > _MAX_DELTA_SHARE * (len(layers.base) + _ARCHIVE_WEIGHT * n_archived):
         return True
     if first is None:
         return False
     if record.archived_before is not None and first < record.archived_before:
         return True
-    return bool(np.count_nonzero(layers.base.periods < first) > _MOST_STALE * len(layers.base))
+    return bool(np.count_nonzero(layers.base.periods < first) > _MAX_STALE_SHARE * len(layers.base))
 
 
-def write_chunk(site: Site, slots: range, rows: Rows) -> ChunkRecord:
+def write_chunk(target: WriteTarget, slots: range, rows: Rows) -> ChunkRecord:
     """Write a chunk that has no delta."""
     if not len(rows.ids):
         return ChunkRecord(slots.start, slots.stop)
-    cells, first = rows.cells, site.archive_before
+    cells, first = rows.cells, target.archive_before
     totals = len(rows.ids), cells.count_cells(), _total(cells.weights)
     record = ChunkRecord(slots.start, slots.stop, *totals)
     if len(cells.periods):
         record = replace(record, oldest=int(cells.periods.min()), newest=int(cells.periods.max()))
     if first is not None and record.oldest is not None and record.oldest < first:
-        archive = layout.write_archive(site.root, cells.keeping(cells.periods < first))
+        archive = layout.write_archive(target.root, cells.keeping(cells.periods < first))
         record = replace(record, archive=archive, archived_before=first)
         rows = Rows(rows.ids, cells.keeping(cells.periods >= first))
-    return replace(record, base=layout.write_base(site.root, rows))
+    return replace(record, base=layout.write_base(target.root, rows))
 
 
 def _total(weights: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Changing a store: take its lock, write segments, publish the manifest last, and clear up."""
+"""Change a store: take its lock, write segments, publish the manifest, and delete unused files."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _Found:
-    """What a store's folder holds: the bytes of its manifest, and their meaning if sound."""
+class _FolderState:
+    """What was in a store's folder: the manifest's bytes, and the manifest unless it is damaged."""
 
     is_store: bool
     stored: bytes | None
@@ -38,14 +38,14 @@ class _Found:
 
 
 class Change:
-    """A locked store. `manifest` is its current version, or None if it has no sound one."""
+    """A locked store. `manifest` is its current version, or None if that is missing or damaged."""
 
-    def __init__(self, root: str, hold: Hold, found: _Found) -> None:
+    def __init__(self, root: str, hold: Hold, found: _FolderState) -> None:
         self.root, self.manifest = root, found.manifest
         self._hold, self._found = hold, found
 
     def find_blocklist(self) -> Segment | None:
-        """Return the segment of the forgotten ids, which even a damaged store must keep out."""
+        """Return the blocklist's segment. Even a damaged store must keep forgotten ids out."""
         if self.manifest or not self._found.is_store:
             return self.manifest.forgotten if self.manifest else None
         previous = None
@@ -63,7 +63,11 @@ class Change:
         return None
 
     def publish(self, manifest: Manifest, keep_previous: bool = True) -> None:
-        """Make `manifest` the current version. What must leave the disk cannot `keep_previous`."""
+        """Make `manifest` the current version.
+
+        Without `keep_previous`, the version before is given up, so that removed data leaves the
+        disk.
+        """
         root, found = self.root, self._found
         if manifest == found.manifest:
             return
@@ -77,7 +81,7 @@ class Change:
             files.write_atomically(previous, found.stored)
         write_manifest(root, manifest, found.stored)
         self.manifest = manifest
-        if not keep_previous:  # A copy, which still serves if the manifest is lost.
+        if not keep_previous:  # Keep a copy of the new manifest, in case that is lost.
             files.write_atomically(previous, encode_manifest(manifest))
         if not found.is_store:
             files.remove_file(files.join(root, UNFINISHED))
@@ -92,14 +96,14 @@ class Change:
 
 @contextmanager
 def changing(root: str, runtime: Runtime, rebuild: bool = False) -> Iterator[Change]:
-    """Lock the store at `root`, or a place for one. A failure leaves the old version or the new.
+    """Lock the store at `root`, or the folder for a new one, and roll back if the block fails.
 
-    Only for a `rebuild` may its manifest be damaged.
+    A damaged manifest is an error, except with `rebuild`.
     """
     folder.check_claimable(root)
     existed = not files.is_local(root) or files.exists(root)
     with exclusive(root) as hold:
-        found = _find(root, rebuild)
+        found = _read_state(root, rebuild)
         try:
             if not found.is_store:
                 files.write_atomically(files.join(root, UNFINISHED), b"")
@@ -109,40 +113,41 @@ def changing(root: str, runtime: Runtime, rebuild: bool = False) -> Iterator[Cha
             yield Change(root, hold, found)
         except BaseException:
             with suppress(OSError, InputError):
-                _withdraw(root, hold, existed, runtime)
+                _roll_back(root, hold, existed, runtime)
             raise
 
 
-def _find(root: str, rebuild: bool) -> _Found:
+def _read_state(root: str, rebuild: bool) -> _FolderState:
     stored = files.read_if_present(files.join(root, MANIFEST))
     try:
-        return _Found(True, stored, decode_manifest(root, stored))
+        return _FolderState(True, stored, decode_manifest(root, stored))
     except NewerFormatError:
         raise
     except InputError:
         is_store = folder.check_claimable(root)
         if is_store and not rebuild:
             raise
-        return _Found(is_store, stored, None)
+        return _FolderState(is_store, stored, None)
 
 
-def _clear_unpublished(root: str, hold: Hold, found: _Found) -> None:
+def _clear_unpublished(root: str, hold: Hold, found: _FolderState) -> None:
     """Delete what was never published. A store whose manifest is damaged keeps all its segments."""
     folder.clear_scratch(root, hold, published=found.manifest is not None)
     if found.manifest or not found.is_store:
         folder.clear_segments(root, hold, found.manifest or Manifest())
 
 
-def _withdraw(root: str, hold: Hold, existed: bool, runtime: Runtime) -> None:
-    """Delete what a failed append wrote, as far as it is sure never to be needed."""
+def _roll_back(root: str, hold: Hold, existed: bool, runtime: Runtime) -> None:
+    """Delete those files of a failed change that can never be needed."""
     hold()
     # Read again, as the failure may have come just after the new manifest was in place.
-    found = _find(root, rebuild=True)
-    # A task on a cluster may yet write a segment, which must not lie there without the mark.
-    keep_mark = found.is_store or (runtime.tasks_outlive_failure and folder.segment_names(root))
+    found = _read_state(root, rebuild=True)
+    # A task on a cluster may still write a segment. Without the `UNFINISHED` marker, the folder
+    # would then look like a store that has lost its manifest.
+    keep_marker = found.is_store or (runtime.tasks_outlive_failure and folder.segment_names(root))
     if files.is_local(root):
         _clear_unpublished(root, hold, found)
     else:  # A manifest whose upload timed out may still arrive, so its segments stay.
         folder.clear_scratch(root, hold, published=False)
-    if not keep_mark:
+    if not keep_marker:
         folder.abandon(root, keep_folder=existed)

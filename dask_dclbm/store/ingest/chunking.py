@@ -1,4 +1,4 @@
-"""Which chunks an append writes. The data and the size of a chunk decide, never the cluster."""
+"""Decide which chunks an append writes, from the data and the chunk size but not the cluster."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,51 +13,52 @@ from dask_dclbm.store.ingest.shuffle import Spill, estimate_rows
 
 Item = TypeVar("Item")
 
-# In chunk sizes. The gap between the two keeps small appends from splitting and joining in turn.
+# As multiples of the chunk size. The gap between them keeps small appends from splitting and
+# joining the same chunks again and again.
 _SPLIT_ABOVE = 1.25
 _JOIN_BELOW = 0.5
 
 
 @dataclass(frozen=True)
-class ChunkOrder:
-    """An order for the chunk of `slots`, made of those rows of `old` and of `events`."""
+class ChunkTask:
+    """A chunk to write: the rows in `slots`, from the `old` chunks and the new `events`."""
 
     slots: range
     old: tuple[ChunkRecord, ...]
     events: Bucket | None = None
 
 
-def orders_to_add(
+def tasks_to_add(
     chunks: Sequence[ChunkRecord], spills: Sequence[Spill], chunk_size: int
-) -> list[ChunkOrder]:
-    """Return an order for every chunk that there may be once `spills` are added, in order.
+) -> list[ChunkTask]:
+    """Return a task for every chunk that the store may have once `spills` are added, by slot.
 
-    Hashes spread the events evenly. A chunk that would overflow is split.
+    Hashing spreads the events evenly over the slots. A chunk that would grow too large is split.
     """
     n_rows = min(estimate_rows(spills), sum(spill.n_events for spill in spills))
     arriving = sum(spill.size for spill in spills) + ENTRIES_PER_ROW * n_rows
-    orders = []
+    tasks = []
     for chunk in chunks or [ChunkRecord(0, N_SLOTS)]:
         size = (chunk.size + arriving * len(chunk.slots) / N_SLOTS) / chunk_size
         # An even number keeps two cores, or any even number of them, busy to the end of a pass.
         n_parts = 2 * math.ceil(size / 2) if size > (_SPLIT_ABOVE if chunk.base else 1) else 1
         cuts = {chunk.start + len(chunk.slots) * part // n_parts for part in range(n_parts + 1)}
-        orders += [ChunkOrder(range(*ends), (chunk,)) for ends in pairwise(sorted(cuts))]
-    return orders
+        tasks += [ChunkTask(range(*ends), (chunk,)) for ends in pairwise(sorted(cuts))]
+    return tasks
 
 
-def with_events(orders: Sequence[ChunkOrder], events: Sequence[Bucket]) -> list[ChunkOrder]:
-    """Give each order its events, and drop the orders for old chunks that get none."""
-    pairs = list(zip(orders, events, strict=True))
-    touched = {order.old[0].start for order, bucket in pairs if bucket.urls}
-    return [replace(order, events=some) for order, some in pairs if order.old[0].start in touched]
+def with_events(tasks: Sequence[ChunkTask], events: Sequence[Bucket]) -> list[ChunkTask]:
+    """Give each task its events, and drop the tasks of old chunks that get none."""
+    pairs = list(zip(tasks, events, strict=True))
+    touched = {task.old[0].start for task, bucket in pairs if bucket.urls}
+    return [replace(task, events=some) for task, some in pairs if task.old[0].start in touched]
 
 
-def orders_to_join(chunks: Sequence[ChunkRecord], chunk_size: int) -> list[ChunkOrder]:
-    """Return the orders that join small neighbours, as are left where events mostly repeat."""
+def tasks_to_join(chunks: Sequence[ChunkRecord], chunk_size: int) -> list[ChunkTask]:
+    """Return tasks that join small neighbouring chunks, which arise when most events repeat."""
     groups = grouped(chunks, [chunk.size for chunk in chunks], _JOIN_BELOW * chunk_size)
     return [
-        ChunkOrder(range(group[0].start, group[-1].stop), tuple(group))
+        ChunkTask(range(group[0].start, group[-1].stop), tuple(group))
         for group in groups
         if len(group) > 1
     ]

@@ -1,9 +1,12 @@
-"""The column dictionary, in pages. An append adds its new columns at the end, the busiest first.
+"""Give new columns their positions, and extend the column dictionary, which is stored in pages.
 
-What a pass uses most then lies together in the processor's cache. No process holds all the ids.
-They are exchanged between tasks by their hash, and each bucket of hashes is matched and counted
-alone. The driver sees only how many new columns have each count, which is enough to give them all
-their positions. Those go back to the spills that asked, and the ids go on to their pages.
+New columns go at the end, those with the most events first, so that what a pass uses most is close
+together in the CPU's cache.
+
+No process holds all the ids. Tasks exchange them by hash, and each bucket of hashes is matched with
+the known columns and counted separately. The driver sees only how many new columns have each number
+of events, which is enough to assign all positions. The positions are then sent back to the spills,
+and the new ids to their pages.
 """
 
 from __future__ import annotations
@@ -34,61 +37,64 @@ from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY
 from dask_dclbm.store.format.segments import Segment, write_segment
 
 _MAX_COLUMNS = 2**31 - 1
-# The sizes below count an id as one, and one more for each `BYTES_PER_ENTRY` of its text.
-# Up to this size the driver does the work itself, which is quicker than sending it out.
-_LEAST_TASK = 250_000
-_LEAST_BUCKET = 2**16
-# Up to this size, new columns of equal count are put in order of id. Beyond it, of hash.
-SORTED_BY_ID = 500_000
+# In the sizes below, an id counts as 1, plus 1 for each `BYTES_PER_ENTRY` bytes of its text. Up to
+# the first size the driver does all the work, which is quicker than starting tasks.
+_MIN_TASK_SIZE = 250_000
+_MIN_BUCKET_SIZE = 2**16
+# New columns with equal counts are sorted by id up to this total size, and by hash beyond it.
+MAX_SORTED_BY_ID = 500_000
 
 
 @dataclass(frozen=True)
 class Numbering:
-    """The pages of the dictionary, and for each spill the `position` of each `code`."""
+    """The dictionary's pages, and for each spill a table of the `position` of each `code`."""
 
     pages: tuple[Segment, ...]
-    answers: list[Bucket]
+    positions: list[Bucket]
 
 
 @dataclass(frozen=True)
-class _Tally:
-    """What one bucket of hashes holds.
+class _BucketCounts:
+    """The columns in one bucket of hashes.
 
-    `questions` has each `spill` and `code` with its `place`: a known position, or else −1 less its
-    rank in `new`. That has the `id` and the `count` of the new columns, the busiest first, and
-    `n_alike[i]` of them have `counts[i]` events.
+    `new` has the `id` and the `count` of events of each new column, by decreasing count.
+    `n_with_count[i]` of them have `counts[i]` events. `requests` has a `place` for each `spill` and
+    `code`: the position of a known column, or −1 − i for the i-th column of `new`.
     """
 
-    questions: Bucket
+    requests: Bucket
     new: Bucket | None
     counts: np.ndarray
-    n_alike: np.ndarray
+    n_with_count: np.ndarray
     text_bytes: int
 
 
 @dataclass(frozen=True)
-class _Placing:
-    """A bucket whose new columns take runs of `lengths` consecutive positions, from `starts`."""
+class _NewPositions:
+    """The positions of a bucket's new columns: runs that begin at `starts`, of `lengths`."""
 
-    tally: _Tally
+    bucket: _BucketCounts
     starts: np.ndarray
     lengths: np.ndarray
 
 
 @dataclass(frozen=True)
-class _Paging:
-    """New pages of `length` columns from position `first`. The first may go on from `begun`."""
+class _NewPages:
+    """The pages to write, of `length` columns each from position `first`.
+
+    The first of them replaces `partial_page`, the dictionary's last page, if that has room left.
+    """
 
     root: str
     exchange: Exchange
     first: int
     length: int
-    begun: Segment | None
+    partial_page: Segment | None
 
 
 def bucket_size(chunk_size: int) -> int:
-    """Return the size of a page, and of the ids that a task matches in the memory of a chunk."""
-    return max(chunk_size // 3, _LEAST_BUCKET)
+    """Return the size of a page, and of a bucket of ids that fits in the memory of a chunk."""
+    return max(chunk_size // 3, _MIN_BUCKET_SIZE)
 
 
 def number_columns(
@@ -105,58 +111,54 @@ def number_columns(
     """
     size = sum(_size(table.n_records, table.n_bytes) for table in tables)
     size += sum(_size(count_ids(page), page.arrays["id_text"].length) for page in pages)
-    if size <= _LEAST_TASK:
+    if size <= _MIN_TASK_SIZE:
         runtime = SerialRuntime()
     limit = bucket_size(chunk_size)
-    n_buckets = max(math.ceil(size / limit), min(math.ceil(size / _LEAST_TASK), runtime.slots))
-    tallies = _tally_all(root, pages, tables, Exchange(scratch, n_buckets), runtime)
-    n_known, n_new = sum(map(count_ids, pages)), sum(int(t.n_alike.sum()) for t in tallies)
+    n_buckets = max(math.ceil(size / limit), min(math.ceil(size / _MIN_TASK_SIZE), runtime.slots))
+    counted = _count_buckets(root, pages, tables, Exchange(scratch, n_buckets), runtime)
+    n_known, n_new = sum(map(count_ids, pages)), sum(int(one.n_with_count.sum()) for one in counted)
     if n_known + n_new > _MAX_COLUMNS:
         raise InputError(
             f"The log has over {_MAX_COLUMNS:,} distinct columns. Swap --row and --column."
         )
-    new_size = _size(n_new, sum(tally.text_bytes for tally in tallies))
-    place = _place_by_id if 0 < new_size <= SORTED_BY_ID else _place_by_hash
+    new_size = _size(n_new, sum(bucket.text_bytes for bucket in counted))
+    place = _place_by_id if 0 < new_size <= MAX_SORTED_BY_ID else _place_by_hash
     length = max(limit * n_new // max(new_size, 1), 1)
-    begun = pages[-1] if pages and n_new and count_ids(pages[-1]) < length else None
-    first = n_known - count_ids(begun)
+    partial_page = pages[-1] if pages and n_new and count_ids(pages[-1]) < length else None
+    first = n_known - count_ids(partial_page)
     to_pages = Exchange(scratch, math.ceil((n_known + n_new - first) / length))
-    paging, to_spills = (
-        _Paging(root, to_pages, first, length, begun),
-        Exchange(scratch, len(tables)),
-    )
-    sent = runtime.map("number columns", _answer, place(tallies, n_known), (to_spills, paging))
-    delete_files(
-        [kept for tally in tallies for kept in (tally.questions, tally.new) if kept], runtime
-    )
+    paging = _NewPages(root, to_pages, first, length, partial_page)
+    to_spills, assigned = Exchange(scratch, len(tables)), place(counted, n_known)
+    sent = runtime.map("number columns", _send_positions, assigned, (to_spills, paging))
+    delete_files([part for one in counted for part in (one.requests, one.new) if part], runtime)
     new_ids = to_pages.regroup([ids for _, ids in sent if ids], runtime)
     written = runtime.map("store columns", _write_page, enumerate(new_ids), paging) if n_new else []
-    answers = to_spills.regroup([answer for answer, _ in sent], runtime)
-    return Numbering((*pages[: -1 if begun else None], *written), answers)
+    replies = to_spills.regroup([reply for reply, _ in sent], runtime)
+    return Numbering((*pages[: -1 if partial_page else None], *written), replies)
 
 
-def _tally_all(
+def _count_buckets(
     root: str,
     pages: Sequence[Segment],
     tables: Sequence[Bucket],
     exchange: Exchange,
     runtime: Runtime,
-) -> list[_Tally]:
-    """Return the tally of each bucket of hashes that has a column of the spills."""
+) -> list[_BucketCounts]:
+    """Match and count the columns in each bucket of hashes that the spills have a column in."""
     firsts = offsets_of(np.array(list(map(count_ids, pages)))).tolist()
     senders: list[tuple[int, Any]] = [*enumerate(tables), *zip(firsts, pages, strict=False)]
-    bundles = runtime.map("send columns", _send, senders, (root, exchange))
+    bundles = runtime.map("send columns", _send_ids, senders, (root, exchange))
     delete_files(tables, runtime)
     asked = exchange.regroup(bundles[: len(tables)], runtime)
     known = exchange.regroup(bundles[len(tables) :], runtime)
     pairs = [pair for pair in zip(asked, known, strict=True) if pair[0].urls]
-    tallies = runtime.map("match columns", _tally, pairs, exchange.folder)
+    counted = runtime.map("match columns", _count_bucket, pairs, exchange.folder)
     delete_files([*asked, *known], runtime)
-    return tallies
+    return counted
 
 
-def _send(sender: tuple[int, Bucket | Segment], shared: tuple[str, Exchange]) -> Bundle:
-    """Send out the columns of the spill of some number, or of the page at some position."""
+def _send_ids(sender: tuple[int, Bucket | Segment], shared: tuple[str, Exchange]) -> Bundle:
+    """Send ids to their buckets. `sender` is a spill by number, or a page by first position."""
     (number, source), (root, exchange) = sender, shared
     if isinstance(source, Segment):
         ids = read_ids(root, source)
@@ -170,7 +172,7 @@ def _send(sender: tuple[int, Bucket | Segment], shared: tuple[str, Exchange]) ->
     return exchange.write(records, buckets)
 
 
-def _tally(pair: tuple[Bucket, Bucket], folder: str) -> _Tally:
+def _count_bucket(pair: tuple[Bucket, Bucket], folder: str) -> _BucketCounts:
     asked, known = pair[0].table(), pair[1].table()
     n_known = pair[1].n_records
     # The known ids come first and are distinct, so their codes are 0, 1, 2 and so on.
@@ -186,56 +188,61 @@ def _tally(pair: tuple[Bucket, Bucket], folder: str) -> _Tally:
     places = places[by_hash]
     if known:
         places = np.concatenate([np.from_dlpack(known["position"]), places])
-    questions = set_aside(folder, asked | {"place": places[codes]})
+    requests = set_aside(folder, asked | {"place": places[codes]})
     new = {"id": ids.take(from_numpy(order)), "count": ranked_counts[order]}
-    distinct, n_alike = np.unique(ranked_counts, return_counts=True)
+    distinct, n_with_count = np.unique(ranked_counts, return_counts=True)
     text_bytes = len(ids_to_arrays(ids)["id_text"]) if len(ids) else 0
     kept = set_aside(folder, new) if len(ids) else None
-    return _Tally(questions, kept, distinct[::-1], n_alike[::-1], text_bytes)
+    return _BucketCounts(requests, kept, distinct[::-1], n_with_count[::-1], text_bytes)
 
 
-def _place_by_hash(tallies: Sequence[_Tally], first: int) -> list[_Placing]:
-    """Give positions from `first`. Buckets are in order of hash, and so is each run within one."""
-    counts = np.concatenate([tally.counts for tally in tallies])
-    lengths = np.concatenate([tally.n_alike for tally in tallies])
+def _place_by_hash(counted: Sequence[_BucketCounts], first: int) -> list[_NewPositions]:
+    """Assign positions from `first` by decreasing count, and by hash where counts are equal."""
+    counts = np.concatenate([bucket.counts for bucket in counted])
+    lengths = np.concatenate([bucket.n_with_count for bucket in counted])
     order, starts = np.argsort(-counts, kind="stable"), np.empty(len(counts), np.int64)
     starts[order] = first + offsets_of(lengths[order])[:-1]
-    each = np.split(starts, np.cumsum([len(tally.counts) for tally in tallies])[:-1])
-    return [_Placing(tally, some, tally.n_alike) for tally, some in zip(tallies, each, strict=True)]
+    each = np.split(starts, np.cumsum([len(bucket.counts) for bucket in counted])[:-1])
+    return [
+        _NewPositions(bucket, some, bucket.n_with_count)
+        for bucket, some in zip(counted, each, strict=True)
+    ]
 
 
-def _place_by_id(tallies: Sequence[_Tally], first: int) -> list[_Placing]:
-    """Give positions from `first` to columns that are few enough to be sorted here."""
-    new = pa.Table.from_batches(part for t in tallies if t.new for part in t.new.parts())
+def _place_by_id(counted: Sequence[_BucketCounts], first: int) -> list[_NewPositions]:
+    """Assign positions from `first` by decreasing count and then by id, sorting in the driver."""
+    new = pa.Table.from_batches(part for one in counted if one.new for part in one.new.parts())
     order = pc.sort_indices(new, [("count", "descending"), ("id", "ascending")])
     starts = np.empty(len(new), np.int32)
     starts[to_numpy(order, np.int64)] = np.arange(first, first + len(new))
-    each = np.split(starts, np.cumsum([tally.n_alike.sum() for tally in tallies])[:-1])
-    pairs = zip(tallies, each, strict=True)
-    return [_Placing(tally, some, np.ones(len(some), np.uint8)) for tally, some in pairs]
+    each = np.split(starts, np.cumsum([bucket.n_with_count.sum() for bucket in counted])[:-1])
+    pairs = zip(counted, each, strict=True)
+    return [_NewPositions(bucket, some, np.ones(len(some), np.uint8)) for bucket, some in pairs]
 
 
-def _answer(placing: _Placing, shared: tuple[Exchange, _Paging]) -> tuple[Bundle, Bundle | None]:
-    """Send a bucket's positions to the spills that asked, and its new ids to their pages."""
-    (to_spills, paging), tally = shared, placing.tally
-    questions, new_ids = tally.questions.read(), None
-    places = questions["place"]
-    if tally.new:
-        edges = offsets_of(placing.lengths)
-        positions = np.repeat(placing.starts - edges[:-1], placing.lengths) + np.arange(edges[-1])
+def _send_positions(
+    assigned: _NewPositions, shared: tuple[Exchange, _NewPages]
+) -> tuple[Bundle, Bundle | None]:
+    """Send a bucket's positions back to the spills, and its new ids to their pages."""
+    (to_spills, paging), bucket = shared, assigned.bucket
+    requests, new_ids = bucket.requests.read(), None
+    places = requests["place"]
+    if bucket.new:
+        edges = offsets_of(assigned.lengths)
+        positions = np.repeat(assigned.starts - edges[:-1], assigned.lengths) + np.arange(edges[-1])
         positions = positions.astype(np.int32)
         places = np.where(places < 0, positions.take(-1 - places, mode="clip"), places)
-        records = {"id": tally.new.table()["id"], "position": positions}
+        records = {"id": bucket.new.table()["id"], "position": positions}
         new_ids = paging.exchange.write(records, (positions - paging.first) // paging.length)
-    answers = {"code": questions["code"], "position": places}
-    return to_spills.write(answers, questions["spill"]), new_ids
+    replies = {"code": requests["code"], "position": places}
+    return to_spills.write(replies, requests["spill"]), new_ids
 
 
-def _write_page(page: tuple[int, Bucket], paging: _Paging) -> Segment:
+def _write_page(page: tuple[int, Bucket], paging: _NewPages) -> Segment:
     number, table = page[0], page[1].table()
     ids = as_text(table["id"]).take(from_numpy(np.argsort(np.from_dlpack(table["position"]))))
     if number == 0:
-        ids = pa.concat_arrays([read_ids(paging.root, paging.begun), ids])
+        ids = pa.concat_arrays([read_ids(paging.root, paging.partial_page), ids])
     return write_segment(paging.root, ids_to_arrays(ids))
 
 

@@ -12,24 +12,27 @@ from dask_dclbm.runtime.exchange import groups_in_a_file
 from dask_dclbm.runtime.machine import machine_memory
 from dask_dclbm.store.format.layout import count_ids
 from dask_dclbm.store.format.manifest import Manifest
-from dask_dclbm.store.ingest.numbering import SORTED_BY_ID
+from dask_dclbm.store.ingest.numbering import MAX_SORTED_BY_ID
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
 
-# Dask, Numba and Arrow, with what their allocators keep. An ingest needs no scikit-learn.
+# The memory of Dask, Numba and Arrow with their allocators. An ingest does not load scikit-learn.
 _LIBRARIES = 320 * MIB
-# An entry of a chunk that is rewritten: as it was, as it will be, and compressed.
+# Bytes for each entry of a chunk that is rewritten: the old, the new and the compressed copy.
 _ENTRY_BYTES = 32
-# A page that is sent out by hash: each id's offsets, position, hash and bucket; and its text twice.
+# Bytes for each id of a page (offsets, position, hash and bucket), and the copies of its text.
 _ID_BYTES, _TEXT_COPIES = 48, 2
-# In the driver: an id that it sorts, and a part of a scratch file with the task that names it.
+# Bytes in the driver for each id that it sorts, and for each part of a scratch file that it tracks.
 _SORTED_ID_BYTES, _PART_BYTES = 120, 500
 
 
 @dataclass(frozen=True)
 class IngestPlan:
-    """Chunks get `chunk_size` entries. The rest are projected bytes, and the limit of a worker."""
+    """The size of new chunks in entries, and the projected memory of an ingest.
+
+    `task` and `driver` are peaks in bytes. A worker has `threads` threads and `limit` bytes.
+    """
 
     chunk_size: int
     task: int
@@ -43,14 +46,14 @@ class IngestPlan:
         return _LIBRARIES + self.threads * self.task
 
     def describe(self) -> str:
-        """Write the plan for a user."""
+        """Return the plan as a line for the user."""
         return (
             f"Ingest   projected peak memory {format_size(self.worker)} in a worker and "
             f"{format_size(self.driver)} in the driver"
         )
 
     def require_room_for(self, n_entries: int) -> None:
-        """Refuse a chunk that has outgrown a worker, which only one long row can cause."""
+        """Refuse a chunk that is too large for a worker. Only a very long row can cause that."""
         if (needed := _LIBRARIES + _ENTRY_BYTES * n_entries) > self.limit:
             raise InputError(
                 f"One row has about {n_entries:,} entries or more, and a row is never split. That "
@@ -62,7 +65,7 @@ class IngestPlan:
 def plan_ingest(old: Manifest, n_events: int, runtime: Runtime) -> IngestPlan:
     """Plan to add about `n_events` to a store. Raises InputError if that cannot fit.
 
-    New chunks and pages are cut to fit. Those of `old` may have been cut for larger workers.
+    New chunks and pages are sized to fit, but `old` may have been written by larger workers.
     """
     chunk_size, limit = chunk_nnz(runtime.task_memory), runtime.budget.limit
     largest_old = max(
@@ -88,7 +91,7 @@ def plan_ingest(old: Manifest, n_events: int, runtime: Runtime) -> IngestPlan:
     n_spills = math.ceil(n_events / chunk_size)
     n_parts = n_spills * groups_in_a_file(n_spills + len(old.chunks))
     # The column ids go out and come back in up to three times as many parts as the events.
-    driver = _LIBRARIES + _SORTED_ID_BYTES * SORTED_BY_ID + 3 * _PART_BYTES * n_parts
+    driver = _LIBRARIES + _SORTED_ID_BYTES * MAX_SORTED_BY_ID + 3 * _PART_BYTES * n_parts
     if n_spills > 1 and 3 * _PART_BYTES * n_parts > machine_memory():
         raise InputError(
             f"Ingesting about {n_events:,} events needs {format_size(driver)} in this process, to "

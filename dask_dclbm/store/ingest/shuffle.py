@@ -1,8 +1,9 @@
-"""The shuffle: events go to disk as they are read, and then to the chunks of their rows.
+"""The shuffle: write events to scratch files as they are read, then send them to their chunks.
 
-A spill has some events, whose columns are codes of its own, and the table of what those mean. Once
-all spills are written, the columns get their positions and the chunks their bounds. Each spill is
-then read once more, and its events are exchanged with a bucket for each chunk.
+A spill is a scratch file of events whose columns are numbered within that file, together with the
+table of those columns' ids. Once all spills are written, the columns get their positions and the
+chunks their ranges of slots. Each spill is then read again, and its events go to one bucket for
+each chunk.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.cells import narrowed
 from dask_dclbm.store.format.id_tables import SLOT_BITS, encode_ids, hash_ids, slots_of
 from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY
-from dask_dclbm.store.format.newest_event import newest_of
+from dask_dclbm.store.format.newest_event import newest_until
 from dask_dclbm.store.format.periods import PERIOD_SECONDS
 
 if TYPE_CHECKING:
@@ -30,18 +31,20 @@ if TYPE_CHECKING:
     from dask_dclbm.readers.pieces import Piece, PieceReport
     from dask_dclbm.runtime import Runtime
 
-# The rows are counted from so many of the lowest hashes, which are sought in one part in 64.
+# The number of rows is estimated from the 512 lowest hashes, among those that begin with 6 zero
+# bits.
 _ROW_SAMPLE, _SAMPLED_BITS = 512, 6
-# A slot's chunk is looked up by so many of its upper bits.
+# A slot's chunk is looked up in a table that is indexed by this many of the slot's upper bits.
 _LOOKUP_BITS = 16
 _BLOCK = 2**16
-# A spill of larger events has fewer. Its text is held three times while its columns are coded.
+# Events larger than this count as several, since a spill's text is in memory three times while its
+# columns are numbered.
 _SPILL_BYTES_PER_EVENT = 20
 
 
 @dataclass(frozen=True)
 class ShufflePlan:
-    """Spills go to `folder`, with about `spill_size` events each and none of `blocklist`.
+    """Spills go to `folder`, with about `spill_size` events each and no id of `blocklist`.
 
     Times after `horizon` are in the future.
     """
@@ -54,11 +57,11 @@ class ShufflePlan:
 
 @dataclass(frozen=True)
 class Spill:
-    """`events` have a `row`, a `column`, and perhaps a `weight` and a `period`.
+    """Some events in scratch files.
 
-    `column` numbers the records of `columns`, which have an `id` and a `count`. `lowest_rows` are
-    the lowest few distinct hashes of rows. `newest_event` is chosen by `newest_of`, among the
-    events that have a positive weight.
+    `events` have a `row`, a `column`, and perhaps a `weight` and a `period`. `column` is an index
+    into `columns`, which have an `id` and a `count` of events. `lowest_rows` are the lowest
+    distinct row hashes, for `estimate_rows`. `newest_event` ignores events of weight 0.
     """
 
     events: Bucket
@@ -73,14 +76,14 @@ class Spill:
 
     @property
     def size(self) -> int:
-        """The work and the memory that the events take, in entries."""
+        """The events' size in entries, which is a measure of both their work and their memory."""
         return max(self.n_events, self.events.n_bytes // BYTES_PER_ENTRY)
 
 
 def spill_pieces(
     pieces: Sequence[Piece], plan: ShufflePlan
 ) -> tuple[list[PieceReport], list[Spill]]:
-    """Read `pieces` into spills. Every attempt writes files of its own, so it may be repeated."""
+    """Read `pieces` into spills. Each attempt writes new files, so the task is safe to repeat."""
     writer = _SpillWriter(plan)
     reports = [piece.read(writer.add) for piece in pieces]
     writer.flush()
@@ -88,7 +91,7 @@ def spill_pieces(
 
 
 def estimate_rows(spills: Sequence[Spill]) -> int:
-    """Return about how many distinct rows there are, from how densely their hashes lie."""
+    """Estimate the number of distinct rows from the spacing of their lowest hashes."""
     lowest = np.unique(np.concatenate([spill.lowest_rows for spill in spills]))
     if len(lowest) < _ROW_SAMPLE:
         return len(lowest) << _SAMPLED_BITS
@@ -97,42 +100,47 @@ def estimate_rows(spills: Sequence[Spill]) -> int:
 
 def send_to_chunks(
     spills: Sequence[Spill],
-    answers: Sequence[Bucket],
+    positions_of_codes: Sequence[Bucket],
     first_slots: Sequence[int],
     folder: str,
     runtime: Runtime,
 ) -> list[Bucket]:
     """Return the events of the chunks that begin at `first_slots`, and delete the spills.
 
-    `answers` give each spill the `position` of each `code`, which becomes the events' `column`.
+    `positions_of_codes` has, for each spill, the `position` that replaces each column `code`.
     """
     exchange = Exchange(folder, len(first_slots))
-    tasks = [(spill.events, answer) for spill, answer in zip(spills, answers, strict=True)]
-    # Where no task runs twice, a spill goes once it is read. Its pages then serve the next write,
-    # which is much quicker than a write to fresh ones.
+    tasks = [
+        (spill.events, codes_table)
+        for spill, codes_table in zip(spills, positions_of_codes, strict=True)
+    ]
+    # If no task can run twice, each spill is deleted as soon as it is read. The next write then
+    # reuses its pages of the file cache, which is much quicker than allocating new ones.
     runs_once = not runtime.tasks_outlive_failure
     bundles = runtime.map("index", _send_spill, tasks, (exchange, np.array(first_slots), runs_once))
-    delete_files([*answers, *(() if runs_once else (spill.events for spill in spills))], runtime)
+    delete_files(
+        [*positions_of_codes, *(() if runs_once else (spill.events for spill in spills))], runtime
+    )
     return exchange.regroup(bundles, runtime)
 
 
 def _send_spill(task: tuple[Bucket, Bucket], shared: tuple[Exchange, np.ndarray, bool]) -> Bundle:
-    (spilled, answer), (exchange, first_slots, runs_once) = task, shared
-    positions = np.empty(answer.n_records, np.int32)
-    for part in answer.parts():
+    (spilled, codes_table), (exchange, first_slots, runs_once) = task, shared
+    positions = np.empty(codes_table.n_records, np.int32)
+    for part in codes_table.parts():
         positions[to_numpy(part["code"], np.int32)] = np.from_dlpack(part["position"])
     events = spilled.table()
     if runs_once:
         delete_files([spilled], SerialRuntime())
     codes = to_numpy(events["column"], np.int32)
     columns = np.empty_like(codes)
-    for start in range(0, len(codes), _BLOCK):  # NumPy widens the indices that it is given.
+    for start in range(0, len(codes), _BLOCK):  # In blocks, because NumPy copies indices to int64.
         positions.take(codes[start : start + _BLOCK], out=columns[start : start + _BLOCK])
     return exchange.write(events | {"column": columns}, _chunks_of(events["row"], first_slots))
 
 
 def _chunks_of(rows: pa.Array, first_slots: np.ndarray) -> np.ndarray:
-    """Return the number (n,) of each row's chunk. A table spares most of them a binary search."""
+    """Return the chunk (n,) of each row. A look-up table avoids a binary search for most rows."""
     shift, unsure = SLOT_BITS - _LOOKUP_BITS, len(first_slots)
     numbers = np.zeros(len(rows), np.min_scalar_type(unsure))
     if len(first_slots) == 1:
@@ -161,7 +169,10 @@ class _SpillWriter:
             events = _without(events, self.plan.blocklist)
         if not len(events.rows):
             return
-        fields = {"row": _compact(events.rows), "column": _compact(events.columns)}
+        fields = {
+            "row": _as_int32_if_possible(events.rows),
+            "column": _as_int32_if_possible(events.columns),
+        }
         if events.weights is not None:
             fields["weight"] = from_numpy(narrowed(events.weights))
         if events.times is not None:
@@ -198,7 +209,7 @@ class _SpillWriter:
         records = {"column": codes}
         for name in list(self.waiting[0]):
             records[name] = pa.concat_arrays(of_one_type([part.pop(name) for part in self.waiting]))
-        newest = newest_of(self.newest_times, self.plan.horizon)
+        newest = newest_until(self.newest_times, self.plan.horizon)
         events = set_aside(self.plan.folder, records)
         self.spills.append(Spill(events, columns, newest, lowest, "period" in records))
         self.waiting, self.size, self.newest_times = [], 0, []
@@ -224,7 +235,7 @@ def _lowest_hashes(parts: Sequence[pa.Array]) -> np.ndarray:
     return np.unique(np.concatenate(low))[:_ROW_SAMPLE].copy()
 
 
-def _compact(ids: pa.Array) -> pa.Array:
+def _as_int32_if_possible(ids: pa.Array) -> pa.Array:
     """Halve the size of integer ids, where they allow it."""
     if not pa.types.is_integer(ids.type):
         return ids

@@ -1,4 +1,4 @@
 """The store's compiled loops. Import them late: Numba is slow to load.
 
-Counters are unsigned in the hot loops, which spares Numba's test for negative indices.
+Counters in the inner loops are unsigned, so that Numba does not test for negative indices.
 """

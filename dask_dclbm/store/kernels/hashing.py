@@ -61,7 +61,7 @@ def hash_texts(offsets: np.ndarray, text: np.ndarray, hashes: np.ndarray) -> Non
 
 @lean_kernel
 def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray) -> None:
-    """Number the distinct `hashes` as they first appear, after those that `table` has.
+    """Number the distinct `hashes` in order of appearance, continuing from those in `table`.
 
     `table` is uint64 (2 × a power of two + 1,): pairs of a hash and its code + 1, then the count.
     It must have room for all of `hashes`.
@@ -82,7 +82,7 @@ def number_hashes(hashes: np.ndarray, table: np.ndarray, codes: np.ndarray) -> N
 
 @lean_kernel
 def first_places(codes: np.ndarray, code: int, places: np.ndarray) -> None:
-    """Find where each code from `code` up first appears, given that they do so in rising order."""
+    """Find the first index of each code from `code` upwards. They must first appear in order."""
     found = 0
     for i in range(len(codes)):
         if codes[i] == code + found:
@@ -98,7 +98,7 @@ def texts_match(
     known_offsets: np.ndarray,
     known_text: np.ndarray,
 ) -> bool:
-    """Tell whether every string equals the known string that its code names."""
+    """Tell whether each string `i` equals the known string `codes[i]`."""
     last = len(codes) - 1
     for i in range(len(codes)):
         prefetch(known_offsets, codes[min(i + AHEAD, last)], ITEM)

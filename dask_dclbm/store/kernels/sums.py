@@ -139,7 +139,10 @@ def _has(indices: np.ndarray, start: int, stop: int, column: int) -> bool:
 def count_new_cells(
     cells: tuple[np.ndarray, ...], known: tuple[np.ndarray, ...], also_known: tuple[np.ndarray, ...]
 ) -> int:
-    """Count the distinct (row, column) pairs of (indptr, indices) that the other two lack."""
+    """Count the distinct (row, column) pairs of `cells` that are in neither of the other sets.
+
+    Each set is (indptr, indices), with the same rows.
+    """
     (indptr, indices), (first_indptr, first), (second_indptr, second) = cells, known, also_known
     count = 0
     for row in range(len(indptr) - 1):

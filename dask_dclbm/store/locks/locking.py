@@ -19,9 +19,9 @@ LOCK = ".lock"
 
 
 def exclusive(url: files.PathLike) -> AbstractContextManager[Hold]:
-    """Hold the folder `url` against other writers, or raise `LockedError` if a live one has it.
+    """Lock the folder `url` against other writers, or raise `LockedError` if a live one has it.
 
-    On object storage, a lock that nobody renews is waited out.
+    On object storage, this waits for the lock to expire if its holder has stopped renewing it.
     """
     return holding(files.join(files.absolute(url), LOCK))
 

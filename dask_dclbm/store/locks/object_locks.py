@@ -40,10 +40,10 @@ class LockedError(InputError):
 
 @dataclass(frozen=True)
 class Hold:
-    """A lock in hand. Calling it raises `LockedError` if the lock has been lost since.
+    """A lock that this process holds. Calling it raises `LockedError` if it has been lost.
 
-    Only a lock on object storage can be lost, and only there can it be `taken_over` from a holder
-    who fell silent, and who may yet wake.
+    Only a lock on object storage can be lost. `taken_over` means that it was taken from a holder
+    who stopped renewing it, but who may still be running.
     """
 
     confirm: Callable[[], object] = lambda: None
@@ -55,7 +55,7 @@ class Hold:
 
 @dataclass(frozen=True)
 class _Holder:
-    """The content of a lock, with times in seconds. Defaults serve for earlier releases' locks."""
+    """The content of a lock, with times in seconds. Earlier releases wrote only some fields."""
 
     renewed: float
     id: str = ""
@@ -70,7 +70,7 @@ class _Holder:
             record = json.loads(content)
             return cls(**{key.name: record[key.name] for key in fields(cls) if key.name in record})
         except (ValueError, TypeError):
-            return cls(time.time())  # Nothing shows that its holder is dead, so it is waited out.
+            return cls(time.time())  # Its holder may be alive, so wait for it to expire.
 
     def renewed_now(self) -> bytes:
         return json.dumps(asdict(replace(self, renewed=time.time()))).encode()
@@ -79,7 +79,7 @@ class _Holder:
         return min(self.renewed + self.expiry - time.time(), self.expiry)
 
     def is_known_dead(self) -> bool:
-        if self.machine != _machine():
+        if self.machine != _machine_id():
             return False
         if self.process == os.getpid():  # An outage can keep a lock from being released.
             return self.id not in _ids_held_here
@@ -89,7 +89,7 @@ class _Holder:
 @contextmanager
 def holding(url: str) -> Iterator[Hold]:
     """Hold the lock `url`, and renew it from a thread."""
-    me = _Holder(0, uuid.uuid4().hex, _machine(), os.getpid(), RENEWAL_SECONDS, EXPIRY_SECONDS)
+    me = _Holder(0, uuid.uuid4().hex, _machine_id(), os.getpid(), RENEWAL_SECONDS, EXPIRY_SECONDS)
     released = threading.Event()
 
     def confirm() -> bytes:
@@ -103,7 +103,7 @@ def holding(url: str) -> Iterator[Hold]:
 
     def renew() -> None:
         while not released.wait(me.renewal):
-            with suppress(Exception):  # Whatever kept this renewal back may spare the next.
+            with suppress(Exception):  # The next renewal may succeed.
                 files.replace_if_unchanged(url, confirm(), me.renewed_now())
 
     renewer = threading.Thread(target=renew, name="dclbm-lock", daemon=True)
@@ -132,13 +132,13 @@ def is_held(url: str) -> bool:
 
 
 def _acquire(url: str, me: _Holder) -> bool:
-    """Take the lock, and return whether that was from a holder who may yet be alive."""
+    """Take the lock. Return whether it was taken over from a holder who may still be alive."""
     with suppress(files.ConflictError):
         files.replace_if_unchanged(url, None, me.renewed_now())
         return False
     content, taken_over = files.read_if_present(url), False
     if content is not None and not _Holder.decode(content).is_known_dead():
-        content = _wait_out(url, content)
+        content = _wait_for_expiry(url, content)
         taken_over = content is not None
     try:
         files.replace_if_unchanged(url, content, me.renewed_now())
@@ -147,12 +147,15 @@ def _acquire(url: str, me: _Holder) -> bool:
     return taken_over
 
 
-def _wait_out(url: str, content: bytes) -> bytes | None:
-    """Watch a lock until it expires or is released, and return it. A renewal shows life."""
+def _wait_for_expiry(url: str, content: bytes) -> bytes | None:
+    """Wait until a lock expires or is released, and return its content, if any.
+
+    Raises `LockedError` if it is renewed meanwhile.
+    """
     holder = _Holder.decode(content)
-    if holder.id in _ids_held_here and holder.machine == _machine():
+    if holder.id in _ids_held_here and holder.machine == _machine_id():
         raise LockedError.at(url)
-    # The holder's clock may be behind this one, so at least one renewal is seen to be missed.
+    # The holder's clock may be behind ours, so always wait long enough to see one renewal.
     seconds = max(holder.seconds_left(), 1.5 * holder.renewal)
     if seconds > 0:
         _log.warning(
@@ -174,8 +177,8 @@ def _folder(url: str) -> str:
     return files.shown(url.rpartition("/")[0])
 
 
-def _machine() -> str:
-    """Name the processes whose ids this one can look up: machines may share a host name."""
+def _machine_id() -> str:
+    """Identify this machine and its namespace of process ids. A host name may not be unique."""
     names = [socket.gethostname()]
     with suppress(OSError):
         names.append(os.readlink("/proc/self/ns/pid"))

@@ -1,4 +1,4 @@
-"""A store's cells as a table."""
+"""Export a store's cells as a table."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
 
 SCHEMA = pa.schema({"row": pa.string(), "column": pa.string(), "weight": pa.float64()})
-_CELLS_AT_ONCE = 250_000
+_CELLS_PER_BATCH = 250_000
 
 
 def export_cells(
@@ -47,7 +47,7 @@ def export_cells(
 
 def _tables(chunk: Chunk, row_ids: pa.Array, column_ids: pa.Array) -> Iterator[pa.Table]:
     rows = np.repeat(np.arange(chunk.n_rows, dtype=np.int32), np.diff(chunk.indptr))
-    for start in range(0, chunk.nnz, _CELLS_AT_ONCE):
-        cells = slice(start, start + _CELLS_AT_ONCE)
+    for start in range(0, chunk.nnz, _CELLS_PER_BATCH):
+        cells = slice(start, start + _CELLS_PER_BATCH)
         ids = row_ids.take(rows[cells]), column_ids.take(chunk.indices[cells])
         yield pa.table([*ids, chunk.weights[cells].astype(np.float64)], names=SCHEMA.names)

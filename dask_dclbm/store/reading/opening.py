@@ -1,4 +1,4 @@
-"""A store as its readers see it."""
+"""Open a version of a store, and read it as a matrix."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.layout import StoredChunk, read_column_ids
 from dask_dclbm.store.format.manifest import Manifest, read_manifest
-from dask_dclbm.store.format.newest_event import present
+from dask_dclbm.store.format.newest_event import find_newest_event
 from dask_dclbm.store.format.orphans import Orphans
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, Span, TimeView
 
@@ -77,8 +77,8 @@ class Store:
     def newest_event(self) -> datetime | None:
         """The time in UTC of the newest event that is not in the future, or None without times."""
         seconds = self._manifest.newest_event
-        if seconds is not None and seconds > horizon():  # Format 1 let the future count too.
-            seconds = present(self.path, self._manifest)
+        if seconds is not None and seconds > horizon():  # Format 1 could record a future time.
+            seconds = find_newest_event(self.path, self._manifest)
         return None if seconds is None else EPOCH + timedelta(seconds=seconds)
 
     @cached_property
@@ -177,11 +177,12 @@ def open_store(path: files.PathLike) -> Store:
 
 @contextmanager
 def open_leased(path: files.PathLike) -> Iterator[Store]:
-    """Yield the current version of a store, whose data no writer clears away meanwhile."""
+    """Yield the current version of a store, and keep writers from deleting its data meanwhile."""
     store = open_store(path)
     while True:
         with store.reading():
-            # A writer publishes before it clears up, so it will see the lease of a current version.
+            # A writer publishes before it deletes. So if the version is still current once it is
+            # leased, any writer will see the lease.
             leased, store = store, open_store(path)
             if leased == store:
                 yield store

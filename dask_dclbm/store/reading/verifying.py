@@ -1,4 +1,4 @@
-"""Checking every byte of a store, and that the manifest tells the truth about it.
+"""Verify every file of a store against its checksum, and the totals against the manifest.
 
 Arrays are decoded by the zarr library and summed by SciPy, not by the code that wrote them.
 """
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 
 def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
-    """Return the store at `path` if it is sound. Otherwise raise an error that names the damage."""
+    """Return the store at `path` if it is intact, or raise an error that names the damage."""
     root = files.absolute(path)
     with open_leased(root) as store:
         manifest = manifest_of(store)
@@ -50,7 +50,7 @@ def verify_store(path: files.PathLike, runtime: Runtime) -> Store:
 
 
 def _verify_columns(root: str, pages: Sequence[Segment]) -> None:
-    """Check that no id is there twice. Only those whose hashes are equal need be compared."""
+    """Check that no column id appears twice. Only ids with equal hashes are compared."""
 
     def each_page() -> Iterator[pa.Array]:
         for page in pages:
@@ -59,26 +59,26 @@ def _verify_columns(root: str, pages: Sequence[Segment]) -> None:
 
     hashes = np.concatenate([np.empty(0, np.uint64), *map(hash_ids, each_page())])
     hashes.sort()
-    repeated, met = hashes[1:][hashes[1:] == hashes[:-1]], set()
+    repeated, seen = hashes[1:][hashes[1:] == hashes[:-1]], set()
     for page, ids in zip(pages, each_page() if len(repeated) else (), strict=False):
         for suspect in ids.filter(from_numpy(np.isin(hash_ids(ids), repeated))).to_pylist():
-            if suspect in met:
+            if suspect in seen:
                 raise damaged(root, f"{segments.FOLDER}/{page.name} repeats a column")
-            met.add(suspect)
+            seen.add(suspect)
 
 
 def _verify_previous(root: str, current: Manifest, runtime: Runtime) -> None:
-    """Check the files that only the version before needs, so that going back to it will work."""
+    """Check the files that only the previous version needs, so that it can be restored."""
     if previous := read_previous(root):
         checked = {segment.name for segment in current.segments}
-        own = [segment for segment in previous.segments if segment.name not in checked]
-        if own:
+        only_previous = [segment for segment in previous.segments if segment.name not in checked]
+        if only_previous:
             with Store(root, previous).reading():
-                if read_previous(root) == previous:  # Or else a writer has just given it up.
-                    runtime.map("verify previous", _verify_kept, own, root)
+                if read_previous(root) == previous:  # Otherwise a writer has just replaced it.
+                    runtime.map("verify previous", _verify_checksums, only_previous, root)
 
 
-def _verify_kept(segment: Segment, root: str) -> None:
+def _verify_checksums(segment: Segment, root: str) -> None:
     for name, expected in _checksums(segment).items():
         content = files.read_if_present(files.join(root, name))
         if content is None or checksum(content) != expected:

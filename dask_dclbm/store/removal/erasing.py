@@ -1,4 +1,4 @@
-"""Take ids out of a store for good: from its arrays, replaced segments and scratch files."""
+"""Erase ids permanently from a store: from its arrays, replaced segments and scratch files."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from dask_dclbm import files
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.manifest import read_manifest
-from dask_dclbm.store.format.newest_event import present
+from dask_dclbm.store.format.newest_event import find_newest_event
 from dask_dclbm.store.format.orphans import Orphans
-from dask_dclbm.store.ingest.building import Site
+from dask_dclbm.store.ingest.building import WriteTarget
 from dask_dclbm.store.ingest.changing import changing
 from dask_dclbm.store.ingest.plan import plan_ingest
 from dask_dclbm.store.reading.opening import Store
@@ -43,11 +43,12 @@ class Erased:
 def forget_ids(path: files.PathLike, rows: pa.Array, columns: pa.Array, runtime: Runtime) -> Erased:
     """Remove the text ids `rows` and `columns` with their events, and keep them out of appends.
 
-    A failure leaves the old store or the new. Calling it again, with any ids or none, finishes
-    the clearing up, and corrects what earlier releases left in the manifest.
+    After a failure, the store is either its old version or the new one. Another call, with any ids
+    or none, finishes deleting the old files, and removes ids that earlier releases left in the
+    manifest.
     """
     root = files.absolute(path)
-    read_manifest(root)  # It names what is not a store, which must not be locked.
+    read_manifest(root)  # Refuse a folder that is not a store before locking it.
     with changing(root, runtime) as change:
         old = change.manifest or read_manifest(root)
         before = Blocklist.read(root, old.forgotten)
@@ -55,14 +56,14 @@ def forget_ids(path: files.PathLike, rows: pa.Array, columns: pa.Array, runtime:
         new = old
         if len(blocklist) > len(before):
             runtime.require_visible(root)
-            site = Site(root, plan_ingest(old, 0, runtime))
-            pruned = prune(site, old, Removal(blocklist=blocklist), runtime)
+            target = WriteTarget(root, plan_ingest(old, 0, runtime))
+            pruned = prune(target, old, Removal(blocklist=blocklist), runtime)
             first, last = (Store(root, version).token for version in (old, pruned.manifest))
             orphans = Orphans.read(root, old.forgotten, first) or Orphans.none_since(first)
             arrays = orphans.adding(pruned.removed, last).arrays()
             new = replace(pruned.manifest, forgotten=blocklist.write(root, arrays))
         if len(blocklist):
-            new = replace(new, newest_event=present(root, new, runtime))
+            new = replace(new, newest_event=find_newest_event(root, new, runtime))
             change.publish(without_forgotten_names(new, blocklist), keep_previous=False)
         new = change.manifest or old
         folder.ask_readers_to_clear_up(root)

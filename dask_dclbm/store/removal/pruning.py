@@ -1,7 +1,7 @@
-"""Take events out of a store, and with them the ids that have no events left.
+"""Remove events from a store, and with them the ids that have no events left.
 
-One pass finds what each chunk would lose and which columns would still be in use. A second
-rewrites the chunks, with the remaining columns closed up in their order.
+One pass finds what each chunk would lose and which columns would still be in use. A second pass
+rewrites the chunks, and renumbers the remaining columns in their old order.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from dask_dclbm.store.format.id_tables import ids_to_arrays
 from dask_dclbm.store.format.manifest import BYTES_PER_ENTRY, ChunkRecord, Manifest
 from dask_dclbm.store.format.segments import Segment, write_segment
 from dask_dclbm.store.ingest import chunking
-from dask_dclbm.store.ingest.building import Site, carry_out, write_chunk
+from dask_dclbm.store.ingest.building import WriteTarget, build_chunks, write_chunk
 from dask_dclbm.store.ingest.numbering import bucket_size
 
 if TYPE_CHECKING:
@@ -32,9 +32,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Removal:
-    """What goes: the entries of periods before `oldest`, and those of the ids in `blocklist`.
+    """What to remove: the entries of periods before `oldest`, and the ids in `blocklist`.
 
-    An id that never had an event, as a matrix can declare one, goes only with `oldest`.
+    A matrix file can declare ids that never had an event. Unless they are in `blocklist`, those are
+    removed only if `oldest` is given.
     """
 
     oldest: int | None = None
@@ -43,10 +44,10 @@ class Removal:
 
 @dataclass(frozen=True)
 class Pruned:
-    """The store afterwards, and how many of its rows and columns were in the blocklist.
+    """The new manifest, and how many of the store's rows and columns were in the blocklist.
 
-    `removed` marks the ids that a blocklist made the store lose: the listed ones that it held, and
-    those that had events only with them. The manifest's newest event is left as it was.
+    `removed` has the marks of the ids that the blocklist removed: those in it, and those that had
+    events only with them. The manifest's `newest_event` is not updated.
     """
 
     manifest: Manifest
@@ -56,10 +57,10 @@ class Pruned:
 
 
 @dataclass(frozen=True)
-class _Job:
-    """`leaving` has a bit for each of `n_columns` columns, which is set for those that go."""
+class _Pruning:
+    """What the tasks share. `leaving` has one bit for each column, set if it is to be removed."""
 
-    site: Site
+    target: WriteTarget
     removal: Removal
     n_columns: int
     leaving: np.ndarray
@@ -70,9 +71,10 @@ class _Job:
 
 @dataclass(frozen=True)
 class _Survey:
-    """What some chunks hold. `used` and `still_used` have a bit for each column.
+    """What the first pass found in some chunks.
 
-    `changing` are the first slots of those that lose something.
+    `used` and `still_used` have one bit for each column, set if it has an entry before and after
+    the removal. `changing` has the first slot of each chunk that loses something.
     """
 
     used: np.ndarray
@@ -82,39 +84,39 @@ class _Survey:
     n_entries_lost: int
 
 
-def prune(site: Site, old: Manifest, removal: Removal, runtime: Runtime) -> Pruned:
-    """Write what is left of `old`, which is returned itself if it loses nothing."""
+def prune(target: WriteTarget, old: Manifest, removal: Removal, runtime: Runtime) -> Pruned:
+    """Write the store without what `removal` names. If nothing is removed, nothing is written."""
     chunks = [chunk for chunk in old.chunks if chunk.base]
     if not any(_may_lose(chunk, removal) for chunk in chunks):
         return Pruned(old)
     listed = np.zeros(old.n_columns, bool)
     if len(removal.blocklist.columns):
-        shared = site.root, removal.blocklist
+        shared = target.root, removal.blocklist
         listed = np.concatenate(runtime.map("find columns", _listed_in, old.columns, shared))
-    job = _Job(site, removal, old.n_columns, np.packbits(listed))
+    pruning = _Pruning(target, removal, old.n_columns, np.packbits(listed))
     n_tasks = min(len(chunks), runtime.slots)
     tasks = [chunks[task::n_tasks] for task in range(n_tasks)]
-    surveys = runtime.map("find events", _survey, tasks, job)
+    surveys = runtime.map("find events", _survey, tasks, pruning)
     leaving = ~reduce(or_, (survey.still_used for survey in surveys))
     if removal.oldest is None:
-        leaving &= job.leaving | reduce(or_, (survey.used for survey in surveys))
-    job = replace(job, leaving=leaving)
-    stays, changing = job.stays(), set().union(*(survey.changing for survey in surveys))
+        leaving &= pruning.leaving | reduce(or_, (survey.used for survey in surveys))
+    pruning = replace(pruning, leaving=leaving)
+    stays, changing = pruning.stays(), set().union(*(survey.changing for survey in surveys))
     if stays.all():
         chunks = [chunk for chunk in chunks if chunk.start in changing]
     if not chunks:
         return Pruned(old)
-    outcomes = runtime.map("remove events", _prune_chunk, chunks, job)
+    outcomes = runtime.map("remove events", _prune_chunk, chunks, pruning)
     written, removed = {chunk.start: chunk for chunk, _ in outcomes}, [ids for _, ids in outcomes]
     if len(removal.blocklist) and not stays.all():
         pages = [pair for pair in _with_masks(old.columns, ~stays) if pair[1].any()]
-        removed += runtime.map("find columns", _marked_columns, pages, job)
+        removed += runtime.map("find columns", _marked_columns, pages, pruning)
     left = tuple(written.get(chunk.start, chunk) for chunk in old.chunks)
-    joins = chunking.orders_to_join(left, site.plan.chunk_size)
+    joins = chunking.tasks_to_join(left, target.plan.chunk_size)
     new = replace(
         old,
-        chunks=carry_out("compact", joins, left, site, runtime),
-        columns=_prune_pages(site, old.columns, stays, runtime),
+        chunks=build_chunks("compact", joins, left, target, runtime),
+        columns=_prune_pages(target, old.columns, stays, runtime),
     )
     new = replace(new, n_events=_events_left(old, new, sum(s.n_entries_lost for s in surveys)))
     return Pruned(new, sum(s.n_listed_rows for s in surveys), int(listed.sum()), removed)
@@ -131,23 +133,23 @@ def _listed_in(page: Segment, shared: tuple[str, Blocklist]) -> np.ndarray:
     return blocklist.holds("columns", layout.read_ids(root, page))
 
 
-def _marked_columns(task: tuple[Segment, np.ndarray], job: _Job) -> Blocklist:
+def _marked_columns(task: tuple[Segment, np.ndarray], pruning: _Pruning) -> Blocklist:
     page, leaving = task
-    ids = layout.read_ids(job.site.root, page).filter(from_numpy(leaving))
-    return job.removal.blocklist.marking("columns", ids)
+    ids = layout.read_ids(pruning.target.root, page).filter(from_numpy(leaving))
+    return pruning.removal.blocklist.with_only("columns", ids)
 
 
-def _survey(chunks: Sequence[ChunkRecord], job: _Job) -> _Survey:
-    root, stays = job.site.root, job.stays()
+def _survey(chunks: Sequence[ChunkRecord], pruning: _Pruning) -> _Survey:
+    root, stays = pruning.target.root, pruning.stays()
     used, still_used = np.zeros_like(stays), np.zeros_like(stays)
     changing, n_listed_rows, n_lost = set(), 0, 0
     for chunk in chunks:
         listed = np.zeros(chunk.n_rows, bool)
-        if len(job.removal.blocklist.rows):
-            listed = job.removal.blocklist.holds("rows", layout.read_row_ids(root, chunk))
+        if len(pruning.removal.blocklist.rows):
+            listed = pruning.removal.blocklist.holds("rows", layout.read_row_ids(root, chunk))
         lost = 0
         for cells in layout.read_layers(root, chunk).each:
-            kept = _kept(cells, job.removal, listed, stays)
+            kept = _kept(cells, pruning.removal, listed, stays)
             lost += len(cells) - int(np.count_nonzero(kept))
             still_used[cells.indices[kept]] = True
             used[cells.indices[~kept]] = True
@@ -167,12 +169,12 @@ def _kept(cells: Cells, removal: Removal, listed: np.ndarray, stays: np.ndarray)
     return kept
 
 
-def _prune_chunk(chunk: ChunkRecord, job: _Job) -> tuple[ChunkRecord, Blocklist]:
-    """Write what is left of a chunk, and mark the rows that it loses to a blocklist."""
-    site, removal, stays = job.site, job.removal, job.stays()
+def _prune_chunk(chunk: ChunkRecord, pruning: _Pruning) -> tuple[ChunkRecord, Blocklist]:
+    """Rewrite a chunk. Return its record, and the marks of the rows that a blocklist removed."""
+    target, removal, stays = pruning.target, pruning.removal, pruning.stays()
     ids, cells = (
-        layout.read_row_ids(site.root, chunk),
-        layout.read_layers(site.root, chunk).merged(),
+        layout.read_row_ids(target.root, chunk),
+        layout.read_layers(target.root, chunk).merged(),
     )
     listed, was_empty = removal.blocklist.holds("rows", ids), np.diff(cells.indptr) == 0
     cells = cells.keeping(_kept(cells, removal, listed, stays))
@@ -182,11 +184,11 @@ def _prune_chunk(chunk: ChunkRecord, job: _Job) -> tuple[ChunkRecord, Blocklist]
         positions = np.cumsum(stays, dtype=np.int32)
         cells = replace(cells, indices=positions[cells.indices] - 1)
     left = Rows(ids.filter(from_numpy(rows)), replace(cells, indptr=offsets_of(lengths[rows])))
-    # Whoever only forgets ids does not know the window that the chunk was divided for.
+    # `forget` does not know the time window, so keep the chunk's archive boundary where it was.
     if removal.oldest is None:
-        site = replace(site, archive_before=chunk.archived_before)
+        target = replace(target, archive_before=chunk.archived_before)
     lost = ids.filter(from_numpy(~rows)) if len(removal.blocklist) else ids[:0]
-    return write_chunk(site, chunk.slots, left), removal.blocklist.marking("rows", lost)
+    return write_chunk(target, chunk.slots, left), removal.blocklist.with_only("rows", lost)
 
 
 def _with_masks(pages: Sequence[Segment], mask: np.ndarray) -> list[tuple[Segment, np.ndarray]]:
@@ -196,7 +198,7 @@ def _with_masks(pages: Sequence[Segment], mask: np.ndarray) -> list[tuple[Segmen
 
 
 def _prune_pages(
-    site: Site, pages: Sequence[Segment], stays: np.ndarray, runtime: Runtime
+    target: WriteTarget, pages: Sequence[Segment], stays: np.ndarray, runtime: Runtime
 ) -> tuple[Segment, ...]:
     """Return the pages with only the columns that stay. Neighbours that fit in one are joined."""
     left = [pair for pair in _with_masks(pages, stays) if pair[1].any()]
@@ -204,15 +206,15 @@ def _prune_pages(
         int(mask.mean() * (len(mask) + page.arrays["id_text"].length / BYTES_PER_ENTRY))
         for page, mask in left
     ]
-    groups = list(chunking.grouped(left, sizes, bucket_size(site.plan.chunk_size)))
-    changing = [group for group in groups if not _is_whole(group)]
+    groups = list(chunking.grouped(left, sizes, bucket_size(target.plan.chunk_size)))
+    changing = [group for group in groups if not _is_unchanged(group)]
     written = iter(
-        runtime.map("store columns", _join_pages, changing, site.root) if changing else ()
+        runtime.map("store columns", _join_pages, changing, target.root) if changing else ()
     )
-    return tuple(group[0][0] if _is_whole(group) else next(written) for group in groups)
+    return tuple(group[0][0] if _is_unchanged(group) else next(written) for group in groups)
 
 
-def _is_whole(group: Sequence[tuple[Segment, np.ndarray]]) -> bool:
+def _is_unchanged(group: Sequence[tuple[Segment, np.ndarray]]) -> bool:
     return len(group) == 1 and bool(group[0][1].all())
 
 

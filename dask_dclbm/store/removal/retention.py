@@ -1,4 +1,4 @@
-"""Which events an append keeps on disk, and which of those it keeps out of a window's way."""
+"""Retention: which events an append deletes as too old, and which it moves to the archive."""
 
 from __future__ import annotations
 
@@ -10,15 +10,16 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.store.format.manifest import Manifest
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, PERIOD_SECONDS, TimeView
-from dask_dclbm.store.ingest.building import Site
+from dask_dclbm.store.ingest.building import WriteTarget
 from dask_dclbm.store.removal.pruning import Removal, prune
 from dask_dclbm.store.removal.source_records import without_expired_logs
 
 if TYPE_CHECKING:
     from dask_dclbm.runtime import Runtime
 
-# New events that would replace a whole store are taken for misdated below this share of it.
-_STRAY_SHARE = 0.01
+# If new events would expire all the old ones and leave less than this share of the nonzeros, their
+# dates are probably wrong.
+_MIN_SHARE_LEFT = 0.01
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Retention:
         return min(TimeView(self.retain, as_of=moment).span(now).oldest for moment in moments)
 
     def archive_before(self, newest_event: int | None) -> int | None:
-        """Return the first period that the view uses, or None if no earlier one stays."""
+        """Return the first period that the view uses, or None if no earlier period is retained."""
         if newest_event is None or not (self.view.window or self.view.half_life):
             return None
         first = self.view.span(EPOCH + timedelta(seconds=newest_event)).oldest
@@ -62,7 +63,7 @@ class Retention:
         return first if oldest is None or oldest < first else None
 
     def apply(
-        self, site: Site, old: Manifest, new: Manifest, sources: Any, runtime: Runtime
+        self, target: WriteTarget, old: Manifest, new: Manifest, sources: Any, runtime: Runtime
     ) -> Manifest:
         """Return `new`, which is `old` after an append of `sources`, without what has expired."""
         if self.retain is None or not new.nnz:
@@ -70,12 +71,14 @@ class Retention:
         oldest = self.oldest_kept(new.newest_event)
         if oldest is None or new.newest_event is None:
             raise InputError(
-                f"The events of the store {files.shown(site.root)} have no times, so "
+                f"The events of the store {files.shown(target.root)} have no times, so "
                 "--retain cannot apply. Give --time, with --rebuild if the store exists."
             )
-        left = prune(site, new, Removal(oldest), runtime).manifest
-        is_leap = old.newest_event is not None and old.newest_event // PERIOD_SECONDS < oldest
-        if is_leap and left.nnz < _STRAY_SHARE * old.nnz:
+        left = prune(target, new, Removal(oldest), runtime).manifest
+        expires_all_old = (
+            old.newest_event is not None and old.newest_event // PERIOD_SECONDS < oldest
+        )
+        if expires_all_old and left.nnz < _MIN_SHARE_LEFT * old.nnz:
             raise InputError(
                 f"New events dated up to {_day(new.newest_event)} would make --retain remove all "
                 f"that the store holds, which ends on {_day(old.newest_event or 0)}, and leave "

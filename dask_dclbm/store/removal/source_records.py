@@ -1,7 +1,7 @@
-"""What a store must not keep in its record of the logs that it has read.
+"""Remove forgotten ids and expired logs from a store's record of the logs that it has read.
 
-The record has digests of each log's bytes, but none of the bytes. It does have the log's path,
-in which a folder or the file may be named after an id.
+The record holds only digests of each log's content. But it also holds the log's path, in which a
+folder or the file may be named after an id.
 """
 
 import hashlib
@@ -24,17 +24,17 @@ from dask_dclbm.store.format.manifest import Manifest
 
 T = TypeVar("T")
 
-_TEXTS_AT_ONCE = 100_000
+_TEXTS_PER_BATCH = 100_000
 # In a path, a number this short is far more likely a date or a count than an id.
 _SHORT_NUMBER = re.compile(r"\d{1,4}")
 
 
 def without_expired_logs(manifest: Manifest, now: int, oldest: int, sources: Any) -> Manifest:
-    """Drop the records of logs that were already gone before the period `oldest`.
+    """Drop the records of logs that were already deleted before the period `oldest`.
 
-    All their events have expired, so reading them again would add nothing. A log is dated by the
-    period `now` at which it is first found gone. One that `sources` name stays, or its absence
-    would be an error.
+    All their events have expired, so reading them again would add nothing. A deletion is dated by
+    the period `now` in which it is first noticed. A log that `sources` name is kept, because a
+    missing source that has no record is an error.
     """
     named = {path.rpartition("/")[2] for path in _paths_among(sources)}
     seen, departed = [], {}
@@ -49,16 +49,16 @@ def without_expired_logs(manifest: Manifest, now: int, oldest: int, sources: Any
 
 
 def seen_with_sources_unmasked(manifest: Manifest, sources: Any) -> tuple[Bookmark, ...]:
-    """Return the record of logs with the names restored that `sources` themselves spell out."""
+    """Return the records of logs, unmasking the names that appear in the paths of `sources`."""
     return tuple(masked_paths.unmasked(manifest.seen, _paths_among(sources)))
 
 
 def without_forgotten_names(manifest: Manifest, blocklist: Blocklist) -> Manifest:
-    """Mask the names of folders and files that hold a forgotten id, in all recorded paths.
+    """Mask the names of folders and files that contain a forgotten id, in all recorded paths.
 
-    A file whose only id on one side is its partition's, as in `user=ann/`, has no other events and
-    is not remembered at all. A log such as `ann.csv` keeps its file name for as long as it is
-    there, since rotation is followed by that name.
+    A file whose row or column comes from a partition folder, as in `user=ann/`, has only that id's
+    events, so its record is dropped. A log such as `ann.csv` keeps its file name while it exists,
+    because log rotation is followed by name.
     """
     if not len(blocklist):
         return manifest
@@ -109,7 +109,7 @@ def _names_in(manifest: Manifest) -> set[str]:
 
 
 def _names_holding_ids(manifest: Manifest, blocklist: Blocklist) -> set[str]:
-    """Return the names of folders and files in which a forgotten id stands as whole words."""
+    """Return the names of folders and files that contain a forgotten id as complete words."""
     pairs = (
         (name, text)
         for name in _names_in(manifest)
@@ -130,9 +130,9 @@ def _runs_of_words(name: str) -> Iterator[str]:
 def _partitions_of_ids(
     manifest: Manifest, blocklist: Blocklist, stored_too: bool
 ) -> dict[str, str]:
-    """Return the partition of a forgotten row or column that a file is in, by the file's path.
+    """Map each file in a forgotten id's partition folder, such as `user=ann`, to that folder.
 
-    Files that have a field of their own for that id count only with `stored_too`.
+    Files that also store the id in a field are included only with `stored_too`.
     """
     values: dict[Side, list[tuple[tuple[str, str], str]]] = {"rows": [], "columns": []}
     for record in manifest.seen:
@@ -150,7 +150,7 @@ def _holding(pairs: Iterable[tuple[T, str]], blocklist: Blocklist, side: Side) -
     """Return the first item of each pair whose second item is a forgotten id."""
     found: set[T] = set()
     remaining = iter(pairs)
-    while batch := list(islice(remaining, _TEXTS_AT_ONCE)):
+    while batch := list(islice(remaining, _TEXTS_PER_BATCH)):
         texts = pa.array([text.encode(errors="replace") for _, text in batch], pa.large_string())
         found.update(owner for owner, _ in compress(batch, blocklist.holds(side, texts)))
     return found

@@ -31,8 +31,8 @@ def test_the_order_of_the_columns_does_not_depend_on_the_buckets(
         random_log(n, seed + n, n_items=items) for n, items in [(300, 200), (90, 9), (200, 400)]
     ]
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(numbering, "_LEAST_BUCKET", 1)
-        patched.setattr(numbering, "SORTED_BY_ID", 1000 * by_id)
+        patched.setattr(numbering, "_MIN_BUCKET_SIZE", 1)
+        patched.setattr(numbering, "MAX_SORTED_BY_ID", 1000 * by_id)
         patched.setattr("dask_dclbm.runtime.exchange.MOST_GROUPS", most_groups)
         for day in days:
             store = ingest(day, folder, chunk_size).store
@@ -47,7 +47,7 @@ def test_the_order_of_the_columns_does_not_depend_on_the_buckets(
 
 
 def test_an_append_rewrites_only_the_last_page(ingest, random_log, path, monkeypatch):
-    monkeypatch.setattr(numbering, "_LEAST_BUCKET", 1)
+    monkeypatch.setattr(numbering, "_MIN_BUCKET_SIZE", 1)
     before = read_manifest(ingest(random_log(600, n_items=250), path, 300).store.path).columns
     after = read_manifest(ingest(random_log(10, n_items=10**6), path, 300).store.path).columns
     assert len(before) == len(after) == 3
@@ -57,12 +57,12 @@ def test_an_append_rewrites_only_the_last_page(ingest, random_log, path, monkeyp
 def test_workers_number_the_columns_as_one_process_does(
     ingest, random_log, client, logs, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(numbering, "_LEAST_BUCKET", 1)
-    monkeypatch.setattr(numbering, "SORTED_BY_ID", 0)
+    monkeypatch.setattr(numbering, "_MIN_BUCKET_SIZE", 1)
+    monkeypatch.setattr(numbering, "MAX_SORTED_BY_ID", 0)
     for day in range(3):
         random_log(500, day, n_items=900).to_csv(logs / f"{day}.csv", index=False)
     alone, steps = ingest(logs, tmp_path / "alone", 600).store, []
-    monkeypatch.setattr(numbering, "_LEAST_TASK", 100)
+    monkeypatch.setattr(numbering, "_MIN_TASK_SIZE", 100)
     with connect(ClusterSettings(client.scheduler.address), steps.append) as runtime:
         assert ingest(logs, tmp_path / "cluster", 600, runtime).store.token == alone.token
     assert "match columns" in {getattr(step, "stage", None) for step in steps}

@@ -79,7 +79,7 @@ def test_the_store_is_that_of_a_log_without_the_ids_before_and_after_more_append
         assert verify_store(path, SerialRuntime()) == store
 
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(numbering, "_LEAST_BUCKET", 1)
+        patched.setattr(numbering, "_MIN_BUCKET_SIZE", 1)
         for part in (log[:240], log[240:243]):
             ingest(part, path, chunk_size, retention=retention, time="time")
         erased = forget(path, users, items)

@@ -4,8 +4,10 @@ import builtins
 import errno
 import io
 import os
+import re
 import shutil
 import threading
+from collections import Counter
 from contextlib import contextmanager
 
 import fsspec
@@ -48,6 +50,66 @@ class Outage:
             return None
 
 
+class BriefOutages:
+    """Fails the first of `points` once, and as many of the others as one run can take.
+
+    `points` are indices into `calm`, the operations of a run without failures. Retries shift the
+    indices, so a later point is recognised by the operations that lead up to it, and is failed only
+    if none of those was. `struck` lists the points that were failed.
+    """
+
+    extent = "once"
+
+    def __init__(self, calm, points, after_writing):
+        trace = Trace()
+        positions = [trace.add(*operation) for operation in calm]
+        self.first, self.after_writing = min(points), after_writing
+        self.later = {positions[point]: point for point in points - {self.first}}
+        self.trace, self.n_since_failure, self.struck = Trace(), 0, []
+        self.lock = threading.Lock()
+
+    def __str__(self):
+        return f"once at each of {self.struck}, {self.after_writing=}"
+
+    def decide(self, path, writes):
+        with self.lock:
+            position, point = self.trace.add(path, writes), None
+            self.n_since_failure += 1
+            if not self.struck and self.n_since_failure - 1 == self.first:
+                point = self.first
+            elif self.struck and self.n_since_failure > Trace.CONTEXT:
+                point = self.later.pop(position, None)
+            if point is None:
+                return None
+            self.trace.undo()  # Its retry takes its place.
+            self.struck.append(point)
+            self.n_since_failure = 0
+            return "after" if writes and self.after_writing else "before"
+
+
+class Trace:
+    """Identifies each operation by the last few, and by how often those have occurred together."""
+
+    CONTEXT = 6
+
+    def __init__(self):
+        self.operations, self.counts = [], Counter()
+
+    def add(self, path, writes):
+        self.operations.append((without_random_parts(path), writes))
+        context = tuple(self.operations[-self.CONTEXT :])
+        self.counts[context] += 1
+        return context, self.counts[context]
+
+    def undo(self):
+        self.counts[tuple(self.operations[-self.CONTEXT :])] -= 1
+        self.operations.pop()
+
+
+def without_random_parts(path):
+    return re.sub("[0-9a-f]{12,}", "", path)
+
+
 def guarded(storage, path, writes, operation, error):
     verdict = storage.outage and storage.outage.decide(path, writes)
     answer = None if verdict == "before" else operation()
@@ -58,6 +120,13 @@ def guarded(storage, path, writes, operation, error):
 
 class Storage:
     outage = None
+
+    def listing(self):
+        """Return all paths, without what differs between runs that do the same."""
+        paths = list(map(without_random_parts, files.find(self.root)))
+        # Two results of the same second share a record, so the number of records varies.
+        records = {path for path in paths if "/.results/" in path}
+        return sorted([*records, *(path for path in paths if path not in records)])
 
     @contextmanager
     def during(self, outage):
@@ -89,7 +158,7 @@ class Wrapped(Storage):
             return call
 
         class Failing(fsspec.AbstractFileSystem):
-            protocol, cachable = "failing", False
+            protocol = "failing"
             info, ls, cat_file, _open = (
                 forward(name, False) for name in ("info", "ls", "cat_file", "_open")
             )
@@ -177,6 +246,11 @@ def storage(request, tmp_path, monkeypatch, no_pauses):
 @pytest.fixture(scope="session")
 def outage_of():
     return Outage
+
+
+@pytest.fixture(scope="session")
+def brief_outages_of():
+    return BriefOutages
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@
 
 import json
 import random
-import re
 from collections import Counter
 
 import pytest
@@ -15,7 +14,6 @@ from dask_dclbm.store.reading.opening import Store
 
 # How many outages are drawn for each command. On the wrapper, all are tried.
 SAMPLES = {"wrapper": None, "moto": 3, "disk": 25}
-RANDOM = re.compile("[0-9a-f]{12,}")
 
 
 def cells_of(store):
@@ -152,7 +150,7 @@ WORK = {
     ("storage", "n_samples"), SAMPLES.items(), indirect=["storage"], ids=list(SAMPLES)
 )
 def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
-    name, storage, n_samples, outage_of, dclbm
+    name, storage, n_samples, outage_of, brief_outages_of, dclbm
 ):
     work = WORK[name](storage.root, dclbm)
     saved = storage.save()
@@ -169,8 +167,10 @@ def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
     outages += [
         outage_of(point, "file") for point, (_, writes) in enumerate(calm.operations) if not writes
     ]
-    outcomes, recovered = set(), set()
-    for outage in random.Random(name).sample(outages, n_samples) if n_samples else outages:
+    outcomes, recovered, left_when_calm = set(), set(), storage.listing()
+
+    def check(outage):
+        """Run the command during an outage, and then again. Return the files that it first left."""
         storage.restore(saved)
         with storage.during(outage):
             status, said = dclbm(*work.command)
@@ -182,10 +182,30 @@ def test_an_outage_leaves_the_old_or_the_new_and_the_next_run_finishes(
         assert len(said.splitlines()) == status, case
         outcomes.add((status, state == work.new))
         # Many outages leave the same files behind, but for the random parts of their names.
-        left = (state == work.new, *sorted(RANDOM.sub("", at) for at in files.find(storage.root)))
-        if left not in recovered:
-            recovered.add(left)
+        left = storage.listing()
+        if (state == work.new, *left) not in recovered:
+            recovered.add((state == work.new, *left))
             assert dclbm(*work.command) == (0, ""), case
             assert work.state() == work.new, case
             work.check_finished()
-    assert n_samples or outcomes == {(0, True), (1, False), (1, True)}
+        return left
+
+    if n_samples:
+        for outage in random.Random(name).sample(outages, n_samples):
+            check(outage)
+        return
+    for outage in outages:
+        if outage.extent != "once":
+            check(outage)
+    # A single failure is retried and the run goes on, so one run can try many of them.
+    for after_writing in (False, True):
+        points = {
+            at for at, (_, writes) in enumerate(calm.operations) if writes or not after_writing
+        }
+        while points:
+            several = brief_outages_of(calm.operations, points, after_writing)
+            if check(several) != left_when_calm:  # What one failure leaves may hide another's.
+                for point in several.struck:
+                    check(outage_of(point, "once", after_writing))
+            points -= set(several.struck)
+    assert outcomes == {(0, True), (1, False), (1, True)}

@@ -86,6 +86,7 @@ class History(RuleBasedStateMachine):
         self.logs, self.rows, self.deleted_logs = [], [], []
         self.read, self.held, self.forgotten = set(), [], set()
         self.table_was_edited, self.last_result = False, None
+        self.exported_version = None
 
     def draw(self, batch):
         number, size, day, stray = batch
@@ -223,17 +224,17 @@ class History(RuleBasedStateMachine):
     @precondition(lambda self: self.can_fit())
     @rule()
     def write_results(self):
-        result, folder, store = (
-            self.fit(),
-            self.out / str(next(self.numbers)),
-            open_store(self.store),
-        )
+        result, folder = self.fit(), self.out / str(next(self.numbers))
+        store = open_store(self.store)
         cut = dask_dclbm.cut(result, folder / "cut", 2, 1, report=False)
         dask_dclbm.cut(cut, folder / "coarser", 1, 1, format="csv", report=False)
-        words = ["export", store.path, "--out", str(folder / "cells.csv")]
-        assert CliRunner().invoke(main, words).exit_code == 0
         result.predict(store, folder / "labels.parquet", memberships=True, threads=1)
-        dask_dclbm.DCLBM(**FIT).fit(store).save(folder / "saved", store, report=False)
+        # These two depend on the store alone, so a second copy of them would show nothing new.
+        if store != self.exported_version:
+            words = ["export", store.path, "--out", str(folder / "cells.csv")]
+            assert CliRunner().invoke(main, words).exit_code == 0
+            dask_dclbm.DCLBM(**FIT).fit(store).save(folder / "saved", store, report=False)
+            self.exported_version = store
 
     @rule(id=st.sampled_from([*USERS[:4], ITEMS[0]]), newest=st.booleans(), refit=st.booleans())
     def forget(self, id, newest, refit):

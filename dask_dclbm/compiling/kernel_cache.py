@@ -1,4 +1,4 @@
-"""Compiled kernels on disk.
+"""Cache compiled kernels on disk.
 
 Numba's own cache notices a change only to the file of the cached function, cannot be read from a
 read-only folder, and fails where no folder can be written. This one names each compiled kernel by
@@ -26,18 +26,45 @@ from numba.core import caching, compiler, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parents[1]
+_COMPILING_ONCE = "Compiling the kernels for this machine. This happens once; later runs skip it."
+_COMPILING_EACH_TIME = (
+    "Compiling the kernels, with no writable folder to keep them in. "
+    "Set NUMBA_CACHE_DIR to one, so that this happens only once."
+)
 
 _log = logging.getLogger(__name__)
 
 
-class KernelCache(caching.NullCache):
-    """One file for each compiled form of a kernel, so that processes can fill it side by side."""
+def attach_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Make the Numba `dispatcher` of `function` keep its compiled code on disk."""
+    if hasattr(dispatcher, "_cache"):  # With NUMBA_DISABLE_JIT it is the plain function.
+        dispatcher._cache = _KernelCache(function)
+
+
+def _miss_on_failure(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn any error of a cache method into a cache miss, since they use private parts of Numba."""
+
+    @functools.wraps(method)
+    def guarded(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return method(*arguments, **keywords)
+        except Exception:
+            _log.debug("The cache of kernels has failed.", exc_info=True)
+            _say_once(f"Compiled kernels cannot be kept with Numba {numba.__version__}.")
+            return None
+
+    return guarded
+
+
+class _KernelCache(caching.NullCache):
+    """Keeps one file for each signature of a kernel, so that processes can write concurrently."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
         # Taken now, since an upgrade may replace the files under a running process.
         self._sources = _digest_sources(function.__module__, Path(inspect.getfile(function)))
 
+    @_miss_on_failure
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         readable, writable = _cache_folders() if self._sources else ([], None)
@@ -49,37 +76,38 @@ class KernelCache(caching.NullCache):
             checksum, saved = content[:32], content[32:]
             if checksum == hashlib.sha256(saved).digest():
                 return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
-        _announce(writable is not None)
+        _say_once(_COMPILING_ONCE if writable else _COMPILING_EACH_TIME)
         return None
 
+    @_miss_on_failure
     def save_overload(self, signature: Any, compiled: Any) -> None:
         folder = _cache_folders()[1]
         # Code that holds addresses of this process is of no use to another.
         if folder is None or not self._sources or compiled.library.has_dynamic_globals:
             return
         saved = serialize.dumps(compiled._reduce())
-        draft = folder / f"{uuid.uuid4().hex}.tmp"
+        temporary = folder / f"{uuid.uuid4().hex}.tmp"
         try:
-            draft.write_bytes(hashlib.sha256(saved).digest() + saved)
-            draft.replace(folder / self._file_name(signature, compiled.codegen))
+            temporary.write_bytes(hashlib.sha256(saved).digest() + saved)
+            temporary.replace(folder / self._file_name(signature, compiled.codegen))
         except OSError:  # A full disk costs only the time to compile again.
             with contextlib.suppress(OSError):
-                draft.unlink()
+                temporary.unlink()
 
-    def _file_name(self, signature: Any, generator: Any) -> str:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         types = [str(argument) for argument in sigutils.normalize_signature(signature)[0]]
         tools = sys.implementation.cache_tag, numba.__version__, numpy.__version__
-        settings = generator.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
+        settings = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
         key = repr((self._sources, types, tools, settings))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 
 
 @functools.cache
 def _cache_folders() -> tuple[list[Path], Path | None]:
-    """Return the folders to look in, and the last of them if it can be written."""
+    """Return the folders to read kernels from, and the one to write to, if any is writable."""
     chosen = [Path(numba.config.CACHE_DIR) / _PACKAGE.name] if numba.config.CACHE_DIR else []
     of_user = Path(AppDirs("numba", appauthor=False).user_cache_dir) / _PACKAGE.name
-    # For a user with no home, "~" stays as it is and would name a folder in the working one.
+    # If the user has no home, "~" is not expanded and would name a folder in the working directory.
     folders = [*chosen, _PACKAGE / "__pycache__", *[of_user] * of_user.is_absolute()]
     for count, folder in enumerate(folders, 1):
         with contextlib.suppress(OSError):
@@ -90,18 +118,12 @@ def _cache_folders() -> tuple[list[Path], Path | None]:
 
 
 @functools.cache
-def _announce(kept: bool) -> None:
-    if kept:
-        _log.info("Compiling the kernels for this machine. This happens once; later runs skip it.")
-    else:
-        _log.info(
-            "Compiling the kernels, with no writable folder to keep them in. "
-            "Set NUMBA_CACHE_DIR to one, so that this happens only once."
-        )
+def _say_once(text: str) -> None:
+    _log.info(text)
 
 
 def _digest_sources(module: str, file: Path) -> str | None:
-    """Digest a module with all that it imports from the package, if its source is at hand."""
+    """Digest a module and all that it imports from the package. Return None without its source."""
     if not file.is_file():
         return None
     sources: dict[str, bytes] = {}

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 from dask_dclbm.files.failures import http_status, retrying
-from dask_dclbm.files.paths import is_local, is_s3, locate, redact
+from dask_dclbm.files.paths import is_local, is_s3, locate, shown
 from dask_dclbm.files.reading import info, read_if_present
 from dask_dclbm.files.writing import write_once
 
@@ -14,7 +14,7 @@ class ConflictError(InputError):
 
 
 def replace_if_unchanged(url: str, expected: bytes | None, content: bytes) -> None:
-    """Write `content` at `url` if that still holds `expected`, or nothing where that is None.
+    """Write `content` at `url`, provided that it holds `expected`. None means no file.
 
     S3 checks and writes in one step, as do other services when they create a file. Elsewhere the
     check comes just before the write. Raises `ConflictError` if the file holds something else.
@@ -31,10 +31,10 @@ def replace_if_unchanged(url: str, expected: bytes | None, content: bytes) -> No
             found = read_if_present(url)
             if found == expected:
                 raise OSError("the service refused a conditional write")
-        # A write can succeed and report failure, and its repetition then finds its own content.
+        # A write can succeed and still report a failure. The retry then finds its own content.
         if found != content:
             raise ConflictError(
-                f"Another run has changed {printable(redact(url))} since this one read it, so "
+                f"Another run has changed {shown(url)} since this one read it, so "
                 "this one has not replaced it. Try again when the other has finished."
             )
 

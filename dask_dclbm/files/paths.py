@@ -7,7 +7,7 @@ from pathlib import Path
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, printable
 
 PathLike = str | os.PathLike[str]
 
@@ -19,6 +19,11 @@ _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 def redact(text: object) -> str:
     """Return `text` without the user, password and query of any URL in it."""
     return _QUERY.sub(r"\1", _USER_INFO.sub("", str(text)))
+
+
+def shown(url: object) -> str:
+    """Return a location for a message: without credentials, and with control characters escaped."""
+    return printable(redact(url))
 
 
 def absolute(url: PathLike) -> str:
@@ -56,9 +61,9 @@ def locate(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
 
 def is_local(url: PathLike) -> bool:
     """Tell whether `url` is on this machine's file system."""
-    return isinstance(locate(url)[0], LocalFileSystem)
+    return "://" not in os.fspath(url) or isinstance(locate(url)[0], LocalFileSystem)
 
 
 def is_s3(filesystem: fsspec.AbstractFileSystem) -> bool:
-    """Tell whether `filesystem` is s3fs, which is not imported just to ask."""
+    """Tell whether `filesystem` is s3fs, without importing s3fs."""
     return hasattr(filesystem, "call_s3")

@@ -13,12 +13,9 @@ from dask_dclbm.inference.predictions import Predicted, write_predictions
 from dask_dclbm.inputs import workspace
 from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
 from dask_dclbm.inputs.time_views import parse_view
+from dask_dclbm.options.groups import TimeOptions
 from dask_dclbm.options.keywords import (
-    ClusterKeywords,
     PredictKeywords,
-    ReadKeywords,
-    TimeKeywords,
-    among,
 )
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Note, Progress
@@ -63,8 +60,8 @@ def predict_to_file(
     Unless the table `is_temporary`, it is recorded in the store that is read and in the result's
     store, so that forgetting an id can find it.
     """
-    sources, reading = listed(sources), ReadOptions(**among(options, ReadKeywords))
-    view = parse_view(**among(options, TimeKeywords))
+    sources, reading = listed(sources), ReadOptions.of(options)
+    view = parse_view(**TimeOptions.of(options).keywords())
     check_table_target(out, sources)
     shares = memberships_target(out) if options.get("memberships") else None
     if shares:
@@ -75,7 +72,7 @@ def predict_to_file(
             "Choose an --out in another folder."
         )
     with (
-        connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime,
+        connect(ClusterSettings.of(options), progress) as runtime,
         workspace.temporary(files.parent(files.absolute(out))) as scratch,
         reading_events(sources, reading, scratch, runtime, result.summary) as events,
     ):

@@ -8,10 +8,7 @@ from dask_dclbm import files
 from dask_dclbm.inputs.time_views import parse_span
 from dask_dclbm.options.calls import public_call
 from dask_dclbm.options.keywords import (
-    ClusterKeywords,
     IngestKeywords,
-    ReadKeywords,
-    among,
     check_keywords,
 )
 from dask_dclbm.options.reading import ReadOptions
@@ -57,11 +54,11 @@ def ingest_and_count(
     sources: Any, store: files.PathLike, options: IngestKeywords, progress: Progress
 ) -> Ingested:
     """Do the work of `ingest`, and also return what was added."""
-    reading = ReadOptions(**among(options, ReadKeywords))
+    reading = ReadOptions.of(options)
     live, rebuild = options.get("live", False), options.get("rebuild", False)
     retain = options.get("retain")
     retention = Retention(None if retain is None else parse_span("span to retain", retain))
-    with connect(ClusterSettings(**among(options, ClusterKeywords)), progress) as runtime:
+    with connect(ClusterSettings.of(options), progress) as runtime:
         return add_to_store(
             sources, store, reading, runtime, live=live, rebuild=rebuild, retention=retention
         )

@@ -20,7 +20,7 @@ from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.fields.names import plain
 from dask_dclbm.readers.sources.kinds import stamp_sources
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.store import Store, TimeView, is_store, open_leased, open_store
+from dask_dclbm.store import Store, TimeView, conventions_of, is_store, open_leased, open_store
 from dask_dclbm.version import __version__
 
 
@@ -30,7 +30,6 @@ class ArrayEvents:
 
     chunks: ChunkedMatrix
     newest_event: None = None
-    _conventions = Conventions()
 
     def reading(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -116,8 +115,8 @@ def lasting_store(events: Store | ArrayEvents, scratch: str) -> str | None:
 
 
 def fields_of(events: Store | ArrayEvents) -> dict[str, Any]:
-    """Return the names of the log's row, column and other fields, as a summary holds them."""
-    return events._conventions.describe()
+    """Return the log's own names for the row, the column and the rest, as a summary holds them."""
+    return (conventions_of(events) if isinstance(events, Store) else Conventions()).describe()
 
 
 def _check_sides(stored: Mapping[str, Any], fitted: Mapping[str, Any], runtime: Runtime) -> None:

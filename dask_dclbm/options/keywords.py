@@ -15,10 +15,7 @@ from dask_dclbm.options.groups import OPTIONS
 if TYPE_CHECKING:
     from numpy.random import RandomState
 
-    from dask_dclbm.files import PathLike
     from dask_dclbm.progress import Progress
-    from dask_dclbm.public_result import Result
-    from dask_dclbm.results.reading.display_names import NameSource
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -87,17 +84,6 @@ class MethodKeywords(TypedDict, total=False):
     stickiness: float
 
 
-class PresentationKeywords(TypedDict, total=False):
-    """How a result is shown. `format="csv"` writes rows.csv and columns.csv too."""
-
-    format: Literal["parquet", "csv"]
-    memberships: bool
-    report: bool
-    title: str | None
-    row_names: NameSource | None
-    column_names: NameSource | None
-
-
 class CallKeywords(ReadKeywords, ClusterKeywords, total=False):
     """What every call takes. `progress` gets each step and note; `verbose` shows them."""
 
@@ -124,20 +110,6 @@ class PredictKeywords(CallKeywords, TimeKeywords, total=False):
     """The options of `Result.predict`."""
 
     memberships: bool
-
-
-class FitKeywords(
-    CallKeywords, TimeKeywords, ModelKeywords, MethodKeywords, PresentationKeywords, total=False
-):
-    """The options of `fit`."""
-
-    overwrite: bool
-    warm_start: Result | PathLike | None
-
-
-def among(options: Mapping[str, Any], group: Any) -> dict[str, Any]:
-    """Return the options that belong to one of the classes above."""
-    return {name: value for name, value in options.items() if name in group.__optional_keys__}
 
 
 def check_keywords(function: str, options: Mapping[str, Any], allowed: Any) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from dask_dclbm.chunks import token_of
 from dask_dclbm.options.groups import OPTIONS
 from dask_dclbm.scheduling.job import Job
-from dask_dclbm.store import Store, TimeView
+from dask_dclbm.store import Store, TimeView, blocklist_of
 
 # The digest is taken of the `repr`, so the name of this class and of each field must stay.
 _FirstSettings = namedtuple(  # type: ignore[name-match]
@@ -48,7 +48,7 @@ class DataVersion:
     @classmethod
     def of(cls, store: Store, view: TimeView) -> Self:
         """Identify the events of `store` that count in `view`."""
-        blocklist = store._blocklist
+        blocklist = blocklist_of(store)
         forgotten = (blocklist.rows, blocklist.columns) if len(blocklist) else ()
         return cls(store.matrix(view).token, forgotten)
 

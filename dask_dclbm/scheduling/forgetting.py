@@ -1,4 +1,4 @@
-"""Forget ids: take them out of a store, and see to the results that still name them."""
+"""Forget ids: remove them from a store, then find and remove the results that still name them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Unpack
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, TransientError, printable
 from dask_dclbm.options.calls import public_call
-from dask_dclbm.options.keywords import ClusterKeywords, ForgetKeywords, among, check_keywords
+from dask_dclbm.options.keywords import ForgetKeywords, check_keywords
 from dask_dclbm.progress import Note, Progress, Step
 from dask_dclbm.readers.events import counted
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -19,7 +19,7 @@ from dask_dclbm.scheduling.job import load_job
 from dask_dclbm.scheduling.mentions import find_mentions
 from dask_dclbm.scheduling.outputs import outputs_at, quoted, recorded_outputs
 from dask_dclbm.scheduling.removal import OutputRemoval
-from dask_dclbm.store import Store, is_store, open_store
+from dask_dclbm.store import Store, has_forgotten_ids, is_store, open_store
 from dask_dclbm.store.format.result_records import ResultRecord, recorded_results
 from dask_dclbm.store.removal.erasing import Erased, forget_ids
 from dask_dclbm.workflows.id_lists import IdList, count_padded, read_id_list
@@ -82,8 +82,8 @@ def forget(
     with public_call(options.get("progress"), options.get("verbose", False)) as listener:
         progress = _each_note_once(listener)
         ids = read_id_list(rows, "--rows"), read_id_list(columns, "--columns")
-        root, cluster, records = _locate(store, ClusterSettings(**among(options, ClusterKeywords)))
-        has_forgotten = open_store(root)._manifest.forgotten is not None
+        root, cluster, records = _locate(store, ClusterSettings.of(options))
+        has_forgotten = has_forgotten_ids(open_store(root))
         if rows is None and columns is None and not has_forgotten:
             raise InputError("Give --rows or --columns: the ids to forget.")
         if (rows is not None or columns is not None) and not sum(map(len, ids)):
@@ -91,17 +91,17 @@ def forget(
         folders = [results] if isinstance(results, str | os.PathLike) else results
         outputs = [found for folder in folders for found in outputs_at(folder, progress)]
         with connect(cluster, progress) as runtime:
-            with _saying_on_failure(lambda: _NOT_ERASED, progress):
+            with _explaining_failure(lambda: _NOT_ERASED, progress):
                 erased = forget_ids(root, *ids, runtime)
             _warn_of(erased, sum(map(count_padded, ids)), progress)
-            with _saying_on_failure(lambda: f"{_ERASED} Its results are not searched.", progress):
+            with _explaining_failure(lambda: f"{_ERASED} Its results are not searched.", progress):
                 records += recorded_results(root)
                 outputs += recorded_outputs(records, progress)
                 named = find_mentions(outputs, erased.store, runtime)
         removal = OutputRemoval(named, records)
         paths = removal.remaining
         if named and (remove_results(paths) if callable(remove_results) else remove_results):
-            with _saying_on_failure(lambda: _describe_removal(removal), progress):
+            with _explaining_failure(lambda: _describe_removal(removal), progress):
                 removal.carry_out()
         elif named:
             progress(Note(_describe_mentions(paths), warning=True))
@@ -126,7 +126,7 @@ def _each_note_once(progress: Progress) -> Progress:
 
 
 @contextmanager
-def _saying_on_failure(describe: Callable[[], str], progress: Progress) -> Iterator[None]:
+def _explaining_failure(describe: Callable[[], str], progress: Progress) -> Iterator[None]:
     """Add to any failure what has been done so far, and what has not."""
     try:
         yield
@@ -134,7 +134,7 @@ def _saying_on_failure(describe: Callable[[], str], progress: Progress) -> Itera
         text = f"{describe()} Forget them again to finish."
         if isinstance(error, InputError | TransientError):
             error.args = (f"{error} {text}",)
-        else:  # Its message is not ours to extend.
+        else:  # Other errors' messages cannot safely be changed.
             error.add_note(text)
             progress(Note(text, warning=True))
         raise

@@ -13,7 +13,6 @@ from dask_dclbm.inputs.workspace import CHECKPOINT, MOVES
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.readers.notes import name_files
-from dask_dclbm.results.format.checksums import shown
 from dask_dclbm.results.format.drafts import abandoned_drafts, is_result
 from dask_dclbm.results.reading.published_runs import is_job_output
 from dask_dclbm.scheduling.runs import RunFolder
@@ -29,14 +28,14 @@ class Output:
     Attributes:
         identity: The time in a result's summary, or a table's fingerprint, if it was recorded.
         job: The output folder that it is a run of, if any.
-        guard: The folder whose lock its writer takes, if there is one.
+        lock_folder: The folder that its writer locks, if any.
     """
 
     path: str
     kind: Literal["result", "table", "unfinished"]
     identity: str | None = None
     job: str | None = None
-    guard: str | None = None
+    lock_folder: str | None = None
 
 
 def outputs_at(path: files.PathLike, progress: Progress) -> list[Output]:
@@ -49,21 +48,21 @@ def outputs_at(path: files.PathLike, progress: Progress) -> list[Output]:
         return found + _outputs_in_folder(url, None, progress)
     if not {"runs", "latest.json"} & set(files.names(url)):
         raise InputError(
-            f"{shown(path)} is neither a result nor the output folder of a job, nor a table that "
-            "`dclbm predict` or `dclbm export` wrote. Give one of those as --results."
+            f"{files.shown(path)} is neither a result nor the output folder of a job, nor a table "
+            "that `dclbm predict` or `dclbm export` wrote. Give one of those as --results."
         )
     return found
 
 
 def recorded_outputs(records: Sequence[ResultRecord], progress: Progress) -> list[Output]:
-    """Return what is at the places that a store has recorded, and name those that are empty."""
+    """Return the outputs at the paths that a store has recorded, and report those that are gone."""
     found, gone = [], []
     for record in dict.fromkeys(records):
         with warning_if_unreadable(record.path, progress):
             if record.fingerprint is not None:
                 _warn_of_unfinished(unfinished_beside(record.path), progress)
             if not files.exists(record.path):
-                gone += [shown(record.path)] if record.url and record.created != BEGUN else []
+                gone += [files.shown(record.path)] if record.url and record.created != BEGUN else []
             elif record.fingerprint is not None:
                 found.append(Output(record.path, "table", record.fingerprint))
             elif record.created is None:
@@ -78,17 +77,17 @@ def recorded_outputs(records: Sequence[ResultRecord], progress: Progress) -> lis
 
 
 def cuts_near(results: Sequence[Result]) -> list[Output]:
-    """Return the cuts of `results` that are in their folders, or beside those or their jobs'."""
+    """Return the cuts of `results` that are inside or next to their folders or their jobs'."""
     places: set[str] = set()
     for result in results:
         job = RunFolder.holding(result.path)
         for folder in (result.path, *([job.path] if job else [])):
             places |= {folder, files.parent(folder)}
-    # A cut keeps the time of its fit, and the seconds that each stage took.
+    # A cut copies its fit's time and timings, which together identify the fit.
     fits = [(result.summary["created"], result.summary["timings"]) for result in results]
     found = []
     for folder in (folder for place in sorted(places) for folder in _folders_in(place)):
-        with suppress(InputError, PermissionError):  # Most neighbours are not ours to read.
+        with suppress(InputError, PermissionError):  # Neighbouring folders may be unrelated.
             summary = load_result(folder).summary if is_result(folder) else {}
             if "cut" in summary and (summary["created"], summary["timings"]) in fits:
                 found.append(Output(folder, "result", summary["created"]))
@@ -102,7 +101,7 @@ def is_unchanged(table: Output) -> bool:
 
 def quoted(paths: Iterable[str]) -> str:
     """Return some paths as a list for a message."""
-    return ", ".join(f"'{shown(path)}'" for path in sorted(set(paths)))
+    return ", ".join(f"'{files.shown(path)}'" for path in sorted(set(paths)))
 
 
 @contextmanager
@@ -111,14 +110,14 @@ def warning_if_unreadable(path: str, progress: Progress) -> Iterator[None]:
     try:
         yield
     except (InputError, PermissionError) as error:
-        text = f"{shown(path)} could not be searched, and stays as it is: {error}"
+        text = f"{files.shown(path)} could not be searched, and stays as it is: {error}"
         progress(Note(text, warning=True))
 
 
 def _outputs_of_job(folder: str, progress: Progress) -> list[Output]:
     runs = RunFolder(folder)
     finished = [
-        Output(runs.path_of(name), "result", job=folder, guard=folder)
+        Output(runs.path_of(name), "result", job=folder, lock_folder=folder)
         for name in runs.finished_since(None)
     ]
     unfinished = [*map(runs.path_of, runs.unfinished()), *_moves_in(folder)]
@@ -129,32 +128,34 @@ def _outputs_in_folder(folder: str, created: str | None, progress: Progress) -> 
     if job := RunFolder.holding(folder):
         return [Output(folder, "result", created, job.path, job.path)] if is_result(folder) else []
     workspace = files.join(folder, CHECKPOINT)
-    guard = workspace if files.exists(workspace) else None
-    found = [Output(folder, "result", created, guard=guard)] if is_result(folder) else []
+    lock_folder = workspace if files.exists(workspace) else None
+    found = (
+        [Output(folder, "result", created, lock_folder=lock_folder)] if is_result(folder) else []
+    )
     unfinished = [*abandoned_drafts(folder), *_moves_in(folder)]
-    if guard:
-        return found + _left_by_fits(unfinished, guard, progress)
+    if lock_folder:
+        return found + _left_by_fits(unfinished, lock_folder, progress)
     _warn_of_unfinished(unfinished, progress)
     return found
 
 
 def _moves_in(folder: str) -> list[str]:
-    """Return the only part of a checkpoint that has ids of the store, if it is there."""
+    """Return the path of the checkpoint's moves, if it exists. No other part of it has ids."""
     return list(filter(files.exists, [files.join(folder, CHECKPOINT, MOVES)]))
 
 
-def _left_by_fits(paths: list[str], guard: str, progress: Progress) -> list[Output]:
-    if paths and is_held(files.join(guard, LOCK)):
+def _left_by_fits(paths: list[str], lock_folder: str, progress: Progress) -> list[Output]:
+    if paths and is_held(files.join(lock_folder, LOCK)):
         _warn_of_unfinished(paths, progress)
         return []
-    return [Output(path, "unfinished", guard=guard) for path in paths]
+    return [Output(path, "unfinished", lock_folder=lock_folder) for path in paths]
 
 
 def _warn_of_unfinished(paths: Sequence[str], progress: Progress) -> None:
     for path in paths:
         text = (
-            f"'{shown(path)}' is unfinished work that may name a forgotten id. If its command is "
-            "still running, do this again when that has ended. Otherwise delete it."
+            f"'{files.shown(path)}' is unfinished work that may name a forgotten id. If its "
+            "command is still running, do this again when that has ended. Otherwise delete it."
         )
         progress(Note(text, warning=True))
 

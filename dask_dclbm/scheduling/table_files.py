@@ -11,7 +11,6 @@ from pyarrow import csv
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.results.format import labels, memberships
-from dask_dclbm.results.format.checksums import shown
 from dask_dclbm.store.format.blocklist import Blocklist, Side
 from dask_dclbm.store.reading import exporting
 from dask_dclbm.tables import table_format, unguarded
@@ -23,7 +22,7 @@ _HEADER_BYTES = 4096
 
 
 def id_fields(url: str, exactly: bool = False) -> list[str]:
-    """Return a table's fields of ids. With `exactly`, it must have just the fields of our own."""
+    """Return a table's id fields. With `exactly`, only if its header is one that we write."""
     if not files.redact(url).lower().endswith((".csv", ".parquet")):
         return []
     if table_format(url) == "csv":
@@ -74,4 +73,6 @@ def _csv_ids(file: IO[bytes], fields: list[str]) -> Iterator[tuple[str, pa.Array
 
 
 def _unreadable(url: str) -> InputError:
-    return InputError(f"{shown(url)} cannot be read as a table of `dclbm predict` or `export`.")
+    return InputError(
+        f"{files.shown(url)} cannot be read as a table of `dclbm predict` or `export`."
+    )

@@ -17,7 +17,6 @@ from dask_dclbm.options.calls import public_call
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results import check_writable
 from dask_dclbm.results.format import file_names
-from dask_dclbm.results.format.checksums import shown
 from dask_dclbm.results.format.drafts import drafting
 from dask_dclbm.results.format.labels import encode_parquet
 from dask_dclbm.results.format.levels import checked_size, numbering_of, renumbered
@@ -59,10 +58,11 @@ def cut(
         inside = {result.path, *map(files.parent, result.contents.locations())}
         if folder in {given, *inside} or files.parent(folder) in inside - {result.path}:
             raise InputError(
-                f"{shown(out)} is the result that is cut, or a part of it. Choose another --out."
+                f"{files.shown(out)} is the result that is cut, or a part of it. "
+                "Choose another --out."
             )
         if is_store(folder):
-            raise InputError(f"{shown(out)} is a store. Choose another --out for the result.")
+            raise InputError(f"{files.shown(out)} is a store. Choose another --out for the result.")
         check_writable(out, overwrite, presentation.csv)
         store = find_store(store_places(result.path, result.summary), progress)
         link = begin_result(folder, store)(result.summary)

@@ -13,7 +13,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.inputs import workspace
 from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
 from dask_dclbm.options.calls import public_call
-from dask_dclbm.options.keywords import FitKeywords, check_keywords
+from dask_dclbm.options.keywords import check_keywords
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Progress
 from dask_dclbm.public_result import Result, load_result
@@ -24,6 +24,7 @@ from dask_dclbm.store import Store, is_store
 from dask_dclbm.store.format.manifest import Manifest
 from dask_dclbm.store.format.result_records import begin_result, find_store, store_places
 from dask_dclbm.store.ingest.plan import plan_ingest
+from dask_dclbm.workflows.keywords import FitKeywords
 from dask_dclbm.workflows.request import Analysis, Presentation
 
 

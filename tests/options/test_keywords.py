@@ -10,6 +10,7 @@ from dask_dclbm import DCLBM
 from dask_dclbm.options import groups, keywords
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.workflows.keywords import FitKeywords, PresentationKeywords
 
 
 def keywords_of(*option_groups):
@@ -24,15 +25,15 @@ def keywords_of(*option_groups):
         (keywords.TimeKeywords, [groups.TimeOptions], set()),
         (keywords.ModelKeywords, [FitSettings], set()),
         (keywords.MethodKeywords, [groups.MethodOptions], set()),
-        (keywords.PresentationKeywords, [groups.PresentationOptions], set()),
+        (PresentationKeywords, [groups.PresentationOptions], set()),
         (keywords.IngestKeywords, [groups.IngestOptions], keywords.CallKeywords.__optional_keys__),
-        (keywords.FitKeywords, groups.FIT_GROUPS, {"progress", "verbose"}),
+        (FitKeywords, groups.FIT_GROUPS, {"progress", "verbose"}),
     ],
 )
 def test_each_typed_dict_lists_the_options_of_its_groups(typed_dict, option_groups, others):
     declared = (keywords_of(*option_groups) - {"out"}) | others  # `out` is a positional parameter.
     listed, name = typed_dict.__optional_keys__, typed_dict.__name__
-    assert declared <= listed, f"Add {declared - listed} to {name} in options/keywords.py."
+    assert declared <= listed, f"Add {declared - listed} to {name}."
     assert listed <= declared, f"Declare {listed - declared}, or remove that from {name}."
 
 

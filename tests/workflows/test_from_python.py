@@ -22,6 +22,7 @@ from dask_dclbm import DCLBM, DCLBMWarning, FitWarning, InputError, InputWarning
 from dask_dclbm.cli import main
 from dask_dclbm.options import keywords
 from dask_dclbm.simulation import PlantedLog
+from dask_dclbm.workflows.keywords import FitKeywords
 
 CELLS = PlantedLog(300, 300, 3, 3, 15_000, noise=0.3).draw().matrix
 SIZES = {"n_row_clusters": 3, "n_column_clusters": 3}
@@ -55,7 +56,7 @@ def assert_same(result, other):
 @pytest.mark.parametrize(
     ("command", "group", "arguments"),
     [
-        ("fit", keywords.FitKeywords, {"sources", "out", "dry_run"}),
+        ("fit", FitKeywords, {"sources", "out", "dry_run"}),
         ("ingest", keywords.IngestKeywords, {"sources", "store"}),
         ("predict", keywords.PredictKeywords, {"result", "sources", "out"}),
     ],

@@ -8,7 +8,7 @@ from functools import partial
 from typing import IO, Any
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, TransientError, printable
+from dask_dclbm.errors import InputError, TransientError
 from dask_dclbm.files.failures import http_status
 
 # A remote file is fetched in blocks that grow from the first size to the second while it is read
@@ -24,7 +24,7 @@ class ChangedError(TransientError, InputError):
 
     @classmethod
     def of(cls, url: str) -> "ChangedError":
-        label = printable(files.redact(url))
+        label = files.shown(url)
         return cls(f"{label} changed while it was being read. Run this again.")
 
 

@@ -74,7 +74,7 @@ class Listing:
             found = self._list_url(url)
         self.add(found)
         if not found and self._n_warnings == n_warnings:  # A warning would give the cause.
-            nothing = f"No file to read at {printable(files.redact(source))}."
+            nothing = f"No file to read at {files.shown(source)}."
             if not may_be_empty:
                 raise InputError(f"{nothing} Check the path or the pattern.")
             self._notes.general.append(nothing)
@@ -186,7 +186,7 @@ class Listing:
 @contextmanager
 def explaining_failures(url: str) -> Iterator[None]:
     """Turn a failure to list or fetch `url` into an `InputError`, if the input is to blame."""
-    name = printable(files.redact(url))
+    name = files.shown(url)
     try:
         yield
     except FileNotFoundError:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from dask_dclbm import files
-from dask_dclbm.errors import printable
 from dask_dclbm.files.paths import is_s3
 from dask_dclbm.readers.content.input_files import InputFile
 from dask_dclbm.readers.listing.details import Details, describe_file, list_folder
@@ -109,7 +108,7 @@ def list_rotations(file: InputFile, refused: list[str]) -> Iterator[InputFile]:
         try:
             listed = list_folder(url, subfolder)
         except PermissionError:
-            refused.append(printable(files.redact(url)))
+            refused.append(files.shown(url))
             continue
         for path in filter(may_be_log, sorted(listed)):
             is_alike = path != name and path[len(subfolder) :].startswith(stem)

@@ -90,7 +90,7 @@ class _CommitLog:
                     named_alike.add(address)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
-                f"Cannot read {printable(files.redact(url))}, which lists the files that Spark "
+                f"Cannot read {files.shown(url)}, which lists the files that Spark "
                 f"committed: it is damaged or of a later version ({printable(error, 100)}). "
                 f"{_REMEDY}."
             ) from None

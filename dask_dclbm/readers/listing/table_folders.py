@@ -53,7 +53,7 @@ class TablePlace:
         """Return the error for a source that takes some of the table's files."""
         self.require_readable()
         return InputError(
-            f"{printable(files.redact(source))} is part of {self.label}, whose files also hold "
+            f"{files.shown(source)} is part of {self.label}, whose files also hold "
             "deleted and rewritten rows. Give the table's folder instead."
         )
 

@@ -106,11 +106,6 @@ def read_checked(folder: str, name: str, digest: str | None) -> bytes:
 def damaged(folder: str, name: str, fault: str = "does not match its checksum") -> InputError:
     """Return the error for a file that is not as it was written."""
     return InputError(
-        f"The result at {shown(folder)} is damaged: {printable(name)} {fault}. "
+        f"The result at {files.shown(folder)} is damaged: {printable(name)} {fault}. "
         "Restore it from a copy, or fit again with --overwrite."
     )
-
-
-def shown(url: object) -> str:
-    """Return a location as it may appear in a message."""
-    return printable(files.redact(url))

@@ -15,7 +15,7 @@ from pathlib import Path
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.results.format import file_names
-from dask_dclbm.results.format.checksums import read_listing, shown
+from dask_dclbm.results.format.checksums import read_listing
 
 _DRAFT_PREFIX = ".incoming-"
 _COPIES_AT_ONCE = 16
@@ -43,7 +43,7 @@ def check_writable(path: files.PathLike, overwrite: bool, csv: bool = False) -> 
         _move_up(str(finished), folder)
     if finished and not overwrite:
         raise InputError(
-            f"{shown(path)} already holds a result. Add --overwrite to replace it, "
+            f"{files.shown(path)} already holds a result. Add --overwrite to replace it, "
             "or choose another --out."
         )
     copies = map(file_names.csv_name, file_names.LABELS.values() if csv else ())
@@ -54,19 +54,21 @@ def check_can_create(folder: str) -> None:
     """Refuse a folder that cannot be made or written to."""
     if not files.is_local(folder):
         if files.kind(folder) == "file":
-            raise InputError(f"{shown(folder)} is a file, not a folder. Choose another --out.")
+            raise InputError(
+                f"{files.shown(folder)} is a file, not a folder. Choose another --out."
+            )
         return
     path = Path(files.locate(folder)[1])
     try:
         nearest = next(place for place in (path, *path.parents) if _is_taken(place))
     except PermissionError:
         raise InputError(
-            f"No permission to write in {shown(path)}. Choose another --out."
+            f"No permission to write in {files.shown(path)}. Choose another --out."
         ) from None
     if files.kind(nearest) != "directory":
-        raise InputError(f"{shown(nearest)} is a file, not a folder. Choose another --out.")
+        raise InputError(f"{files.shown(nearest)} is a file, not a folder. Choose another --out.")
     if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"No permission to write in {shown(nearest)}. Choose another --out.")
+        raise InputError(f"No permission to write in {files.shown(nearest)}. Choose another --out.")
 
 
 @contextmanager
@@ -149,7 +151,7 @@ def _result_entries(folder: str) -> frozenset[str]:
 def _refuse_clashes(folder: str, wanted: frozenset[str] | set[str]) -> None:
     if clashes := sorted((_entries(folder) & wanted) - _result_entries(folder)):
         raise InputError(
-            f"{shown(folder)} holds {', '.join(clashes)}, which is not part of a result and "
+            f"{files.shown(folder)} holds {', '.join(clashes)}, which is not part of a result and "
             "would be replaced. Move it away, or choose another --out."
         )
 

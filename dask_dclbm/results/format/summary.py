@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results.format.checksums import BLANK_SEAL, damaged, is_sealed, seal, shown
+from dask_dclbm.results.format.checksums import BLANK_SEAL, damaged, is_sealed, seal
 from dask_dclbm.results.format.file_names import FORMAT_VERSION, SUMMARY
 from dask_dclbm.version import __version__
 
@@ -53,8 +53,8 @@ def read_summary(folder: str) -> dict[str, Any]:
         raise damaged(folder, SUMMARY, "cannot be read") from None
     if is_newer:
         raise InputError(
-            f"The result at {shown(folder)} has format version {summary['format_version']}, and "
-            f"dask-dclbm {__version__} reads up to {FORMAT_VERSION}. Upgrade dask-dclbm."
+            f"The result at {files.shown(folder)} has format version {summary['format_version']}, "
+            f"and dask-dclbm {__version__} reads up to {FORMAT_VERSION}. Upgrade dask-dclbm."
         )
     if not is_sealed(content):
         raise damaged(folder, SUMMARY)

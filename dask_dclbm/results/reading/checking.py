@@ -10,7 +10,6 @@ from dask_dclbm.results.format.checksums import (
     digest_of_file,
     is_sealed,
     read_listing,
-    shown,
 )
 from dask_dclbm.results.format.drafts import files_below
 from dask_dclbm.results.reading.stored import open_result
@@ -47,7 +46,7 @@ def verify_result(path: files.PathLike) -> Verified:
         page = files.read_bytes(result.report_path)
         if not is_sealed(page):
             raise InputError(
-                f"{shown(result.report_path)} does not match its checksum. "
+                f"{files.shown(result.report_path)} does not match its checksum. "
                 "Write it again with `dclbm report`."
             )
         sizes.append(len(page))

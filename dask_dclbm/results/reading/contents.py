@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.results.format import file_names
-from dask_dclbm.results.format.checksums import read_checked, shown
+from dask_dclbm.results.format.checksums import read_checked
 from dask_dclbm.results.format.labels import decode_parquet
 from dask_dclbm.results.format.model_file import SavedModel, decode_model
 from dask_dclbm.results.format.profile import Side, check_side
@@ -64,7 +64,7 @@ class Contents:
         check_side(side)
         if not self.names(file_names.MEMBERSHIPS[side]):
             raise InputError(
-                f"The result at {shown(self.folder)} has no mixed memberships. Fit with "
+                f"The result at {files.shown(self.folder)} has no mixed memberships. Fit with "
                 "`memberships=True`, or give that to `predict` for some rows."
             )
         return file_names.MEMBERSHIPS[side]

@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.options.reading import ReadOptions
-from dask_dclbm.results.format.checksums import shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,5 +79,5 @@ def open_names(source: NameSource) -> Names:
             fault = error
         else:
             return names
-    where = f" in {shown(table)}" if is_file else ""
+    where = f" in {files.shown(table)}" if is_file else ""
     raise InputError(f"The names{where} must be a table of id and name. {fault}")

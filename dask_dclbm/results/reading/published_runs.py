@@ -5,7 +5,6 @@ import re
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
-from dask_dclbm.results.format.checksums import shown
 from dask_dclbm.results.format.drafts import is_result
 from dask_dclbm.results.format.file_names import SUMMARY
 
@@ -31,7 +30,7 @@ def run_named_by(content: bytes, folder: str) -> str:
     is_name = isinstance(name, str) and RUN_NAME.fullmatch(name)
     if not (is_name and files.exists(files.join(folder, RUNS, name, SUMMARY))):
         raise InputError(
-            f"{shown(files.join(folder, LATEST))} does not name a finished run. Set its "
+            f"{files.shown(files.join(folder, LATEST))} does not name a finished run. Set its "
             '"run" to a folder of runs/, or delete it to number the clusters afresh.'
         )
     return str(name)
@@ -48,7 +47,7 @@ def published_run(path: files.PathLike) -> str | None:
     content = files.read_if_present(files.join(folder, LATEST))
     if content is None:
         raise InputError(
-            f"{shown(path)} is the output folder of a job, but has no {LATEST}, so no run is "
+            f"{files.shown(path)} is the output folder of a job, but has no {LATEST}, so no run is "
             "published. Run the job, or give one of the folders in its runs/."
         )
     return files.join(folder, RUNS, run_named_by(content, folder))

@@ -18,7 +18,7 @@ from dask_dclbm.model.serialising import LINKED, from_arrays, to_arrays
 from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.results.format import file_names, memberships
-from dask_dclbm.results.format.checksums import read_checked, read_listing, shown
+from dask_dclbm.results.format.checksums import read_checked, read_listing
 from dask_dclbm.results.format.drafts import finished_folder
 from dask_dclbm.results.format.labels import SCHEMA, decode_parquet
 from dask_dclbm.results.format.levels import (
@@ -57,7 +57,7 @@ def open_result(path: files.PathLike) -> StoredResult:
             else "it does not exist"
         )
         raise InputError(
-            f"There is no result at {shown(path)}: {found}. Give a folder that `dclbm fit` "
+            f"There is no result at {files.shown(path)}: {found}. Give a folder that `dclbm fit` "
             "wrote, or a job's output folder."
         )
     return StoredResult(folder, read_summary(folder), read_listing(folder))
@@ -210,7 +210,7 @@ class StoredResult:
             "{n_rows:,} rows in {n_row_clusters} clusters, {n_columns:,} columns in "
             "{n_column_clusters}, gain {gain:,.1f}".format(**self.summary)
         )
-        return f"<Result at {shown(self.path)}: {sizes}>"
+        return f"<Result at {files.shown(self.path)}: {sizes}>"
 
     @cached_property
     def _saved(self) -> SavedModel:

@@ -17,7 +17,7 @@ import xxhash
 from numcodecs import blosc
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 
 FORMAT = "dclbm-store"
 MANIFEST = "manifest.json"
@@ -36,7 +36,7 @@ blosc.use_threads = False  # Dask's tasks already occupy the cores.
 
 @dataclass(frozen=True)
 class ArrayRecord:
-    """What the manifest says of an array. The checksum is of its stored bytes."""
+    """The manifest's record of an array. The checksum is of its compressed bytes."""
 
     dtype: str
     length: int
@@ -70,14 +70,14 @@ class ArrayRecord:
 
 @dataclass(frozen=True)
 class Segment:
-    """What the manifest says of a segment."""
+    """The manifest's record of a segment."""
 
     name: str
     arrays: Mapping[str, ArrayRecord]
 
     @property
     def content(self) -> list[tuple[str, ArrayRecord]]:
-        """What tells segments of different content apart, whatever their names."""
+        """The arrays' records, which identify the segment's content whatever its name."""
         return sorted(self.arrays.items())
 
     def read(self, root: str, array: str) -> np.ndarray:
@@ -91,7 +91,7 @@ class Segment:
 
 
 def write_segment(root: str, arrays: Mapping[str, np.ndarray]) -> Segment:
-    """Write one-dimensional `arrays` under a name that no other attempt can have."""
+    """Write one-dimensional `arrays` under a random name, so that retried tasks never collide."""
     name = uuid.uuid4().hex
     records, contents = {}, {"zarr.json": GROUP_METADATA}
     for array, values in arrays.items():
@@ -131,7 +131,7 @@ def _read_checked(root: str, name: str, expected: str) -> bytes:
 
 def damaged(root: str, problem: str, advice: str = _RESTORE) -> InputError:
     """Return the error for a store that is not as it was written."""
-    return InputError(f"The store {printable(files.redact(root))} is damaged: {problem}. {advice}")
+    return InputError(f"The store {files.shown(root)} is damaged: {problem}. {advice}")
 
 
 def _missing(root: str, name: str) -> InputError:
@@ -139,11 +139,11 @@ def _missing(root: str, name: str) -> InputError:
     if manifest is None:
         return InputError(
             f"The machine {platform.node()} sees neither {name} nor {MANIFEST} in the store "
-            f"{printable(files.redact(root))}. Check that it is mounted there, and was not moved."
+            f"{files.shown(root)}. Check that it is mounted there, and was not moved."
         )
     if any(part.encode() not in manifest for part in SEGMENT_NAME.findall(name)):
         return InputError(
-            f"The store {printable(files.redact(root))} has been appended to since it was "
+            f"The store {files.shown(root)} has been appended to since it was "
             f"opened, and {name} is cleared away. Open it again. A command holds its version only "
             "if it may write to the store, and Python code only inside `with store.reading():`."
         )

@@ -1,4 +1,4 @@
-"""A store as its readers see it."""
+"""Open a version of a store, and read it as a matrix."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ import numpy as np
 
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, ChunkSource, token_of
-from dask_dclbm.errors import InputError, printable
+from dask_dclbm.errors import InputError
 from dask_dclbm.readers.fields.times import horizon
 from dask_dclbm.store.format import folder
 from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.layout import StoredChunk, read_column_ids
 from dask_dclbm.store.format.manifest import Manifest, read_manifest
+from dask_dclbm.store.format.newest_event import find_newest_event
+from dask_dclbm.store.format.orphans import Orphans
 from dask_dclbm.store.format.periods import ALL_EVENTS, EPOCH, Span, TimeView
-from dask_dclbm.store.format.present import present
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -76,13 +77,9 @@ class Store:
     def newest_event(self) -> datetime | None:
         """The time in UTC of the newest event that is not in the future, or None without times."""
         seconds = self._manifest.newest_event
-        if seconds is not None and seconds > horizon():  # Format 1 let the future count too.
-            seconds = present(self.path, self._manifest)
+        if seconds is not None and seconds > horizon():  # Format 1 could record a future time.
+            seconds = find_newest_event(self.path, self._manifest)
         return None if seconds is None else EPOCH + timedelta(seconds=seconds)
-
-    @property
-    def _conventions(self) -> Conventions:
-        return self._manifest.conventions
 
     @cached_property
     def _blocklist(self) -> Blocklist:
@@ -123,7 +120,7 @@ class Store:
         """Return the row chunks of the (n_rows, n_columns) matrix that `view` gives."""
         if self.nnz and self.newest_event is None and view != ALL_EVENTS:
             raise InputError(
-                f"The store {printable(files.redact(self.path))} has no times, so a window, a "
+                f"The store {files.shown(self.path)} has no times, so a window, a "
                 "half-life or --as-of cannot apply. Ingest again with --time and --rebuild."
             )
         span = view.span(self.newest_event) if self.newest_event else Span()
@@ -180,15 +177,55 @@ def open_store(path: files.PathLike) -> Store:
 
 @contextmanager
 def open_leased(path: files.PathLike) -> Iterator[Store]:
-    """Yield the current version of a store, whose data no writer clears away meanwhile."""
+    """Yield the current version of a store, and keep writers from deleting its data meanwhile."""
     store = open_store(path)
     while True:
         with store.reading():
-            # A writer publishes before it clears up, so it will see the lease of a current version.
+            # A writer publishes before it deletes. So if the version is still current once it is
+            # leased, any writer will see the lease.
             leased, store = store, open_store(path)
             if leased == store:
                 yield store
                 return
+
+
+# What the rest of the package needs of a store. These are functions, and not methods, because
+# the methods of `Store` are public.
+
+
+def manifest_of(store: Store) -> Manifest:
+    """Return the manifest of this version. Only modules of store/ should depend on its fields."""
+    return store._manifest
+
+
+def conventions_of(store: Store) -> Conventions:
+    """Return how the store's logs were read: their fields, and the forms of their ids."""
+    return store._manifest.conventions
+
+
+def has_forgotten_ids(store: Store) -> bool:
+    """Tell whether any id was ever forgotten. This reads no segment, so it needs no lease."""
+    return store._manifest.forgotten is not None
+
+
+def blocklist_of(store: Store) -> Blocklist:
+    """Return the forgotten ids. They are read once for each `Store`."""
+    return store._blocklist
+
+
+def orphans_since(store: Store, version: str | None) -> Orphans | None:
+    """Return the ids that forgetting has removed since the store had the token `version`.
+
+    Returns None if they are unknown, because the store has also changed in some other way.
+    """
+    return Orphans.read(store.path, store._manifest.forgotten, version)
+
+
+def store_with_blocklist(root: str, manifest: Manifest, blocklist: Blocklist) -> Store:
+    """Return a store whose blocklist is already loaded, so that `blocklist_of` needs no lease."""
+    store = Store(root, manifest)
+    vars(store)["_blocklist"] = blocklist
+    return store
 
 
 def _sparse_block(source: ChunkSource) -> sparse.COO:

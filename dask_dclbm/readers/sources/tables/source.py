@@ -94,7 +94,7 @@ class TableSource:
         if self._present.keys() != other._present.keys():
             urls = [source.place.metadata_file or source.place.folder for source in (other, self)]
             raise InputError(
-                f"{' and '.join(printable(files.redact(url)) for url in urls)} are two versions "
+                f"{' and '.join(files.shown(url) for url in urls)} are two versions "
                 f"of one {self.place.kind} table, and share events. Give only one of them."
             )
         self._notes.add(self._label, f"Not counted again: it is a copy of {other.place.label}.")

@@ -1,14 +1,17 @@
-"""The constants that steer the search. Effort follows from sizes, never a clock, so fits repeat."""
+"""The constants that steer the search. Effort depends on sizes, not a clock, so fits repeat.
+
+benchmarks/tuning.py switches off each rule in turn, to show what it earns.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Sweeps:
-    """How often all labels are drawn in a move, and how often the likeliest are then taken.
+    """How many times all labels are drawn in a move, and how many times the likeliest are taken.
 
-    `smoothing` is the share of a mean cell that is added to each block, or an empty one would stay
-    empty for ever. Less of it gives sharper clusters, but takes more sweeps to mix.
+    `smoothing` is the share of a mean cell that is added to each block, so that an empty one can
+    fill again. Less of it gives sharper clusters, but needs more sweeps.
     """
 
     after_split: int
@@ -19,16 +22,15 @@ class Sweeps:
 
 @dataclass(frozen=True)
 class Effort:
-    """How long rounds of split and merge go on.
+    """How long rounds of splitting and merging go on.
 
     Attributes
     ----------
-    n_candidates : candidates in a round, on a sample that is small enough for one task
-    patience : rounds in a row that may fail to pay
-    most_rounds : of one stage
-    budget : the work (see `Tuning.member_work`) that may go into pinning down the optimum
-    large_rise : the share of the gain that a round must add beyond the budget
-    fine_rise : the share of the held-out score that a round of growth must add on a small matrix
+    n_candidates : the moves that a round tries in parallel, if its sample fits in one task
+    patience : a stage ends after this many failed rounds in a row, or after `most_rounds`
+    budget : rounds count as cheap until rounds × nonzeros × (K + L) passes this
+    large_rise : a round that is not cheap fails unless it adds this share of the gain
+    fine_rise : a round of growth on a small matrix fails unless it adds this share of the score
     """
 
     n_candidates: int
@@ -63,88 +65,86 @@ class Tuning:
         sweeps=Sweeps(after_split=30, after_merge=60, smoothing=0.1),
     )
 
-    # The first sample has at least this many cells, and enough to place each column.
+    # The first sample has at least this many cells, and at least this many for each column.
     sample_cells: int = 2_000_000
     sample_cells_per_column: int = 20
-    # The large sample is so many times the first. Hundreds of clusters need more events.
+    # The large sample is this many times the first. Hundreds of clusters need more events.
     large_sample: int = 4
     large_sample_if_fine: int = 16
     # A cluster with fewer rows than this in the first sample may have been missed.
     rows_to_notice: int = 100
 
-    # The core of a sharded fit has so many columns, or as many as have this share of the events.
+    # The core of a sharded fit has this many columns, or enough for this share of the events.
     core_columns: int = 100_000
     core_events: float = 0.25
-    # Its optimum is only a start, so EM on it stops at this tolerance.
+    # The core's optimum is only a start, so EM on it stops at this tolerance.
     core_tol: float = 1e-4
-    # It is scored once EM on all training rows gains under this share; later iterations add little.
+    # A sharded fit is scored once an iteration without its validation rows adds under this share.
     scoring_tol: float = 1e-2
 
-    # The share of a sample's cells that is held out. So many cells are enough, and so few too few.
+    # Hold out this share of a sample's cells, up to the maximum. With under the minimum, give no
+    # score.
     held_out_share: float = 0.1
     most_held_out: int = 200_000
     least_held_out: int = 200
-    # A held-out score is better if it is higher by so many standard errors of the difference.
+    # A held-out score is better if it is higher by this many standard errors of the difference.
     standard_errors: float = 2.0
-    # Sizes are not chosen for less than this score, unless it is clearly above 0.
+    # Chosen clusters are given up if their score is under this and is not clearly above 0.
     negligible_score: float = 0.01
     # A fit is scored again if a side's number of clusters changes by more than this share.
     change_to_score_again: float = 0.1
 
-    # The spectral start makes at most so many clusters a side. Splits find the rest sooner.
+    # The spectral start makes at most this many clusters a side. Splits find the rest sooner.
     start_size: int = 16
     # Up to this size, Algorithm 1 may find an optimum that the search misses, so it is run too.
     algorithm_1_size: int = 16
 
-    # Fine clusters of few events settle slowly, and those of the large sample soon.
+    # Small clusters of few events settle slowly, and those of the large sample settle soon.
     fine_sweeps: Sweeps = Sweeps(after_split=12, after_merge=2)
     large_sweeps: Sweeps = Sweeps(after_split=3, after_merge=1, greedy=1)
-    # A split needs only to lean the right way; the sweeps do the rest.
+    # The direction of a split may be rough, since the sweeps correct it.
     power_iterations: int = 4
-    # Merging takes the square of the clusters in time, so a side overshoots by at most so many.
+    # Merging takes time in the square of the clusters, so splits pass the cap by at most this many.
     overshoot: int = 128
     # A side that has grown by this factor in a move is split again at once.
     keeps_growing: float = 1.5
-    # Beyond the budget, a candidate makes so many moves before EM, which costs more, judges it.
+    # Where rounds are not cheap, a candidate makes this many moves before EM judges it.
     moves_in_a_round: int = 2
-    # A round's work is K + L times its cells, where a member counts as so many cells.
-    member_work: int = 4
 
-    # Whoever gives a size expects that many true groups, whose optimum deserves more work.
+    # A user who gives a size expects that many true groups, so the budget is multiplied by this.
     budget_factor_for_given_size: int = 18
-    # Within that budget, a move ends with this many sweeps at a falling temperature. They begin
-    # at this share of the nats that the clusters explain of a mean member.
+    # A deep move ends with this many sweeps at a falling temperature. That begins at this share of
+    # the nats that the clusters explain of a mean member.
     annealing_sweeps: int = 15
     temperature_per_nat: float = 0.25
     last_temperature: float = 0.7
+    # Given sizes are in doubt if some merge costs under this share of a cluster's mean gain.
+    doubtful_merge: float = 0.25
 
-    # EM judges a candidate to this tolerance, or beyond the budget to the rough one.
+    # EM judges a candidate to this tolerance, or where rounds are not cheap, to the rough one.
     judging_tol: float = 5e-5
     rough_tol: float = 2e-3
     judging_iterations: int = 30
-    # Where held-out events have chosen hundreds of clusters, EM creeps on for long and predicts no
-    # better for it. Its tolerance is so many times the user's.
+    # In a sharded or a fine-grained fit, late iterations are expensive and predict no better. Its
+    # tolerance is this many times the user's.
     large_tol_factor: float = 1000.0
-    # A merge that looks this many times too dear may still pay once EM has moved the members.
+    # A merge is tried if it costs up to this many times what it saves, since EM may repair it.
     merge_slack: float = 4.0
-    # Within its budget, a round pays if it adds this share of the gain.
+    # A cheap round fails unless it adds this share of the gain.
     small_rise: float = 1e-4
-    # A change to a warm start, or one found in a sample, must add this share of the gain and these
-    # nats, so that chance alone changes nothing.
+    # A change to a warm start, or one found in a sample, must add this share of the gain and this
+    # many nats, so that chance alone changes nothing.
     clear_rise: float = 4e-4
     clear_nats: float = 10.0
-    # A change to a warm start must also add this for each column that it parts from its fellows.
-    nats_to_move_a_column: float = 1.0
-    # After a warm start, one iteration is enough if it moves the model by no more than the share of
-    # the events that has changed, or than this. Later ones end at this part of that share.
+
+    # A warm start stops after one iteration if that moves the model by less than the share of the
+    # events that has changed, up to this. Otherwise its tolerance is this part of that share.
     most_change_to_rest: float = 0.02
     rise_per_change: float = 0.01
-    # A warm fit with no place for another cluster looks for one once this share of the events has
-    # changed. It looks sooner if it explains them worse, where each nat lost may hide so many.
+    # A warm fit at its cap looks for a new cluster once this share of the events has changed. It
+    # looks sooner if its gain has dropped, as a new cluster may gain this many times the drop.
     most_unchecked: float = 0.1
     gain_per_shortfall: float = 8.0
-    # A fit is in doubt if some merge costs under this share of a cluster's mean gain.
-    doubtful_merge: float = 0.25
 
 
 TUNING = Tuning()

@@ -38,8 +38,8 @@ _DRIVER_TABLES = 12
 _HELD_TABLES = 2
 # Tables with a row for each row of a chunk: the posterior, and the lists of its likely rows.
 _ROW_TABLES = 2
-# Tempering adds a float32 weight to each cell, and a second sum of degrees for each column.
-_TEMPERED_CELL, _TEMPERED_COLUMN = 4, 16
+# A cached cell whose weight is tempered has a float32 weight besides the log's own.
+_TEMPERED_CELL = 4
 
 
 @dataclass(frozen=True)
@@ -91,14 +91,7 @@ class DenseMemory:
 
     def labelling(self, shape: Shape) -> int:
         """Return the bytes of the largest chunk in a row step, without the columns' tables."""
-        return chunk_memory(self.matrix, _ROW_TABLES * self._table_row(shape)) + self.tempering
-
-    @property
-    def tempering(self) -> int:
-        """The bytes that a task takes in addition if the weights are tempered."""
-        cells = max(source.nnz for source in self.matrix.sources)
-        needed = _TEMPERED_CELL * cells + _TEMPERED_COLUMN * self.matrix.n_columns
-        return needed if self.settings.transform == "auto" else 0
+        return chunk_memory(self.matrix, _ROW_TABLES * self._table_row(shape))
 
     def cache(self, task: int, cell_bytes: int, copies: int = 1) -> int:
         """Return the bytes of the chunks that a worker caches, beside tasks of this size."""

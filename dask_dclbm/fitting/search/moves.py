@@ -29,15 +29,12 @@ class Move:
 
     Attributes
     ----------
-    share, repeats : this share of the clusters is split and merged back, this many times
-    uses_overlap : if not, merges take every label for certain, which favours distinct clusters
+    repeats : how many times every cluster is split and merged back
     deep : sides whose size is given are split twice before the merge, and then annealed
     """
 
     seed: tuple[int, ...]
     splits: tuple[SplitBy, SplitBy] = (SplitBy.CELLS, SplitBy.CELLS)
-    share: float = 1.0
-    uses_overlap: bool = True
     repeats: int = 1
     sweeps: Sweeps = TUNING.quick.sweeps
     deep: bool = False
@@ -55,7 +52,7 @@ class Mover:
         repeats = self._move.repeats
         while repeats:
             before = partition.shape
-            partition = self.merged(self.split(partition), was_at_cap=before == self._rule.cap)
+            partition = self.merged(self.split(partition))
             repeats -= not any(self._keeps_growing(side, before, partition.shape) for side in SIDES)
             if self._move.deep:
                 partition = self._sweeper.annealed(partition, TUNING.annealing_sweeps, self.random)
@@ -63,31 +60,20 @@ class Mover:
         return self.filled(partition)
 
     def split(self, partition: Partition) -> Partition:
-        """Split the move's share of the clusters, and let the labels settle."""
-        partition, rule, wanted = partition.without_empty_clusters(), self._rule, []
-        for size, cap, free in zip(partition.shape, rule.cap, rule.free, strict=True):
-            share = 1 if size < cap and not free else self._move.share
-            more = max(round(share * size), 1) if cap > 1 else 0
-            wanted.append(min(size + more, cap + TUNING.overshoot))
-        partition = self._halved_and_swept(partition, wanted)
-        if not self._move.deep:
-            return partition
-        sides = zip(partition.shape, rule.cap, rule.free, strict=True)
-        wanted = [
-            size if free or cap == 1 else min(2 * size, cap + TUNING.overshoot)
-            for size, cap, free in sides
-        ]
-        return self._halved_and_swept(partition, wanted)
+        """Split every cluster, and let the labels settle."""
+        partition = self._doubled(partition.without_empty_clusters(), (True, True))
+        if self._move.deep:
+            partition = self._doubled(partition, tuple(not free for free in self._rule.free))
+        return partition
 
-    def merged(self, partition: Partition, was_at_cap: bool = False) -> Partition:
+    def merged(self, partition: Partition) -> Partition:
         """Merge clusters as the rule says."""
-        # Taking labels for certain merges too much, so it must not choose a size below the cap.
-        uses_overlap = self._move.uses_overlap or (any(self._rule.free) and not was_at_cap)
-        return self._merged(partition, uses_overlap, self._rule.merge)
+        return self._merged(partition, self._sweeper.overlaps(partition), self._rule.merge)
 
     def within_cap(self, partition: Partition) -> Partition:
         """Merge only down to the rule's cap."""
-        return self._merged(partition, False, self._rule.merge_to_cap)
+        no_overlaps = [np.zeros((size, size)) for size in partition.shape]
+        return self._merged(partition, no_overlaps, self._rule.merge_to_cap)
 
     def settled(self, partition: Partition) -> Partition:
         return self._sweeper.swept(partition, self._move.sweeps.after_merge, self.random)
@@ -108,11 +94,8 @@ class Mover:
         return partition
 
     def _merged(
-        self, partition: Partition, uses_overlap: bool, merge: Callable[[Merger], None]
+        self, partition: Partition, overlaps: list[np.ndarray], merge: Callable[[Merger], None]
     ) -> Partition:
-        overlaps = [np.zeros((size, size)) for size in partition.shape]
-        if uses_overlap:
-            overlaps = self._sweeper.overlaps(partition)
         corrected = self._sweeper.summary.degree_corrected
         merger = Merger(partition.blocks, list(partition.sizes), overlaps, corrected)
         merge(merger)
@@ -125,7 +108,11 @@ class Mover:
         factor = TUNING.keeps_growing if self._rule.free[side] else 1.1
         return factor * before[side] <= after[side] < self._rule.cap[side]
 
-    def _halved_and_swept(self, partition: Partition, wanted: list[int]) -> Partition:
+    def _doubled(self, partition: Partition, sides: tuple[bool, ...]) -> Partition:
+        wanted = [
+            min(2 * size, cap + TUNING.overshoot) if is_split and cap > 1 else size
+            for size, cap, is_split in zip(partition.shape, self._rule.cap, sides, strict=True)
+        ]
         partition = self._halved(partition, wanted, self._move.splits)
         return self._sweeper.swept(partition, self._move.sweeps.after_split, self.random)
 

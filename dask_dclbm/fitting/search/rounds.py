@@ -55,10 +55,7 @@ class Rounds:
         context, effort, seed = self.context, self.context.effort, self.context.settings.seed
         runtime, task = context.problem.runtime, (context.rule, seed)
         (start,) = runtime.map("spectral start", candidates.spectral_start, [task], self.sample())
-        moves = (
-            Move((seed, number), uses_overlap=number % 2 == 1, sweeps=effort.sweeps)
-            for number in range(effort.n_candidates)
-        )
+        moves = (Move((seed, at), sweeps=effort.sweeps) for at in range(effort.n_candidates))
         judge = Judge.of(context, context.rule.cap)
         found = self._map(candidates.make, [Attempt(judge, move, start) for move in moves])
         return State(_best(context, found), HeldOutScore()).having_tried(self._tried(found))
@@ -199,7 +196,8 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
         return state.after_round(succeeded=False)
     best, before = _best(context, found), state.best.model
     rise = context.rule.objective(best.model) - context.rule.objective(before)
-    if rise <= 0 or (warm and not _is_worth_the_change(context, best.model, before)):
+    # A real log has many equally good optima, so only a clear rise may replace a warm start.
+    if rise <= 0 or (warm and not context.rule.is_clearly_better(best.model, before)):
         return state.after_round(succeeded=False)
     is_cheap = context.affords(before.shape, state.round + 2)
     least_rise = TUNING.small_rise if is_cheap else context.effort.large_rise
@@ -209,8 +207,6 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
 
 def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt]:
     model, count = state.best.model, context.effort.n_candidates
-    # Splitting every cluster mends most at once, but would only repeat itself on the same fit.
-    share = 0.5 if state.failed_rounds % 2 else 1.0
     repeats = 1 if context.affords(model.shape, rounds=1) else TUNING.moves_in_a_round
     # A round that succeeded shows that there are many optima, among which deep moves do better.
     has_many_optima = state.round > state.failed_rounds
@@ -221,8 +217,6 @@ def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt
         Move(
             context.seed(state, number),
             _SPLITS[(state.round * count + number) % len(_SPLITS)],
-            1.0 if deep else share,
-            uses_overlap=(state.round + number) % 2 == 1,
             repeats=repeats,
             sweeps=context.effort.sweeps,
             deep=deep,
@@ -243,15 +237,6 @@ def _from_columns(context: Context, state: State) -> list[Candidate]:
 
 def _best(context: Context, found: list[Candidate]) -> EMRun:
     return max((each.best for each in found), key=lambda run: context.rule.objective(run.model))
-
-
-def _is_worth_the_change(context: Context, after: Model, before: Model) -> bool:
-    """Tell whether a warm start should be replaced. A real log has many equally good optima."""
-    seen = np.flatnonzero(after.column_degrees)
-    flows = np.zeros((before.shape[1], after.shape[1]))
-    np.add.at(flows, (before.column_labels[seen], after.column_labels[seen]), 1)
-    moved = len(seen) - flows.max(1).sum()
-    return context.rule.is_clearly_better(after, before, TUNING.nats_to_move_a_column * moved)
 
 
 def _run_in_sample(task: tuple[EMRun, float, int], sample: Sample) -> EMRun:

@@ -45,11 +45,8 @@ class Context:
 
     def affords(self, shape: Shape, rounds: int) -> bool:
         """Tell whether this many rounds at this shape are within the effort's budget."""
-        totals = self.totals
-        members = totals.n_active_rows + totals.n_active_columns
-        work = (totals.nnz + TUNING.member_work * members) * sum(shape)
         factor = 1 if all(self.rule.free) else TUNING.budget_factor_for_given_size
-        return rounds * work <= factor * self.effort.budget
+        return rounds * self.totals.nnz * sum(shape) <= factor * self.effort.budget
 
     def seed(self, state: State, number: int) -> tuple[int, ...]:
         """Return the seed of one of the candidates of a round."""

@@ -17,7 +17,7 @@ import numpy as np
 from measure import timed
 
 from dask_dclbm import ingest, load_result, open_store, run_job
-from dask_dclbm.fitting.em import Problem
+from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.matching import positions_among
 from dask_dclbm.runtime import SerialRuntime, connect
 from dask_dclbm.simulation import PlantedLog, write_log
@@ -94,7 +94,7 @@ def compare_passes(folder: Path, n_appends: int) -> None:
                 model = result.model.with_columns(
                     positions_among(matrix.column_ids(), result.column_ids)
                 )
-                problem = Problem(matrix, model.column_degrees, True, runtime)
+                problem = DenseProblem(matrix, model.column_degrees, True, runtime)
                 seconds.append(timed(partial(problem.row_step, model), repeats=5))
             compare(f"{kind} pass after {n_appends}", seconds[0], "fresh store", seconds[1], 1.3)
 

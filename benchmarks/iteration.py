@@ -13,7 +13,8 @@ from measure import timed
 from scipy.special import softmax
 
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.em import Problem, given_labels
+from dask_dclbm.fitting.problems.base import given_labels
+from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import AHEAD
 from dask_dclbm.model.kernels.padding import lanes_for, new_table
@@ -58,7 +59,9 @@ def main():
     print(f"{cells.nnz:,} nonzeros\n")
     print("| K = L | SciPy s | ours s | ratio | M nonzeros/s | floor ÷ ours |\n|" + "---|" * 6)
     with connect() as runtime:
-        problem = Problem(from_scipy(planted.matrix.astype(np.uint8)), degrees[1], True, runtime)
+        problem = DenseProblem(
+            from_scipy(planted.matrix.astype(np.uint8)), degrees[1], True, runtime
+        )
         for size in (4, 16, 64):
             z, w = (
                 (labels + 16 * np.arange(len(labels))) % size

@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 import dask_dclbm
 from dask_dclbm import DCLBM
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.results import Numbering
 from dask_dclbm.results.format.levels import numbered_trees
 
@@ -75,7 +76,8 @@ def nested(arguments):
         )
     random, sizes = np.random.default_rng(0), np.ones(1024)
     rates = random.gamma(0.3, 2, (1024, 20)) @ random.gamma(0.3, 2, (20, 1024))
-    model = Model(random.poisson(rates) * 1.0, sizes, sizes, np.eye(1024), sizes, True)
+    columns = PackedPosterior.of_labels(np.arange(1024), sizes / sizes.sum())
+    model = Model(random.poisson(rates) * 1.0, sizes, sizes, columns, sizes, True)
     seconds = timed(partial(numbered_trees, model, Numbering.default(1024, 1024)))
     print(f"\nBoth trees of 1,024 clusters: {seconds:.2f} s")
 

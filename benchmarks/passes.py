@@ -14,8 +14,8 @@ import numpy as np
 from measure import timed
 
 from dask_dclbm import open_store
-from dask_dclbm.fitting.em import Problem
 from dask_dclbm.fitting.prepare import prepare
+from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.pools import one_thread
@@ -33,7 +33,7 @@ def true_labels(labels, loaded):
 def time_passes(matrix, degrees, model, workers):
     """Return the seconds of some cached iterations, and of some streamed ones."""
     with connect(ClusterSettings(workers=workers)) as runtime:
-        iterate = partial(Problem(matrix, degrees, True, runtime).iterate, model)
+        iterate = partial(DenseProblem(matrix, degrees, True, runtime).iterate, model)
         iterate()
         cached = [timed(iterate) for _ in range(REPEATS)]
         runtime.reserve(runtime.budget.limit)  # Leaves no room for the cache.
@@ -56,7 +56,7 @@ def main():
         with connect() as runtime:
             degrees = prepare(matrix, FitSettings(), runtime).column_degrees
             rows = partial(true_labels, log.row_labels())
-            model = Problem(matrix, degrees, True, runtime).from_labels(
+            model = DenseProblem(matrix, degrees, True, runtime).from_labels(
                 rows, columns, (CLUSTERS,) * 2
             )
         turns = [

@@ -20,9 +20,8 @@ import psutil
 import pyarrow as pa
 from measure import MIB, peak_memory
 
-from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.fit import fit_matrix, run_plan
 from dask_dclbm.fitting.network.directed import as_network
-from dask_dclbm.fitting.network.tying import fit_tied
 from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.model.trees.building import build_trees
 from dask_dclbm.options.reading import ReadOptions
@@ -77,16 +76,13 @@ def run(folder, work, arguments):
         print("| stage | s | worker MiB (projected) | driver MiB (projected) |\n|" + "---|" * 4)
         with meter.stage("ingest", plan_ingest(Manifest(), arguments.events, runtime)):
             store = append([f"{folder}/log"], f"{work}/store", ReadOptions(), runtime).store
-        plan, checkpoint = (
-            plan_fit(store.matrix(), settings, runtime, tied=arguments.tied),
-            f"{work}/checkpoint",
-        )
+        matrix, tied_nodes = store.matrix(), None
+        if arguments.tied:
+            network = as_network(matrix, runtime)
+            matrix, tied_nodes = network.matrix, network.row_nodes
+        plan = plan_fit(matrix, settings, runtime, tied_nodes=tied_nodes)
         with meter.stage("fit", plan):
-            if arguments.tied:
-                network = as_network(store.matrix(), runtime)
-                fit = fit_tied(network, settings, runtime, checkpoint=checkpoint)
-            else:
-                fit = fit_matrix(store.matrix(), settings, runtime, checkpoint=checkpoint)
+            fit = run_plan(plan, runtime, checkpoint=f"{work}/checkpoint")
         with meter.stage("labels and report", plan):
             extra = {"tie_labels": arguments.tied}
             write_report(write_result(fit, f"{work}/result", runtime, extra=extra))

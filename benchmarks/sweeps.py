@@ -13,9 +13,9 @@ from measure import timed
 from prediction import NESTED
 
 from dask_dclbm.chunks import from_scipy
-from dask_dclbm.fitting.em import Problem
+from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.fitting.samples.rows import RowChoice, Sampling
-from dask_dclbm.fitting.samples.search_sample import hold_working_set
+from dask_dclbm.fitting.samples.search_sample import hold_search_sample
 from dask_dclbm.fitting.search.moves import Move, Mover
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.sizes import SizeRule
@@ -32,18 +32,18 @@ def touch(indptr, indices, weights, others, labels):
         labels[row] = total
 
 
-def touch_part(task, working):
+def touch_part(task, sample):
     side, part, n_parts, others = task
-    whole = working.sides[side]
-    chunk = whole.rows(whole.n_rows * part // n_parts, whole.n_rows * (part + 1) // n_parts)
+    cells = sample.sides[side]
+    chunk = cells.rows(cells.n_rows * part // n_parts, cells.n_rows * (part + 1) // n_parts)
     labels = np.empty(chunk.n_rows, np.uint16)
     touch(chunk.indptr, chunk.indices, chunk.weights.view(np.uint32), others, labels)
 
 
-def floor(runtime, working, labels):
+def floor(runtime, sample, labels):
     for side in (0, 1):
         tasks = [(side, part, runtime.slots, labels[1 - side]) for part in range(runtime.slots)]
-        runtime.map("floor", touch_part, tasks, working)
+        runtime.map("floor", touch_part, tasks, sample)
 
 
 def main():
@@ -52,16 +52,16 @@ def main():
     print("| K = L | pass s | floor s | floor ÷ pass | EM s | exact EM s |\n|" + "---|" * 6)
     with connect() as runtime, one_thread():
         matrix, degrees = from_scipy(train), np.asarray(train.sum(0)).ravel()
-        problems = [Problem(matrix, degrees, True, runtime, exact) for exact in (False, True)]
-        working = hold_working_set(problems[0], RowChoice(Sampling(train.nnz, 1.0, 1.0, 0)))
-        sweeper, random = Sweeper(runtime, working), np.random.default_rng(0)
+        problems = [DenseProblem(matrix, degrees, True, runtime, exact) for exact in (False, True)]
+        sample = hold_search_sample(problems[0], RowChoice(Sampling(train.nnz, 1.0, 1.0, 0)))
+        sweeper, random = Sweeper(runtime, sample), np.random.default_rng(0)
         partition = sweeper.counted(*(np.zeros(count) for count in train.shape), (1, 1))
         for size in (16, 64, 256):
-            rule = SizeRule((size, size), (size, size), (False, False))
+            rule = SizeRule.exactly((size, size))
             partition = Mover(sweeper, rule, Move((size,))).moved(partition)
             ours = timed(partial(sweeper.swept, partition, 1, random), 5)
-            least = timed(partial(floor, runtime, working, partition.labels), 5)
-            model = problems[0].iterate(sweeper.outline.model_of(partition).without_empty_blocks())
+            least = timed(partial(floor, runtime, sample, partition.labels), 5)
+            model = problems[0].iterate(sweeper.summary.model_of(partition).without_empty_blocks())
             em = " | ".join(f"{timed(partial(p.iterate, model), 2):.2f}" for p in problems)
             print(f"| {size} | {ours:.3f} | {least:.3f} | {least / ours:.0%} | {em} |", flush=True)
 

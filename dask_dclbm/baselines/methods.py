@@ -61,7 +61,7 @@ def fit_from_labels(
     settings: FitSettings,
     runtime: Runtime,
 ) -> Fit:
-    """Describe labels that another method found, by the M step alone. −1 means no events."""
+    """Describe labels that another method found, by the M step alone."""
     data = prepare(matrix, settings, runtime)
     problem = DenseProblem(data.matrix, data.column_degrees, settings.degree_corrected, runtime)
     shape = SizeRule.of(settings, data.totals.members).cap

@@ -43,16 +43,21 @@ class RowStepLabeller:
 
 @dataclass(frozen=True)
 class StoredLabeller:
-    """Looks the rows up in a posterior: row i is its member `members[i]`, or by default i."""
+    """Looks the rows up in a posterior.
+
+    That is one of the rows, in which those with no events are ignored, or one of the `row_nodes`.
+    """
 
     posterior: Posterior
-    members: np.ndarray | None = None
+    row_nodes: np.ndarray | None = None
 
     def __call__(self, loaded: LoadedChunk, former: np.ndarray | None = None) -> Assignment:
-        rows = self.posterior.take(
-            loaded.rows if self.members is None else self.members[loaded.rows]
-        )
-        return Assignment.of_posterior(rows, loaded.chunk.untempered.row_degrees(), former)
+        degrees = loaded.chunk.untempered.row_degrees()
+        if self.row_nodes is None:
+            members = np.where(degrees > 0, loaded.first_row + np.arange(len(degrees)), -1)
+        else:
+            members = self.row_nodes[loaded.rows]
+        return Assignment.of_posterior(self.posterior.take(members), degrees, former)
 
 
 @dataclass(frozen=True)

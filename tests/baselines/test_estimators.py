@@ -7,9 +7,10 @@ from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import DCLBM, InputError
 from dask_dclbm.baselines import ProfileLikelihood, SpectralBaseline
-from dask_dclbm.baselines.methods import METHODS, fit_baseline
+from dask_dclbm.baselines.methods import fit_baseline
 from dask_dclbm.baselines.profile_likelihood import maximise_profile
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import Budget
@@ -56,10 +57,11 @@ def test_the_scale_of_the_weights_does_not_change_poisson_labels(scale):
     assert adjusted_rand_score(CLEAR.row_labels, fitted.row_labels_) == 1
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["spectral", "profile-poisson", "profile-bernoulli"])
 def test_a_baseline_is_described_as_a_fit_of_the_transformed_cells(method):
     settings, runtime = FitSettings(3, 3, transform="binary"), SerialRuntime()
-    fit = fit_baseline(method, from_scipy(CLEAR.matrix * 7, chunk_nnz=900), settings, runtime)
+    matrix = from_scipy(CLEAR.matrix * 7, chunk_nnz=900)
+    fit = fit_baseline(plan_fit(matrix, settings, runtime, method=method), runtime)
     parts = runtime.map_chunks("", lambda chunk, _: fit.labeller(chunk).labels, fit.matrix)
     assert adjusted_rand_score(CLEAR.row_labels, np.concatenate(parts)) == 1
     assert adjusted_rand_score(CLEAR.column_labels, fit.model.column_labels) == 1
@@ -86,4 +88,4 @@ def test_profile_likelihood_refuses_what_does_not_fit_in_memory():
     runtime = SerialRuntime()
     runtime.budget = Budget(10_000, 1)
     with pytest.raises(InputError, match="works in memory"):
-        fit_baseline("profile-poisson", from_scipy(FAINT), FitSettings(3, 4), runtime)
+        plan_fit(from_scipy(FAINT), FitSettings(3, 4), runtime, method="profile-poisson")

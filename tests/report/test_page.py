@@ -16,6 +16,7 @@ import dask_dclbm
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.options.settings import FitSettings
+from dask_dclbm.progress import Note
 from dask_dclbm.public_result import load_result
 from dask_dclbm.report import terminal_summary, write_report
 from dask_dclbm.report.text.wording import percent
@@ -148,7 +149,7 @@ def test_networks_and_baselines_can_be_explored(open_report, tmp_path, options):
 
 def test_warnings_and_what_is_left_out_come_first(fit, write, write_labelled):
     result = write(
-        replace(fit, data=replace(fit.data, warnings=("Mind <this>.",)), converged=False)
+        replace(fit, data=replace(fit.data, warnings=(Note("Mind <this>."),)), converged=False)
     )
     header = Path(result.report_path).read_text().split("</header>")[0]
     assert "Mind &lt;this&gt;." in header

@@ -12,7 +12,7 @@ from dask_dclbm.simulation import PlantedLog
 
 CELLS = PlantedLog(3_000, 200, 3, 4, 60_000, pattern="overlapping").draw().matrix
 MATRIX = from_scipy(CELLS, chunk_nnz=10_000)
-SETTINGS = FitSettings(max_clusters=5)
+SETTINGS = FitSettings(max_clusters=7)
 
 
 @pytest.fixture(autouse=True)

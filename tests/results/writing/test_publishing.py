@@ -54,6 +54,9 @@ def test_summary_is_strict_json_without_credentials(fit, runtime, tmp_path):
 def test_model_comes_back_field_by_field(result, fit, ids):
     for field in fields(fit.model):
         saved, fitted = (getattr(model, field.name) for model in (result.model, fit.model))
+        if field.name == "columns":
+            np.testing.assert_array_equal(saved.labels, fitted.labels)
+            saved, fitted = saved.toarray(), fitted.toarray()
         np.testing.assert_array_equal(saved, fitted, strict=True)
     assert result.column_ids.to_pylist() == ids[1]
     group = zarr.open_group(f"{result.path}/model.zarr", mode="r")

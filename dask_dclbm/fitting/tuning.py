@@ -79,8 +79,9 @@ class Tuning:
     core_events: float = 0.25
     # The core's optimum is only a start, so EM on it stops at this tolerance.
     core_tol: float = 1e-4
-    # A sharded fit is scored once an iteration without its validation rows adds under this share.
-    scoring_tol: float = 1e-2
+    # A sharded fit is scored after this many iterations. The first places the members outside the
+    # core, and a third adds under 1% of the gain.
+    scoring_iterations: int = 2
 
     # Hold out this share of a sample's cells, up to the maximum. With under the minimum, give no
     # score.

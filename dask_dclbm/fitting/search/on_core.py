@@ -46,7 +46,7 @@ class CoreSearch:
         validation = ValidationRows.of(context.totals.nnz, context.settings.seed)
         refine = replace(
             Iterate.refining(context),
-            tolerance=lambda shape: max(TUNING.scoring_tol, context.final_tol(shape)),
+            max_iter=TUNING.scoring_iterations,
             problem=partial(TrainingRows, problem, validation),
         )
         stages: list[Stage] = [

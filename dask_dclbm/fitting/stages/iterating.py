@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,7 @@ class Iterate:
     shown_as : the stage's name in reports of progress
     warm : the run begins with the model of an earlier fit
     problem : makes what is iterated, if that is not the context's problem
+    max_iter : a limit on the iterations, besides the user's
     """
 
     context: Context
@@ -28,6 +30,7 @@ class Iterate:
     tolerance: Callable[[Shape], float]
     warm: bool = False
     problem: Callable[[], Iteration] | None = None
+    max_iter: float = math.inf
 
     @classmethod
     def refining(cls, context: Context, warm: bool = False) -> Iterate:
@@ -47,7 +50,7 @@ class Iterate:
     def step(self, state: State) -> State:
         context, before = self.context, state.best
         shape, tol = before.model.shape, self.tolerance(before.model.shape)
-        if before.is_over(tol, context.settings.max_iter):
+        if before.is_over(tol, context.settings.max_iter) or len(before.gains) >= self.max_iter:
             return state.having_tried([SizeTried.of(before.model)]).at_next_stage()
         problem = self.problem() if self.problem else context.problem
         after = run_em(problem, before, tol, max_iter=len(before.gains) + 1)

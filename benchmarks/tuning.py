@@ -67,6 +67,7 @@ RULES = {
     "rows_to_notice": ({"rows_to_notice": np.inf}, ["sampled", "sampled given"]),
     "clear_rise": ({"clear_rise": 0}, ["warm"]),
     "clear_nats": ({"clear_nats": 0}, ["warm"]),
+    "nats_to_move_a_column": ({"nats_to_move_a_column": 0}, ["warm"]),
     "most_change_to_rest": ({"most_change_to_rest": 0}, ["warm"]),
     "rise_per_change": ({"rise_per_change": 0}, ["warm"]),
     "most_unchecked": ({"most_unchecked": 0}, ["warm"]),

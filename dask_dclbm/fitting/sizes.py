@@ -94,10 +94,10 @@ class SizeRule:
         """Return what the search maximises: the criterion, or −∞ if the size is not allowed."""
         return model.criterion if self.allows(model.shape) else -np.inf
 
-    def is_clearly_better(self, after: Model, before: Model) -> bool:
-        """Tell whether the criterion rises by more than chance gives."""
+    def is_clearly_better(self, after: Model, before: Model, cost: float = 0) -> bool:
+        """Tell whether the criterion rises by more than chance gives, and `cost` nats more."""
         rise = self.objective(after) - self.objective(before)
-        return rise > TUNING.clear_rise * abs(after.gain) + TUNING.clear_nats
+        return rise > TUNING.clear_rise * abs(after.gain) + TUNING.clear_nats + cost
 
     def could_add_cluster(self, model: Model, gain: float) -> bool:
         """Tell whether a cluster that adds `gain` nats could be added, or could replace another."""

@@ -137,6 +137,8 @@ class Tuning:
     # many nats, so that chance alone changes nothing.
     clear_rise: float = 4e-4
     clear_nats: float = 10.0
+    # A change to a warm start must also add this for each column that it moves to another cluster.
+    nats_to_move_a_column: float = 1.0
 
     # A warm start stops after one iteration if that moves the model by less than the share of the
     # events that has changed, up to this. Otherwise its tolerance is this part of that share.

@@ -196,8 +196,7 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
         return state.after_round(succeeded=False)
     best, before = _best(context, found), state.best.model
     rise = context.rule.objective(best.model) - context.rule.objective(before)
-    # A real log has many equally good optima, so only a clear rise may replace a warm start.
-    if rise <= 0 or (warm and not context.rule.is_clearly_better(best.model, before)):
+    if rise <= 0 or (warm and not _is_worth_the_change(context, best.model, before)):
         return state.after_round(succeeded=False)
     is_cheap = context.affords(before.shape, state.round + 2)
     least_rise = TUNING.small_rise if is_cheap else context.effort.large_rise
@@ -237,6 +236,15 @@ def _from_columns(context: Context, state: State) -> list[Candidate]:
 
 def _best(context: Context, found: list[Candidate]) -> EMRun:
     return max((each.best for each in found), key=lambda run: context.rule.objective(run.model))
+
+
+def _is_worth_the_change(context: Context, after: Model, before: Model) -> bool:
+    """Tell whether a warm start should be replaced. A real log has many equally good optima."""
+    seen = np.flatnonzero(after.column_degrees)
+    flows = np.zeros((before.shape[1], after.shape[1]))
+    np.add.at(flows, (before.column_labels[seen], after.column_labels[seen]), 1)
+    moved = len(seen) - flows.max(1).sum()
+    return context.rule.is_clearly_better(after, before, TUNING.nats_to_move_a_column * moved)
 
 
 def _run_in_sample(task: tuple[EMRun, float, int], sample: Sample) -> EMRun:

@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 
 from dask_dclbm.baselines.methods import profile_in_memory, spectral_labels
 from dask_dclbm.chunks import ChunkedMatrix
-from dask_dclbm.estimator.inputs import opened
+from dask_dclbm.estimator.validation import opened
 from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.options.calls import public_call
 from dask_dclbm.options.settings import FitSettings
@@ -135,7 +135,7 @@ class ProfileLikelihood(_Baseline):
     def _label(
         self, matrix: ChunkedMatrix, settings: FitSettings, runtime: Runtime
     ) -> tuple[np.ndarray, np.ndarray]:
-        plan = plan_fit(matrix, settings, runtime, method="profile-poisson")  # Both need the same.
-        found = profile_in_memory(plan, runtime, self.family, self.n_starts)
+        plan = plan_fit(matrix, settings, runtime, method=f"profile-{self.family}")
+        found = profile_in_memory(plan, runtime, self.n_starts)
         self.mu_, self.log_likelihood_ = found.means, found.log_likelihood
         return found.row_labels, found.column_labels

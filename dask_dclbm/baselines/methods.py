@@ -35,7 +35,7 @@ def fit_baseline(plan: Plan, runtime: Runtime, n_starts: int = 30) -> Fit:
     if plan.method == "spectral":
         labels = _spectral_labels(plan, runtime)
     else:
-        found = profile_in_memory(plan, runtime, plan.method.removeprefix("profile-"), n_starts)
+        found = profile_in_memory(plan, runtime, n_starts)
         labels = found.row_labels, found.column_labels
     fit = fit_from_labels(plan.matrix, *labels, plan.settings, runtime)
     return replace(fit, timings={plan.method: time.perf_counter() - began})
@@ -46,10 +46,11 @@ def spectral_labels(matrix: ChunkedMatrix, settings: FitSettings, runtime: Runti
     return _spectral_labels(plan_fit(matrix, settings, runtime, method="spectral"), runtime)
 
 
-def profile_in_memory(plan: Plan, runtime: Runtime, family: str, n_starts: int) -> Biclustering:
+def profile_in_memory(plan: Plan, runtime: Runtime, n_starts: int) -> Biclustering:
     """Bring the matrix to this process, and maximise its profile likelihood."""
     chunks = runtime.map_chunks("load", _cells, prepare(plan.matrix, plan.settings, runtime).matrix)
     cells = sp.vstack([chunk.to_scipy() for chunk in chunks], format="csr", dtype=float)
+    family = plan.method.removeprefix("profile-")
     seed, threads = plan.settings.seed, min(runtime.slots, CPU_COUNT)
     return maximise_profile(cells, plan.shape, family, n_starts, seed, threads, runtime.progress)
 

@@ -35,12 +35,12 @@ def fit(
     A SOURCE is a file, a glob, a folder, a Delta or Iceberg table, an fsspec URL, or - for
     standard input. If the fit is stopped or killed, the same command goes on from its checkpoint.
     """
-    if not (out or dry_run):
-        raise click.UsageError("Missing option '--out': the folder for the result.")
-    if out and not dry_run:
+    if dry_run:
+        console.answer(dask_dclbm.fit(sources, out, dry_run=True, progress=console, **options))
+    elif out:
         show_result(console, dask_dclbm.fit(sources, out, progress=console, **options))
     else:
-        console.answer(dask_dclbm.fit(sources, out, dry_run=True, progress=console, **options))
+        raise click.UsageError("Missing option '--out': the folder for the result.")
 
 
 @command(

@@ -1,6 +1,7 @@
 """Continue the cluster numbers of an earlier model whose rows are not known by id.
 
-The rule is that of `numbers`. All rows count as replaced, so row clusters are matched by profile.
+Clusters are matched as in numbers.py. All rows count as replaced, so row clusters are recognised by
+their events.
 """
 
 import numpy as np
@@ -13,8 +14,11 @@ from dask_dclbm.continuity.numbers import (
     match_by_profile,
     row_shares,
 )
-from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.results import Numbering
+
+# A row cluster whose tastes have drifted continues if its lifts still correlate by this much.
+_SAME_TASTES = 0.6
 
 
 def continued_numbering(
@@ -35,10 +39,12 @@ def continued_numbering(
 
     shared_events = np.zeros(shape)
     np.add.at(shared_events, (before, after), model.column_degrees)
-    rows = match_by_members(row_flows)
-    for blocks in _comparable_blocks(earlier.blocks, model.blocks, shared_events[:-1, :-1]):
-        same_columns = {cluster: cluster for cluster in range(blocks[0].shape[1])}
-        rows = match_by_profile(row_flows, rows, blocks, same_columns)
+    expected = _over_present_columns(earlier.blocks, shared_events[:-1, :-1])
+    same_columns = {cluster: cluster for cluster in range(model.shape[1])}
+    rows = match_by_profile(
+        row_flows, match_by_members(row_flows), (expected, model.blocks), same_columns
+    )
+    rows = _match_by_lifts(rows, expected, model.blocks)
     columns = match_by_profile(
         column_flows, match_by_members(column_flows), (earlier.blocks.T, model.blocks.T), rows
     )
@@ -47,21 +53,45 @@ def continued_numbering(
     return Numbering(of_rows.after, of_columns.after, of_rows.next_number, of_columns.next_number)
 
 
-def _comparable_blocks(
-    before: np.ndarray, after: np.ndarray, shared_events: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return both models' blocks over the same column clusters, in a strict and a lenient form.
+def in_order_of_numbers(model: Model, numbering: Numbering) -> tuple[Model, Numbering]:
+    """Reorder the clusters so that their numbers rise, as scikit-learn's `classes_` do."""
+    sides = numbering.rows, numbering.columns
+    rows, columns = (tuple(sorted(numbers)) for numbers in sides)
+    if (rows, columns) != sides:
+        model = model.regrouped(*map(ranks, sides))
+    return model, Numbering(rows, columns, numbering.next_row, numbering.next_column)
 
-    The strict form is over the present column clusters. The lenient one is over the earlier ones,
-    and hides any difference that is due to their splitting or merging. `shared_events`
-    (earlier L, L) are the events in the columns that two clusters have in common.
+
+def _over_present_columns(blocks: np.ndarray, shared_events: np.ndarray) -> np.ndarray:
+    """Return the earlier blocks as the present column clusters would have divided them.
+
+    `shared_events` (earlier L, L) are the events in the columns that two clusters have in common.
     """
-    forward, back = row_shares(shared_events), row_shares(shared_events.T)
+    carried = blocks @ row_shares(shared_events)
+    # A cluster with nearly all its events in column clusters that have ended matches no other.
+    return carried * (carried.sum(1) >= SUBSTANTIAL * blocks.sum(1))[:, None]
 
-    def carry(blocks: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        carried = blocks @ shares
-        # A cluster with nearly all its events in new or ended column clusters matches no other.
-        return carried * (carried.sum(1) >= SUBSTANTIAL * blocks.sum(1))[:, None]
 
-    expected = carry(before, forward)
-    return [(expected, after), (expected @ back, carry(after, back))]
+def _match_by_lifts(
+    matches: dict[int, int], before: np.ndarray, after: np.ndarray
+) -> dict[int, int]:
+    """Extend `matches` by the pairs of clusters that resemble each other more than any third.
+
+    Lifts, unlike shares of events, stay the same when columns become more or less popular.
+    """
+    correlation = _tastes(before) @ _tastes(after).T
+    matches = dict(matches)
+    for now, former in enumerate(correlation.argmax(0).tolist()):
+        is_free = now not in matches and former not in matches.values()
+        is_mutual = correlation[former].argmax() == now
+        if is_free and is_mutual and correlation[former, now] >= _SAME_TASTES:
+            matches[now] = former
+    return matches
+
+
+def _tastes(blocks: np.ndarray) -> np.ndarray:
+    """Return how each row cluster departs from the columns' popularity, at unit length."""
+    popularity = row_shares(blocks.sum(0, keepdims=True))
+    excess = row_shares(blocks) - popularity * blocks.any(1, keepdims=True)
+    excess /= np.sqrt(np.maximum(popularity, 1e-300))
+    return excess / np.maximum(np.linalg.norm(excess, axis=1, keepdims=True), 1e-9)

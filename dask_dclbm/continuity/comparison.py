@@ -147,7 +147,7 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
 def _earlier_columns(following: Following) -> tuple[np.ndarray, pa.Array, np.ndarray]:
     """Return each column's previous cluster (n,), and the ids and clusters of the gone ones."""
     previous, positions = following.result, following.columns
-    # The table, unlike the model, has the labels of sticky columns and of nodes that only send.
+    # The table, unlike the model, has the labels that stickiness kept.
     clusters = positions_in(previous.numbering.columns, previous.contents.label_field("columns"))
     is_gone = clusters >= 0
     is_gone[positions[positions >= 0]] = False

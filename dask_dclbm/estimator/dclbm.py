@@ -15,12 +15,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy
-from dask_dclbm.continuity.by_models import continued_numbering
+from dask_dclbm.continuity.by_models import continued_numbering, in_order_of_numbers
 from dask_dclbm.errors import InputError
-from dask_dclbm.estimator.inputs import Input, column_ids, opened, with_ids
-from dask_dclbm.estimator.numbering import as_numbers, in_order_of_numbers
 from dask_dclbm.estimator.old_pickles import upgraded
 from dask_dclbm.estimator.saving import fit_of, save_fit
+from dask_dclbm.estimator.validation import Input, column_ids, opened, with_ids
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
@@ -28,6 +27,7 @@ from dask_dclbm.inference.predictions import predictor_of
 from dask_dclbm.inference.row_pass import NO_ROWS, RowFunction, RowPass
 from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.parameters import Model, ranks
+from dask_dclbm.model.partition import renumbered
 from dask_dclbm.model.steps.assignment import Assignment, assign_columns
 from dask_dclbm.model.steps.likelihood import Likelihood
 from dask_dclbm.model.steps.predictor import Predictor
@@ -219,7 +219,10 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         """
         check_is_fitted(self)
         if not hasattr(self, "_summary"):
-            raise InputError("This estimator was pickled by a release with no `save`. Fit again.")
+            raise InputError(
+                "This estimator was pickled by release 0.1, which did not record all that `save` "
+                "needs. Fit it again."
+            )
         with (
             public_call(verbose=bool(self.verbose)) as progress,
             opened(self, X, progress, reset=False) as given,
@@ -260,7 +263,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         )
         if (predictor := predictor_of(result)).groups is not None:
             in_order = ranks(result.numbering.rows)[predictor.groups]
-            estimator._predictor_of_cut = Predictor(predictor.model, in_order)
+            estimator._predictor_of_cut = Predictor(predictor.model.untied(), in_order)
         estimator.row_labels_, estimator.column_labels_ = map(result.contents.label_field, SIDES)
         estimator.theta_ = result.model.theta(degrees[0], result.summary["total_weight"])
         return estimator
@@ -315,7 +318,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         else:
             known = self.row_labels_[:, None] == self.row_cluster_numbers_
         events = array_chunks.transposed_product(self.weighting_.applied_to(matrix), known)
-        return as_numbers(assign_columns(events, self._model).labels, self.column_cluster_numbers_)
+        return renumbered(assign_columns(events, self._model).labels, self.column_cluster_numbers_)
 
     def cut(
         self, n_row_clusters: int | None = None, n_column_clusters: int | None = None
@@ -416,7 +419,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         return _NumberingAssigner(self._predictor().assigner(), self.row_cluster_numbers_)
 
     def _predictor(self) -> Predictor:
-        return self._predictor_of_cut or Predictor(self._model)
+        return self._predictor_of_cut or Predictor(self._model.untied())
 
     def _assigned(self, X: Any, part: int, progress: Progress) -> Any:
         check_is_fitted(self)
@@ -446,7 +449,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.weighting_ = Weighting.of_summary(summary)
         self.n_row_clusters_, self.n_column_clusters_ = model.shape
         self.mu_, self.pi_, self.rho_ = model.mu, model.pi, model.rho
-        self.column_labels_ = as_numbers(model.column_labels, self.column_cluster_numbers_)
+        self.column_labels_ = renumbered(model.column_labels, self.column_cluster_numbers_)
         self.__dict__.pop("column_posterior_", None)
         self.lambda_ = model.lambda_(column_degrees, summary["total_weight"])
         self.lower_bound_, self.gain_ = summary["lower_bound"], summary["gain"]
@@ -478,7 +481,7 @@ class _NumberingAssigner:
 
     def __call__(self, chunk: Chunk) -> tuple[np.ndarray, ...]:
         rows = self.assigner(chunk)
-        return as_numbers(rows.labels, self.numbers), rows.posterior, rows.degrees
+        return renumbered(rows.labels, self.numbers), rows.posterior, rows.degrees
 
 
 def _assign(chunk: Chunk, assigner: _NumberingAssigner) -> tuple[np.ndarray, ...]:

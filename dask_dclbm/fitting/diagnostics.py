@@ -32,7 +32,7 @@ def findings(model: Model, state: State, context: Context) -> Iterator[Note]:
     if not (run.has_converged(context.final_tol(model.shape)) or run.has_fallen):
         text = f"The fit had not converged after {settings.max_iter} iterations. Raise --max-iter."
         yield Note(text, warning=True, about="convergence")
-    advice = _WEIGHT_ADVICE if settings.could_be_tempered else ""
+    advice = _WEIGHT_ADVICE if settings.could_use_auto else ""
     if _lacks_structure(model, state.held_out, settings, rule):
         yield _warning(
             "The data shows no structure: one cluster a side explains it as well as any "

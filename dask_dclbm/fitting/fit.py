@@ -55,7 +55,10 @@ def fit_matrix(
     **options: Any,
 ) -> Fit:
     """Plan a fit and run it. See `plan_fit` for `tied_nodes`, and `run_plan` for the rest."""
-    shape = start.shape if isinstance(start, Model) else ()
+    shape: tuple[int, ...] = ()
+    if isinstance(start, Model):
+        check_warm_start(start, settings)
+        shape = start.shape
     plan = plan_fit(matrix, settings, runtime, tied_nodes=tied_nodes, start_shape=shape)
     return run_plan(plan, runtime, start=start, **options)
 
@@ -87,7 +90,7 @@ def run_plan(
         data = prepare_weighted(plan.matrix, plan.settings, runtime, weighting if earlier else None)
         context = context_of(plan, data, runtime, folder)
         if earlier:
-            _check_warm_start(earlier, data, plan.settings)
+            _require_common_column(earlier, data)
             context = replace(context, change=_change(earlier, data, plan.settings, unchecked))
         timings, change = {"count": time.perf_counter() - began}, context.change
         course = _course(context, plan, start, checkpoint)
@@ -119,6 +122,20 @@ def run_plan(
         timings=timings,
         unchecked=change.unchecked if skipped_check else 0.0,
     )
+
+
+def check_warm_start(start: Model, settings: FitSettings) -> None:
+    """Refuse a warm start from which a fit with these settings cannot go on."""
+    if start.degree_corrected != settings.degree_corrected:
+        raise InputError(
+            "The warm start and this fit differ in degree correction. Give "
+            "--no-degree-correction to both or to neither, or fit without a warm start."
+        )
+    if settings.search == "none" and start.shape != settings.sizes:
+        raise InputError(
+            f"The warm start has {start.shape[0]} × {start.shape[1]} clusters, which --search "
+            "none cannot change. Give those as -k and -l, or use --search quick."
+        )
 
 
 def context_of(plan: Plan, data: Prepared, runtime: Runtime, shard_folder: str = "") -> Context:
@@ -188,18 +205,8 @@ def _change(
     return ChangeSinceLastFit.of(earlier.untied(), data.column_degrees, unchecked)
 
 
-def _check_warm_start(start: Model, data: Prepared, settings: FitSettings) -> None:
+def _require_common_column(start: Model, data: Prepared) -> None:
     if not np.any((start.column_degrees > 0) & (data.column_degrees > 0)):
         raise InputError(
             "The warm start has no column in common with this input. Fit without a warm start."
-        )
-    if start.degree_corrected != settings.degree_corrected:
-        raise InputError(
-            "The warm start and this fit differ in degree correction. Give "
-            "--no-degree-correction to both or to neither, or fit without a warm start."
-        )
-    if settings.search == "none" and start.shape != settings.sizes:
-        raise InputError(
-            f"The warm start has {start.shape[0]} × {start.shape[1]} clusters, which --search "
-            "none cannot change. Give those as -k and -l, or use --search quick."
         )

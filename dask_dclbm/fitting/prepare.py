@@ -141,7 +141,7 @@ def prepare(
     log's `raw_column_degrees` (n,) if they are known, so that they are not counted again.
     """
     require_events(matrix)
-    weighting = weighting or Weighting(settings.untempered_transform)
+    weighting = weighting or Weighting(settings.transform_without_auto)
     matrix = weighting.applied_to(matrix)
     before = counts = runtime.fold("count", _count, add, matrix, raw_column_degrees is None)
     degrees = kept = before.fitted.column_degrees.value

@@ -16,11 +16,10 @@ from dask_dclbm.inference.row_pass import RowPass
 from dask_dclbm.matching import positions_among
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format import file_names, labels, memberships
-from dask_dclbm.results.format.drafts import check_can_create
 from dask_dclbm.results.format.summary import row_smoothing
 from dask_dclbm.results.writing.row_tables import RowTables
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.tables import table_format, write_table
+from dask_dclbm.tables import write_table
 
 if TYPE_CHECKING:
     from dask_dclbm.model.steps.assignment import Assignment
@@ -61,10 +60,8 @@ def write_predictions(
     Columns are matched by id, and the result's transform is applied to the cells. The table of
     mixed memberships goes to `memberships_out`, in place of the labels if that is `out` too.
     """
-    table_format(out)
     target, predictor = files.absolute(out), predictor_of(result)
     parent, _, name = target.rpartition("/")
-    check_can_create(parent or "/")
     positions = _positions(result, matrix.column_ids())
     scratch = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
     outputs, mix = {target: (file_names.ROWS, labels.SCHEMA)}, None

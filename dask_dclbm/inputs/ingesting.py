@@ -7,10 +7,7 @@ from typing import Any, Unpack
 from dask_dclbm import files
 from dask_dclbm.inputs.time_views import parse_span
 from dask_dclbm.options.calls import public_call
-from dask_dclbm.options.keywords import (
-    IngestKeywords,
-    check_keywords,
-)
+from dask_dclbm.options.keywords import IngestKeywords, check_keywords
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Progress
 from dask_dclbm.readers.fields.conventions import Conventions
@@ -30,7 +27,7 @@ def ingest(sources: Any, store: files.PathLike, **options: Unpack[IngestKeywords
     row, column, weight, time : the fields, by name or by position from 1
     time_format, skip_bad_lines, input_format, layout, separator, encoding, decimal, quote, escape,
     comment, header, skip_lines, sheet, rotated : as the flags of `dclbm ingest`
-    rebuild : forget what the store holds, and keep `sources` alone
+    rebuild : replace the store's events by those of `sources`
     live : let a last line with no line end wait for the next call
     retain : a span such as "400d". Older events leave the disk, with the ids that have no others
     scheduler, workers, threads, memory_limit : where to compute. By default on the active

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 ROWS, COLUMNS = 0, 1
 SIDES = (ROWS, COLUMNS)
@@ -59,6 +60,11 @@ class Partition:
 def oriented(blocks: np.ndarray, side: int) -> np.ndarray:
     """Return a table (K, L) or its transpose, so that its rows are one side's clusters."""
     return blocks if side == ROWS else blocks.T
+
+
+def renumbered(labels: np.ndarray, numbers: ArrayLike) -> np.ndarray:
+    """Return int32 labels in which cluster k is called `numbers[k]`; −1 stays −1."""
+    return np.append(numbers, -1).astype(np.int32)[labels]
 
 
 def sum_by_group(values: np.ndarray, groups: np.ndarray) -> np.ndarray:

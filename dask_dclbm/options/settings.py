@@ -78,7 +78,7 @@ class FitSettings(OptionGroup):
                 object.__setattr__(self, name, value.item())
         # The paper's algorithm and the classical model are defined on the weights as they are.
         if self.search == "none" or not self.degree_corrected:
-            object.__setattr__(self, "transform", self.untempered_transform)
+            object.__setattr__(self, "transform", self.transform_without_auto)
         if self.search == "none" and self.chooses_sizes:
             raise InputError(
                 "--search none cannot choose the number of clusters. Give -k and -l, "
@@ -106,11 +106,11 @@ class FitSettings(OptionGroup):
         return "auto" in self.sizes
 
     @property
-    def untempered_transform(self) -> str:
+    def transform_without_auto(self) -> str:
         """The transform that applies if no tempering is chosen: "none" in place of "auto"."""
         return "none" if self.transform == "auto" else self.transform
 
     @property
-    def could_be_tempered(self) -> bool:
+    def could_use_auto(self) -> bool:
         """Whether a fixed transform was asked for in a fit that could also use "auto"."""
         return self.transform != "auto" and self.search != "none" and self.degree_corrected

@@ -142,7 +142,10 @@ def _already_fitted(
     """
     settings = job.analysis.settings
     # A warm start with "auto" keeps the last run's weights, so it would repeat a run with "none".
-    transforms = {settings.transform, settings.transform if cold else settings.untempered_transform}
+    transforms = {
+        settings.transform,
+        settings.transform if cold else settings.transform_without_auto,
+    }
     wanted = {fingerprint(job, data, transform) for transform in transforms}
     for name in reversed(runs.finished_since(latest)):
         found = runs.summary(name)["run"]
@@ -159,7 +162,8 @@ def _refit(
     job: Job, store: Store, runs: RunFolder, record: dict[str, Any], runtime: Runtime
 ) -> str:
     # Imported only now: a run with nothing new should not wait for Numba.
-    from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events
+    from dask_dclbm.workflows.clustering import Destination, cluster_events
+    from dask_dclbm.workflows.planning import Predecessor
 
     runtime.require_visible(store.path)
     record_result(store.path, ResultRecord(job.output))
@@ -171,7 +175,7 @@ def _refit(
     with workspace.resumable(job.output) as scratch:
         link = pointing_at(store.path, store.token, runs.path_of(name))
         annotate = partial(_annotate, link, {"name": name, **record}, history)
-        destination = Destination(runs.path_of(name), scratch, annotate=annotate, is_job_run=True)
+        destination = Destination(runs.path_of(name), scratch, annotate=annotate)
         cluster_events(store, job.analysis, job.presentation, destination, runtime, previous)
     return name
 
@@ -181,7 +185,7 @@ def _can_start_from(result: Result, job: Job, runtime: Runtime) -> bool:
     same_model = (
         settings.degree_corrected == model.degree_corrected
         # "auto" can continue from untransformed weights, which were the default in release 0.2.
-        and result.transform in (settings.transform, settings.untempered_transform)
+        and result.transform in (settings.transform, settings.transform_without_auto)
         and job.analysis.tie_labels == result.summary["tie_labels"]
         and (settings.search != "none" or settings.sizes == model.shape)
     )

@@ -13,13 +13,12 @@ from dask_dclbm.continuity.unnamed import unnamed_members
 from dask_dclbm.inputs.opening import fields_of
 from dask_dclbm.inputs.time_views import describe_view, view_since
 from dask_dclbm.inputs.workspace import MOVES
-from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.writing.publishing import write_result
-from dask_dclbm.workflows.planning import PlannedFit
+from dask_dclbm.workflows.planning import PlannedFit, Predecessor
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.held_out import HeldOutScore
@@ -30,15 +29,6 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Predecessor:
-    """A result whose cluster numbers are kept, and from which a `warm` fit also starts."""
-
-    result: Result
-    name: str
-    warm: bool = True
-
-
-@dataclass(frozen=True)
 class Destination:
     """Where a result goes. `annotate` gets its summary and returns more entries for it."""
 
@@ -46,7 +36,6 @@ class Destination:
     workspace: str
     overwrite: bool = False
     annotate: Callable[[dict[str, Any]], dict[str, Any]] = field(default=lambda summary: {})
-    is_job_run: bool = False
 
 
 def cluster_events(
@@ -61,28 +50,21 @@ def cluster_events(
 
     The caller holds the lease on a store's version.
     """
-    is_warm = previous is not None and previous.warm
-    if analysis.stickiness and not is_warm:
-        analysis = replace(analysis, stickiness=0)
-        if not destination.is_job_run:  # A job's first run is always cold, so that is no mistake.
-            text = "--stickiness has no effect without --warm-start."
-            runtime.progress(Note(text, warning=True, about="fit"))
-    planned = PlannedFit.of(
-        events, analysis, previous.result if previous and is_warm else None, runtime
-    )
+    planned = PlannedFit.of(events, analysis, previous, runtime)
+    analysis, is_warm = planned.analysis, planned.warm_start is not None
     extra, following = _context(events, analysis, presentation), None
-    if previous:
+    if previous and planned.columns is not None:
         since = view_since(previous.result.summary.get("time"), analysis.view, events.newest_event)
         following = Following(
             previous.result,
-            positions_among(planned.plan.matrix.column_ids(), previous.result.column_ids),
+            planned.columns,
             unnamed_members(events, previous.result, extra["directed"], runtime),
             is_warm,
             analysis.stickiness,
             events.matrix(since) if since and is_warm else None,
         )
     checkpoint = files.join(destination.workspace, "fit")
-    fit = planned.run(following.columns if following else None, checkpoint, runtime)
+    fit = planned.run(checkpoint, runtime)
     scratch = files.join(destination.workspace, MOVES)
     comparison = compare(fit, following, scratch, runtime) if following else None
 

@@ -15,7 +15,7 @@ from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
 from dask_dclbm.options.calls import public_call
 from dask_dclbm.options.keywords import check_keywords
 from dask_dclbm.options.reading import ReadOptions
-from dask_dclbm.progress import Progress
+from dask_dclbm.progress import Note, Progress
 from dask_dclbm.public_result import Result, load_result
 from dask_dclbm.results import check_writable
 from dask_dclbm.results.reading.published_runs import published_run
@@ -95,6 +95,9 @@ def fit(
             ClusterSettings.of(options),
             options.get("warm_start"),
         )
+        if request.analysis.stickiness and request.warm_start is None:
+            text = "--stickiness has no effect without --warm-start."
+            progress(Note(text, warning=True, about="fit"))
         if dry_run:
             return _describe_plan(request, out, progress)
         if not out:
@@ -150,7 +153,8 @@ def fit_to_folder(
         reading_events(request.sources, request.reading, scratch, runtime, fitted) as events,
     ):
         # Imported only now, so that bad input is refused without the wait for Numba.
-        from dask_dclbm.workflows.clustering import Destination, Predecessor, cluster_events
+        from dask_dclbm.workflows.clustering import Destination, cluster_events
+        from dask_dclbm.workflows.planning import Predecessor
 
         previous = Predecessor(earlier, files.redact(start)) if earlier else None
         # The tables of changes will hold ids of the earlier result. Its store must record this
@@ -168,9 +172,10 @@ def fit_to_folder(
 
 def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Progress) -> str:
     """Return the memory plan of `request`. Logs are read for their sizes, and nothing is kept."""
-    from dask_dclbm.workflows.planning import PlannedFit  # This loads Numba.
+    from dask_dclbm.workflows.planning import PlannedFit, Predecessor  # This loads Numba.
 
-    _, earlier = request.open_warm_start()
+    start, earlier = request.open_warm_start()
+    previous = Predecessor(earlier, files.redact(start)) if earlier else None
     fitted = earlier.summary if earlier else None
     parent = tempfile.gettempdir() if out is None else files.absolute(out)
     with (
@@ -181,7 +186,7 @@ def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Pr
         ingest_plan = []
         if isinstance(events, Store) and events.path.startswith(scratch):
             ingest_plan = [plan_ingest(Manifest(), events.info()["n_events"], runtime).describe()]
-        plan = PlannedFit.of(events, request.analysis, earlier, runtime).plan
+        plan = PlannedFit.of(events, request.analysis, previous, runtime).plan
         return "\n".join([plan.describe(), *ingest_plan])
 
 

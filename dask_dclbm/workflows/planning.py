@@ -2,75 +2,102 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dask_dclbm.fitting.fit import run_plan
+from dask_dclbm.fitting.fit import check_warm_start, run_plan
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.plans.planning import plan_fit
+from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
     from dask_dclbm.fitting.plans.plan import Plan
     from dask_dclbm.inputs.opening import ArrayEvents
-    from dask_dclbm.results import StoredResult
+    from dask_dclbm.public_result import Result
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store import Store
     from dask_dclbm.workflows.request import Analysis
 
 
 @dataclass(frozen=True)
+class Predecessor:
+    """A result whose cluster numbers are kept, and from which a `warm` fit also starts."""
+
+    result: Result
+    name: str
+    warm: bool = True
+
+
+@dataclass(frozen=True)
 class PlannedFit:
-    """A plan, and the result from which the fit will start, if it is a warm one."""
+    """A plan, and how the fit relates to the previous result.
+
+    Attributes
+    ----------
+    warm_start : the result from which the fit starts, or None for a cold fit
+    columns : (n,) each column's position in the previous result, or −1. None without one
+    """
 
     plan: Plan
     analysis: Analysis
-    warm_start: StoredResult | None
+    warm_start: Result | None
+    columns: np.ndarray | None
 
     @classmethod
     def of(
         cls,
         events: Store | ArrayEvents,
         analysis: Analysis,
-        warm_start: StoredResult | None,
+        previous: Predecessor | None,
         runtime: Runtime,
     ) -> PlannedFit:
         matrix, tied_nodes = events.matrix(analysis.view), None
         if analysis.directed or analysis.tie_labels:
             network = as_network(matrix, runtime)
             matrix, tied_nodes = network.matrix, network.row_nodes if analysis.tie_labels else None
-        shape = warm_start.levels[-1] if warm_start else ()
+        warm_start = columns = None
+        if previous:
+            columns = positions_among(matrix.column_ids(), previous.result.column_ids)
+            if previous.warm and _shares_columns(previous.result, columns, runtime):
+                warm_start = previous.result
+                check_warm_start(warm_start.model, analysis.settings)
         plan = plan_fit(
             matrix,
             analysis.settings,
             runtime,
             method=analysis.method,
             tied_nodes=tied_nodes,
-            start_shape=shape,
+            start_shape=warm_start.levels[-1] if warm_start else (),
         )
-        return cls(plan, analysis, warm_start)
+        analysis = analysis if warm_start else replace(analysis, stickiness=0)
+        return cls(plan, analysis, warm_start, columns)
 
-    def run(self, columns: np.ndarray | None, checkpoint: str, runtime: Runtime) -> Fit:
-        """Fit as planned. With a warm start, `columns` (n,) are the positions among its own."""
+    def run(self, checkpoint: str, runtime: Runtime) -> Fit:
+        """Fit as planned."""
         if self.plan.method != "dclbm":
             from dask_dclbm.baselines.methods import fit_baseline
 
             return fit_baseline(self.plan, runtime, self.analysis.starts)
-        if not self.warm_start or columns is None:
-            return run_plan(self.plan, runtime, checkpoint=checkpoint)
-        start = self.warm_start.model.carried_to(columns)
-        if not start.column_degrees.any():
-            text = "The previous result has none of these column ids, so the fit starts afresh."
-            runtime.progress(Note(text, warning=True, about="fit"))
+        if not self.warm_start or self.columns is None:
             return run_plan(self.plan, runtime, checkpoint=checkpoint)
         return run_plan(
             self.plan,
             runtime,
-            start=start,
+            start=self.warm_start.model.carried_to(self.columns),
             weighting=self.warm_start.weighting,
             unchecked=self.warm_start.summary.get("unchecked_share", 1.0),
             checkpoint=checkpoint,
         )
+
+
+def _shares_columns(previous: Result, columns: np.ndarray, runtime: Runtime) -> bool:
+    """Tell whether a result has clustered any of the columns, and warn if it has not."""
+    if previous.model.column_degrees[columns[columns >= 0]].any():
+        return True
+    text = "The previous result has none of these column ids, so the fit starts afresh."
+    runtime.progress(Note(text, warning=True, about="fit"))
+    return False

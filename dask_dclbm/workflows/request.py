@@ -24,7 +24,7 @@ class Analysis(MethodOptions):
         if self.tie_labels:
             self.require_model("--tie-labels")
         if self.method != "dclbm":  # The baselines do not temper weights.
-            untempered = replace(self.settings, transform=self.settings.untempered_transform)
+            untempered = replace(self.settings, transform=self.settings.transform_without_auto)
             object.__setattr__(self, "settings", untempered)
 
     @classmethod

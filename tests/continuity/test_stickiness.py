@@ -184,7 +184,7 @@ def test_a_warm_run_on_like_events_reads_them_three_times(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("value", [-1, float("nan"), "much", True])
 def test_a_stickiness_that_is_no_amount_is_refused(tmp_path, value):
-    with pytest.raises(InputError, match="`stickiness` must be a number from 0"):
+    with pytest.raises(InputError, match=r"`stickiness` is .* Give a number of at least 0"):
         dask_dclbm.fit(noisy_log(0), tmp_path, stickiness=value)
 
 
@@ -197,6 +197,24 @@ def test_a_fit_with_no_warm_start_warns_once_and_records_no_stickiness(tmp_path)
     texts = [str(each.message) for each in heard if "stickiness" in str(each.message)]
     assert texts == ["`stickiness` has no effect without `warm_start`."]
     assert (cold.summary["stickiness"], warm.summary["stickiness"]) == (0, 2)
+
+
+def test_a_warm_start_with_no_column_in_common_is_a_cold_fit(tmp_path):
+    fit = partial(dask_dclbm.fit, n_row_clusters=3, n_column_clusters=3, report=False)
+    first, log = fit(noisy_log(0), tmp_path / "first"), noisy_log(1)
+    log[log.columns[1]] = "new " + log[log.columns[1]].astype(str)
+    with pytest.warns(FitWarning, match="none of these column ids"):
+        summary = fit(log, tmp_path / "second", warm_start=first, stickiness=2).summary
+    assert summary["stickiness"] == 0
+    assert summary["held_out"] == fit(log, tmp_path / "cold").summary["held_out"]
+
+
+def test_a_dry_run_refuses_and_warns_as_the_fit_would(tmp_path):
+    first = dask_dclbm.fit(noisy_log(0), tmp_path, report=False)
+    with pytest.raises(InputError, match="differ in degree correction"):
+        dask_dclbm.fit(noisy_log(1), dry_run=True, warm_start=first, degree_corrected=False)
+    with pytest.warns(FitWarning, match="has no effect"):
+        dask_dclbm.fit(noisy_log(1), dry_run=True, stickiness=2)
 
 
 def test_the_cold_runs_of_a_job_record_no_stickiness_and_do_not_warn(tmp_path, monkeypatch):

@@ -28,3 +28,14 @@ def test_row_clusters_keep_their_numbers_when_column_clusters_merge_or_split(bef
     labels = model.row_labels_
     model.set_params(n_column_clusters=after).fit(log_of(tastes, 1))
     np.testing.assert_array_equal(model.row_labels_, labels)
+
+
+@pytest.mark.parametrize(
+    "later",
+    [TASTES * [4, 1, 1, 1], TASTES + 0.5 * np.roll(np.eye(4), 1, axis=1)],
+    ids=["some columns become popular", "each cluster gains an interest"],
+)
+def test_row_clusters_keep_their_numbers_when_their_events_drift(later):
+    model = DCLBM(4, 4, warm_start=True).fit(log_of(TASTES + 0.2, 0))
+    labels = model.row_labels_
+    np.testing.assert_array_equal(model.fit(log_of(later + 0.2, 1)).row_labels_, labels)

@@ -9,8 +9,6 @@ from dask_dclbm.model.kernels.padding import TILE
 # Rows go through each stage in blocks, so that the CPU overlaps the work of neighbouring rows
 # and float32 never adds up more than a block of them.
 BLOCK = 64
-# A table's row is prefetched this many nonzeros before it is needed.
-AHEAD = 24
 # The lengths of a prefetch: one cache line of float32 values, or four.
 ONE_LINE, FOUR_LINES = (0,) * 16, (0,) * 64
 TILE_LANES = (0,) * TILE

@@ -4,8 +4,9 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import lean_kernel
+from dask_dclbm.compiling.intrinsics import AHEAD
 from dask_dclbm.model.kernels import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD, BLOCK, FOUR_LINES, ONE_LINE, add_cells
+from dask_dclbm.model.kernels.common import BLOCK, FOUR_LINES, ONE_LINE, add_cells
 from dask_dclbm.model.kernels.padding import Lanes
 
 # A posterior under this is lost in float32's rounding of the likeliest.

@@ -10,9 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic, models, register_model
-from numba.np.arrayobj import populate_array
 
 from dask_dclbm.compiling.intrinsics import prefetch as prefetch
 
@@ -20,7 +19,7 @@ from dask_dclbm.compiling.intrinsics import prefetch as prefetch
 # its products would be denormal, which is slow.
 CUTOFF = -30.0
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT, _INT, _BYTE = ir.FloatType(), ir.IntType(32), ir.IntType(8)
 _LINE = 64
 _ROOT_OF_A_HALF = 0x3F3504F3  # Its bits as a float32.
 
@@ -86,9 +85,13 @@ def scratch(_: Any, count: Any) -> Any:
         (length,), size = args, args[0].type(4)
         start = builder.alloca(_FLOAT, length)
         start.align = _LINE
-        cgutils.memset(builder, start, builder.mul(length, size), 0)
+        first_byte = builder.bitcast(start, _BYTE.as_pointer())
+        memset = builder.module.declare_intrinsic("llvm.memset", [first_byte.type, length.type])
+        builder.call(memset, [first_byte, _BYTE(0), builder.mul(length, size), ir.IntType(1)(0)])
         array = context.make_array(kind)(context, builder)
-        populate_array(array, start, [length], [size], size, None)
+        array.data, array.nitems, array.itemsize = start, length, size
+        array.shape = context.make_tuple(builder, types.UniTuple(types.intp, 1), [length])
+        array.strides = context.make_tuple(builder, types.UniTuple(types.intp, 1), [size])
         return array._getvalue()
 
     return kind(types.intp), emit

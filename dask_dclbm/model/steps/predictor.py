@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import ROWS
+from dask_dclbm.model.partition import ROWS, renumbered
 from dask_dclbm.model.steps.assignment import Assignment, RowAssigner
 from dask_dclbm.model.steps.mixing import Mixer
 
@@ -39,7 +39,7 @@ class Predictor:
 
 def _assign(assigner: RowAssigner, groups: np.ndarray, chunk: Chunk) -> Assignment:
     rows = assigner(chunk)
-    labels = np.append(groups, -1).astype(np.int32)[rows.labels]
+    labels = renumbered(rows.labels, groups)
     posterior = rows.posterior @ np.eye(groups.max() + 1, dtype=np.float32)[groups]
     return replace(rows, labels=labels, posterior=posterior)
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_dclbm import files
+from dask_dclbm.model.partition import renumbered
 
 SCHEMA = pa.schema(
     {"id": pa.string(), "cluster": pa.int32(), "probability": pa.float32(), "degree": pa.float64()}
@@ -23,7 +24,7 @@ def label_table(
     numbers: Sequence[int],
 ) -> pa.Table:
     """Return the label table of some members. `clusters` are positions in `numbers`, or -1."""
-    public = np.array([*numbers, -1], np.int32)[clusters]
+    public = renumbered(clusters, numbers)
     figures = np.asarray(probability, np.float32), np.asarray(degrees, np.float64)
     return pa.table([ids.cast(pa.string()), public, *figures], schema=SCHEMA)
 

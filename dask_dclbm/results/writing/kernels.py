@@ -3,8 +3,9 @@
 import numpy as np
 
 from dask_dclbm.compiling import lean_kernel
+from dask_dclbm.compiling.intrinsics import AHEAD
 from dask_dclbm.model.kernels import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD, ONE_LINE
+from dask_dclbm.model.kernels.common import ONE_LINE
 
 
 @lean_kernel

@@ -131,7 +131,7 @@ def _column_table(fit: Fit, saved: SavedModel, clusters: np.ndarray) -> pa.Table
 
 def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -> _Labelled:
     rows = job.labeller(loaded)
-    # Without its posterior, the labelling leaves room for the memberships.
+    # Free the posterior before the memberships are computed.
     rows = Labelling(rows.labels, rows.probability, rows.degrees)
     table, digests = job.tables.write(loaded, rows)
     sent = {loaded.position: job.shuffle.send(loaded, rows.labels)} if job.shuffle else {}

@@ -203,3 +203,6 @@ def test_a_tied_result_loads_as_a_tied_model(tmp_path, shard, monkeypatch, is_sh
         assert each.model.tied
         assert each.model.gain == pytest.approx(each.summary["gain"])
         np.testing.assert_array_equal(each.model.column_labels, each.columns()["cluster"])
+        # No link to a node that only sends was seen, so a new one says nothing.
+        new_links = np.eye(len(each.column_ids))[each.model.column_degrees == 0]
+        assert set(dask_dclbm.DCLBM.from_result(each).predict(new_links)) == {-1}

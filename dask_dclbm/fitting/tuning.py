@@ -129,10 +129,6 @@ class Tuning:
     # In a sharded or a fine-grained fit, late iterations are expensive and predict no better. Its
     # tolerance is this many times the user's.
     large_tol_factor: float = 1000.0
-    # A merge is tried if it costs up to this many times what it saves, since EM may repair it.
-    merge_slack: float = 4.0
-    # A cheap round fails unless it adds this share of the gain.
-    small_rise: float = 1e-4
     # A change to a warm start, or one found in a sample, must add this share of the gain and this
     # many nats, so that chance alone changes nothing.
     clear_rise: float = 4e-4

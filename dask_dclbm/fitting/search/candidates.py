@@ -55,11 +55,11 @@ def make(attempt: Attempt, sample: SearchSample) -> Candidate:
     return Candidate.of(best, problem.n_passes + sweeper.n_passes)
 
 
-def prune(task: tuple[Judge, EMRun, float | None], sample: SearchSample) -> Candidate:
-    """Try the merges that are within the slack; see `Judge.pruned`."""
-    (judge, run, slack), summary = task, sample.summary
+def prune(task: tuple[Judge, EMRun, bool], sample: SearchSample) -> Candidate:
+    """Try models with fewer clusters; see `Judge.pruned`."""
+    (judge, run, is_cheap), summary = task, sample.summary
     problem, run = sample.rows.problem(), replace(run, model=summary.for_sample(run.model))
-    found = judge.pruned(problem, run, partial(_overlap_in_sample, sample=sample), slack)
+    found = judge.pruned(problem, run, partial(_overlap_in_sample, sample=sample), is_cheap)
     best = replace(found.best, model=summary.for_matrix(found.best.model))
     return Candidate(best, found.tried, problem.n_passes)
 

@@ -52,16 +52,19 @@ class Judge:
         problem: Iteration,
         best: EMRun,
         row_overlap: Callable[[Model], np.ndarray],
-        slack: float | None = None,
+        is_cheap: bool = False,
     ) -> Candidate:
-        """On free sides, try each merge that costs under `slack` times the penalty it saves."""
+        """On free sides, try each merge that costs less than the penalty that it saves.
+
+        If EM `is_cheap`, dearer merges are tried too, since iterations may win back their cost.
+        """
         # The larger model is iterated too, so that a smaller one cannot win by iterations alone.
         best = run_em(problem, best, self.precise_tol, self.max_iter)
         tried, open_sides = [SizeTried.of(best.model)], self.rule.free_sides
         while open_sides := [side for side in open_sides if best.model.shape[side] > 1]:
             merger = Merger.of(best.model, row_overlap(best.model))
             ratio, side = min((merger.cheapest(at) / merger.saving(at), at) for at in open_sides)
-            if ratio > (slack or TUNING.merge_slack):
+            if ratio > 1 and not is_cheap:
                 break
             merger.merge(side, best.model.shape[side] - 1, 1.0)
             smaller = self.run_from(problem, merger.merged(best.model))

@@ -77,8 +77,8 @@ class Rounds:
         context, shape = self.context, state.best.model.shape
         if not context.rule.free_sides or self.warm:
             return state
-        slack = np.inf if context.affords(shape, rounds=1) else None
-        found = self._map(candidates.prune, [(Judge.of(context, shape), state.best, slack)])
+        task = Judge.of(context, shape), state.best, context.affords(shape, rounds=1)
+        found = self._map(candidates.prune, [task])
         return replace(state, best=found[0].best).having_tried(self._tried(found))
 
     def _map(self, function: Callable[..., Candidate], tasks: list) -> list[Candidate]:
@@ -199,7 +199,7 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
     if rise <= 0 or (warm and not _is_worth_the_change(context, best.model, before)):
         return state.after_round(succeeded=False)
     is_cheap = context.affords(before.shape, state.round + 2)
-    least_rise = TUNING.small_rise if is_cheap else context.effort.large_rise
+    least_rise = 0 if is_cheap else context.effort.large_rise
     succeeded = rise > max(least_rise * abs(best.model.gain), 0.01)
     return replace(state, best=best, changed=True).after_round(succeeded)
 

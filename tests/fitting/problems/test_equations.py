@@ -225,5 +225,6 @@ def test_a_compact_step_gives_the_true_bound_of_nearly_the_exact_posterior(
     assert (dense.q > 0).sum(1).max() <= 32
     np.testing.assert_allclose(dense.q.sum(1), 1, atol=1e-5)
     dense.m_step()
-    assert after.gain + after.null_bound == pytest.approx(dense.bound(), rel=1e-6)
+    # The gain and the null bound can nearly cancel, so precision is a share of the gain.
+    assert after.gain == pytest.approx(dense.bound() - after.null_bound, rel=1e-6)
     assert exact - 0.05 * len(A) < after.gain < exact + 0.01 * len(A)

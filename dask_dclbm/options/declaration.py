@@ -70,13 +70,20 @@ class OptionGroup:
 
     heading: ClassVar[Heading] = Heading.OPTIONS
     job_table: ClassVar[str | None] = None
+    refusal: ClassVar[str] = "{label} must be {wanted}, not {value!r}."
 
     def __post_init__(self) -> None:
         for each in self.options():
             value = getattr(self, each.name)
             if not ((value is None and each.default is None) or each.kind.allows(value)):
-                found = printable(repr(value), 40)
-                raise InputError(f"{each.label} is {found}. Give {each.kind.wanted}.")
+                raise InputError(
+                    self.refusal.format(
+                        label=each.label,
+                        wanted=each.kind.wanted,
+                        value=value,
+                        text=printable(value, 40),
+                    )
+                )
 
     @classmethod
     def options(cls) -> list[Option]:

@@ -3,7 +3,7 @@
 # `option` returns a dataclass field, which ruff takes for a shared default value.
 # ruff: noqa: RUF009
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -23,6 +23,8 @@ from dask_dclbm.options.kinds import (
 )
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
+
+_PARALLELISM = replace(COUNT, wanted="a whole number, at least 1")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,10 +102,11 @@ class PresentationOptions(OptionGroup):
     """Which files a result holds, and how its report names things."""
 
     job_table = "output"
+    refusal = "{label} is '{text}'. Give {wanted}."
 
     format: str = option(
         "parquet",
-        one_of("parquet", "csv"),
+        one_of("parquet", "csv", wanted='"parquet" or "csv"'),
         "csv writes rows.csv and columns.csv too.",
         show_default=False,
     )
@@ -130,8 +133,10 @@ class ClusterOptions(OptionGroup):
     scheduler: str | None = option(
         None, ADDRESS, "The address, or the scheduler file, of a running Dask cluster."
     )
-    workers: int | None = option(None, COUNT, "Start a local cluster of N processes.")
-    threads: int | None = option(None, COUNT, "Threads of this process, or of each local worker.")
+    workers: int | None = option(None, _PARALLELISM, "Start a local cluster of N processes.")
+    threads: int | None = option(
+        None, _PARALLELISM, "Threads of this process, or of each local worker."
+    )
     memory_limit: str | int | None = option(
         None, Kind((str, int), metavar="SIZE"), "Memory for each worker, such as 4GiB."
     )
@@ -180,10 +185,11 @@ class JobOptions(OptionGroup):
     """The options that only a job file has."""
 
     job_table = "output"
+    refusal = "{label} is {value!r}. Give {wanted}."
 
     paths: Any = option(None, Kind((list, str)), flags=(), job_table="input")
     store: Any = option(None, PATH, flags=(), job_table="store", job_key="path")
-    keep: int | None = option(None, COUNT, flags=())
+    keep: int | None = option(None, Kind((int,), COUNT.allows, "at least 1"), flags=())
     max_moved_rows: float | None = option(None, SHARE, flags=())
     max_moved_columns: float | None = option(None, SHARE, flags=())
 

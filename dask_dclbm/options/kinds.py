@@ -33,9 +33,9 @@ class Kind:
         return self.types == (bool,)
 
 
-def one_of(*choices: str) -> Kind:
+def one_of(*choices: str, wanted: str | None = None) -> Kind:
     """Return the kind of a word from `choices`."""
-    wanted = "one of " + ", ".join(map(repr, choices))
+    wanted = wanted or f"one of {', '.join(choices)}"
     return Kind((str,), lambda value: value in choices, wanted, choices=choices)
 
 
@@ -46,8 +46,9 @@ def number_from(minimum: int, *, integer: bool) -> Kind:
         is_number = isinstance(value, Integral if integer else Real) and not isinstance(value, bool)
         return is_number and bool(minimum <= value < math.inf)
 
-    types, noun = ((int,), "whole number") if integer else ((int, float), "number")
-    return Kind(types, allows, f"a {noun} of at least {minimum}", "N", minimum=minimum)
+    if integer:
+        return Kind((int,), allows, f"a whole number from {minimum}", "N", minimum=minimum)
+    return Kind((int, float), allows, f"a number from {minimum}", "N", minimum=minimum)
 
 
 TEXT = Kind((str,))

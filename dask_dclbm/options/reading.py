@@ -7,12 +7,14 @@ from dask_dclbm.options.declaration import Heading, OptionGroup, option
 from dask_dclbm.options.file_formats import FILE_FORMATS
 from dask_dclbm.options.kinds import SWITCH, TEXT, Kind, one_of
 
+_INPUT_FORMATS = tuple(FILE_FORMATS)
 _FIELD = Kind((str, int), metavar="FIELD")
 
 
 def _word(*choices: str) -> Kind:
     """Return the kind of a word from `choices`, for an option whose help explains each."""
-    return replace(one_of(*choices), choices=())
+    wanted = "one of " + ", ".join(map(repr, choices))
+    return Kind((str,), one_of(*choices).allows, wanted)
 
 
 def _is_delimiter(text: str) -> bool:
@@ -37,6 +39,7 @@ class ReadOptions(OptionGroup):
 
     heading = Heading.READING
     job_table = "input"
+    refusal = "{label} is '{text}'. Give {wanted}."
 
     row: str | int | None = option(
         None, _FIELD, "Field of the row ids: a name, or a position from 1."
@@ -60,8 +63,8 @@ class ReadOptions(OptionGroup):
     skip_bad_lines: bool = option(False, SWITCH, "Skip and count bad lines instead of stopping.")
     input_format: str | None = option(
         None,
-        replace(one_of(*FILE_FORMATS), metavar="NAME"),
-        f"Format of the input: {', '.join(FILE_FORMATS)}.",
+        replace(_word(*_INPUT_FORMATS), choices=_INPUT_FORMATS, metavar="NAME"),
+        f"Format of the input: {', '.join(_INPUT_FORMATS)}.",
     )
     layout: str | None = option(
         None,

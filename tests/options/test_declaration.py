@@ -37,7 +37,7 @@ def test_one_declaration_gives_the_flag_the_keyword_the_job_key_and_the_check():
     assert "Model: --coats N Coats of paint. [default: 2; x>=1]" in output("--help")
     assert Painting().keywords() == {"n_coats": 2, "top_coat": True}
     assert (Painting.options()[0].job_table, Painting.options()[0].job_key) == ("model", "coats")
-    with pytest.raises(InputError, match=r"--coats is None\. Give a whole number of at least 1"):
+    with pytest.raises(InputError, match="--coats must be a whole number from 1, not None"):
         Painting.of({"n_coats": None})
 
 

@@ -167,9 +167,9 @@ def test_a_dry_run_returns_the_plan_and_writes_nothing(events):
         ({"row": "who"}, InputError, "no field for `row` 'who'"),
         ({"search": "none"}, InputError, "Give `n_row_clusters` and `n_column_clusters`"),
         ({"format": "xlsx"}, InputError, "`format` is 'xlsx'"),
-        ({"method": "lda"}, InputError, "`method` is 'lda'. Give one of 'dclbm', 'spectral'"),
-        ({"starts": 0}, InputError, "`starts` is 0. Give a whole number of at least 1"),
-        ({"workers": 1.5}, InputError, "`workers` is 1.5. Give a whole number"),
+        ({"method": "lda"}, InputError, "`method` must be one of dclbm, spectral"),
+        ({"starts": 0}, InputError, "`starts` must be a whole number from 1"),
+        ({"workers": 1.5}, InputError, "`workers` must be a whole number"),
         ({"warm_start": True}, InputError, "`warm_start` must be an earlier result"),
     ],
 )

@@ -13,10 +13,10 @@ from measure import timed
 from scipy.special import softmax
 
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.compiling.intrinsics import AHEAD
 from dask_dclbm.fitting.problems.base import given_labels
 from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.model.kernels import vectors as v
-from dask_dclbm.model.kernels.common import AHEAD
 from dask_dclbm.model.kernels.padding import lanes_for, new_table
 from dask_dclbm.runtime import connect
 from dask_dclbm.runtime.pools import one_thread

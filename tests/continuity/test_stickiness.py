@@ -184,7 +184,7 @@ def test_a_warm_run_on_like_events_reads_them_three_times(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("value", [-1, float("nan"), "much", True])
 def test_a_stickiness_that_is_no_amount_is_refused(tmp_path, value):
-    with pytest.raises(InputError, match=r"`stickiness` is .* Give a number of at least 0"):
+    with pytest.raises(InputError, match="`stickiness` must be a number from 0"):
         dask_dclbm.fit(noisy_log(0), tmp_path, stickiness=value)
 
 

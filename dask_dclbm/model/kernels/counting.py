@@ -4,9 +4,7 @@ import numpy as np
 from numpy import ndarray, uint64
 
 from dask_dclbm.compiling import inlined, lean_kernel
-from dask_dclbm.model.kernels import vectors as v
-from dask_dclbm.model.kernels.common import TILE_LANES, add_cells
-from dask_dclbm.model.kernels.padding import tiled
+from dask_dclbm.model.kernels.common import add_cells
 
 
 @lean_kernel
@@ -77,26 +75,3 @@ def _sum_rows(
             if weights[cell] > 0 and wanted[uint64(indices[cell])]:
                 found[row] = True
                 break
-
-
-def shared_entropy(posterior: ndarray) -> ndarray:
-    """Return, for each pair of clusters, the entropy that is lost if the two become one."""
-    wide, count = tiled(posterior), posterior.shape[1]
-    lost = np.zeros((count, wide.shape[1]), np.float32)
-    _add_shared_entropy(wide, lost)
-    return np.add(lost[:, :count], lost[:, :count].T, dtype=np.float64)
-
-
-@lean_kernel
-def _add_shared_entropy(posterior: ndarray, lost: ndarray) -> None:
-    """Add a log((a + b) / a) to lost[first, second], for each row's posteriors a and b of those."""
-    width = posterior.shape[1]
-    for row in range(len(posterior)):
-        for first in range(len(lost)):
-            share = posterior[row, first]
-            if share > 1e-5:
-                inverse, one = v.splat(1 / share, TILE_LANES), v.splat(1, TILE_LANES)
-                for tile in range(0, width, len(TILE_LANES)):
-                    others = v.load(posterior, row * width + tile, TILE_LANES)
-                    logs = v.log(v.multiply_add(others, inverse, one))
-                    v.add_scaled(lost, first * width + tile, share, logs)

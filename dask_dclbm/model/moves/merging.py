@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dask_dclbm.model.kernels.counting import shared_entropy
+from dask_dclbm.model.kernels.merging import joint_entropies, shared_entropy
+from dask_dclbm.model.kernels.padding import tiled
 from dask_dclbm.model.parameters import Model, penalty
 from dask_dclbm.model.partition import COLUMNS, ROWS, oriented
 
 # An overlap is estimated from this many members.
 OVERLAP_MEMBERS = 3_000
-# Costs are worked out for about this many blocks at a time, which stay in the CPU's cache.
-_BLOCKS_AT_ONCE = 2**15
 
 
 def overlap(posterior: np.ndarray) -> np.ndarray:
@@ -70,20 +69,27 @@ class Merger:
         if count <= most and share_of_saving is None:
             return
         worth = -np.inf if share_of_saving is None else share_of_saving * self.saving(side)
-        costs, pairs = self._costs(side), self._pairs(side)
-        survivors, left = np.arange(count), np.ones(count, bool)
-        while count > 1 and (count > most or costs.min() < worth):
-            kept, gone = sorted(divmod(int(costs.argmin()), len(costs)))
+        costs = self._costs(side)
+        least = costs.min(1)
+        if count <= most and least.min() >= worth:
+            return
+        pairs, survivors, left = self._pairs(side), np.arange(count), np.ones(count, bool)
+        while count > 1 and (count > most or least.min() < worth):
+            first = int(least.argmin())
+            kept, gone = sorted((first, int(costs[first].argmin())))
             pairs.join(kept, gone)
             survivors[survivors == gone], left[gone], count = kept, False, count - 1
-            costs[kept] = costs[:, kept] = np.where(left, pairs.costs(kept, kept + 1)[0], np.inf)
-            costs[gone] = costs[:, gone] = costs[kept, kept] = np.inf
-        if not left.all():
-            among = np.ix_(left, left)
-            self.blocks = oriented(pairs.blocks[left], side)
-            self.sizes[side], self.overlaps[side] = pairs.sizes[left], pairs.overlaps[among]
-            self.groups[side] = (np.cumsum(left) - 1)[survivors][self.groups[side]]
-            self._known_costs = {side: costs[among]}
+            is_stale = left & (np.minimum(costs[kept], costs[gone]) <= least)
+            others = np.flatnonzero(left)
+            costs[kept, others] = costs[others, kept] = pairs.costs(np.full(count, kept), others)
+            costs[gone] = costs[:, gone] = costs[kept, kept] = least[gone] = np.inf
+            is_stale[kept], least = True, np.minimum(least, costs[kept])
+            least[is_stale] = costs[is_stale].min(1)
+        among = np.ix_(left, left)
+        self.blocks = oriented(pairs.blocks[left], side)
+        self.sizes[side], self.overlaps[side] = pairs.sizes[left], pairs.overlaps[among]
+        self.groups[side] = (np.cumsum(left) - 1)[survivors][self.groups[side]]
+        self._known_costs = {side: costs[among]}
 
     def merged(self, model: Model) -> Model:
         """Return `model` with the merges made, as a start for EM."""
@@ -96,12 +102,10 @@ class Merger:
 
     def _costs(self, side: int) -> np.ndarray:
         if side not in self._known_costs:
-            pairs, count = self._pairs(side), len(self.sizes[side])
-            costs, step = np.full((count, count), np.inf), -(-_BLOCKS_AT_ONCE // self.blocks.size)
-            for start in range(0, count, step):
-                costs[start : start + step, start:] = pairs.costs(start, start + step, start)
-            np.fill_diagonal(costs, np.inf)
-            self._known_costs[side] = np.minimum(costs, costs.T)
+            count = len(self.sizes[side])
+            costs, (some, others) = np.full((count, count), np.inf), np.triu_indices(count, 1)
+            costs[some, others] = costs[others, some] = self._pairs(side).costs(some, others)
+            self._known_costs[side] = costs
         return self._known_costs[side]
 
 
@@ -113,30 +117,37 @@ class _Pairs:
     ) -> None:
         self.blocks, self.sizes, self.overlaps = blocks, sizes, overlaps
         self._degree_corrected = degree_corrected
-        self._fits = self._fit(blocks, sizes)
+        self._events, self._table = blocks.sum(1), tiled(blocks)
+        everyone = np.arange(len(sizes))
+        self._fits = self._joint_fits(everyone, everyone) / 2
 
-    def costs(self, start: int, stop: int, first_other: int = 0) -> np.ndarray:
-        """Return the gain lost by merging each of some clusters with each from `first_other` on."""
-        some, others = slice(start, stop), slice(first_other, None)
-        sizes = self.sizes[some, None], self.sizes[others]
-        together = self._fit(self.blocks[some, None] + self.blocks[others], sizes[0] + sizes[1])
-        saved = _telling_apart(*sizes) * (1 - self.overlaps[some, others])
-        return self._fits[some, None] + self._fits[others] - together - saved
+    def costs(self, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the gain that is lost by merging `some[i]` with `others[i]`."""
+        saved = _telling_apart(self.sizes[some], self.sizes[others])
+        saved *= 1 - self.overlaps[some, others]
+        return self._fits[some] + self._fits[others] - self._joint_fits(some, others) - saved
 
     def join(self, kept: int, gone: int) -> None:
         both = [kept, gone]
         lost = (self.overlaps[both] * _telling_apart(self.sizes[both, None], self.sizes)).sum(0)
-        self.blocks[kept] += self.blocks[gone]
-        self.sizes[kept] += self.sizes[gone]
+        for sums in (self.blocks, self._table, self._events, self.sizes):
+            sums[kept] += sums[gone]
         saved = np.maximum(_telling_apart(self.sizes[kept], self.sizes), 1e-30)
         self.overlaps[kept] = self.overlaps[:, kept] = np.minimum(lost / saved, 1)
-        self._fits[kept] = self._fit(self.blocks[kept], self.sizes[kept])
+        self._fits[[kept]] = self._joint_fits(np.array([kept]), np.array([kept])) / 2
 
-    def _fit(self, blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Return each cluster's log-likelihood, up to a term that no merge changes."""
-        events = blocks.sum(-1)
-        exposure = events if self._degree_corrected else sizes
-        return np.vecdot(blocks, _log(blocks)) - events * _log(exposure)
+    def _joint_fits(self, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood of each pair as one cluster, up to a term that stays the same.
+
+        A cluster that is paired with itself has twice its own.
+        """
+        entropies, events = np.empty(len(some)), self._events[some] + self._events[others]
+        joint_entropies(
+            self._table, self._events, *map(np.ascontiguousarray, (some, others)), entropies
+        )
+        if self._degree_corrected:
+            return -events * entropies
+        return events * (_log(events) - _log(self.sizes[some] + self.sizes[others]) - entropies)
 
 
 def _telling_apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:

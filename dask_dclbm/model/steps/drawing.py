@@ -67,11 +67,10 @@ class Draw:
         `present` are the labels from which the blocks were counted, if these rows are in them.
         Row i draws with `seed` + i; with no seed it takes its likeliest cluster.
         """
-        scores = self._log_shares()
-        table = tiled(np.vstack([scores, np.zeros(len(self.counts), np.float32)]))
+        table = tiled(self._log_shares())
         inverses = np.zeros_like(self.counts) if present is None else 1 / self.counts
         labels = np.zeros(chunk.n_rows, np.uint16) if present is None else present.copy()
-        blocks, (indptr, *cells) = np.zeros(scores.T.shape, np.int64), float_cells(chunk)
+        blocks, (indptr, *cells) = np.zeros(self.counts.shape, np.int64), float_cells(chunk)
         for rows, log_prior in self.prior.in_batches(chunk.n_rows, chunk.features):
             kernels.draw_labels(
                 indptr[rows.start :],
@@ -81,14 +80,17 @@ class Draw:
                 tiled(log_prior, NEVER),
                 np.ascontiguousarray(inverses),
                 np.float32(self.smoothing),
-                _gumbel_noise(table.shape[1], seed is not None) * np.float32(self.temperature),
+                _gumbel_noise(
+                    table.shape[1],
+                ),
+                np.float32(0 if seed is None else self.temperature),
                 (seed or 0) + rows.start,
                 np.float32(scale),
-                np.empty(len(table), np.uint32),
+                kernels.workspace(len(table)),
                 labels[rows],
-                blocks,
+                blocks.ravel(),
             )
-        return labels, blocks
+        return labels, blocks[:, :-1]
 
     def posterior(self, chunk: Chunk) -> np.ndarray:
         """Return the dense posterior (rows, K) of a few rows, with their own events left in."""
@@ -118,8 +120,8 @@ def count_blocks(
 
 
 @cache
-def _gumbel_noise(width: int, random: bool) -> np.ndarray:
-    """Return the quantiles of the Gumbel distribution in a fixed random order, or as many zeros."""
+def _gumbel_noise(width: int) -> np.ndarray:
+    """Return the quantiles of the Gumbel distribution in a fixed random order."""
     count = 2**kernels.NOISE_BITS + width
     shares = (np.random.default_rng(0).permutation(count) + 0.5) / count
-    return read_only((-np.log(-np.log(shares)) * random).astype(np.float32))
+    return read_only(-np.log(-np.log(shares)).astype(np.float32))

@@ -110,11 +110,15 @@ class SizeRule:
         for side in SIDES:
             merger.merge(side, self.cap[side])
 
-    def merge(self, merger: Merger) -> None:
-        """Merge down to the cap, and on free sides for as long as the criterion rises."""
+    def merge(self, merger: Merger, share_of_penalty: float = 1.0) -> None:
+        """Merge down to the cap, and on free sides for as long as the criterion rises.
+
+        With only a share of the criterion's penalty, finer clusters are left.
+        """
         self.merge_to_cap(merger)
         # A cluster's penalty grows with the other side's size, so the clear cases of both go first.
-        for share in (0.25, 0.5, 1.0):
+        clear_cases = (share for share in (0.25, 0.5) if share < share_of_penalty)
+        for share in (*clear_cases, share_of_penalty):
             for side in self.free_sides:
                 merger.merge(side, len(merger.sizes[side]), share)
 

@@ -3,7 +3,7 @@
 benchmarks/tuning.py switches off each rule in turn, to show what it earns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,19 @@ class Sweeps:
     greedy: int = 3
     smoothing: float = 0.5
 
+    def times(self, factor: float) -> "Sweeps":
+        """Return these sweeps with more draws."""
+        split, merge = (round(factor * count) for count in (self.after_split, self.after_merge))
+        return replace(self, after_split=split, after_merge=merge)
+
+
+@dataclass(frozen=True)
+class FineMove:
+    """A move of `--max-clusters auto`, in which merges save only a share of the penalty."""
+
+    sweeps: Sweeps
+    share_of_penalty: float
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -31,6 +44,7 @@ class Effort:
     budget : rounds count as cheap until rounds × nonzeros × (K + L) passes this
     large_rise : a round that is not cheap fails unless it adds this share of the gain
     fine_rise : a round of growth on a small matrix fails unless it adds this share of the score
+    fine_moves : the rounds of growth on a small matrix take these in turn
     """
 
     n_candidates: int
@@ -40,6 +54,7 @@ class Effort:
     large_rise: float
     fine_rise: float
     sweeps: Sweeps
+    fine_moves: tuple[FineMove, ...]
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,7 @@ class Tuning:
         large_rise=0.03,
         fine_rise=5e-3,
         sweeps=Sweeps(after_split=5, after_merge=2),
+        fine_moves=(FineMove(Sweeps(after_split=4, after_merge=2), 0.2),),
     )
     thorough: Effort = Effort(
         4,
@@ -63,6 +79,10 @@ class Tuning:
         large_rise=1e-3,
         fine_rise=1e-3,
         sweeps=Sweeps(after_split=30, after_merge=60, smoothing=0.1),
+        fine_moves=(
+            FineMove(Sweeps(after_split=12, after_merge=4), 0.2),
+            FineMove(Sweeps(after_split=20, after_merge=4, smoothing=0.15), 0.07),
+        ),
     )
 
     # The first sample has at least this many cells, and at least this many for each column.
@@ -71,6 +91,8 @@ class Tuning:
     # The large sample is this many times the first. Hundreds of clusters need more events.
     large_sample: int = 4
     large_sample_if_fine: int = 16
+    # Fewer clusters need no large sample if the first has this many cells for each column.
+    ample_cells_per_column: int = 100
     # A cluster with fewer rows than this in the first sample may have been missed.
     rows_to_notice: int = 100
 
@@ -100,9 +122,16 @@ class Tuning:
     # Up to this size, Algorithm 1 may find an optimum that the search misses, so it is run too.
     algorithm_1_size: int = 16
 
-    # Small clusters of few events settle slowly, and those of the large sample settle soon.
-    fine_sweeps: Sweeps = Sweeps(after_split=12, after_merge=2)
-    large_sweeps: Sweeps = Sweeps(after_split=3, after_merge=1, greedy=1)
+    # Draws that are a little sharper than the posterior keep members of one or two events from
+    # forming clusters of noise.
+    temperature: float = 0.85
+    # Labels settle slowly where members have few events. With fewer cells for each member than
+    # this, the first moves and those of growth take more sweeps, as far as those are cheap.
+    cells_to_settle: float = 30.0
+    # The clusters of the large sample settle soon.
+    large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.2)
+    # The moves that follow the spectral start, besides those in which a side grows much.
+    first_moves: int = 3
     # The direction of a split may be rough, since the sweeps correct it.
     power_iterations: int = 4
     # Merging takes time in the square of the clusters, so splits pass the cap by at most this many.
@@ -126,8 +155,13 @@ class Tuning:
     judging_tol: float = 5e-5
     rough_tol: float = 2e-3
     judging_iterations: int = 30
-    # In a sharded or a fine-grained fit, late iterations are expensive and predict no better. Its
-    # tolerance is this many times the user's.
+    # A fit with more clusters than this on a side has countless optima that are equally good. So it
+    # takes no rounds that are not cheap, and its tolerance is this many times the user's.
+    few_clusters: int = 16
+    many_clusters_tol_factor: float = 100.0
+    # Late iterations cost still more and predict no better if such a fit has this many cells, or is
+    # fine-grained, and in any sharded fit.
+    large_fit_cells: int = 50_000_000
     large_tol_factor: float = 1000.0
     # A change to a warm start, or one found in a sample, must add this share of the gain and this
     # many nats, so that chance alone changes nothing.

@@ -61,6 +61,22 @@ class Runtime:
         """Return `function(item, shared)` for each item. `shared` travels once to each worker."""
         raise NotImplementedError
 
+    def map_brief(
+        self, stage: str, function: Callable[[T, Any], R], items: Iterable[T], shared: Any
+    ) -> list[R]:
+        """Do what `map` does, with the least overhead, for tasks that take milliseconds."""
+        return self.map(stage, function, items, shared, report=False)
+
+    def run_in_one_process(
+        self, stage: str, function: Callable[[T, Any, "Runtime"], R], item: T, shared: Any
+    ) -> R:
+        """Return `function(item, shared, runtime)`, for work whose steps are too short to travel.
+
+        The function shares its steps among the threads of that `runtime`, which are all local.
+        """
+        (answer,) = self.map(stage, partial(_run_alone, function), [item], shared, report=False)
+        return answer
+
     def fold(
         self,
         stage: str,
@@ -144,6 +160,10 @@ class SerialRuntime(Runtime):
     ) -> T:
         chunks = (LoadedChunk(at, row, source.load(), source) for at, row, source in places(matrix))
         return fold_chunks(step, chunks, shared)
+
+
+def _run_alone(function: Callable[[T, Any, Runtime], R], item: T, shared: Any) -> R:
+    return function(item, shared, SerialRuntime())
 
 
 def places(matrix: ChunkedMatrix) -> list[Place]:

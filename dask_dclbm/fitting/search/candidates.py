@@ -19,40 +19,41 @@ from dask_dclbm.model.moves.merging import overlap
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.steps.assignment import RowAssigner
-from dask_dclbm.runtime import SerialRuntime
+from dask_dclbm.runtime import Runtime, SerialRuntime
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A move from a model of the matrix, or from labels of the sample."""
+    """A move from a model of the matrix."""
 
     judge: Judge
     move: Move
-    start: Model | Partition
+    start: Model
 
 
 def spectral_start(task: tuple[SizeRule, int], sample: SearchSample) -> Partition:
     """Label the sample by Dask's randomized SVD and k-means, with the given seed."""
     rule, seed = task
-    sides = zip(rule.cap, rule.free, strict=True)
-    rows, columns = (min(cap, TUNING.start_size // (1 + free)) for cap, free in sides)
+    rows, columns = (min(cap, TUNING.start_size) for cap in rule.cap)
     labels = spectral.regularised_start(sample.rows, (rows, columns), seed)
     return Sweeper(SerialRuntime(), sample).counted(*labels, (rows, columns))
 
 
+def first_fit(
+    task: tuple[Judge, Move, Partition], sample: SearchSample, runtime: Runtime
+) -> Candidate:
+    """Make the moves that follow the spectral start, with all threads, and run EM from there."""
+    (judge, move, start), sweeper = task, Sweeper(runtime, sample)
+    mover = Mover(sweeper, judge.rule, replace(move, sweeps=move.sweeps.times(sweeper.slowness)))
+    return _judged(judge, mover.moved(mover.settled(start)), sweeper, sample)
+
+
 def make(attempt: Attempt, sample: SearchSample) -> Candidate:
     """Make the move and run EM from where it ends."""
-    judge, start, summary = attempt.judge, attempt.start, sample.summary
-    sweeper = Sweeper(SerialRuntime(), sample, attempt.move.sweeps.smoothing)
-    mover = Mover(sweeper, judge.rule, attempt.move)
-    if isinstance(start, Model):
-        partition = mover.moved(sweeper.partition_of(start, mover.random))
-    else:
-        partition = mover.moved(mover.settled(start))
-    problem = sample.rows.problem()
-    best = judge.run_from(problem, summary.model_of(partition))
-    best = replace(best, model=summary.for_matrix(best.model))
-    return Candidate.of(best, problem.n_passes + sweeper.n_passes)
+    sweeper = Sweeper(SerialRuntime(), sample)
+    mover = Mover(sweeper, attempt.judge.rule, attempt.move)
+    partition = mover.moved(sweeper.partition_of(attempt.start, mover.random))
+    return _judged(attempt.judge, partition, sweeper, sample)
 
 
 def prune(task: tuple[Judge, EMRun, bool], sample: SearchSample) -> Candidate:
@@ -66,7 +67,6 @@ def prune(task: tuple[Judge, EMRun, bool], sample: SearchSample) -> Candidate:
 
 def make_if_better(attempt: Attempt, sample: SearchSample) -> tuple[float, Model] | None:
     """Return what the move adds and its model, if that clearly beats the model refitted here."""
-    assert isinstance(attempt.start, Model)
     judge, summary = attempt.judge, sample.summary
     before = judge.run_from(sample.rows.problem(), summary.for_sample(attempt.start)).model
     after = make(replace(attempt, start=summary.for_matrix(before)), sample).best.model
@@ -78,6 +78,15 @@ def make_if_better(attempt: Attempt, sample: SearchSample) -> tuple[float, Model
 def row_overlap(model: Model, sample: SearchSample) -> np.ndarray:
     """Return the overlap of each pair of row clusters, for a model of the matrix."""
     return _overlap_in_sample(sample.summary.for_sample(model), sample)
+
+
+def _judged(
+    judge: Judge, partition: Partition, sweeper: Sweeper, sample: SearchSample
+) -> Candidate:
+    problem = sample.rows.problem()
+    best = judge.run_from(problem, sample.summary.model_of(partition))
+    best = replace(best, model=sample.summary.for_matrix(best.model))
+    return Candidate.of(best, problem.n_passes + sweeper.n_passes)
 
 
 def _overlap_in_sample(model: Model, sample: SearchSample) -> np.ndarray:

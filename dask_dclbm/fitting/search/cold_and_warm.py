@@ -10,7 +10,13 @@ from dask_dclbm.fitting.held_out import HoldOut
 from dask_dclbm.fitting.plans.plan import Plan
 from dask_dclbm.fitting.samples.rows import RowChoice, Sampling
 from dask_dclbm.fitting.samples.search_sample import hold_search_sample
-from dask_dclbm.fitting.search.growth import Grow, LabelLargeSample, LargeSample, LeaveSample
+from dask_dclbm.fitting.search.growth import (
+    Grow,
+    LabelLargeSample,
+    LargeSample,
+    LeaveSample,
+    Simplify,
+)
 from dask_dclbm.fitting.search.rounds import Algorithm1, Rounds, SampledCheck, is_in_doubt
 from dask_dclbm.fitting.search.scoring import FinalScore
 from dask_dclbm.fitting.search.sweeps import Sweeper
@@ -39,14 +45,21 @@ class Search:
         """Return the course from a spectral start to clusters that have a held-out score."""
         context, first = self._context, self._first
         has_large = self._large.cells > first.cells
-        rounds = Rounds(context, "search", first, self._training(first), leaves_at_cap=has_large)
+        rounds = Rounds(
+            context,
+            "search",
+            first,
+            self._training(first),
+            follows_moves=True,
+            leaves_at_cap=has_large,
+        )
         stages = [
             # Where the matrix is its own sample, rounds are better spent on all events, later.
             *([] if first.is_everything else [rounds]),
             *self._growth(rounds.sample, self._may_improve, scores=True),
             Iterate.refining(context),
             *self._algorithm_1(),
-            self._check(warm=False),
+            self._check(warm=False, follows_moves=True),
             FinalScore(context, self._training(first) if first.is_everything else None),
         ]
         return Course(rounds.first_state, stages)
@@ -82,6 +95,7 @@ class Search:
         return [
             LabelLargeSample(context, sample, wanted),
             Grow(context, sample),
+            Simplify(context, sample),
             LeaveSample(context, sample, first_sample if scores else None),
         ]
 
@@ -94,9 +108,9 @@ class Search:
         is_small = self._first.is_everything and max(rule.cap) <= TUNING.algorithm_1_size
         return [Algorithm1(self._context, self.paper_start())] * (is_small and not any(rule.free))
 
-    def _check(self, warm: bool) -> Stage:
+    def _check(self, warm: bool, follows_moves: bool = False) -> Stage:
         context = self._context
         if not self._first.is_everything:
             return SampledCheck(context, self._first, warm)
         sample = cache(partial(hold_search_sample, context.problem, RowChoice(self._first)))
-        return Rounds(context, "check", self._first, sample, warm)
+        return Rounds(context, "check", self._first, sample, warm, follows_moves)

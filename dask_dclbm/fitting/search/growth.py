@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.held_out import TOO_FEW_CELLS, HeldOutScore
+from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.samples.search_sample import SearchSample
 from dask_dclbm.fitting.search.moves import Move, Mover, SplitBy
 from dask_dclbm.fitting.search.rounds import scaled_to_matrix
@@ -21,7 +23,9 @@ from dask_dclbm.fitting.tuning import TUNING, Effort
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.steps.assignment import RowAssigner
-from dask_dclbm.runtime import SerialRuntime
+from dask_dclbm.runtime import Runtime, SerialRuntime
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,8 @@ class LargeSample:
     ----------
     handle, sweeper : draw the sample when it is first needed, and pass over it
     is_everything : whether it is the whole matrix
-    is_small : whether it is only the first sample. Then each move is one task, and moves run in
-        parallel
+    is_small : whether it is only the first sample. Then its sweeps are too short to share among
+        workers
     """
 
     handle: Callable[[], Any]
@@ -41,27 +45,39 @@ class LargeSample:
     is_everything: bool
     is_small: bool
 
-    def move(self, seed: tuple[int, ...], repeats: int = 1) -> Move:
+    def run(
+        self, function: Callable[[T, Sweeper], Partition], task: T, problem: Problem
+    ) -> Partition:
+        """Return `function(task, sweeper)`, with a sweeper whose steps are not too short for it."""
         if self.is_small:
-            return Move(seed, repeats=repeats, sweeps=TUNING.fine_sweeps)
-        return Move(
-            seed, (SplitBy.CELLS, SplitBy.PROFILE), repeats=repeats, sweeps=TUNING.large_sweeps
-        )
+            partition, n_passes = problem.runtime.run_in_one_process(
+                "split and merge", partial(_with_sweeper, function), task, self.handle()
+            )
+        else:
+            before = self.sweeper().n_passes
+            partition = function(task, self.sweeper())
+            n_passes = self.sweeper().n_passes - before
+        problem.n_passes += n_passes * self.is_everything
+        return partition
+
+    def moves(self, context: Context, state: State) -> list[Move]:
+        """Return the moves of a round. A small sample takes one with each kind of split."""
+        how, splits = TUNING.large_move, [(SplitBy.CELLS, SplitBy.PROFILE)]
+        sweeps = how.sweeps
+        if self.is_small:
+            how = context.effort.fine_moves[state.round % len(context.effort.fine_moves)]
+            splits = [(kind, kind) for kind in SplitBy]
+            sweeps = how.sweeps.times(self.sweeper().slowness)
+        share = how.share_of_penalty if context.rule.may_pass_cap else 1.0
+        return [
+            Move(context.seed(state, number), split, sweeps=sweeps, share_of_penalty=share)
+            for number, split in enumerate(splits)
+        ]
 
     def least_rise(self, effort: Effort) -> float:
         """Return the share of the score that a round must add, which rises with its cost."""
         cost = self.sweeper().summary.nnz / TUNING.sample_cells
         return effort.fine_rise * min(max(cost, 1), TUNING.large_sample_if_fine / 2)
-
-
-@dataclass(frozen=True)
-class _Proposal:
-    """A move, in which finer clusters than the criterion's must add `margin` of the score."""
-
-    partition: Partition
-    rule: SizeRule
-    move: Move
-    margin: float
 
 
 @dataclass(frozen=True)
@@ -79,7 +95,7 @@ class LabelLargeSample:
         context, sweeper = self.context, self.sample.sweeper()
         if len(sweeper.summary.held_out.rows) < TUNING.least_held_out:
             return state.at_next_stage()
-        mover = Mover(sweeper, context.rule, self.sample.move(context.seed(state, 0)))
+        mover = Mover(sweeper, context.rule, self.sample.moves(context, state)[0])
         partition = mover.likeliest(sweeper.partition_of(state.best.model, mover.random))
         return replace(state, partition=partition).at_next_stage()
 
@@ -102,8 +118,9 @@ class Grow:
         context.report(self.name, state.round, partition.shape, f"held-out score {score:.3f}")
         # Chance must not take a fit beyond the criterion's sizes. Once there, any rise counts.
         errors = 0 if context.rule.is_fine_grained(partition.shape) else TUNING.standard_errors
-        rises = [(_rise(sweeper, new, lifts, errors), new) for new in self._propose(state)]
-        rise, best = max(rises, key=lambda pair: pair[0])
+        task = partition, context.rule.up_to_ceiling(), self.sample.moves(context, state)
+        best = self.sample.run(_moved, task, context.problem)
+        rise = _rise(sweeper, best, lifts, errors)
         if rise <= 0:
             return state.after_round(succeeded=False)
         succeeded = rise > self.sample.least_rise(context.effort) * score
@@ -118,23 +135,26 @@ class Grow:
         at_ceiling = any(partition.shape[side] >= rule.ceiling[side] for side in rule.free_sides)
         return at_ceiling and rule.is_fine_grained(partition.shape)
 
-    def _propose(self, state: State) -> list[Partition]:
-        assert state.partition is not None
-        context, sample = self.context, self.sample
-        # Where one doubling does not pay, two may.
-        repeats = 1 + state.failed_rounds % 2
-        count = context.effort.n_candidates if sample.is_small else 1
-        margin = 0 if sample.is_small else sample.least_rise(context.effort)
-        moves = (sample.move(context.seed(state, number), repeats) for number in range(count))
-        tasks = [_Proposal(state.partition, context.rule, move, margin) for move in moves]
-        if sample.is_small:
-            runtime = context.problem.runtime
-            answers = runtime.map("split and merge", _propose_in_task, tasks, sample.handle())
-        else:
-            answers = [_propose(task, sample.sweeper()) for task in tasks]
-        if sample.is_everything:
-            context.problem.n_passes += sum(passes for _, passes in answers)
-        return [found for found, _ in answers]
+
+@dataclass(frozen=True)
+class Simplify:
+    """Makes the merges that raise the criterion, unless held-out events are then predicted worse.
+
+    So true clusters are not left in pieces. Real logs are predicted best at finer sizes than the
+    criterion allows, and keep theirs.
+    """
+
+    context: Context
+    sample: LargeSample
+    name = "grow"
+
+    def step(self, state: State) -> State:
+        context, partition = self.context, state.partition
+        if partition is not None and context.rule.is_fine_grained(partition.shape):
+            move = replace(self.sample.moves(context, state)[0], share_of_penalty=1.0)
+            task = partition, context.rule.up_to_ceiling(), move
+            state = replace(state, partition=self.sample.run(_simplified, task, context.problem))
+        return state.at_next_stage()
 
 
 @dataclass(frozen=True)
@@ -170,26 +190,22 @@ class LeaveSample:
         return state.at_next_stage()
 
 
-def _propose(proposal: _Proposal, sweeper: Sweeper) -> tuple[Partition, int]:
-    """Return the likeliest labels after the move, and the passes that it took.
+def _moved(task: tuple[Partition, SizeRule, list[Move]], sweeper: Sweeper) -> Partition:
+    partition, rule, moves = task
+    for move in moves:
+        mover = Mover(sweeper, rule, move)
+        partition = mover.settled(mover.merged(mover.split(partition)))
+    return mover.likeliest(partition)
 
-    Splits that lower the criterion are merged back, so that true clusters are not left in
-    pieces. But real logs are predicted best at finer sizes than it allows.
-    So with `--max-clusters auto`, the splits stay where they predict held-out events better.
-    """
-    rule, partition, passes = proposal.rule, proposal.partition, sweeper.n_passes
-    mover = Mover(sweeper, rule.up_to_ceiling(), proposal.move)
-    for _ in range(proposal.move.repeats):
-        split = mover.split(partition)
-        partition = mover.settled(mover.merged(split))
-        if rule.may_pass_cap:
-            finer = mover.within_cap(split)
-            lifts = sweeper.log_lifts(partition)
-            score = sweeper.summary.held_out.mean(lifts).score or 0
-            rise = _rise(sweeper, finer, lifts, TUNING.standard_errors)
-            if rise > proposal.margin * abs(score):
-                partition = finer
-    return mover.likeliest(partition), sweeper.n_passes - passes
+
+def _simplified(task: tuple[Partition, SizeRule, Move], sweeper: Sweeper) -> Partition:
+    fine, rule, move = task
+    mover = Mover(sweeper, rule, move)
+    simple = mover.merged(fine)
+    if simple.shape == fine.shape:
+        return fine
+    simple = mover.likeliest(mover.settled(simple))
+    return fine if _rise(sweeper, fine, sweeper.log_lifts(simple), standard_errors=1) else simple
 
 
 def _rise(sweeper: Sweeper, after: Partition, before: np.ndarray, standard_errors: float) -> float:
@@ -198,8 +214,11 @@ def _rise(sweeper: Sweeper, after: Partition, before: np.ndarray, standard_error
     return (rise.score or 0) if rise.exceeds(standard_errors) else 0
 
 
-def _propose_in_task(proposal: _Proposal, sample: SearchSample) -> tuple[Partition, int]:
-    return _propose(proposal, Sweeper(SerialRuntime(), sample))
+def _with_sweeper(
+    function: Callable[[T, Sweeper], Partition], task: T, sample: SearchSample, runtime: Runtime
+) -> tuple[Partition, int]:
+    sweeper = Sweeper(runtime, sample)
+    return function(task, sweeper), sweeper.n_passes
 
 
 def _score(model: Model, sample: SearchSample) -> tuple[HeldOutScore, Partition | None]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Move:
     ----------
     repeats : how many times every cluster is split and merged back
     deep : sides whose size is given are split twice before the merge, and then annealed
+    share_of_penalty : how much of the criterion's penalty a merge counts as saved
     """
 
     seed: tuple[int, ...]
@@ -38,6 +40,7 @@ class Move:
     repeats: int = 1
     sweeps: Sweeps = TUNING.quick.sweeps
     deep: bool = False
+    share_of_penalty: float = 1.0
 
 
 class Mover:
@@ -55,7 +58,8 @@ class Mover:
             partition = self.merged(self.split(partition))
             repeats -= not any(self._keeps_growing(side, before, partition.shape) for side in SIDES)
             if self._move.deep:
-                partition = self._sweeper.annealed(partition, TUNING.annealing_sweeps, self.random)
+                how = TUNING.annealing_sweeps, self.random, self._move.sweeps.smoothing
+                partition = self._sweeper.annealed(partition, *how)
             partition = self.settled(partition)
         return self.filled(partition)
 
@@ -68,7 +72,14 @@ class Mover:
 
     def merged(self, partition: Partition) -> Partition:
         """Merge clusters as the rule says."""
-        return self._merged(partition, self._sweeper.overlaps(partition), self._rule.merge)
+        merge = partial(self._rule.merge, share_of_penalty=self._move.share_of_penalty)
+        import os
+
+        if os.environ.get("NOOV") and self._move.share_of_penalty < 1:
+            return self._merged(
+                partition, [np.zeros((size, size)) for size in partition.shape], merge
+            )
+        return self._merged(partition, self._sweeper.overlaps(partition), merge)
 
     def within_cap(self, partition: Partition) -> Partition:
         """Merge only down to the rule's cap."""
@@ -76,11 +87,11 @@ class Mover:
         return self._merged(partition, no_overlaps, self._rule.merge_to_cap)
 
     def settled(self, partition: Partition) -> Partition:
-        return self._sweeper.swept(partition, self._move.sweeps.after_merge, self.random)
+        return self._swept(partition, self._move.sweeps.after_merge, self.random)
 
     def likeliest(self, partition: Partition) -> Partition:
         """Stop drawing, and take each member's likeliest label."""
-        return self._sweeper.swept(partition, self._move.sweeps.greedy, None)
+        return self._swept(partition, self._move.sweeps.greedy, None)
 
     def filled(self, partition: Partition) -> Partition:
         """Split clusters until each side whose size is given has it, even if draws emptied some."""
@@ -92,6 +103,11 @@ class Mover:
             if partition.shape == before:  # The sample has too few members.
                 return self._sweeper.counted(*partition.labels, (rows, columns))
         return partition
+
+    def _swept(
+        self, partition: Partition, count: int, random: np.random.Generator | None
+    ) -> Partition:
+        return self._sweeper.swept(partition, count, random, self._move.sweeps.smoothing)
 
     def _merged(
         self, partition: Partition, overlaps: list[np.ndarray], merge: Callable[[Merger], None]
@@ -114,7 +130,7 @@ class Mover:
             for size, cap, is_split in zip(partition.shape, self._rule.cap, sides, strict=True)
         ]
         partition = self._halved(partition, wanted, self._move.splits)
-        return self._sweeper.swept(partition, self._move.sweeps.after_split, self.random)
+        return self._swept(partition, self._move.sweeps.after_split, self.random)
 
     def _halved(
         self, partition: Partition, wanted: list[int], splits: tuple[SplitBy, SplitBy]

@@ -17,7 +17,7 @@ from dask_dclbm.fitting.search.candidates import Attempt
 from dask_dclbm.fitting.search.column_trial import better_columns
 from dask_dclbm.fitting.search.judging import Candidate, Judge
 from dask_dclbm.fitting.search.moves import Move, SplitBy
-from dask_dclbm.fitting.sizes import SizeTried
+from dask_dclbm.fitting.sizes import Shape, SizeTried
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.starts.paper import PaperStart
@@ -40,6 +40,7 @@ class Rounds:
     name : "search" on the cells that are not held out; "check" on all events of a small matrix
     sample : draws the sample when it is first needed, and returns its handle
     warm : the fit began from an earlier one, which only a clear rise may change
+    follows_moves : the fit began with the moves of `first_state`
     leaves_at_cap : a fit at its cap is left to the large sample, where every worker can help
     """
 
@@ -48,22 +49,28 @@ class Rounds:
     sampling: Sampling
     sample: Callable[[], Any]
     warm: bool = False
+    follows_moves: bool = False
     leaves_at_cap: bool = False
 
     def first_state(self) -> State:
-        """Make the spectral start, grow it in several ways in parallel, and keep the best."""
-        context, effort, seed = self.context, self.context.effort, self.context.settings.seed
-        runtime, task = context.problem.runtime, (context.rule, seed)
-        (start,) = runtime.map("spectral start", candidates.spectral_start, [task], self.sample())
-        moves = (Move((seed, at), sweeps=effort.sweeps) for at in range(effort.n_candidates))
-        judge = Judge.of(context, context.rule.cap)
-        found = self._map(candidates.make, [Attempt(judge, move, start) for move in moves])
-        return State(_best(context, found), HeldOutScore()).having_tried(self._tried(found))
+        """Make the spectral start, and grow it by some moves."""
+        context, runtime = self.context, self.context.problem.runtime
+        seed, sample = context.settings.seed, self.sample()
+        (start,) = runtime.map(
+            "spectral start", candidates.spectral_start, [(context.rule, seed)], sample
+        )
+        move = Move((seed, 0), repeats=TUNING.first_moves, sweeps=context.effort.sweeps)
+        task = Judge.of(context, context.rule.cap), move, start
+        found = runtime.run_in_one_process("split and merge", candidates.first_fit, task, sample)
+        context.problem.n_passes += found.n_passes * self.sampling.is_everything
+        return State(found.best, HeldOutScore()).having_tried(self._tried([found]))
 
     def step(self, state: State) -> State:
         context, effort, model = self.context, self.context.effort, state.best.model
         rule, shape = context.rule, model.shape
         if rule.is_fine_grained(shape) or (self.leaves_at_cap and rule.is_at_cap(shape)):
+            return state.at_next_stage()
+        if self.follows_moves and _is_good_enough(context, shape):
             return state.at_next_stage()
         patience = effort.patience // (1 if context.affords(shape, state.round + 1) else 3)
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
@@ -121,6 +128,8 @@ class SampledCheck:
         context, totals = self.context, self.context.totals
         if self.warm:
             return needs_check(context, model, context.change.possible_gain(model))
+        if context.has_many_optima(model.shape) and context.rule.is_at_cap(model.shape):
+            return False
         # The largest cluster that the sample may have missed gains about log K on each event.
         rows = TUNING.rows_to_notice / self.sampling.row_rate
         events = rows * totals.total_weight / totals.n_active_rows
@@ -138,6 +147,8 @@ class SampledCheck:
             best = judge.run_from(problem, scaled_to_matrix(context, proposal))
         elif self.warm or state.round or not context.rule.free_sides:
             return []
+        if not context.rule.free_sides:
+            return [Candidate.of(best)]
 
         def row_overlap(model: Model) -> np.ndarray:
             return runtime.map("split and merge", candidates.row_overlap, [model], sample)[0]
@@ -202,6 +213,12 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
     least_rise = 0 if is_cheap else context.effort.large_rise
     succeeded = rise > max(least_rise * abs(best.model.gain), 0.01)
     return replace(state, best=best, changed=True).after_round(succeeded)
+
+
+def _is_good_enough(context: Context, shape: Shape) -> bool:
+    """Tell whether rounds would be expensive, and would only trade one good optimum for another."""
+    is_chosen = all(context.rule.free)
+    return is_chosen and context.has_many_optima(shape) and not context.affords(shape, rounds=1)
 
 
 def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt]:

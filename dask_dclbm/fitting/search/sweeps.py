@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise, product
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +33,8 @@ R = TypeVar("R")
 _CELLS_PER_MEMBER = 16
 # Each task is sent all of the other side's labels, so more of them would only load the scheduler.
 _MOST_TASKS = 32
+# A task of fewer cells than this would mostly wait for Python's global lock.
+_LEAST_TASK = 60_000
 
 
 @dataclass(frozen=True)
@@ -73,16 +76,17 @@ class _SplitTask:
 class Sweeper:
     """Runs the passes on the sample `handle`, and counts them."""
 
-    def __init__(self, runtime: Runtime, handle: Any, smoothing: float = Sweeps.smoothing) -> None:
-        self._runtime, self._handle, self._smoothing = runtime, handle, smoothing
-        self._n_tasks = min(runtime.slots, _MOST_TASKS)
+    def __init__(self, runtime: Runtime, handle: Any) -> None:
+        self._runtime, self._handle = runtime, handle
         self.n_passes = 0
-        ((self.summary, self._runs),) = self._map(_summarise, [self._n_tasks])
+        ((self.summary, self._runs),) = self._map(_summarise, [min(runtime.slots, _MOST_TASKS)])
 
-    @cached_property
-    def smoothing(self) -> float:
-        """The events that are added to each block."""
-        return self._smoothing * self.summary.column_degrees.sum() / self.summary.nnz
+    @property
+    def slowness(self) -> float:
+        """The factor by which members with few events need more sweeps, as far as it is cheap."""
+        members, nnz = sum(self.summary.shape), self.summary.nnz
+        affordable = 3 * TUNING.sample_cells / (nnz + _CELLS_PER_MEMBER * members)
+        return max(min((TUNING.cells_to_settle * members / nnz) ** 0.5, affordable), 1)
 
     def partition_of(self, model: Model, random: np.random.Generator) -> Partition:
         """Draw labels from a model of the matrix, which may lack some of the sample's columns."""
@@ -90,9 +94,10 @@ class Sweeper:
         # Unknown columns are one more cluster, which all rows like equally.
         blocks = np.column_stack([model.blocks, model.blocks.sum(1) / self.summary.nnz])
         columns = (model.column_labels % blocks.shape[COLUMNS]).astype(np.uint16)
-        rows, blocks = self._draw(ROWS, blocks, model.row_sizes, columns, None, random)
-        known = blocks[:, :-1].T
-        columns, blocks = self._draw(COLUMNS, known, model.column_sizes, rows, None, random)
+        draw = self._prepared(blocks, model.row_sizes, columns)
+        rows, blocks = self._draw(ROWS, draw, None, random)
+        draw = self._prepared(blocks[:, :-1].T, model.column_sizes, rows)
+        columns, blocks = self._draw(COLUMNS, draw, None, random)
         self.n_passes += 1
         return Partition(rows, columns, blocks.T)
 
@@ -106,27 +111,34 @@ class Sweeper:
         return Partition(rows, columns, np.sum(self._map(_count, tasks), 0) / self._scale)
 
     def swept(
-        self, partition: Partition, count: int, random: np.random.Generator | None
+        self,
+        partition: Partition,
+        count: int,
+        random: np.random.Generator | None,
+        smoothing: float = Sweeps.smoothing,
     ) -> Partition:
         """Draw all labels `count` times. With no generator, take the likeliest ones."""
-        return self._swept(partition, np.ones((count, 2)), random)
+        return self._swept(partition, np.full((count, 2), TUNING.temperature), random, smoothing)
 
-    def annealed(self, partition: Partition, count: int, random: np.random.Generator) -> Partition:
+    def annealed(
+        self, partition: Partition, count: int, random: np.random.Generator, smoothing: float
+    ) -> Partition:
         """Draw all labels `count` times, from posteriors that are flattened less and less.
 
         A member with many events never leaves its cluster in an ordinary draw. So each side begins
         at a temperature in proportion to the nats that the clusters explain of its mean member.
         """
         blocks = partition.blocks
-        explained = (blocks * smoothed_log_lifts(blocks, self.smoothing)).sum()
+        explained = (blocks * smoothed_log_lifts(blocks, smoothing * self._mean_cell)).sum()
         first = np.maximum(TUNING.temperature_per_nat * explained / np.array(self.summary.shape), 1)
-        return self._swept(partition, np.geomspace(first, TUNING.last_temperature, count), random)
+        temperatures = np.geomspace(first, TUNING.last_temperature, count)
+        return self._swept(partition, temperatures, random, smoothing)
 
     def halves(
         self, side: int, clusters: Sequence[np.ndarray], direction: Direction
     ) -> list[np.ndarray]:
         """Return the members that leave each of some clusters."""
-        count = min(self._n_tasks, len(clusters))
+        count = min(len(self._runs[side]), len(clusters))
         tasks = [_SplitTask(side, clusters[at::count], direction) for at in range(count)]
         answers = self._map(_split, tasks)
         return [answers[at % count][at // count] for at in range(len(clusters))]
@@ -141,7 +153,7 @@ class Sweeper:
 
     def log_lifts(self, partition: Partition) -> np.ndarray:
         """Return the nats that the labels save on each held-out cell."""
-        return self.summary.held_out.log_lifts(partition, self.smoothing)
+        return self.summary.held_out.log_lifts(partition, Sweeps.smoothing * self._mean_cell)
 
     def score(self, partition: Partition) -> HeldOutScore:
         return self.summary.held_out.mean(self.log_lifts(partition))
@@ -150,32 +162,39 @@ class Sweeper:
     def _scale(self) -> float:
         return integer_scale(self.summary.column_degrees.sum())
 
+    @cached_property
+    def _mean_cell(self) -> float:
+        return self.summary.column_degrees.sum() / self.summary.nnz
+
     def _swept(
-        self, partition: Partition, temperatures: np.ndarray, random: np.random.Generator | None
+        self,
+        partition: Partition,
+        temperatures: np.ndarray,
+        random: np.random.Generator | None,
+        smoothing: float,
     ) -> Partition:
         """Take a sweep for each line of `temperatures` (sweeps, 2), the rows' and the columns'."""
         for pair, side in product(temperatures, (COLUMNS, ROWS)):
             own, others = partition.labels[side], partition.labels[1 - side]
             blocks, sizes = oriented(partition.blocks, side), partition.sizes_of(side)
-            drawn = self._draw(side, blocks, sizes, others, own, random, pair[side])
-            partition = partition.with_labels(side, *drawn)
+            draw = replace(self._prepared(blocks, sizes, others, smoothing), temperature=pair[side])
+            partition = partition.with_labels(side, *self._draw(side, draw, own, random))
         self.n_passes += len(temperatures)
         return partition.without_empty_clusters()
 
-    def _prepared(self, blocks: np.ndarray, sizes: np.ndarray, others: np.ndarray) -> Draw:
-        return Draw.of(blocks, sizes, others, self.smoothing, self.summary.degree_corrected)
-
-    def _draw(
+    def _prepared(
         self,
-        side: int,
         blocks: np.ndarray,
         sizes: np.ndarray,
         others: np.ndarray,
-        present: np.ndarray | None,
-        random: np.random.Generator | None,
-        temperature: float = 1.0,
+        smoothing: float = Sweeps.smoothing,
+    ) -> Draw:
+        events = smoothing * self._mean_cell
+        return Draw.of(blocks, sizes, others, events, self.summary.degree_corrected)
+
+    def _draw(
+        self, side: int, draw: Draw, present: np.ndarray | None, random: np.random.Generator | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        draw = replace(self._prepared(blocks, sizes, others), temperature=temperature)
         seed = None if random is None else int(random.integers(2**62))
         tasks = [
             _DrawTask(
@@ -188,18 +207,19 @@ class Sweeper:
             for run in self._runs[side]
         ]
         labels, sums = zip(*self._map(_draw, tasks), strict=True)
-        return np.concatenate(labels), np.sum(sums, 0) / self._scale
+        return np.concatenate(labels), reduce(add, sums) / self._scale
 
     def _map(self, function: Callable[[T, SearchSample], R], tasks: Sequence[T]) -> list[R]:
-        return self._runtime.map("sweep", function, tasks, self._handle, report=False)
+        return self._runtime.map_brief("sweep", function, tasks, self._handle)
 
 
-def _summarise(n_runs: int, sample: SearchSample) -> tuple[SampleSummary, list[list[_Run]]]:
+def _summarise(most_runs: int, sample: SearchSample) -> tuple[SampleSummary, list[list[_Run]]]:
     """Return the summary, and each side divided into runs of equal work."""
     runs = []
     for side in SIDES:
         indptr = sample.sides[side].indptr
         work = indptr + _CELLS_PER_MEMBER * np.arange(len(indptr))
+        n_runs = np.clip(work[-1] // _LEAST_TASK, 1, most_runs)
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], n_runs + 1))).tolist()
         runs.append([_Run(side, *ends) for ends in pairwise(cuts)])
     return sample.summary, runs

@@ -31,9 +31,19 @@ class Context:
 
     def final_tol(self, shape: Shape) -> float:
         """Return the tolerance at which a fit of this shape is finished."""
+        tol = self.settings.tol
         if self.problem.is_sharded or self.rule.is_fine_grained(shape):
-            return self.settings.tol * TUNING.large_tol_factor
-        return max(self.settings.tol, self.change.tol)
+            return tol * TUNING.large_tol_factor
+        # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
+        if self.has_many_optima(shape) and tol >= FitSettings.tol:
+            is_large = self.totals.nnz > TUNING.large_fit_cells
+            factor = TUNING.large_tol_factor if is_large else TUNING.many_clusters_tol_factor
+            tol = max(tol, FitSettings.tol * factor)
+        return max(tol, self.change.tol)
+
+    def has_many_optima(self, shape: Shape) -> bool:
+        """Tell whether a quick search should settle for one good optimum of many."""
+        return self.settings.search == "quick" and max(shape) > TUNING.few_clusters
 
     def comparing_tol(self, shape: Shape, precise: bool = False) -> float:
         """Return the tolerance at which candidates of about this shape are compared.
@@ -41,7 +51,7 @@ class Context:
         It is a rough one where rounds are expensive, unless it has to be `precise`.
         """
         tol = TUNING.judging_tol if precise or self.affords(shape, 1) else TUNING.rough_tol
-        return max(tol, self.final_tol(shape) if self.problem.is_sharded else self.settings.tol)
+        return max(tol, self.final_tol(shape))
 
     def affords(self, shape: Shape, rounds: int) -> bool:
         """Tell whether this many rounds at this shape are within the effort's budget."""

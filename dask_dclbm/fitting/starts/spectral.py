@@ -4,6 +4,7 @@ AAᵀ is never formed, and no block of A is ever dense.
 """
 
 import uuid
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,7 @@ Labels = tuple[np.ndarray, np.ndarray]
 _ROWS_PER_BLOCK = 50_000
 # K-means finds its centres on this many points, or on this many for each cluster.
 _POINTS, _POINTS_PER_CLUSTER = 5_000, 100
+_ROUGH_STEPS = 8
 # Vectors beyond those that are wanted make power iterations converge sooner.
 SPARE_VECTORS = 10
 _POWER_ITERATIONS = 2
@@ -95,18 +97,45 @@ def on_sphere(points: np.ndarray) -> np.ndarray:
     return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
 
 
-def find_centres(points: np.ndarray, n_clusters: int, seed: int, n_init: int = 10) -> np.ndarray:
-    """Return up to `n_clusters` k-means centres."""
+def find_centres(points: np.ndarray, n_clusters: int, seed: int) -> np.ndarray:
+    """Return up to `n_clusters` centres, from the best of ten runs of k-means."""
     from sklearn.cluster import KMeans
 
-    enough = max(_POINTS, _POINTS_PER_CLUSTER * n_clusters)
-    if len(points) > enough:
-        points = points[np.random.default_rng(seed).choice(len(points), enough, replace=False)]
+    points = _enough_of(points, n_clusters, seed)
     # Fewer distinct points than clusters leave some empty, which the fit reports itself.
     n_distinct = len(np.unique(points.round(3) @ np.sqrt(np.arange(points.shape[1]) + np.pi)))
-    means = KMeans(min(n_clusters, n_distinct), n_init=n_init, random_state=seed % 2**32)
+    means = KMeans(min(n_clusters, n_distinct), n_init=10, random_state=seed % 2**32)
     with one_thread():
         return means.fit(points).cluster_centers_
+
+
+def rough_centres(points: np.ndarray, n_clusters: int, seed: int) -> np.ndarray:
+    """Return up to `n_clusters` centres for points of unit length, by a few steps of k-means.
+
+    The search corrects them, and importing scikit-learn would take longer than a small fit.
+    """
+    points, random = _enough_of(points, n_clusters, seed), np.random.default_rng(seed)
+    chosen, distances = [], np.full(len(points), 2.0)
+    while len(chosen) < n_clusters and distances.max() > 1e-5:
+        # This is k-means++, with the best of a few candidates for each centre.
+        candidates = random.choice(len(points), 4, p=distances / distances.sum())
+        after = (1 - points[candidates] @ points.T).clip(0, distances)
+        best = after.sum(1).argmin()
+        chosen.append(candidates[best])
+        distances = after[best]
+    centres = points[chosen]
+    for _ in range(_ROUGH_STEPS):
+        members = np.eye(len(centres), dtype=np.float32)[nearest(points, centres)]
+        sizes = members.sum(0)
+        centres = (members.T @ points)[sizes > 0] / sizes[sizes > 0, None]
+    return centres
+
+
+def _enough_of(points: np.ndarray, n_clusters: int, seed: int) -> np.ndarray:
+    enough = max(_POINTS, _POINTS_PER_CLUSTER * n_clusters)
+    if len(points) <= enough:
+        return points
+    return points[np.random.default_rng(seed).choice(len(points), enough, replace=False)]
 
 
 def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -115,13 +144,15 @@ def nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def cluster(
-    vectors: np.ndarray, active: np.ndarray, n_clusters: int, seed: int, n_init: int = 10
+    vectors: np.ndarray,
+    active: np.ndarray,
+    n_clusters: int,
+    seed: int,
+    k_means: Callable[[np.ndarray, int, int], np.ndarray] = find_centres,
 ) -> np.ndarray:
     """Label the active points by k-means on the unit sphere, and the others −1."""
     points = on_sphere(vectors)
-    return np.where(
-        active, nearest(points, find_centres(points[active], n_clusters, seed, n_init)), -1
-    )
+    return np.where(active, nearest(points, k_means(points[active], n_clusters, seed)), -1)
 
 
 def inverse_root(values: np.ndarray) -> np.ndarray:
@@ -152,8 +183,8 @@ def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labe
     scaled = _scaled(sample.by_row, *scales).astype(np.float32)
     left, right = singular_vectors(scaled, max(*shape, 2), seed)
     return (
-        cluster(left, rows > 0, shape[0], seed, n_init=1),
-        cluster(right, columns > 0, shape[1], seed, n_init=1),
+        cluster(left, rows > 0, shape[0], seed, rough_centres),
+        cluster(right, columns > 0, shape[1], seed, rough_centres),
     )
 
 

@@ -23,11 +23,16 @@ from dask_dclbm.runtime import Runtime
 LARGEST_TOTAL = 1e30
 # Cells are counted by powers of two of their weight, to notice a few huge ones.
 _OCTAVES = 256
+# Rows are counted by their number of cells, up to this. More would say little more of a row.
+LONG_ROW = 128
 
 
 @dataclass(frozen=True)
 class Totals:
-    """The size of what is fitted. `n_rows` and `n_columns` include those with no events."""
+    """The size of what is fitted. `n_rows` and `n_columns` include those with no events.
+
+    `rows_by_length` counts the rows of 0, 1, … cells, and last those of at least `LONG_ROW`.
+    """
 
     n_rows: int
     n_columns: int
@@ -37,6 +42,7 @@ class Totals:
     n_active_columns: int
     n_rows_left_out: int = 0
     n_columns_left_out: int = 0
+    rows_by_length: tuple[int, ...] = ()
 
     @property
     def members(self) -> tuple[int, int]:
@@ -103,6 +109,7 @@ class _Counts:
     fitted: _Tally
     raw: _Tally | None
     n_active_rows: int
+    rows_by_length: np.ndarray
     lightest: float
     heaviest: float
     has_tiny_cells: bool
@@ -116,6 +123,7 @@ class _Counts:
         return replace(
             self,
             n_active_rows=self.n_active_rows + other.n_active_rows,
+            rows_by_length=self.rows_by_length + other.rows_by_length,
             lightest=min(self.lightest, other.lightest),
             heaviest=max(self.heaviest, other.heaviest),
             has_tiny_cells=self.has_tiny_cells or other.has_tiny_cells,
@@ -166,6 +174,7 @@ def prepare(
         int(np.count_nonzero(kept)),
         before.n_active_rows - counts.n_active_rows,
         int(np.count_nonzero(degrees) - np.count_nonzero(kept)),
+        tuple(counts.rows_by_length.tolist()),
     )
     _check(totals, settings)
     return Prepared(
@@ -192,12 +201,14 @@ def _count(total: _Counts | None, loaded: LoadedChunk, counts_raw: bool) -> _Cou
     lightest, heaviest = (chunk.weights.min(), chunk.weights.max()) if chunk.nnz else (math.inf, 0)
     lightest_raw = lightest if raw is chunk or not chunk.nnz else raw.weights.min()
     has_tiny_cells = bool(lightest_raw < SMALLEST_WEIGHT)
-    n_active = np.count_nonzero(raw.row_degrees() if has_tiny_cells else np.diff(chunk.indptr))
+    lengths = np.diff(chunk.indptr)
+    n_active = np.count_nonzero(raw.row_degrees() if has_tiny_cells else lengths)
     so_far = (total.fitted, total.raw) if total else (None, None)
     counts = _Counts(
         _Tally.after(so_far[0], chunk),
         _Tally.after(so_far[1], raw) if counts_raw and raw is not chunk else None,
         int(n_active),
+        np.bincount(lengths.clip(max=LONG_ROW), minlength=LONG_ROW + 1),
         float(lightest),
         float(heaviest),
         has_tiny_cells,

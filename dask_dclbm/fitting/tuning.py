@@ -27,10 +27,15 @@ class Sweeps:
 
 @dataclass(frozen=True)
 class FineMove:
-    """A move of `--max-clusters auto`, in which merges save only a share of the penalty."""
+    """A move of `--max-clusters auto`, in which a merge saves only a share of the penalty.
+
+    Unless it `counts_overlaps`, labels count as certain. Clusters whose members cannot be told
+    apart then merge, which most small logs gain by, and logs of many short rows lose by.
+    """
 
     sweeps: Sweeps
     share_of_penalty: float
+    counts_overlaps: bool = True
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,10 @@ class Tuning:
         large_rise=0.03,
         fine_rise=5e-3,
         sweeps=Sweeps(after_split=5, after_merge=2),
-        fine_moves=(FineMove(Sweeps(after_split=4, after_merge=2), 0.2),),
+        fine_moves=(
+            FineMove(Sweeps(after_split=4, after_merge=2), 0.2, counts_overlaps=False),
+            FineMove(Sweeps(after_split=4, after_merge=2), 0.2),
+        ),
     )
     thorough: Effort = Effort(
         4,
@@ -80,7 +88,7 @@ class Tuning:
         fine_rise=1e-3,
         sweeps=Sweeps(after_split=30, after_merge=60, smoothing=0.1),
         fine_moves=(
-            FineMove(Sweeps(after_split=12, after_merge=4), 0.2),
+            FineMove(Sweeps(after_split=12, after_merge=4), 0.2, counts_overlaps=False),
             FineMove(Sweeps(after_split=20, after_merge=4, smoothing=0.15), 0.07),
         ),
     )
@@ -91,8 +99,8 @@ class Tuning:
     # The large sample is this many times the first. Hundreds of clusters need more events.
     large_sample: int = 4
     large_sample_if_fine: int = 16
-    # Fewer clusters need no large sample if the first has this many cells for each column.
-    ample_cells_per_column: int = 100
+    # Fewer clusters need no large sample if the first has this many cells a row and a column.
+    ample_cells: tuple[int, int] = (40, 100)
     # A cluster with fewer rows than this in the first sample may have been missed.
     rows_to_notice: int = 100
 
@@ -159,10 +167,12 @@ class Tuning:
     # takes no rounds that are not cheap, and its tolerance is this many times the user's.
     few_clusters: int = 16
     many_clusters_tol_factor: float = 100.0
-    # Late iterations cost still more and predict no better if such a fit has this many cells, or is
-    # fine-grained, and in any sharded fit.
-    large_fit_cells: int = 50_000_000
-    large_tol_factor: float = 1000.0
+    # With over this many cells, where late iterations are expensive, it is multiplied by this too.
+    many_cells: int = 10_000_000
+    many_cells_tol_factor: float = 10.0
+    # In a sharded or a fine-grained fit, late iterations cost most and predict no better.
+    sharded_tol_factor: float = 1000.0
+    fine_tol_factor: float = 4000.0
     # A change to a warm start, or one found in a sample, must add this share of the gain and this
     # many nats, so that chance alone changes nothing.
     clear_rise: float = 4e-4

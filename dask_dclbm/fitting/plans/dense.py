@@ -142,8 +142,9 @@ class DenseMemory:
         if self.settings.search == "none":
             return 0
         has_many = max(shape) > 2 * DEFAULT_CAP
-        ample = TUNING.ample_cells_per_column * self.matrix.n_columns
-        if not has_many and self._sample_cells(1) >= ample:
+        matrix, (of_row, of_column) = self.matrix, TUNING.ample_cells
+        has_long_rows = matrix.nnz >= of_row * matrix.n_rows
+        if not has_many and has_long_rows and self._sample_cells(1) >= of_column * matrix.n_columns:
             return 0
         wanted = self._sample_cells(
             TUNING.large_sample_if_fine if has_many else TUNING.large_sample

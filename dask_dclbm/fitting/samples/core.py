@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, token_of
 from dask_dclbm.fitting.held_out import ValidationRows, uniform_by_row
 from dask_dclbm.fitting.problems.base import Problem
+from dask_dclbm.fitting.samples.rows import chances_by_length
 from dask_dclbm.fitting.tuning import TUNING
 
 # A chunk of the core has this many cells and rows together.
@@ -56,7 +57,8 @@ def draw_core(problem: Problem, size: CoreSize, seed: int, left_out: ValidationR
     chosen = np.packbits(columns, bitorder="little")
     lengths = runtime.fold("core", _count_lengths, add, matrix, chosen)
     longest = max(_LONG_ROW, 2 * size.n_cells // int(lengths[1:].sum()))
-    chances = _chances(lengths, size.n_cells, 2 * problem.degree_corrected, longest)
+    by_length = lengths * np.append(np.arange(_LONG_ROW), longest)
+    chances = chances_by_length(by_length, size.n_cells, 2 * problem.degree_corrected)
     parts = runtime.map_chunks(
         "core", _pick, matrix, _Choice(chosen, chances, longest, seed, left_out)
     )
@@ -86,17 +88,6 @@ def _columns(problem: Problem, most: int, seed: int) -> np.ndarray:
     chosen = np.zeros(len(degrees), bool)
     chosen[ranked[: max(enough, TUNING.core_columns)]] = True
     return chosen
-
-
-def _chances(n_rows: np.ndarray, n_cells: int, power: int, longest: int) -> np.ndarray:
-    """Return the chances, by a `power` of a row's length, that give at most `n_cells` cells."""
-    lengths = np.arange(len(n_rows), dtype=np.float64)
-    cells = n_rows * np.append(lengths[:-1], longest)
-    for factor in 0.98 ** np.arange(2_000):
-        chances = np.minimum(factor * lengths**power, 1) * (lengths > 0)
-        if chances @ cells <= n_cells:
-            break
-    return chances
 
 
 def _in_core(chunk: Chunk, chosen: np.ndarray) -> Chunk:

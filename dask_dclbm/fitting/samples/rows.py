@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
 from dask_dclbm.fitting.held_out import uniform_by_row
-from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.fitting.prepare import LONG_ROW, Totals
 from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.model.kernels.padding import padded
@@ -54,12 +54,16 @@ class Sample:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How to draw about `cells` cells: a share of the rows, and if necessary of the columns."""
+    """How to draw about `cells` cells: a share of the rows, and if necessary of the columns.
+
+    With `chances`, that of a row depends on its number of cells. The last is for all longer rows.
+    """
 
     cells: int
     row_rate: float
     column_rate: float
     seed: int
+    chances: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -71,6 +75,18 @@ class Sampling:
         rate = min(cells / everything, 1.0)
         row_rate = min(max(rate, _ROWS_PER_CLUSTER * n_row_clusters / n_rows), 1.0)
         return cls(min(cells, everything), row_rate, rate / row_rate, seed)
+
+    def preferring_long_rows(self, totals: Totals) -> Sampling:
+        """Return a sampling of as many cells, mostly from long rows.
+
+        A row of a few cells says little about which columns go together. So this shows clusters
+        that a uniform sample of several times the size does not.
+        """
+        if self.column_rate < 1:
+            return self
+        cells = np.array(totals.rows_by_length) * np.arange(1, LONG_ROW + 2)
+        cells[-1] += totals.nnz + totals.n_rows - cells.sum()
+        return replace(self, chances=chances_by_length(cells, self.cells, power=2))
 
     @property
     def is_everything(self) -> bool:
@@ -106,6 +122,8 @@ class RowChoice:
     def _chosen(self, loaded: LoadedChunk) -> np.ndarray:
         chunk, rate = loaded.chunk, self.sampling.row_rate
         uniform = uniform_by_row(loaded, self.sampling.seed)
+        if self.sampling.chances is not None:
+            return uniform < self.sampling.chances[np.diff(chunk.indptr).clip(max=LONG_ROW)]
         if self.strata is None:
             return uniform < rate
         assigner, model = self.strata
@@ -116,6 +134,19 @@ class RowChoice:
         labels, misfit = (np.concatenate(values) for values in zip(*judged, strict=True))
         equally = uniform * model.pi[labels] * len(model.pi) < rate
         return equally | (misfit > np.quantile(misfit, 1 - rate * _MISFIT_SHARE))
+
+
+def chances_by_length(cells: np.ndarray, wanted: int, power: int) -> np.ndarray:
+    """Return the chances, by a `power` of a row's length, that give at most `wanted` cells.
+
+    `cells` has the cells in all rows of length 0, 1, and so on.
+    """
+    lengths = np.arange(len(cells), dtype=np.float64)
+    for factor in 0.98 ** np.arange(2_000):
+        chances = np.minimum(factor * lengths**power, 1) * (lengths > 0)
+        if chances @ cells <= wanted:
+            break
+    return chances
 
 
 def hold_sample(problem: Problem, sampling: Sampling) -> Any:

@@ -17,7 +17,7 @@ from dask_dclbm.fitting.search.growth import (
     LeaveSample,
     Simplify,
 )
-from dask_dclbm.fitting.search.rounds import Algorithm1, Rounds, SampledCheck, is_in_doubt
+from dask_dclbm.fitting.search.rounds import Algorithm1, Rounds, SampledCheck
 from dask_dclbm.fitting.search.scoring import FinalScore
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.stages.context import Context
@@ -25,7 +25,6 @@ from dask_dclbm.fitting.stages.course import Course, Stage
 from dask_dclbm.fitting.stages.iterating import Iterate
 from dask_dclbm.fitting.starts.paper import PaperStart
 from dask_dclbm.fitting.tuning import TUNING
-from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import ROWS
 
 
@@ -37,26 +36,25 @@ class Search:
         totals, rows, seed = context.totals, context.rule.cap[ROWS], context.settings.seed
         self._first = Sampling.of(totals, plan.sample_cells, rows, seed)
         self._large = Sampling.of(totals, plan.large_sample_cells, rows, seed)
+        self._has_large = self._large.cells > self._first.cells
 
     def paper_start(self) -> PaperStart:
         return PaperStart(self._context.problem, self._first, self._context.rule.cap)
 
     def cold(self) -> Course:
         """Return the course from a spectral start to clusters that have a held-out score."""
-        context, first = self._context, self._first
-        has_large = self._large.cells > first.cells
+        context, first, has_large = self._context, self._first, self._has_large
+        # The large sample is uniform, so it gives a fair score, and shows clusters of short rows.
+        if has_large and context.settings.degree_corrected:
+            first = first.preferring_long_rows(context.totals)
+        sample = self._training(first)
         rounds = Rounds(
-            context,
-            "search",
-            first,
-            self._training(first),
-            follows_moves=True,
-            leaves_at_cap=has_large,
+            context, "search", first, sample, follows_moves=True, precedes_large=has_large
         )
         stages = [
             # Where the matrix is its own sample, rounds are better spent on all events, later.
             *([] if first.is_everything else [rounds]),
-            *self._growth(rounds.sample, self._may_improve, scores=True),
+            *self._growth(sample, warm=False),
             Iterate.refining(context),
             *self._algorithm_1(),
             self._check(warm=False, follows_moves=True),
@@ -69,10 +67,7 @@ class Search:
         context, rule = self._context, self._context.rule
         stages = [Iterate.refining(context, warm), self._check(warm)]
         if rule.may_pass_cap:
-            training = self._training(self._first)
-            stages += self._growth(
-                training, lambda model: rule.is_at_cap(model.shape), scores=False
-            )
+            stages += self._growth(self._training(self._first), warm=True)
         return stages
 
     def _training(self, sampling: Sampling) -> Callable[[], Any]:
@@ -84,24 +79,18 @@ class Search:
             hold_out = HoldOut(share, sampling.seed, context.dispersion, problem.column_degrees)
         return cache(partial(hold_search_sample, problem, RowChoice(sampling), hold_out))
 
-    def _growth(
-        self, first_sample: Callable[[], Any], wanted: Callable[[Model], bool], scores: bool
-    ) -> list[Stage]:
+    def _growth(self, first_sample: Callable[[], Any], warm: bool) -> list[Stage]:
+        """Return the stages on the large sample. If `warm`, the fit has already seen its cells."""
         context, runtime = self._context, self._context.problem.runtime
-        is_first = self._large.cells <= self._first.cells
-        handle = first_sample if is_first else self._training(self._large)
+        handle = self._training(self._large) if self._has_large else first_sample
         sweeper = cache(lambda: Sweeper(runtime, handle()))
-        sample = LargeSample(handle, sweeper, self._large.is_everything, is_first)
+        sample = LargeSample(handle, sweeper, self._large.is_everything, not self._has_large)
         return [
-            LabelLargeSample(context, sample, wanted),
+            LabelLargeSample(context, sample, warm),
             Grow(context, sample),
             Simplify(context, sample),
-            LeaveSample(context, sample, first_sample if scores else None),
+            LeaveSample(context, sample, scores=not warm),
         ]
-
-    def _may_improve(self, model: Model) -> bool:
-        has_large = self._large.cells > self._first.cells
-        return self._context.rule.may_pass_cap or (has_large and is_in_doubt(self._context, model))
 
     def _algorithm_1(self) -> list[Stage]:
         rule = self._context.rule
@@ -111,6 +100,6 @@ class Search:
     def _check(self, warm: bool, follows_moves: bool = False) -> Stage:
         context = self._context
         if not self._first.is_everything:
-            return SampledCheck(context, self._first, warm)
+            return SampledCheck(context, self._first, self._large.row_rate, warm)
         sample = cache(partial(hold_search_sample, context.problem, RowChoice(self._first)))
         return Rounds(context, "check", self._first, sample, warm, follows_moves)

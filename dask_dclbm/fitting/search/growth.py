@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
 from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.held_out import TOO_FEW_CELLS, HeldOutScore
 from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.samples.search_sample import SearchSample
 from dask_dclbm.fitting.search.moves import Move, Mover, SplitBy
-from dask_dclbm.fitting.search.rounds import scaled_to_matrix
+from dask_dclbm.fitting.search.rounds import is_in_doubt, scaled_to_matrix
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.stages.context import Context
@@ -68,9 +66,12 @@ class LargeSample:
             how = context.effort.fine_moves[state.round % len(context.effort.fine_moves)]
             splits = [(kind, kind) for kind in SplitBy]
             sweeps = how.sweeps.times(self.sweeper().slowness)
-        share = how.share_of_penalty if context.rule.may_pass_cap else 1.0
+        move = Move((), sweeps=sweeps)
+        if context.rule.may_pass_cap:
+            share, overlaps = how.share_of_penalty, how.counts_overlaps
+            move = replace(move, share_of_penalty=share, counts_overlaps=overlaps)
         return [
-            Move(context.seed(state, number), split, sweeps=sweeps, share_of_penalty=share)
+            replace(move, seed=context.seed(state, number), splits=split)
             for number, split in enumerate(splits)
         ]
 
@@ -82,21 +83,26 @@ class LargeSample:
 
 @dataclass(frozen=True)
 class LabelLargeSample:
-    """Labels the large sample by the best model so far, if `wanted` says that it may improve."""
+    """Labels the large sample by the best model so far, unless that can gain nothing there.
+
+    A `warm` fit, which began from earlier clusters, comes here only to grow beyond the cap.
+    """
 
     context: Context
     sample: LargeSample
-    wanted: Callable[[Model], bool]
+    warm: bool
     name = "grow"
 
     def step(self, state: State) -> State:
-        if not self.wanted(state.best.model):
+        context, rule, model = self.context, self.context.rule, state.best.model
+        is_wanted = rule.may_pass_cap or not self.sample.is_small
+        if not (rule.is_at_cap(model.shape) if self.warm else is_wanted):
             return state.at_next_stage()
-        context, sweeper = self.context, self.sample.sweeper()
+        sweeper = self.sample.sweeper()
         if len(sweeper.summary.held_out.rows) < TUNING.least_held_out:
             return state.at_next_stage()
-        mover = Mover(sweeper, context.rule, self.sample.moves(context, state)[0])
-        partition = mover.likeliest(sweeper.partition_of(state.best.model, mover.random))
+        mover = Mover(sweeper, rule, Move(context.seed(state, 0)))
+        partition = mover.likeliest(mover.settled(sweeper.partition_of(model, mover.random)))
         return replace(state, partition=partition).at_next_stage()
 
 
@@ -116,20 +122,23 @@ class Grow:
         lifts = sweeper.log_lifts(partition)
         score = sweeper.summary.held_out.mean(lifts).score or 0
         context.report(self.name, state.round, partition.shape, f"held-out score {score:.3f}")
-        # Chance must not take a fit beyond the criterion's sizes. Once there, any rise counts.
-        errors = 0 if context.rule.is_fine_grained(partition.shape) else TUNING.standard_errors
         task = partition, context.rule.up_to_ceiling(), self.sample.moves(context, state)
-        best = self.sample.run(_moved, task, context.problem)
-        rise = _rise(sweeper, best, lifts, errors)
-        if rise <= 0:
+        moved = self.sample.run(_moved, task, context.problem)
+        rise = sweeper.summary.held_out.mean(sweeper.log_lifts(moved) - lifts)
+        # Chance must not take a fit beyond the criterion's sizes. Once it is there, moves tend to
+        # help, and a score that chance has raised must not hold them back.
+        is_fine = context.rule.is_fine_grained(partition.shape)
+        if not rise.exceeds(TUNING.standard_errors * (-1 if is_fine else 1)):
             return state.after_round(succeeded=False)
-        succeeded = rise > self.sample.least_rise(context.effort) * score
-        return replace(state, partition=best).after_round(succeeded)
+        succeeded = (rise.score or 0) > self.sample.least_rise(context.effort) * score
+        return replace(state, partition=moved).after_round(succeeded)
 
     def _is_over(self, state: State, partition: Partition) -> bool:
         rule, effort = self.context.rule, self.context.effort
-        patience = effort.patience // 3 + self.sample.is_small
+        patience = effort.patience // 3 + 2*self.sample.is_small
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
+            return True
+        if not (rule.may_pass_cap or is_in_doubt(self.context, state.best.model)):
             return True
         # A move at the ceiling of a fine fit costs as much as all before it, and adds little.
         at_ceiling = any(partition.shape[side] >= rule.ceiling[side] for side in rule.free_sides)
@@ -151,7 +160,7 @@ class Simplify:
     def step(self, state: State) -> State:
         context, partition = self.context, state.partition
         if partition is not None and context.rule.is_fine_grained(partition.shape):
-            move = replace(self.sample.moves(context, state)[0], share_of_penalty=1.0)
+            move = Move(context.seed(state, 0), sweeps=self.sample.moves(context, state)[0].sweeps)
             task = partition, context.rule.up_to_ceiling(), move
             state = replace(state, partition=self.sample.run(_simplified, task, context.problem))
         return state.at_next_stage()
@@ -161,12 +170,12 @@ class Simplify:
 class LeaveSample:
     """Makes the best labels of the large sample a model, and lets the held-out events join.
 
-    With a `first_sample`, the fit is scored first: in the large sample if it was used, or in that.
+    If it `scores`, it first gives the fit its held-out score.
     """
 
     context: Context
     sample: LargeSample
-    first_sample: Callable[[], Any] | None
+    scores: bool
     name = "grow"
 
     def step(self, state: State) -> State:
@@ -176,10 +185,10 @@ class LeaveSample:
             sweeper = self.sample.sweeper()
             partition = Mover(sweeper, context.rule, Move(context.seed(state, 0))).filled(partition)
             model = sweeper.summary.for_matrix(sweeper.summary.model_of(partition))
-            score = sweeper.score(partition) if self.first_sample else score
-        elif self.first_sample:
+            score = sweeper.score(partition) if self.scores else score
+        elif self.scores:
             runtime = context.problem.runtime
-            ((score, partition),) = runtime.map("score", _score, [model], self.first_sample())
+            ((score, partition),) = runtime.map("score", _score, [model], self.sample.handle())
         else:
             return state.at_next_stage()
         best = EMRun(scaled_to_matrix(context, model).without_empty_blocks())
@@ -205,13 +214,8 @@ def _simplified(task: tuple[Partition, SizeRule, Move], sweeper: Sweeper) -> Par
     if simple.shape == fine.shape:
         return fine
     simple = mover.likeliest(mover.settled(simple))
-    return fine if _rise(sweeper, fine, sweeper.log_lifts(simple), standard_errors=1) else simple
-
-
-def _rise(sweeper: Sweeper, after: Partition, before: np.ndarray, standard_errors: float) -> float:
-    """Return how far `after` raises the held-out log-lifts `before`, or 0 if that may be chance."""
-    rise = sweeper.summary.held_out.mean(sweeper.log_lifts(after) - before)
-    return (rise.score or 0) if rise.exceeds(standard_errors) else 0
+    loss = sweeper.summary.held_out.mean(sweeper.log_lifts(fine) - sweeper.log_lifts(simple))
+    return fine if loss.exceeds(standard_errors=1) else simple
 
 
 def _with_sweeper(

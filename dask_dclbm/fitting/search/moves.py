@@ -32,7 +32,7 @@ class Move:
     ----------
     repeats : how many times every cluster is split and merged back
     deep : sides whose size is given are split twice before the merge, and then annealed
-    share_of_penalty : how much of the criterion's penalty a merge counts as saved
+    share_of_penalty, counts_overlaps : as in `FineMove`
     """
 
     seed: tuple[int, ...]
@@ -41,6 +41,7 @@ class Move:
     sweeps: Sweeps = TUNING.quick.sweeps
     deep: bool = False
     share_of_penalty: float = 1.0
+    counts_overlaps: bool = True
 
 
 class Mover:
@@ -73,18 +74,11 @@ class Mover:
     def merged(self, partition: Partition) -> Partition:
         """Merge clusters as the rule says."""
         merge = partial(self._rule.merge, share_of_penalty=self._move.share_of_penalty)
-        import os
-
-        if os.environ.get("NOOV") and self._move.share_of_penalty < 1:
-            return self._merged(
-                partition, [np.zeros((size, size)) for size in partition.shape], merge
-            )
-        return self._merged(partition, self._sweeper.overlaps(partition), merge)
+        return self._merged(partition, merge, self._move.counts_overlaps)
 
     def within_cap(self, partition: Partition) -> Partition:
         """Merge only down to the rule's cap."""
-        no_overlaps = [np.zeros((size, size)) for size in partition.shape]
-        return self._merged(partition, no_overlaps, self._rule.merge_to_cap)
+        return self._merged(partition, self._rule.merge_to_cap, counts_overlaps=False)
 
     def settled(self, partition: Partition) -> Partition:
         return self._swept(partition, self._move.sweeps.after_merge, self.random)
@@ -110,8 +104,12 @@ class Mover:
         return self._sweeper.swept(partition, count, random, self._move.sweeps.smoothing)
 
     def _merged(
-        self, partition: Partition, overlaps: list[np.ndarray], merge: Callable[[Merger], None]
+        self, partition: Partition, merge: Callable[[Merger], None], counts_overlaps: bool
     ) -> Partition:
+        if counts_overlaps:
+            overlaps = self._sweeper.overlaps(partition)
+        else:
+            overlaps = [np.zeros((size, size)) for size in partition.shape]
         corrected = self._sweeper.summary.degree_corrected
         merger = Merger(partition.blocks, list(partition.sizes), overlaps, corrected)
         merge(merger)

@@ -41,7 +41,8 @@ class Rounds:
     sample : draws the sample when it is first needed, and returns its handle
     warm : the fit began from an earlier one, which only a clear rise may change
     follows_moves : the fit began with the moves of `first_state`
-    leaves_at_cap : a fit at its cap is left to the large sample, where every worker can help
+    precedes_large : once the sizes are settled, the rest is left to the large sample, where every
+        worker can help
     """
 
     context: Context
@@ -50,7 +51,7 @@ class Rounds:
     sample: Callable[[], Any]
     warm: bool = False
     follows_moves: bool = False
-    leaves_at_cap: bool = False
+    precedes_large: bool = False
 
     def first_state(self) -> State:
         """Make the spectral start, and grow it by some moves."""
@@ -67,10 +68,8 @@ class Rounds:
 
     def step(self, state: State) -> State:
         context, effort, model = self.context, self.context.effort, state.best.model
-        rule, shape = context.rule, model.shape
-        if rule.is_fine_grained(shape) or (self.leaves_at_cap and rule.is_at_cap(shape)):
-            return state.at_next_stage()
-        if self.follows_moves and _is_good_enough(context, shape):
+        shape = model.shape
+        if context.rule.is_fine_grained(shape) or self._is_needless(shape):
             return state.at_next_stage()
         patience = effort.patience // (1 if context.affords(shape, state.round + 1) else 3)
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
@@ -79,6 +78,14 @@ class Rounds:
         found = _from_columns(context, state) if self.warm else []
         found = found or self._map(candidates.make, _attempts(context, state, not self.warm))
         return after_round(context, state, found, self.warm).having_tried(self._tried(found))
+
+    def _is_needless(self, shape: Shape) -> bool:
+        context, rule = self.context, self.context.rule
+        if self.precedes_large and (rule.is_at_cap(shape) or not rule.free_sides):
+            return True
+        # After the first moves, expensive rounds would only trade one good optimum for another.
+        is_settled = self.follows_moves and all(rule.free) and context.has_many_optima(shape)
+        return is_settled and not context.affords(shape, rounds=2)
 
     def _pruned(self, state: State) -> State:
         context, shape = self.context, state.best.model.shape
@@ -106,10 +113,12 @@ class SampledCheck:
 
     Each draws a new sample, with as many rows of a small cluster as of a large one and with the
     rows that the model explains worst. What gains clearly there is judged on all rows.
+    `searched_rate` is the share of the rows that earlier stages have searched.
     """
 
     context: Context
     sampling: Sampling
+    searched_rate: float
     warm: bool = False
     name = "check"
 
@@ -131,7 +140,7 @@ class SampledCheck:
         if context.has_many_optima(model.shape) and context.rule.is_at_cap(model.shape):
             return False
         # The largest cluster that the sample may have missed gains about log K on each event.
-        rows = TUNING.rows_to_notice / self.sampling.row_rate
+        rows = TUNING.rows_to_notice / self.searched_rate
         events = rows * totals.total_weight / totals.n_active_rows
         return needs_check(context, model, events * np.log(max(model.shape)), only_in_doubt=False)
 
@@ -213,12 +222,6 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
     least_rise = 0 if is_cheap else context.effort.large_rise
     succeeded = rise > max(least_rise * abs(best.model.gain), 0.01)
     return replace(state, best=best, changed=True).after_round(succeeded)
-
-
-def _is_good_enough(context: Context, shape: Shape) -> bool:
-    """Tell whether rounds would be expensive, and would only trade one good optimum for another."""
-    is_chosen = all(context.rule.free)
-    return is_chosen and context.has_many_optima(shape) and not context.affords(shape, rounds=1)
 
 
 def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt]:

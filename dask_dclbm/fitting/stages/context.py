@@ -32,12 +32,14 @@ class Context:
     def final_tol(self, shape: Shape) -> float:
         """Return the tolerance at which a fit of this shape is finished."""
         tol = self.settings.tol
-        if self.problem.is_sharded or self.rule.is_fine_grained(shape):
-            return tol * TUNING.large_tol_factor
-        # Algorithm 1, and a tolerance that the user has tightened, are followed to the end.
-        if self.has_many_optima(shape) and tol >= FitSettings.tol:
-            is_large = self.totals.nnz > TUNING.large_fit_cells
-            factor = TUNING.large_tol_factor if is_large else TUNING.many_clusters_tol_factor
+        if self.problem.is_sharded:
+            return tol * TUNING.sharded_tol_factor
+        if self.rule.is_fine_grained(shape):
+            return tol * TUNING.fine_tol_factor
+        # A tolerance that the user has tightened is followed to the end.
+        if self.settings.search == "quick" and tol >= FitSettings.tol:
+            factor = TUNING.many_clusters_tol_factor if self.has_many_optima(shape) else 1
+            factor *= TUNING.many_cells_tol_factor if self.totals.nnz > TUNING.many_cells else 1
             tol = max(tol, FitSettings.tol * factor)
         return max(tol, self.change.tol)
 

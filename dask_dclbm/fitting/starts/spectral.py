@@ -81,7 +81,10 @@ def _compressed_svd(
     count = max(matrix.shape[0] // max(_ROWS_PER_BLOCK, 4 * rank), 1)
     cuts = np.linspace(0, matrix.shape[0], count + 1).astype(int).tolist()
     name = f"spectral-rows-{uuid.uuid4().hex}"
-    blocks = {(name, at, 0): matrix[a:b] for at, (a, b) in enumerate(pairwise(cuts))}
+    blocks = {
+        (name, at, 0): matrix[a:b] if count > 1 else matrix
+        for at, (a, b) in enumerate(pairwise(cuts))
+    }
     chunks = (tuple(np.diff(cuts).tolist()), (matrix.shape[1],))
     # Blocks must be `csr_matrix`: Dask cannot multiply `csr_array`s.
     array = da.Array(blocks, name, chunks, meta=sp.csr_matrix((0, 0), dtype=matrix.dtype))

@@ -138,6 +138,10 @@ class Tuning:
     cells_to_settle: float = 30.0
     # The clusters of the large sample settle soon.
     large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.2)
+    # The criterion takes pieces of true clusters back if it merges under this share of all.
+    few_merges: float = 0.25
+    # A fine-grained fit of a small matrix ends with the mean of this many draws.
+    averaged_sweeps: int = 15
     # The moves that follow the spectral start, besides those in which a side grows much.
     first_moves: int = 3
     # The direction of a split may be rough, since the sweeps correct it.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -46,13 +48,20 @@ class SampleSummary:
         """Return a model of the sample's columns as one of the matrix's."""
         return model.with_columns(self.positions)
 
-    def model_of(self, partition: Partition) -> Model:
-        """Take the M step for a partition of the sample."""
-        sizes, degrees = partition.sizes, self.column_degrees
-        values = np.eye(partition.shape[1], dtype=np.float32)[partition.column_labels]
+    def model_of(self, partitions: Iterable[Partition]) -> Model:
+        """Take the M step for the mean of some partitions of the sample, which have one shape."""
+        first = next(rest := iter(partitions))
+        degrees, count = self.column_degrees, 0
+        values = np.zeros((len(degrees), first.shape[1]), np.float32)
+        blocks, row_sizes = np.zeros(first.shape), np.zeros(first.shape[0])
+        for partition in chain([first], rest):
+            values[np.arange(len(degrees)), partition.column_labels] += 1
+            blocks += partition.blocks
+            row_sizes, count = row_sizes + partition.sizes_of(0), count + 1
+        sizes = row_sizes / count, values.sum(0, dtype=np.float64) / count
+        values /= count
         columns = DensePosterior.filling(values, np.ones(len(values), bool), sizes[1])
-        blocks = np.ascontiguousarray(partition.blocks)
-        return Model(blocks, *sizes, columns, degrees, self.degree_corrected)
+        return Model(blocks / count, *sizes, columns, degrees, self.degree_corrected)
 
 
 @dataclass(frozen=True)

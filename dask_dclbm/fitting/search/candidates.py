@@ -84,7 +84,7 @@ def _judged(
     judge: Judge, partition: Partition, sweeper: Sweeper, sample: SearchSample
 ) -> Candidate:
     problem = sample.rows.problem()
-    best = judge.run_from(problem, sample.summary.model_of(partition))
+    best = judge.run_from(problem, sample.summary.model_of([partition]))
     best = replace(best, model=sample.summary.for_matrix(best.model))
     return Candidate.of(best, problem.n_passes + sweeper.n_passes)
 

@@ -10,13 +10,9 @@ from dask_dclbm.fitting.held_out import HoldOut
 from dask_dclbm.fitting.plans.plan import Plan
 from dask_dclbm.fitting.samples.rows import RowChoice, Sampling
 from dask_dclbm.fitting.samples.search_sample import hold_search_sample
-from dask_dclbm.fitting.search.growth import (
-    Grow,
-    LabelLargeSample,
-    LargeSample,
-    LeaveSample,
-    Simplify,
-)
+from dask_dclbm.fitting.search.fine_fit import Polish, Simplify
+from dask_dclbm.fitting.search.growth import Grow, LabelLargeSample, LeaveSample
+from dask_dclbm.fitting.search.large_sample import LargeSample
 from dask_dclbm.fitting.search.rounds import Algorithm1, Rounds, SampledCheck
 from dask_dclbm.fitting.search.scoring import FinalScore
 from dask_dclbm.fitting.search.sweeps import Sweeper
@@ -81,16 +77,27 @@ class Search:
 
     def _growth(self, first_sample: Callable[[], Any], warm: bool) -> list[Stage]:
         """Return the stages on the large sample. If `warm`, the fit has already seen its cells."""
-        context, runtime = self._context, self._context.problem.runtime
+        context = self._context
         handle = self._training(self._large) if self._has_large else first_sample
-        sweeper = cache(lambda: Sweeper(runtime, handle()))
-        sample = LargeSample(handle, sweeper, self._large.is_everything, not self._has_large)
-        return [
+        sample = self._for_growth(handle)
+        stages: list[Stage] = [
             LabelLargeSample(context, sample, warm),
             Grow(context, sample),
             Simplify(context, sample),
             LeaveSample(context, sample, scores=not warm),
         ]
+        if self._first.is_everything:
+            stages.append(Polish(context, self._for_growth(self._all_cells())))
+        return stages
+
+    def _for_growth(self, handle: Callable[[], Any]) -> LargeSample:
+        runtime = self._context.problem.runtime
+        sweeper = cache(lambda: Sweeper(runtime, handle()))
+        return LargeSample(handle, sweeper, self._large.is_everything, not self._has_large)
+
+    def _all_cells(self) -> Callable[[], Any]:
+        """Return what draws a matrix that is its own sample, with no cell held out."""
+        return cache(partial(hold_search_sample, self._context.problem, RowChoice(self._first)))
 
     def _algorithm_1(self) -> list[Stage]:
         rule = self._context.rule
@@ -101,5 +108,4 @@ class Search:
         context = self._context
         if not self._first.is_everything:
             return SampledCheck(context, self._first, self._large.row_rate, warm)
-        sample = cache(partial(hold_search_sample, context.problem, RowChoice(self._first)))
-        return Rounds(context, "check", self._first, sample, warm, follows_moves)
+        return Rounds(context, "check", self._first, self._all_cells(), warm, follows_moves)

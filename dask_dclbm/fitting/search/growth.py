@@ -2,83 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
 
 from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.held_out import TOO_FEW_CELLS, HeldOutScore
-from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.samples.search_sample import SearchSample
-from dask_dclbm.fitting.search.moves import Move, Mover, SplitBy
+from dask_dclbm.fitting.search.large_sample import LargeSample
+from dask_dclbm.fitting.search.moves import Move, Mover
 from dask_dclbm.fitting.search.rounds import is_in_doubt, scaled_to_matrix
 from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
-from dask_dclbm.fitting.tuning import TUNING, Effort
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.steps.assignment import RowAssigner
-from dask_dclbm.runtime import Runtime, SerialRuntime
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class LargeSample:
-    """The sample in which a fit grows.
-
-    Attributes
-    ----------
-    handle, sweeper : draw the sample when it is first needed, and pass over it
-    is_everything : whether it is the whole matrix
-    is_small : whether it is only the first sample. Then its sweeps are too short to share among
-        workers
-    """
-
-    handle: Callable[[], Any]
-    sweeper: Callable[[], Sweeper]
-    is_everything: bool
-    is_small: bool
-
-    def run(
-        self, function: Callable[[T, Sweeper], Partition], task: T, problem: Problem
-    ) -> Partition:
-        """Return `function(task, sweeper)`, with a sweeper whose steps are not too short for it."""
-        if self.is_small:
-            partition, n_passes = problem.runtime.run_in_one_process(
-                "split and merge", partial(_with_sweeper, function), task, self.handle()
-            )
-        else:
-            before = self.sweeper().n_passes
-            partition = function(task, self.sweeper())
-            n_passes = self.sweeper().n_passes - before
-        problem.n_passes += n_passes * self.is_everything
-        return partition
-
-    def moves(self, context: Context, state: State) -> list[Move]:
-        """Return the moves of a round. A small sample takes one with each kind of split."""
-        how, splits = TUNING.large_move, [(SplitBy.CELLS, SplitBy.PROFILE)]
-        sweeps = how.sweeps
-        if self.is_small:
-            how = context.effort.fine_moves[state.round % len(context.effort.fine_moves)]
-            splits = [(kind, kind) for kind in SplitBy]
-            sweeps = how.sweeps.times(self.sweeper().slowness)
-        move = Move((), sweeps=sweeps)
-        if context.rule.may_pass_cap:
-            share, overlaps = how.share_of_penalty, how.counts_overlaps
-            move = replace(move, share_of_penalty=share, counts_overlaps=overlaps)
-        return [
-            replace(move, seed=context.seed(state, number), splits=split)
-            for number, split in enumerate(splits)
-        ]
-
-    def least_rise(self, effort: Effort) -> float:
-        """Return the share of the score that a round must add, which rises with its cost."""
-        cost = self.sweeper().summary.nnz / TUNING.sample_cells
-        return effort.fine_rise * min(max(cost, 1), TUNING.large_sample_if_fine / 2)
+from dask_dclbm.runtime import SerialRuntime
 
 
 @dataclass(frozen=True)
@@ -122,20 +62,26 @@ class Grow:
         lifts = sweeper.log_lifts(partition)
         score = sweeper.summary.held_out.mean(lifts).score or 0
         context.report(self.name, state.round, partition.shape, f"held-out score {score:.3f}")
-        task = partition, context.rule.up_to_ceiling(), self.sample.moves(context, state)
+        task = (
+            partition,
+            context.rule.up_to_ceiling(),
+            self.sample.moves(context, state, state.round),
+        )
         moved = self.sample.run(_moved, task, context.problem)
         rise = sweeper.summary.held_out.mean(sweeper.log_lifts(moved) - lifts)
         # Chance must not take a fit beyond the criterion's sizes. Once it is there, moves tend to
         # help, and a score that chance has raised must not hold them back.
-        is_fine = context.rule.is_fine_grained(partition.shape)
-        if not rise.exceeds(TUNING.standard_errors * (-1 if is_fine else 1)):
+        errors = 1 if context.rule.may_pass_cap else TUNING.standard_errors
+        if context.rule.is_fine_grained(partition.shape):
+            errors = -TUNING.standard_errors
+        if not rise.exceeds(errors):
             return state.after_round(succeeded=False)
         succeeded = (rise.score or 0) > self.sample.least_rise(context.effort) * score
-        return replace(state, partition=moved).after_round(succeeded)
+        return replace(state, partition=moved, kept_round=state.round).after_round(succeeded)
 
     def _is_over(self, state: State, partition: Partition) -> bool:
         rule, effort = self.context.rule, self.context.effort
-        patience = effort.patience // 3 + 2*self.sample.is_small
+        patience = effort.patience // 3 + 2 * self.sample.is_small
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
             return True
         if not (rule.may_pass_cap or is_in_doubt(self.context, state.best.model)):
@@ -143,27 +89,6 @@ class Grow:
         # A move at the ceiling of a fine fit costs as much as all before it, and adds little.
         at_ceiling = any(partition.shape[side] >= rule.ceiling[side] for side in rule.free_sides)
         return at_ceiling and rule.is_fine_grained(partition.shape)
-
-
-@dataclass(frozen=True)
-class Simplify:
-    """Makes the merges that raise the criterion, unless held-out events are then predicted worse.
-
-    So true clusters are not left in pieces. Real logs are predicted best at finer sizes than the
-    criterion allows, and keep theirs.
-    """
-
-    context: Context
-    sample: LargeSample
-    name = "grow"
-
-    def step(self, state: State) -> State:
-        context, partition = self.context, state.partition
-        if partition is not None and context.rule.is_fine_grained(partition.shape):
-            move = Move(context.seed(state, 0), sweeps=self.sample.moves(context, state)[0].sweeps)
-            task = partition, context.rule.up_to_ceiling(), move
-            state = replace(state, partition=self.sample.run(_simplified, task, context.problem))
-        return state.at_next_stage()
 
 
 @dataclass(frozen=True)
@@ -184,7 +109,7 @@ class LeaveSample:
         if partition is not None:
             sweeper = self.sample.sweeper()
             partition = Mover(sweeper, context.rule, Move(context.seed(state, 0))).filled(partition)
-            model = sweeper.summary.for_matrix(sweeper.summary.model_of(partition))
+            model = sweeper.summary.for_matrix(sweeper.summary.model_of([partition]))
             score = sweeper.score(partition) if self.scores else score
         elif self.scores:
             runtime = context.problem.runtime
@@ -205,24 +130,6 @@ def _moved(task: tuple[Partition, SizeRule, list[Move]], sweeper: Sweeper) -> Pa
         mover = Mover(sweeper, rule, move)
         partition = mover.settled(mover.merged(mover.split(partition)))
     return mover.likeliest(partition)
-
-
-def _simplified(task: tuple[Partition, SizeRule, Move], sweeper: Sweeper) -> Partition:
-    fine, rule, move = task
-    mover = Mover(sweeper, rule, move)
-    simple = mover.merged(fine)
-    if simple.shape == fine.shape:
-        return fine
-    simple = mover.likeliest(mover.settled(simple))
-    loss = sweeper.summary.held_out.mean(sweeper.log_lifts(fine) - sweeper.log_lifts(simple))
-    return fine if loss.exceeds(standard_errors=1) else simple
-
-
-def _with_sweeper(
-    function: Callable[[T, Sweeper], Partition], task: T, sample: SearchSample, runtime: Runtime
-) -> tuple[Partition, int]:
-    sweeper = Sweeper(runtime, sample)
-    return function(task, sweeper), sweeper.n_passes
 
 
 def _score(model: Model, sample: SearchSample) -> tuple[HeldOutScore, Partition | None]:

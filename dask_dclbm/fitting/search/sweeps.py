@@ -6,10 +6,11 @@ integers. So the answer is the same however many threads share the work.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import pairwise, product
+from itertools import pairwise
 from operator import add
 from typing import Any, TypeVar
 
@@ -118,7 +119,13 @@ class Sweeper:
         smoothing: float = Sweeps.smoothing,
     ) -> Partition:
         """Draw all labels `count` times. With no generator, take the likeliest ones."""
-        return self._swept(partition, np.full((count, 2), TUNING.temperature), random, smoothing)
+        return _last(self.draws(partition, count, random, smoothing))
+
+    def draws(
+        self, partition: Partition, count: int, random: np.random.Generator | None, smoothing: float
+    ) -> Iterator[Partition]:
+        """Yield the labels, and then those after each of `count` sweeps. Empty clusters stay."""
+        return self._draws(partition, np.full((count, 2), TUNING.temperature), random, smoothing)
 
     def annealed(
         self, partition: Partition, count: int, random: np.random.Generator, smoothing: float
@@ -132,7 +139,7 @@ class Sweeper:
         explained = (blocks * smoothed_log_lifts(blocks, smoothing * self._mean_cell)).sum()
         first = np.maximum(TUNING.temperature_per_nat * explained / np.array(self.summary.shape), 1)
         temperatures = np.geomspace(first, TUNING.last_temperature, count)
-        return self._swept(partition, temperatures, random, smoothing)
+        return _last(self._draws(partition, temperatures, random, smoothing))
 
     def halves(
         self, side: int, clusters: Sequence[np.ndarray], direction: Direction
@@ -166,21 +173,24 @@ class Sweeper:
     def _mean_cell(self) -> float:
         return self.summary.column_degrees.sum() / self.summary.nnz
 
-    def _swept(
+    def _draws(
         self,
         partition: Partition,
         temperatures: np.ndarray,
         random: np.random.Generator | None,
         smoothing: float,
-    ) -> Partition:
+    ) -> Iterator[Partition]:
         """Take a sweep for each line of `temperatures` (sweeps, 2), the rows' and the columns'."""
-        for pair, side in product(temperatures, (COLUMNS, ROWS)):
-            own, others = partition.labels[side], partition.labels[1 - side]
-            blocks, sizes = oriented(partition.blocks, side), partition.sizes_of(side)
-            draw = replace(self._prepared(blocks, sizes, others, smoothing), temperature=pair[side])
-            partition = partition.with_labels(side, *self._draw(side, draw, own, random))
-        self.n_passes += len(temperatures)
-        return partition.without_empty_clusters()
+        yield partition
+        for pair in temperatures:
+            for side in (COLUMNS, ROWS):
+                own, others = partition.labels[side], partition.labels[1 - side]
+                blocks, sizes = oriented(partition.blocks, side), partition.sizes_of(side)
+                draw = self._prepared(blocks, sizes, others, smoothing)
+                draw = replace(draw, temperature=pair[side])
+                partition = partition.with_labels(side, *self._draw(side, draw, own, random))
+            self.n_passes += 1
+            yield partition
 
     def _prepared(
         self,
@@ -211,6 +221,10 @@ class Sweeper:
 
     def _map(self, function: Callable[[T, SearchSample], R], tasks: Sequence[T]) -> list[R]:
         return self._runtime.map_brief("sweep", function, tasks, self._handle)
+
+
+def _last(partitions: Iterator[Partition]) -> Partition:
+    return deque(partitions, maxlen=1)[0].without_empty_clusters()
 
 
 def _summarise(most_runs: int, sample: SearchSample) -> tuple[SampleSummary, list[list[_Run]]]:

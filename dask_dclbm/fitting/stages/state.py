@@ -20,6 +20,7 @@ class State:
     round : the rounds that this stage has taken
     failed_rounds : how many of the latest of those added too little
     partition : the best labels of a sample that lacks the held-out events
+    kept_round : the round of growth that gave those, if they are finer than the criterion allows
     checked : whether a sample has been searched for clusters that the best fit lacks
     changed : whether the search has replaced the clusters that the fit began with
     fall : the gains before and after an iteration that lowered the bound, if one has
@@ -31,6 +32,7 @@ class State:
     round: int = 0
     failed_rounds: int = 0
     partition: Partition | None = None
+    kept_round: int | None = None
     sizes: tuple[SizeTried, ...] = ()
     n_passes: int = 0
     checked: bool = False

@@ -15,13 +15,14 @@ import pickle
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy
+from llvmlite.binding import address_of_symbol
 from numba.core import caching, compiler, serialize, sigutils
 from numba.misc.appdirs import AppDirs
 
@@ -66,7 +67,6 @@ class _KernelCache(caching.NullCache):
 
     @_miss_on_failure
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         readable, writable = _cache_folders() if self._sources else ([], None)
         for folder in readable:
             try:
@@ -75,7 +75,12 @@ class _KernelCache(caching.NullCache):
                 continue
             checksum, saved = content[:32], content[32:]
             if checksum == hashlib.sha256(saved).digest():
-                return compiler.CompileResult._rebuild(context, *pickle.loads(saved))
+                symbols, reduced = pickle.loads(saved)
+                # Preparing Numba to compile takes longer than a small fit. Few kernels need the
+                # symbols that it defines.
+                if not all(map(address_of_symbol, symbols)):
+                    context.refresh()
+                return compiler.CompileResult._rebuild(context, *reduced)
         _say_once(_COMPILING_ONCE if writable else _COMPILING_EACH_TIME)
         return None
 
@@ -85,7 +90,7 @@ class _KernelCache(caching.NullCache):
         # Code that holds addresses of this process is of no use to another.
         if folder is None or not self._sources or compiled.library.has_dynamic_globals:
             return
-        saved = serialize.dumps(compiled._reduce())
+        saved = serialize.dumps((_undefined_symbols(compiled.library), compiled._reduce()))
         temporary = folder / f"{uuid.uuid4().hex}.tmp"
         try:
             temporary.write_bytes(hashlib.sha256(saved).digest() + saved)
@@ -100,6 +105,14 @@ class _KernelCache(caching.NullCache):
         settings = codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT)
         key = repr((self._sources, types, tools, settings))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
+
+
+def _undefined_symbols(library: Any) -> list[str]:
+    module = library._final_module
+    declared = (
+        each for each in (*module.functions, *module.global_variables) if each.is_declaration
+    )
+    return [each.name for each in declared if not each.name.startswith("llvm.")]
 
 
 @functools.cache
@@ -143,10 +156,18 @@ def _digest_sources(module: str, file: Path) -> str | None:
 def _imports(source: bytes, package: str) -> set[str]:
     """Return the dotted names in the package that a module imports. Some are not modules."""
     names: set[str] = set()
-    for node in ast.walk(ast.parse(source)):
+    for node in _statements(ast.parse(source)):
         if isinstance(node, ast.Import):
             names.update(alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             origin = resolve_name("." * node.level + (node.module or ""), package)
             names.update([origin, *(f"{origin}.{alias.name}" for alias in node.names)])
     return {name for name in names if name.partition(".")[0] == _PACKAGE.name}
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """Yield the statements within a node. `ast.walk` would also visit every expression."""
+    for field in ("body", "orelse", "finalbody", "handlers", "cases"):
+        for statement in getattr(node, field, ()):
+            yield statement
+            yield from _statements(statement)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 # A flow of at least this share of a cluster is more than the usual drift between clusters.
 SUBSTANTIAL = 0.25
@@ -67,7 +66,13 @@ def _turned_over(flows: np.ndarray) -> np.ndarray:
 
 
 def _best_pairs(scores: np.ndarray) -> dict[int, int]:
-    pairs = zip(*linear_sum_assignment(scores, maximize=True), strict=True)
+    rows = np.flatnonzero(scores.any(1))
+    columns = scores[rows].argmax(1)
+    if len(set(columns)) < len(rows):  # Otherwise each has its best, and SciPy's slow import waits.
+        from scipy.optimize import linear_sum_assignment
+
+        rows, columns = linear_sum_assignment(scores, maximize=True)
+    pairs = zip(rows, columns, strict=True)
     return {int(now): int(before) for before, now in pairs if scores[before, now] > 0}
 
 

@@ -6,9 +6,11 @@ AAᵀ is never formed, and no block of A is ever dense.
 import uuid
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from dask.local import get_sync
 
 from dask_dclbm.fitting.samples.rows import Sample
 from dask_dclbm.fitting.starts.subspace import leading_eigenvectors
@@ -74,7 +76,6 @@ def _spread(vectors: np.ndarray, positions: np.ndarray, length: int) -> np.ndarr
 def _compressed_svd(
     matrix: sp.csr_matrix, rank: int, spare: int, iterator: str, seed: int
 ) -> list[np.ndarray]:
-    import dask
     import dask.array as da
 
     # Dask's QR wants every block to be at least as tall as it is wide.
@@ -91,8 +92,14 @@ def _compressed_svd(
     factors = da.linalg.svd_compressed(
         array, rank, iterator, _POWER_ITERATIONS, spare, seed=seed, coerce_signs=False
     )
-    # This is one task of several that run in parallel.
-    return list(map(np.asarray, dask.compute(*factors, scheduler="sync", optimize_graph=False)))
+    # This runs within a task. `dask.compute` would also import `distributed`, which is slow.
+    graph = {key: task for factor in factors for key, task in factor.dask.items()}
+    computed = get_sync(graph, [factor.__dask_keys__() for factor in factors])
+    return [np.block(_as_lists(blocks)) for blocks in computed]
+
+
+def _as_lists(blocks: Any) -> Any:
+    return list(map(_as_lists, blocks)) if isinstance(blocks, tuple) else blocks
 
 
 def on_sphere(points: np.ndarray) -> np.ndarray:

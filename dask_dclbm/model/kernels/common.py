@@ -12,6 +12,8 @@ BLOCK = 64
 # The lengths of a prefetch: one cache line of float32 values, or four.
 ONE_LINE, FOUR_LINES = (0,) * 16, (0,) * 64
 TILE_LANES = (0,) * TILE
+# Logarithms of more lanes than this would not fit in the registers of many CPUs.
+LOG_LANES = (0,) * 16
 
 
 @inlined

@@ -5,8 +5,8 @@ from numpy import float32, ndarray
 
 from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.model.kernels import vectors as v
-from dask_dclbm.model.kernels.common import TILE_LANES
-from dask_dclbm.model.kernels.padding import TILE, tiled
+from dask_dclbm.model.kernels.common import LOG_LANES
+from dask_dclbm.model.kernels.padding import tiled
 
 
 @lean_kernel
@@ -17,14 +17,14 @@ def joint_entropies(
 
     `blocks` (K, width) is padded with zeros to whole tiles, and `events` (K,) are its rows' sums.
     """
-    width, tiny = blocks.shape[1], v.splat(1e-30, TILE_LANES)
+    width, tiny = blocks.shape[1], v.splat(1e-30, LOG_LANES)
     for at in range(len(entropies)):
         first, second = some[at], others[at]
-        inverse = v.splat(float32(1 / (events[first] + events[second] + 1e-36)), TILE_LANES)
-        total = v.splat(0, TILE_LANES)
-        for tile in range(0, width, TILE):
-            own = v.load(blocks, first * width + tile, TILE_LANES)
-            both = v.add(own, v.load(blocks, second * width + tile, TILE_LANES))
+        inverse = v.splat(float32(1 / (events[first] + events[second] + 1e-36)), LOG_LANES)
+        total = v.splat(0, LOG_LANES)
+        for tile in range(0, width, len(LOG_LANES)):
+            own = v.load(blocks, first * width + tile, LOG_LANES)
+            both = v.add(own, v.load(blocks, second * width + tile, LOG_LANES))
             shares = v.multiply_add(both, inverse, tiny)
             total = v.multiply_add(shares, v.log(shares), total)
         entropies[at] = -v.total(total)
@@ -46,8 +46,8 @@ def _add_shared_entropy(posterior: ndarray, lost: ndarray) -> None:
         for first in range(len(lost)):
             share = posterior[row, first]
             if share > 1e-5:
-                inverse, one = v.splat(1 / share, TILE_LANES), v.splat(1, TILE_LANES)
-                for tile in range(0, width, TILE):
-                    others = v.load(posterior, row * width + tile, TILE_LANES)
+                inverse, one = v.splat(1 / share, LOG_LANES), v.splat(1, LOG_LANES)
+                for tile in range(0, width, len(LOG_LANES)):
+                    others = v.load(posterior, row * width + tile, LOG_LANES)
                     logs = v.log(v.multiply_add(others, inverse, one))
                     v.add_scaled(lost, first * width + tile, share, logs)

@@ -11,13 +11,15 @@ class Sweeps:
     """How many times all labels are drawn in a move, and how many times the likeliest are taken.
 
     `smoothing` is the share of a mean cell that is added to each block, so that an empty one can
-    fill again. Less of it gives sharper clusters, but needs more sweeps.
+    fill again. Less of it gives sharper clusters, but needs more sweeps. A `temperature` under 1
+    keeps members of one or two events from forming clusters of noise.
     """
 
     after_split: int
     after_merge: int
     greedy: int = 3
     smoothing: float = 0.5
+    temperature: float = 0.85
 
     def times(self, factor: float) -> "Sweeps":
         """Return these sweeps with more draws."""
@@ -75,8 +77,8 @@ class Tuning:
         fine_rise=5e-3,
         sweeps=Sweeps(after_split=5, after_merge=2),
         fine_moves=(
-            FineMove(Sweeps(after_split=4, after_merge=2), 0.2, counts_overlaps=False),
-            FineMove(Sweeps(after_split=4, after_merge=2), 0.2),
+            FineMove(Sweeps(4, 2, temperature=0.7), 0.2, counts_overlaps=False),
+            FineMove(Sweeps(4, 2, temperature=0.7), 0.2),
         ),
     )
     thorough: Effort = Effort(
@@ -130,14 +132,11 @@ class Tuning:
     # Up to this size, Algorithm 1 may find an optimum that the search misses, so it is run too.
     algorithm_1_size: int = 16
 
-    # Draws that are a little sharper than the posterior keep members of one or two events from
-    # forming clusters of noise.
-    temperature: float = 0.85
     # Labels settle slowly where members have few events. With fewer cells for each member than
     # this, the first moves and those of growth take more sweeps, as far as those are cheap.
     cells_to_settle: float = 30.0
     # The clusters of the large sample settle soon.
-    large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.2)
+    large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.1)
     # The criterion takes pieces of true clusters back if it merges under this share of all.
     few_merges: float = 0.25
     # A fine-grained fit of a small matrix ends with the mean of this many draws.

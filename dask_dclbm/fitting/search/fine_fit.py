@@ -79,5 +79,5 @@ def _polished(task: tuple[Model, SizeRule, Move], sweeper: Sweeper) -> Model | N
     partition = mover.settled(mover.merged(mover.split(partition)))
     if not rule.allows(partition.shape):  # Draws have emptied a cluster on a side of given size.
         return None
-    draws = sweeper.draws(partition, TUNING.averaged_sweeps, mover.random, move.sweeps.smoothing)
+    draws = sweeper.draws(partition, TUNING.averaged_sweeps, mover.random, move.sweeps)
     return sweeper.summary.for_matrix(sweeper.summary.model_of(draws))

@@ -101,7 +101,7 @@ class Mover:
     def _swept(
         self, partition: Partition, count: int, random: np.random.Generator | None
     ) -> Partition:
-        return self._sweeper.swept(partition, count, random, self._move.sweeps.smoothing)
+        return self._sweeper.swept(partition, count, random, self._move.sweeps)
 
     def _merged(
         self, partition: Partition, merge: Callable[[Merger], None], counts_overlaps: bool

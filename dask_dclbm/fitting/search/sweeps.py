@@ -116,16 +116,16 @@ class Sweeper:
         partition: Partition,
         count: int,
         random: np.random.Generator | None,
-        smoothing: float = Sweeps.smoothing,
+        how: Sweeps = TUNING.quick.sweeps,
     ) -> Partition:
         """Draw all labels `count` times. With no generator, take the likeliest ones."""
-        return _last(self.draws(partition, count, random, smoothing))
+        return _last(self.draws(partition, count, random, how))
 
     def draws(
-        self, partition: Partition, count: int, random: np.random.Generator | None, smoothing: float
+        self, partition: Partition, count: int, random: np.random.Generator | None, how: Sweeps
     ) -> Iterator[Partition]:
         """Yield the labels, and then those after each of `count` sweeps. Empty clusters stay."""
-        return self._draws(partition, np.full((count, 2), TUNING.temperature), random, smoothing)
+        return self._draws(partition, np.full((count, 2), how.temperature), random, how.smoothing)
 
     def annealed(
         self, partition: Partition, count: int, random: np.random.Generator, smoothing: float

@@ -19,6 +19,7 @@ from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.kernels import labelling as kernels
 from dask_dclbm.model.kernels.padding import float_cells, tiled
+from dask_dclbm.model.kernels.terms import workspace
 from dask_dclbm.model.priors import NEVER, LogPrior
 from dask_dclbm.model.steps.half_step import HalfStep
 
@@ -86,7 +87,7 @@ class Draw:
                 np.float32(0 if seed is None else self.temperature),
                 (seed or 0) + rows.start,
                 np.float32(scale),
-                kernels.workspace(len(table)),
+                workspace(len(table)),
                 labels[rows],
                 blocks.ravel(),
             )

@@ -141,8 +141,10 @@ class Tuning:
     few_merges: float = 0.25
     # A fine-grained fit of a small matrix ends with the mean of this many draws.
     averaged_sweeps: int = 15
-    # The moves that follow the spectral start, besides those in which a side grows much.
-    first_moves: int = 3
+    # The moves that follow the spectral start, besides those in which a side grows much. One more
+    # follows if the sweeps are multiplied by more than `slow`.
+    first_moves: int = 2
+    slow: float = 1.5
     # The direction of a split may be rough, since the sweeps correct it.
     power_iterations: int = 4
     # Merging takes time in the square of the clusters, so splits pass the cap by at most this many.
@@ -169,8 +171,8 @@ class Tuning:
     # A fit with more clusters than this on a side has countless optima that are equally good. So it
     # takes no rounds that are not cheap, and its tolerance is this many times the user's.
     few_clusters: int = 16
-    many_clusters_tol_factor: float = 100.0
-    # With over this many cells, where late iterations are expensive, it is multiplied by this too.
+    many_clusters_tol_factor: float = 400.0
+    # With over this many cells, where late iterations are expensive, that of fewer is multiplied too.
     many_cells: int = 10_000_000
     many_cells_tol_factor: float = 10.0
     # In a sharded or a fine-grained fit, late iterations cost most and predict no better.

@@ -44,7 +44,9 @@ def first_fit(
 ) -> Candidate:
     """Make the moves that follow the spectral start, with all threads, and run EM from there."""
     (judge, move, start), sweeper = task, Sweeper(runtime, sample)
-    mover = Mover(sweeper, judge.rule, replace(move, sweeps=move.sweeps.times(sweeper.slowness)))
+    repeats = TUNING.first_moves + (sweeper.slowness > TUNING.slow)
+    move = replace(move, repeats=repeats, sweeps=move.sweeps.times(sweeper.slowness))
+    mover = Mover(sweeper, judge.rule, move)
     return _judged(judge, mover.moved(mover.settled(start)), sweeper, sample)
 
 

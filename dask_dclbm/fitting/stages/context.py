@@ -38,8 +38,8 @@ class Context:
             return tol * TUNING.fine_tol_factor
         # A tolerance that the user has tightened is followed to the end.
         if self.settings.search == "quick" and tol >= FitSettings.tol:
-            factor = TUNING.many_clusters_tol_factor if self.has_many_optima(shape) else 1
-            factor *= TUNING.many_cells_tol_factor if self.totals.nnz > TUNING.many_cells else 1
+            factor = TUNING.many_cells_tol_factor if self.totals.nnz > TUNING.many_cells else 1
+            factor = TUNING.many_clusters_tol_factor if self.has_many_optima(shape) else factor
             tol = max(tol, FitSettings.tol * factor)
         return max(tol, self.change.tol)
 

@@ -21,23 +21,26 @@ Labels = tuple[np.ndarray, np.ndarray]
 _ROWS_PER_BLOCK = 50_000
 # K-means finds its centres on this many points, or on this many for each cluster.
 _POINTS, _POINTS_PER_CLUSTER = 5_000, 100
-_ROUGH_STEPS = 8
 # Vectors beyond those that are wanted make power iterations converge sooner.
 SPARE_VECTORS = 10
 _POWER_ITERATIONS = 2
+# The start of the search has fewer of them, and this many steps of k-means.
+_ROUGH_SPARE_VECTORS, _ROUGH_STEPS = 4, 8
 # Further iterations end once the wanted vectors are within about this angle of the exact ones.
 _ANGLE, _MOST_ITERATIONS = 2e-3, 12
 
 
-def singular_vectors(matrix: sp.csr_matrix, rank: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def singular_vectors(
+    matrix: sp.csr_matrix, rank: int, seed: int, spare: int = SPARE_VECTORS
+) -> tuple[np.ndarray, np.ndarray]:
     """Return roughly the top left (m, rank) and right (n, rank) singular vectors, or all."""
     shape = matrix.shape
     matrix, rows, columns = _occupied(matrix)
     # A QR after each power iteration is most of the time, and is needed only where the weakest
     # direction would drown in the rounding of the strongest.
-    left, values, right = _compressed_svd(matrix, rank, SPARE_VECTORS, "power", seed)
+    left, values, right = _compressed_svd(matrix, rank, spare, "power", seed)
     if (values[-1] / values[0]) ** (2 * _POWER_ITERATIONS + 1) < 100 * np.finfo(matrix.dtype).eps:
-        left, _, right = _compressed_svd(matrix, rank, SPARE_VECTORS, "QR", seed)
+        left, _, right = _compressed_svd(matrix, rank, spare, "QR", seed)
     return _spread(left, rows, shape[0]), _spread(right.T, columns, shape[1])
 
 
@@ -191,7 +194,7 @@ def regularised_start(sample: Sample, shape: tuple[int, int], seed: int) -> Labe
     scales = (inverse_root(side + side[side > 0].mean()) for side in (rows, columns))
     # This start needs only to be near, so float32 and rough vectors do.
     scaled = _scaled(sample.by_row, *scales).astype(np.float32)
-    left, right = singular_vectors(scaled, max(*shape, 2), seed)
+    left, right = singular_vectors(scaled, max(*shape, 2), seed, _ROUGH_SPARE_VECTORS)
     return (
         cluster(left, rows > 0, shape[0], seed, rough_centres),
         cluster(right, columns > 0, shape[1], seed, rough_centres),

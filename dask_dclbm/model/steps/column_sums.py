@@ -25,9 +25,9 @@ from dask_dclbm.model.steps.half_step import HalfStep
 # A column's integer shares add up to this. Half the range of int32 is left for rounding.
 FULL_SHARE = 2.0**30
 # The column step works on blocks of this many values, which stay in the processor's cache.
-_BLOCK_VALUES = 32_768
-# It is divided into at most this many tasks, each with at least this many values.
-_MOST_TASKS, _TASK_VALUES = 16, 2**19
+_BLOCK_VALUES = 65_536
+# It is divided into an even number of tasks, at most this many, each with at least this many values.
+_MOST_TASKS, _TASK_VALUES = 16, 2**17
 # Measured nanoseconds: for each cache line of a large table that a cell touches, for a cell in
 # each likely cluster of its row, for a value handled alone, and for one handled within a vector.
 _LINE_COST, _CELL_COST, _VALUE_COST, _VECTOR_COST = 10.0, 3.0, 1.0, 0.3
@@ -150,7 +150,7 @@ def update_columns(
             values[block] = posterior[:, :count]
         return blocks, totals
 
-    n_tasks = min(max(rows.shares.size // _TASK_VALUES, 1), _MOST_TASKS)
+    n_tasks = min(max(rows.shares.size // (2 * _TASK_VALUES) * 2, 1), _MOST_TASKS)
     cuts = [len(degrees) * task // n_tasks for task in range(n_tasks + 1)]
     parts = (map_tasks if n_tasks > 1 else map)(update, map(range, cuts, cuts[1:]))
     blocks, totals = (reduce(add, terms) for terms in zip(*parts, strict=True))

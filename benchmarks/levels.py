@@ -16,7 +16,7 @@ import labelled
 import lifelike
 import numpy as np
 from measure import timed
-from prediction import LOGS
+from prediction import SMALL_LOGS
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import normalize
@@ -31,7 +31,7 @@ from dask_dclbm.results.format.levels import numbered_trees
 
 
 def real_logs(arguments):
-    return {name: lifelike.split(labelled.read_log(arguments.data, name)[0]) for name in LOGS}
+    return {name: lifelike.split(labelled.read_log(arguments.data, name)[0]) for name in SMALL_LOGS}
 
 
 def show(name, values, style):
@@ -39,7 +39,7 @@ def show(name, values, style):
 
 
 def heading(first):
-    print(f"| {first} | {' | '.join(LOGS)} | mean |\n|" + "---|" * (len(LOGS) + 2))
+    print(f"| {first} | {' | '.join(SMALL_LOGS)} | mean |\n|" + "---|" * (len(SMALL_LOGS) + 2))
 
 
 def cuts(arguments):

@@ -1,21 +1,25 @@
 """How well, and how fast, each method predicts a fifth of a log's cells from the rest.
 
     python benchmarks/prediction.py real --data FOLDER [--other CHECKOUT]
+    python benchmarks/prediction.py slow --data FOLDER [--graph-tool PYTHON]
     python benchmarks/prediction.py nested [--other CHECKOUT]
     python benchmarks/prediction.py workers
 
 Each method runs in a process of its own, with all cores open to it, after a small fit that takes
-care of imports and compiling. --other adds the default fit of another checkout of this package.
+care of imports and compiling. They take turns, so that a change in the machine's speed meets them
+all. --other adds the default fit of another checkout of this package.
 """
 
 import argparse
 import multiprocessing
 import os
+import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +28,10 @@ import lifelike
 import numpy as np
 import pandas as pd
 
-LOGS = ("citeulike", "retail", "anime", "gowalla", "steam")
+SMALL_LOGS = ("anime", "retail", "gowalla", "citeulike", "steam")
+SUMMED_LOGS = ("news20", "journey", *SMALL_LOGS)
+LOGS = ("cards", *SUMMED_LOGS, "movielens")
+DEFAULT, AUTO, PLM = "default", "`--max-clusters auto`", "NetworKit PLM"
 NESTED = {"m": 1_000_000, "n": 100_000, "events": 22_000_000, "seed": 1}
 
 
@@ -65,58 +72,93 @@ def plm(matrix, seed):
     return labels[:m], labels[m:], time.perf_counter() - start
 
 
-def measure(method, logs, seeds):
-    """Return the median score, seconds and numbers of clusters on each log."""
+def graph_tool(python, matrix, seed):
+    """Also returns its own time, which leaves out starting Python and building the graph."""
+    cells = matrix.tocoo()
+    with tempfile.TemporaryDirectory() as folder:
+        given, found = f"{folder}/cells.npz", f"{folder}/labels.npz"
+        np.savez(given, rows=cells.row, columns=cells.col, shape=cells.shape)
+        script = Path(__file__).with_name("graph_tool_fit.py")
+        subprocess.run([python, script, given, found, str(seed)], check=True)
+        with np.load(found) as labels:
+            return labels["rows"], labels["columns"], float(labels["seconds"])
+
+
+def measure(method, train, test, seed):
+    """Return the score, the seconds and the numbers of clusters."""
     warnings.simplefilter("ignore")
-    method(lifelike.split(lifelike.nested(8_000, 2_000, 300_000))[0], 0)
-    figures = []
-    for train, test in logs:
-        runs = []
-        for seed in range(seeds):
-            start = time.perf_counter()
-            rows, columns, *own_time = method(train, seed)
-            seconds = own_time[0] if own_time else time.perf_counter() - start
-            score = lifelike.held_out(train, test, rows, columns)
-            runs.append((score, seconds, len(np.unique(rows)), len(np.unique(columns))))
-        figures.append(np.median(runs, axis=0))
+    start = time.perf_counter()
+    rows, columns, *own_time = method(train, seed)
+    seconds = own_time[0] if own_time else time.perf_counter() - start
+    score = lifelike.held_out(train, test, rows, columns)
+    return score, seconds, len(np.unique(rows)), len(np.unique(columns))
+
+
+def race(methods, logs, seeds, other=None):
+    """Print the medians, and return each method's figures (seeds, 4) on each log."""
+    if other:
+        methods = methods | {"the other checkout": partial(ours, checkout=other)}
+    figures, small = {name: {} for name in methods}, lifelike.nested(2_000, 500, 30_000)
+    print("| log | " + " | ".join(methods) + " |\n|" + "---|" * (len(methods) + 1))
+    with ExitStack() as stack:
+        spawn, runners = multiprocessing.get_context("spawn"), {}
+        for name, method in methods.items():
+            pool = stack.enter_context(ProcessPoolExecutor(1, spawn))
+            runners[name] = partial(pool.submit, measure, method)
+            runners[name](*lifelike.split(small), 0).result()
+        for log, parts in logs.items():
+            runs = [
+                [run(*parts, seed).result() for run in runners.values()] for seed in range(seeds)
+            ]
+            for name, own in zip(methods, np.swapaxes(runs, 0, 1), strict=True):
+                figures[name][log] = own
+            cells = (
+                f"{score:.3f}, {s:.2f} s, {k:.0f} × {n:.0f}"
+                for score, s, k, n in np.median(runs, 0)
+            )
+            print(f"| {log}, {parts[0].nnz / 1e6:.2f}M | {' | '.join(cells)} |", flush=True)
     return figures
 
 
-def race(methods, logs, arguments):
-    """`methods` gives each one's function, and whether it is too slow for more than one seed."""
-    if arguments.other:
-        methods["the other checkout"] = partial(ours, checkout=arguments.other), True
-    print("| method | " + " | ".join(logs) + " | s in all |\n|" + "---|" * (len(logs) + 2))
-    for name, (method, is_slow) in methods.items():
-        seeds = 1 if is_slow else arguments.seeds
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            figures = pool.submit(measure, method, list(logs.values()), seeds).result()
-        cells = (f"{score:.3f}, {s:.2f} s, {k:.0f} × {n:.0f}" for score, s, k, n in figures)
-        total = sum(seconds for _, seconds, *_ in figures)
-        print(f"| {name} | {' | '.join(cells)} | {total:.1f} |", flush=True)
+def read_logs(folder, names):
+    return {name: lifelike.split(labelled.read_log(folder, name)[0]) for name in names}
 
 
 def real(arguments):
-    logs = {name: lifelike.split(labelled.read_log(arguments.data, name)[0]) for name in LOGS}
+    """The quick settings beside the quickest peers."""
     methods = {
-        "default": (ours, False),
-        "`--search thorough`": (partial(ours, search="thorough"), True),
-        "`--max-clusters auto`": (partial(ours, max_clusters="auto"), False),
-        "Louvain": (louvain, False),
-        "plain, 32": (partial(plain, 32), False),
-        "plain, 128": (partial(plain, 128), True),
-        "plain, 256": (partial(plain, 256), True),
+        DEFAULT: ours,
+        AUTO: partial(ours, max_clusters="auto"),
+        PLM: plm,
+        "Louvain": louvain,
     }
-    race(methods, logs, arguments)
+    figures = race(methods, read_logs(arguments.data, LOGS), arguments.seeds, arguments.other)
+    for name, by_log in figures.items():
+        scores, seconds, *_ = np.transpose([np.median(by_log[log], 0) for log in SUMMED_LOGS])
+        on_cards = np.median(by_log["cards"][:, 1]) / np.median(figures[PLM]["cards"][:, 1])
+        print(
+            f"{name}: {on_cards:.2f} of PLM's time on cards; from news20 to steam, a mean score of "
+            f"{scores.mean():.4f} in {seconds.sum():.2f} s"
+        )
+    spreads = (f"{log} {np.ptp(x[:, 0]) / x[:, 0].max():.1%}" for log, x in figures[AUTO].items())
+    print(f"{AUTO}, the worst seed under the best:", ", ".join(spreads))
+
+
+def slow(arguments):
+    """The thorough settings beside the most accurate peers, with one seed."""
+    methods = {
+        "`--search thorough`": partial(ours, search="thorough"),
+        f"and {AUTO}": partial(ours, search="thorough", max_clusters="auto"),
+        "graph-tool": partial(graph_tool, arguments.graph_tool),
+        **{f"plain, {size}": partial(plain, size) for size in (32, 128, 256)},
+    }
+    race(methods, read_logs(arguments.data, SMALL_LOGS), seeds=1)
 
 
 def nested(arguments):
-    methods = {
-        "default": (ours, False),
-        "`--max-clusters auto`": (partial(ours, max_clusters="auto"), False),
-        "NetworKit PLM": (plm, False),
-    }
-    race(methods, {"nested": lifelike.split(lifelike.nested(**NESTED))}, arguments)
+    methods = {DEFAULT: ours, AUTO: partial(ours, max_clusters="auto"), PLM: plm}
+    logs = {"nested": lifelike.split(lifelike.nested(**NESTED))}
+    race(methods, logs, arguments.seeds, arguments.other)
 
 
 def workers(arguments):
@@ -161,11 +203,12 @@ def labels_of(labeller, loaded):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, nested, workers)}
+    parts = {part.__name__: part for part in (real, slow, nested, workers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", type=Path, help="the folder of the real logs")
     parser.add_argument("--other", type=Path, help="another checkout of this package")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--graph-tool", default="/usr/bin/python3", help="a Python that has it")
+    parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     parts[arguments.part](arguments)

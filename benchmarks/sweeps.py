@@ -61,7 +61,9 @@ def main():
             partition = Mover(sweeper, rule, Move((size,))).moved(partition)
             ours = timed(partial(sweeper.swept, partition, 1, random), 5)
             least = timed(partial(floor, runtime, sample, partition.labels), 5)
-            model = problems[0].iterate(sweeper.summary.model_of(partition).without_empty_blocks())
+            model = problems[0].iterate(
+                sweeper.summary.model_of([partition]).without_empty_blocks()
+            )
             em = " | ".join(f"{timed(partial(p.iterate, model), 2):.2f}" for p in problems)
             print(f"| {size} | {ours:.3f} | {least:.3f} | {least / ours:.0%} | {em} |", flush=True)
 

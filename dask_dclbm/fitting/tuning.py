@@ -172,7 +172,7 @@ class Tuning:
     # takes no rounds that are not cheap, and its tolerance is this many times the user's.
     few_clusters: int = 16
     many_clusters_tol_factor: float = 400.0
-    # With over this many cells, where late iterations are expensive, that of fewer is multiplied too.
+    # Late iterations are also expensive with fewer clusters, if there are over this many cells.
     many_cells: int = 10_000_000
     many_cells_tol_factor: float = 10.0
     # In a sharded or a fine-grained fit, late iterations cost most and predict no better.

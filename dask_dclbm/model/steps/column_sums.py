@@ -26,7 +26,7 @@ from dask_dclbm.model.steps.half_step import HalfStep
 FULL_SHARE = 2.0**30
 # The column step works on blocks of this many values, which stay in the processor's cache.
 _BLOCK_VALUES = 65_536
-# It is divided into an even number of tasks, at most this many, each with at least this many values.
+# It is divided into an even number of tasks: at most this many, each of at least this many values.
 _MOST_TASKS, _TASK_VALUES = 16, 2**17
 # Measured nanoseconds: for each cache line of a large table that a cell touches, for a cell in
 # each likely cluster of its row, for a value handled alone, and for one handled within a vector.

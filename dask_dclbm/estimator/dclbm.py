@@ -78,7 +78,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     max_iter : int
         The most iterations of one run of EM.
     tol : float
-        EM stops when the gain rises by less than this share of itself.
+        EM stops when the gain rises by less than this share of itself. A quick search of many
+        clusters or events stops sooner, unless this is under its default.
     random_state : int, RandomState or None
         The same integer gives the same fit, on any cluster.
     threads : int or None

@@ -133,8 +133,10 @@ class Tuning:
     algorithm_1_size: int = 16
 
     # Labels settle slowly where members have few events. With fewer cells for each member than
-    # this, the first moves and those of growth take more sweeps, as far as those are cheap.
+    # this, the first moves and those of growth take more sweeps.
     cells_to_settle: float = 30.0
+    # The factor of that, times the work of a sweep, is at most that of this many cells.
+    cheap_sweep_cells: int = 6_000_000
     # The clusters of the large sample settle soon.
     large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.1)
     # The criterion takes pieces of true clusters back if it merges under this share of all.

@@ -69,7 +69,9 @@ class FitSettings(OptionGroup):
     min_row_degree: float = option(0, AMOUNT, "Leave out rows of less total weight.")
     min_column_degree: float = option(0, AMOUNT, "Leave out columns of less total weight.")
     max_iter: int = option(500, COUNT, "The most iterations of EM.")
-    tol: float = option(1e-6, AMOUNT, "Stop once the gain rises by less than this share.")
+    tol: float = option(
+        1e-6, AMOUNT, "Stop once the gain rises by less than this share; large fits stop sooner."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

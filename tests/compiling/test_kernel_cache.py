@@ -71,6 +71,19 @@ def test_a_kept_cache_serves_until_a_source_of_the_kernel_changes(install, tmp_p
     assert run(install, **kept)[0] == "False"
 
 
+def test_numba_prepares_to_compile_only_for_kept_kernels_that_need_its_runtime(install):
+    allocating = "\n@kernel\ndef ones(count):\n    return np.ones(count)\n"
+    imports = "import numpy as np\nfrom dask_dclbm.compiling import kernel\n"
+    (install / "model" / "probe.py").write_text(imports + PROBE + allocating)
+    script = """
+import sys
+from dask_dclbm.model.probe import ones, power
+print(power(0.0), "numba.np.arraymath" in sys.modules, ones(3).sum())
+"""
+    assert run(install, "-c", script)[0] == "1.0 True 3.0"
+    assert run(install, "-c", script)[0] == "1.0 False 3.0"
+
+
 def test_a_damaged_kernel_is_compiled_again(install):
     run(install)
     (saved,) = install.rglob("*.nbc")

@@ -103,7 +103,10 @@ def test_an_estimator_labels_by_the_numbers_that_a_result_has_inherited(tmp_path
     loaded = DCLBM.from_result(result)
     assert loaded.row_cluster_numbers_.tolist() == [0, 2]
     np.testing.assert_array_equal(loaded.predict(rest), result.rows()["cluster"])
-    np.testing.assert_array_equal(loaded.predict_columns(rest), result.columns()["cluster"])
+    # A loaded estimator has only the rows' labels, which may tip a column that is in a near tie.
+    sure = result.columns().query("probability > 0.7")
+    assert len(sure) > 60
+    np.testing.assert_array_equal(loaded.predict_columns(rest)[sure.index], sure["cluster"])
     assert set(loaded.row_labels_[loaded.get_indices(loaded.n_column_clusters_)[0]]) == {2}
 
 

@@ -63,3 +63,14 @@ def test_hours_of_play_give_clusters_that_predict_by_default(shared_data, tmp_pa
     model = DCLBM().fit(ingest(shared_data / "playtime.parquet", tmp_path / "store"))
     assert model.weighting_.power == 0
     assert model.held_out_score_ > 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_growth_on_steam_does_not_stop_early(shared_data, tmp_path, seed):
+    store = ingest(shared_data / "steam.parquet", tmp_path / "store")
+    capped, fine = (
+        DCLBM(max_clusters=cap, weight_transform="binary", random_state=seed).fit(store)
+        for cap in (32, "auto")
+    )
+    assert min(fine.mu_.shape) > 50
+    assert fine.held_out_score_ > 1.08 * capped.held_out_score_

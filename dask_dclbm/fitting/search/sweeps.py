@@ -86,7 +86,7 @@ class Sweeper:
     def slowness(self) -> float:
         """The factor by which members with few events need more sweeps, as far as it is cheap."""
         members, nnz = sum(self.summary.shape), self.summary.nnz
-        affordable = 3 * TUNING.sample_cells / (nnz + _CELLS_PER_MEMBER * members)
+        affordable = TUNING.cheap_sweep_cells / (nnz + _CELLS_PER_MEMBER * members)
         return max(min((TUNING.cells_to_settle * members / nnz) ** 0.5, affordable), 1)
 
     def partition_of(self, model: Model, random: np.random.Generator) -> Partition:

@@ -128,7 +128,8 @@ def rough_centres(points: np.ndarray, n_clusters: int, seed: int) -> np.ndarray:
     The search corrects them, and importing scikit-learn would take longer than a small fit.
     """
     points, random = _enough_of(points, n_clusters, seed), np.random.default_rng(seed)
-    chosen, distances = [], np.full(len(points), 2.0)
+    chosen: list[int] = []
+    distances = np.full(len(points), 2.0)
     while len(chosen) < n_clusters and distances.max() > 1e-5:
         # This is k-means++, with the best of a few candidates for each centre.
         candidates = random.choice(len(points), 4, p=distances / distances.sum())

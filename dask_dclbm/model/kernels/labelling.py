@@ -53,7 +53,7 @@ def draw_labels(
     terms = work[0], v.scratch(room), work[1]
     counting = work[2], work[3], v.scratch(BANKS * (len(table) + TILE))
     changes, scores, one_hot = v.scratch(room), v.scratch(width), v.scratch(2 * width)
-    one_hot[width] = 1
+    one_hot[width], prior_step = 1, width if len(log_prior) > 1 else uint64(0)
     cells, first, n_rows = (indptr, indices, weights, column_labels), uint64(0), uint64(len(labels))
     while first < n_rows:
         stop, n_terms = count_batch(cells, (first, n_rows), n_others, terms, counting)
@@ -64,7 +64,7 @@ def draw_labels(
             change = _score(terms, changes, start, last, table, scores)
             bits = (row + uint64(seed)) * uint64(0x9E3779B97F4A7C15)
             bits = (bits ^ bits >> uint64(32)) * uint64(0xD6E8FEB86659FD93)
-            prior = log_prior, min(row, uint64(len(log_prior) - 1)) * width, float32(1)
+            prior = log_prior, row * prior_step, float32(1)
             chance = noise, bits >> uint64(_NOISE_SHIFT), temperature
             own = one_hot, width - uint64(labels[row]), change
             labels[row], start = _best(scores, prior, chance, own), last + uint64(1)

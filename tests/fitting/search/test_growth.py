@@ -47,6 +47,21 @@ def test_planted_sizes_are_chosen_and_no_more(log):
     assert model.mu_.shape == (log.n_row_clusters, log.n_column_clusters)
 
 
+def test_one_side_can_grow_far_beyond_the_other():
+    rng = np.random.default_rng(0)
+    tastes = rng.dirichlet(np.full(8, 0.4), 60)
+    counts = rng.poisson(tastes.repeat(20, 0).repeat(40, 1) * 5)
+    rows, columns = DCLBM(max_clusters="auto").fit(counts).mu_.shape
+    assert rows > 48
+    assert columns == 8
+
+
+def test_the_labels_do_not_depend_on_the_threads(niches):
+    one, three = (DCLBM(max_clusters="auto", threads=count).fit(niches) for count in (1, 3))
+    assert one.gain_ == three.gain_
+    np.testing.assert_array_equal(one.row_labels_, three.row_labels_)
+
+
 def test_a_side_whose_size_is_given_keeps_it(niches):
     rows, columns = DCLBM(48, max_clusters="auto").fit(niches).mu_.shape
     assert rows == 48

@@ -5,9 +5,12 @@ from sklearn.metrics import adjusted_rand_score
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.prepare import prepare
+from dask_dclbm.fitting.problems.dense import DenseProblem
+from dask_dclbm.fitting.samples.rows import Sampling, hold_sample
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note
-from dask_dclbm.runtime import connect
+from dask_dclbm.runtime import SerialRuntime, connect
 from dask_dclbm.simulation import PlantedLog, draw_block_model, paper_mu
 
 
@@ -134,3 +137,28 @@ def test_a_warm_start_is_brought_to_the_size_asked_for():
         small = fit_matrix(matrix, FitSettings(2, 6), runtime).model
         warm = fit_matrix(matrix, FitSettings(4, 4), runtime, start=small)
     assert warm.gain >= 0.999 * from_truth(planted, (4, 4)).gain_
+
+
+def test_a_sample_of_long_rows_has_the_size_of_a_uniform_one():
+    matrix, runtime = (
+        from_scipy(PlantedLog(60_000, 500, 3, 3, 600_000).draw().matrix),
+        SerialRuntime(),
+    )
+    data = prepare(matrix, FitSettings(), runtime)
+    problem = DenseProblem(data.matrix, data.column_degrees, True, runtime)
+    uniform = Sampling.of(data.totals, 100_000, 3, seed=0)
+    plain, long = (
+        hold_sample(problem, sampling).chunk
+        for sampling in (uniform, uniform.preferring_long_rows(data.totals))
+    )
+    assert long.nnz + long.n_rows == pytest.approx(100_000, rel=0.07)
+    assert long.nnz / long.n_rows > 2 * plain.nnz / plain.n_rows
+
+
+@pytest.mark.parametrize("options", [{"tol": 9e-7}, {"search": "none"}])
+def test_many_clusters_stop_sooner_unless_more_is_asked_for(niches, options):
+    noisy = niches[:, ::3]
+    quick, exact = (DCLBM(20, 20, **each).fit(noisy) for each in ({}, options))
+    last_rises = [np.diff(model.lower_bounds_)[-1] / model.gain_ for model in (quick, exact)]
+    assert quick.converged_
+    assert last_rises[1] < 2e-6 < last_rises[0] < 4e-4

@@ -65,6 +65,17 @@ def test_any_cut_of_the_rows_gives_the_same_labels_and_blocks():
     assert (labels != draw.labels(chunk, z, 999, SCALE)[0]).any()
 
 
+def test_rows_of_any_length_are_counted_exactly_across_batches():
+    rng, (K, L) = np.random.default_rng(0), (5, 67)
+    A = rng.poisson(rng.choice([0, 0.003, 0.1, 3], (3_000, 1)), (3_000, 300))
+    z, w = rng.integers(K, size=len(A), dtype=np.uint16), (np.arange(300) % L).astype(np.uint16)
+    blocks = np.eye(K)[z].T @ A @ np.eye(L)[w]
+    draw = Draw.of(blocks, np.bincount(z), w, SMOOTHING, True)
+    labels, counted = draw.labels(Chunk.of(sp.csr_matrix(A)), z, 3, SCALE)
+    np.testing.assert_array_equal(counted / SCALE, np.eye(K)[labels].T @ A @ np.eye(L)[w])
+    assert not draw.labels(Chunk.of(sp.csr_matrix((4, 300))), None, 3, SCALE)[1].any()
+
+
 def test_a_cluster_with_no_members_gets_none():
     A, _, w, blocks = example(4, 3, 0.1)
     draw = Draw.of(blocks, np.array([5, 0, 5, 5]), w, SMOOTHING, True)

@@ -51,7 +51,8 @@ class Effort:
     budget : rounds count as cheap until rounds × nonzeros × (K + L) passes this
     large_rise : a round that is not cheap fails unless it adds this share of the gain
     fine_rise : a round of growth on a small matrix fails unless it adds this share of the score
-    fine_moves : the rounds of growth on a small matrix take these in turn
+    fine_moves : the rounds of growth on a small matrix take these in turn. The first is the usual
+        one; the others are kept only where they raise the score
     """
 
     n_candidates: int
@@ -62,6 +63,9 @@ class Effort:
     fine_rise: float
     sweeps: Sweeps
     fine_moves: tuple[FineMove, ...]
+
+
+_FINE_MOVE = FineMove(Sweeps(4, 2, temperature=0.7), 0.2, counts_overlaps=False)
 
 
 @dataclass(frozen=True)
@@ -76,10 +80,7 @@ class Tuning:
         large_rise=0.03,
         fine_rise=5e-3,
         sweeps=Sweeps(after_split=5, after_merge=2),
-        fine_moves=(
-            FineMove(Sweeps(4, 2, temperature=0.7), 0.2, counts_overlaps=False),
-            FineMove(Sweeps(4, 2, temperature=0.7), 0.2),
-        ),
+        fine_moves=(_FINE_MOVE, replace(_FINE_MOVE, counts_overlaps=True)),
     )
     thorough: Effort = Effort(
         4,
@@ -89,10 +90,7 @@ class Tuning:
         large_rise=1e-3,
         fine_rise=1e-3,
         sweeps=Sweeps(after_split=30, after_merge=60, smoothing=0.1),
-        fine_moves=(
-            FineMove(Sweeps(after_split=12, after_merge=4), 0.2, counts_overlaps=False),
-            FineMove(Sweeps(after_split=20, after_merge=4, smoothing=0.15), 0.07),
-        ),
+        fine_moves=(_FINE_MOVE, FineMove(Sweeps(14, 3, smoothing=0.15), 0.07)),
     )
 
     # The first sample has at least this many cells, and at least this many for each column.
@@ -139,6 +137,10 @@ class Tuning:
     cheap_sweep_cells: int = 6_000_000
     # The clusters of the large sample settle soon.
     large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.1)
+    # Few held-out cells give a noisy score, so a small matrix grows until this many rounds fail.
+    fine_patience: int = 3
+    # A round of growth takes longer in proportion to K + L, once that is over this.
+    cheap_clusters: int = 512
     # The criterion takes pieces of true clusters back if it merges under this share of all.
     few_merges: float = 0.25
     # A fine-grained fit of a small matrix ends with the mean of this many draws.

@@ -43,9 +43,12 @@ def _alike_pairs(blocks: np.ndarray, exposure: np.ndarray) -> list[tuple[int, in
     """List the pairs of clusters whose expected events, for one unit of degree, nearly agree."""
     used = np.flatnonzero(exposure > 0)
     profiles = blocks[used] / exposure[used, None]
-    pairs: list[tuple[int, int]] = []
-    for at, profile in enumerate(profiles):
-        later = profiles[at + 1 :]
-        alike = np.abs(later - profile).sum(1) < ALIKE * (later + profile).sum(1)
-        pairs += [(int(used[at]), int(other)) for other in used[at + 1 :][alike]]
-    return pairs
+    totals, roots = profiles.sum(1), np.sqrt(profiles)
+    both = totals[:, None] + totals
+    # Σ(√a − √b)² is at most Σ|a − b|, so one product of matrices rules out nearly all pairs.
+    candidates = np.argwhere(np.triu(both - 2 * roots @ roots.T < ALIKE * both, 1))
+    return [
+        (int(used[first]), int(used[second]))
+        for first, second in candidates
+        if np.abs(profiles[first] - profiles[second]).sum() < ALIKE * both[first, second]
+    ]

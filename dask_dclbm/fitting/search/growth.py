@@ -69,19 +69,20 @@ class Grow:
         )
         moved = self.sample.run(_moved, task, context.problem)
         rise = sweeper.summary.held_out.mean(sweeper.log_lifts(moved) - lifts)
-        # Chance must not take a fit beyond the criterion's sizes. Once it is there, moves tend to
-        # help, and a score that chance has raised must not hold them back.
+        # Chance must not take a fit beyond the criterion's sizes. Once it is there, the usual moves
+        # tend to help, and a score that chance has raised must not hold them back.
         errors = 1 if context.rule.may_pass_cap else TUNING.standard_errors
-        if context.rule.is_fine_grained(partition.shape):
+        is_usual = not self.sample.is_small or state.round % len(context.effort.fine_moves) == 0
+        if is_usual and context.rule.is_fine_grained(partition.shape):
             errors = -TUNING.standard_errors
         if not rise.exceeds(errors):
             return state.after_round(succeeded=False)
-        succeeded = (rise.score or 0) > self.sample.least_rise(context.effort) * score
+        succeeded = (rise.score or 0) > self.sample.least_rise(context.effort, moved.shape) * score
         return replace(state, partition=moved, kept_round=state.round).after_round(succeeded)
 
     def _is_over(self, state: State, partition: Partition) -> bool:
         rule, effort = self.context.rule, self.context.effort
-        patience = effort.patience // 3 + 2 * self.sample.is_small
+        patience = TUNING.fine_patience if self.sample.is_small else effort.patience // 3
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
             return True
         if not (rule.may_pass_cap or is_in_doubt(self.context, state.best.model)):

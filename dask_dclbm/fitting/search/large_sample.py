@@ -11,6 +11,7 @@ from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.samples.search_sample import SearchSample
 from dask_dclbm.fitting.search.moves import Move, SplitBy
 from dask_dclbm.fitting.search.sweeps import Sweeper
+from dask_dclbm.fitting.sizes import Shape
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.tuning import TUNING, Effort
@@ -70,10 +71,11 @@ class LargeSample:
             for at, split in enumerate(splits)
         ]
 
-    def least_rise(self, effort: Effort) -> float:
+    def least_rise(self, effort: Effort, shape: Shape) -> float:
         """Return the share of the score that a round must add, which rises with its cost."""
-        cost = self.sweeper().summary.nnz / TUNING.sample_cells
-        return effort.fine_rise * min(max(cost, 1), TUNING.large_sample_if_fine / 2)
+        cells = max(self.sweeper().summary.nnz / TUNING.sample_cells, 1)
+        cost = cells * max(sum(shape) / TUNING.cheap_clusters, 1)
+        return effort.fine_rise * min(cost, TUNING.large_sample_if_fine / 2)
 
 
 def _with_sweeper(

@@ -110,8 +110,8 @@ class Mover:
             overlaps = self._sweeper.overlaps(partition)
         else:
             overlaps = [np.zeros((size, size)) for size in partition.shape]
-        corrected = self._sweeper.summary.degree_corrected
-        merger = Merger(partition.blocks, list(partition.sizes), overlaps, corrected)
+        how = self._sweeper.summary.degree_corrected, self._sweeper.runtime.map_in_driver
+        merger = Merger(partition.blocks, list(partition.sizes), overlaps, *how)
         merge(merger)
         for side in SIDES:
             if merger.blocks.shape[side] < partition.shape[side]:

@@ -60,7 +60,7 @@ class Rounds:
         (start,) = runtime.map(
             "spectral start", candidates.spectral_start, [(context.rule, seed)], sample
         )
-        move = Move((seed, 0), sweeps=context.effort.sweeps)
+        move = Move((seed, 0))
         task = Judge.of(context, context.rule.cap), move, start
         found = runtime.run_in_one_process("split and merge", candidates.first_fit, task, sample)
         context.problem.n_passes += found.n_passes * self.sampling.is_everything

@@ -78,7 +78,7 @@ class Sweeper:
     """Runs the passes on the sample `handle`, and counts them."""
 
     def __init__(self, runtime: Runtime, handle: Any) -> None:
-        self._runtime, self._handle = runtime, handle
+        self.runtime, self._handle = runtime, handle
         self.n_passes = 0
         ((self.summary, self._runs),) = self._map(_summarise, [min(runtime.slots, _MOST_TASKS)])
 
@@ -220,7 +220,7 @@ class Sweeper:
         return np.concatenate(labels), reduce(add, sums) / self._scale
 
     def _map(self, function: Callable[[T, SearchSample], R], tasks: Sequence[T]) -> list[R]:
-        return self._runtime.map_brief("sweep", function, tasks, self._handle)
+        return self.runtime.map_brief("sweep", function, tasks, self._handle)
 
 
 def _last(partitions: Iterator[Partition]) -> Partition:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,7 @@ from dask_dclbm.model.partition import COLUMNS, ROWS, oriented
 
 # An overlap is estimated from this many members.
 OVERLAP_MEMBERS = 3_000
+_PAIRS_IN_A_TASK = 8_192
 
 
 def overlap(posterior: np.ndarray) -> np.ndarray:
@@ -30,13 +32,15 @@ def overlap(posterior: np.ndarray) -> np.ndarray:
 class Merger:
     """Merges clusters step by step. The lists have an entry for ROWS and one for COLUMNS.
 
-    `groups` gives the present number of each of the original clusters.
+    `groups` gives the present number of each of the original clusters. `map_tasks` may work in
+    parallel.
     """
 
     blocks: np.ndarray
     sizes: list[np.ndarray]
     overlaps: list[np.ndarray]
     degree_corrected: bool
+    map_tasks: Callable[..., Iterable[np.ndarray]] = map
     groups: list[np.ndarray] = field(init=False)
     _known_costs: dict[int, np.ndarray] = field(init=False, default_factory=dict)
 
@@ -103,8 +107,11 @@ class Merger:
     def _costs(self, side: int) -> np.ndarray:
         if side not in self._known_costs:
             count = len(self.sizes[side])
-            costs, (some, others) = np.full((count, count), np.inf), np.triu_indices(count, 1)
-            costs[some, others] = costs[others, some] = self._pairs(side).costs(some, others)
+            costs, both = np.full((count, count), np.inf), np.array(np.triu_indices(count, 1))
+            parts = np.array_split(both, both.shape[1] // _PAIRS_IN_A_TASK + 1, axis=1)
+            pairs, map_tasks = self._pairs(side), self.map_tasks if len(parts) > 1 else map
+            found = np.concatenate(list(map_tasks(lambda part: pairs.costs(*part), parts)))
+            costs[both[0], both[1]] = costs[both[1], both[0]] = found
             self._known_costs[side] = costs
         return self._known_costs[side]
 

@@ -172,11 +172,15 @@ class Tuning:
     judging_tol: float = 5e-5
     rough_tol: float = 2e-3
     judging_iterations: int = 30
-    # A fit with more clusters than this on a side has countless optima that are equally good. So it
-    # takes no rounds that are not cheap, and its tolerance is this many times the user's.
+    # A search that chooses more clusters than this on a side, and over this share of its cap, takes
+    # no rounds that are not cheap. Its tolerance is this many times the default.
     few_clusters: int = 16
+    near_cap: float = 0.92
     many_clusters_tol_factor: float = 400.0
-    # Late iterations are also expensive with fewer clusters, if there are over this many cells.
+    # It does take them if some merge costs under this share of the penalty that it saves.
+    merge_of_pieces: float = 0.7
+    # With over this many cells, late iterations are expensive. Many clusters then have that
+    # tolerance in any case, and a few have this many times the default.
     many_cells: int = 10_000_000
     many_cells_tol_factor: float = 10.0
     # In a sharded or a fine-grained fit, late iterations cost most and predict no better.

@@ -15,9 +15,9 @@ from dask_dclbm.fitting.search.sweeps import Sweeper, some_rows
 from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.starts import spectral
 from dask_dclbm.fitting.tuning import TUNING
-from dask_dclbm.model.moves.merging import overlap
+from dask_dclbm.model.moves.merging import Merger, overlap
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import Partition
+from dask_dclbm.model.partition import SIDES, Partition
 from dask_dclbm.model.steps.assignment import RowAssigner
 from dask_dclbm.runtime import Runtime, SerialRuntime
 
@@ -40,14 +40,19 @@ def spectral_start(task: tuple[SizeRule, int], sample: SearchSample) -> Partitio
 
 
 def first_fit(
-    task: tuple[Judge, Move, Partition], sample: SearchSample, runtime: Runtime
+    task: tuple[Judge, int, Partition], sample: SearchSample, runtime: Runtime
 ) -> Candidate:
     """Make the moves that follow the spectral start, with all threads, and run EM from there."""
-    (judge, move, start), sweeper = task, Sweeper(runtime, sample)
-    repeats = TUNING.first_moves + (sweeper.slowness > TUNING.slow)
-    move = replace(move, repeats=repeats, sweeps=move.sweeps.times(sweeper.slowness))
+    (judge, seed, before), sweeper = task, Sweeper(runtime, sample)
+    move = Move((seed, 0), sweeps=TUNING.quick.sweeps.times(sweeper.slowness))
     mover = Mover(sweeper, judge.rule, move)
-    return _judged(judge, mover.moved(mover.settled(start)), sweeper, sample)
+    partition = mover.settled(before)
+    for _ in range(TUNING.first_moves + (sweeper.slowness > TUNING.slow)):
+        before, partition = partition, mover.moved(partition)
+    # A move that has found a cluster may have missed another.
+    while sum(partition.shape) > sum(before.shape) and not judge.rule.is_at_cap(partition.shape):
+        before, partition = partition, mover.moved(partition)
+    return _judged(judge, partition, sweeper, sample)
 
 
 def make(attempt: Attempt, sample: SearchSample) -> Candidate:
@@ -75,6 +80,14 @@ def make_if_better(attempt: Attempt, sample: SearchSample) -> tuple[float, Model
     if judge.rule.is_clearly_better(after, before):
         return after.criterion - before.criterion, after
     return None
+
+
+def has_pieces(model: Model, sample: SearchSample) -> bool:
+    """Tell whether a model of the matrix has clusters that should clearly be merged."""
+    model = sample.summary.for_sample(model)
+    merger = Merger.of(model, _overlap_in_sample(model, sample))
+    sides = (side for side in SIDES if model.shape[side] > 1)
+    return any(merger.cheapest(at) < TUNING.merge_of_pieces * merger.saving(at) for at in sides)
 
 
 def row_overlap(model: Model, sample: SearchSample) -> np.ndarray:

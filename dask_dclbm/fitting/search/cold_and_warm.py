@@ -44,16 +44,14 @@ class Search:
         if has_large and context.settings.degree_corrected:
             first = first.preferring_long_rows(context.totals)
         sample = self._training(first)
-        rounds = Rounds(
-            context, "search", first, sample, follows_moves=True, precedes_large=has_large
-        )
+        rounds = Rounds(context, "search", first, sample, precedes_large=has_large)
         stages = [
             # Where the matrix is its own sample, rounds are better spent on all events, later.
             *([] if first.is_everything else [rounds]),
             *self._growth(sample, warm=False),
             Iterate.refining(context),
             *self._algorithm_1(),
-            self._check(warm=False, follows_moves=True),
+            self._check(warm=False),
             FinalScore(context, self._training(first) if first.is_everything else None),
         ]
         return Course(rounds.first_state, stages)
@@ -104,8 +102,8 @@ class Search:
         is_small = self._first.is_everything and max(rule.cap) <= TUNING.algorithm_1_size
         return [Algorithm1(self._context, self.paper_start())] * (is_small and not any(rule.free))
 
-    def _check(self, warm: bool, follows_moves: bool = False) -> Stage:
+    def _check(self, warm: bool) -> Stage:
         context = self._context
         if not self._first.is_everything:
             return SampledCheck(context, self._first, self._large.row_rate, warm)
-        return Rounds(context, "check", self._first, self._all_cells(), warm, follows_moves)
+        return Rounds(context, "check", self._first, self._all_cells(), warm)

@@ -17,7 +17,7 @@ from dask_dclbm.fitting.search.candidates import Attempt
 from dask_dclbm.fitting.search.column_trial import better_columns
 from dask_dclbm.fitting.search.judging import Candidate, Judge
 from dask_dclbm.fitting.search.moves import Move, SplitBy
-from dask_dclbm.fitting.sizes import Shape, SizeTried
+from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.starts.paper import PaperStart
@@ -40,7 +40,6 @@ class Rounds:
     name : "search" on the cells that are not held out; "check" on all events of a small matrix
     sample : draws the sample when it is first needed, and returns its handle
     warm : the fit began from an earlier one, which only a clear rise may change
-    follows_moves : the fit began with the moves of `first_state`
     precedes_large : once the sizes are settled, the rest is left to the large sample, where every
         worker can help
     """
@@ -50,7 +49,6 @@ class Rounds:
     sampling: Sampling
     sample: Callable[[], Any]
     warm: bool = False
-    follows_moves: bool = False
     precedes_large: bool = False
 
     def first_state(self) -> State:
@@ -60,16 +58,19 @@ class Rounds:
         (start,) = runtime.map(
             "spectral start", candidates.spectral_start, [(context.rule, seed)], sample
         )
-        move = Move((seed, 0))
-        task = Judge.of(context, context.rule.cap), move, start
+        task = Judge.of(context, context.rule.cap), seed, start
         found = runtime.run_in_one_process("split and merge", candidates.first_fit, task, sample)
         context.problem.n_passes += found.n_passes * self.sampling.is_everything
-        return State(found.best, HeldOutScore()).having_tried(self._tried([found]))
+        (has_pieces,) = runtime.map_brief(
+            "split and merge", candidates.has_pieces, [found.best.model], sample
+        )
+        state = State(found.best, HeldOutScore(), settled=not has_pieces)
+        return state.having_tried(self._tried([found]))
 
     def step(self, state: State) -> State:
         context, effort, model = self.context, self.context.effort, state.best.model
         shape = model.shape
-        if context.rule.is_fine_grained(shape) or self._is_needless(shape):
+        if context.rule.is_fine_grained(shape) or self._is_needless(state):
             return state.at_next_stage()
         patience = effort.patience // (1 if context.affords(shape, state.round + 1) else 3)
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
@@ -79,13 +80,11 @@ class Rounds:
         found = found or self._map(candidates.make, _attempts(context, state, not self.warm))
         return after_round(context, state, found, self.warm).having_tried(self._tried(found))
 
-    def _is_needless(self, shape: Shape) -> bool:
-        context, rule = self.context, self.context.rule
+    def _is_needless(self, state: State) -> bool:
+        context, rule, shape = self.context, self.context.rule, state.best.model.shape
         if self.precedes_large and (rule.is_at_cap(shape) or not rule.free_sides):
             return True
-        # After the first moves, expensive rounds would only trade one good optimum for another.
-        is_settled = self.follows_moves and all(rule.free) and context.has_many_optima(shape)
-        return is_settled and not context.affords(shape, rounds=2)
+        return _is_good_enough(context, state) and not context.affords(shape, rounds=2)
 
     def _pruned(self, state: State) -> State:
         context, shape = self.context, state.best.model.shape
@@ -125,7 +124,9 @@ class SampledCheck:
     def step(self, state: State) -> State:
         context, effort, model = self.context, self.context.effort, state.best.model
         is_over = state.failed_rounds >= effort.patience // 3
-        if is_over or state.round >= effort.most_rounds // 3 or not self._is_needed(model):
+        if is_over or state.round >= effort.most_rounds // 3:
+            return state.at_next_stage()
+        if not self._is_needed(state):
             return state.at_next_stage()
         context.report(self.name, state.round, model.shape, f"gain {model.gain:,.1f}")
         found = _from_columns(context, state) if self.warm else []
@@ -133,12 +134,15 @@ class SampledCheck:
         state = replace(after_round(context, state, found, self.warm), checked=True)
         return state.having_tried(size for candidate in found for size in candidate.tried)
 
-    def _is_needed(self, model: Model) -> bool:
-        context, totals = self.context, self.context.totals
+    def _is_needed(self, state: State) -> bool:
+        context, totals, model = self.context, self.context.totals, state.best.model
+        # With given sizes, a cluster that both samples missed would have left another in pieces.
+        has_no_room = not context.rule.free_sides and self.searched_rate > self.sampling.row_rate
+        is_quick = context.settings.search == "quick"
+        if _is_good_enough(context, state) or (state.settled and has_no_room and is_quick):
+            return False
         if self.warm:
             return needs_check(context, model, context.change.possible_gain(model))
-        if context.has_many_optima(model.shape) and context.rule.is_at_cap(model.shape):
-            return False
         # The largest cluster that the sample may have missed gains about log K on each event.
         rows = TUNING.rows_to_notice / self.searched_rate
         events = rows * totals.total_weight / totals.n_active_rows
@@ -222,6 +226,12 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
     least_rise = 0 if is_cheap else context.effort.large_rise
     succeeded = rise > max(least_rise * abs(best.model.gain), 0.01)
     return replace(state, best=best, changed=True).after_round(succeeded)
+
+
+def _is_good_enough(context: Context, state: State) -> bool:
+    """Tell whether more rounds would only trade one good optimum for another."""
+    is_chosen = all(context.rule.free)
+    return state.settled and is_chosen and context.has_many_optima(state.best.model.shape)
 
 
 def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt]:

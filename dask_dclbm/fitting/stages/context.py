@@ -38,14 +38,21 @@ class Context:
             return tol * TUNING.fine_tol_factor
         # A tolerance that the user has tightened is followed to the end.
         if self.settings.search == "quick" and tol >= FitSettings.tol:
-            factor = TUNING.many_cells_tol_factor if self.totals.nnz > TUNING.many_cells else 1
-            factor = TUNING.many_clusters_tol_factor if self.has_many_optima(shape) else factor
+            is_large = self.totals.nnz > TUNING.many_cells
+            factor = TUNING.many_cells_tol_factor if is_large else 1
+            if self.has_many_optima(shape) or (is_large and max(shape) > TUNING.few_clusters):
+                factor = TUNING.many_clusters_tol_factor
             tol = max(tol, FitSettings.tol * factor)
         return max(tol, self.change.tol)
 
     def has_many_optima(self, shape: Shape) -> bool:
-        """Tell whether a quick search should settle for one good optimum of many."""
-        return self.settings.search == "quick" and max(shape) > TUNING.few_clusters
+        """Tell whether a quick search has filled a high cap, and should settle for a good optimum.
+
+        Such a log has structure at every scale, and countless optima that are equally good.
+        """
+        sides = ((shape[side], self.rule.cap[side]) for side in self.rule.free_sides)
+        is_full = any(size > max(TUNING.near_cap * cap, TUNING.few_clusters) for size, cap in sides)
+        return is_full and self.settings.search == "quick"
 
     def comparing_tol(self, shape: Shape, precise: bool = False) -> float:
         """Return the tolerance at which candidates of about this shape are compared.

@@ -21,6 +21,7 @@ class State:
     failed_rounds : how many of the latest of those added too little
     partition : the best labels of a sample that lacks the held-out events
     kept_round : the round of growth that gave those, if they are finer than the criterion allows
+    settled : whether the first moves have left no two clusters that may be pieces of one
     checked : whether a sample has been searched for clusters that the best fit lacks
     changed : whether the search has replaced the clusters that the fit began with
     fall : the gains before and after an iteration that lowered the bound, if one has
@@ -35,6 +36,7 @@ class State:
     kept_round: int | None = None
     sizes: tuple[SizeTried, ...] = ()
     n_passes: int = 0
+    settled: bool = False
     checked: bool = False
     changed: bool = False
     fall: tuple[float, ...] = ()

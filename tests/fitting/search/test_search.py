@@ -155,10 +155,15 @@ def test_a_sample_of_long_rows_has_the_size_of_a_uniform_one():
     assert long.nnz / long.n_rows > 2 * plain.nnz / plain.n_rows
 
 
-@pytest.mark.parametrize("options", [{"tol": 9e-7}, {"search": "none"}])
-def test_many_clusters_stop_sooner_unless_more_is_asked_for(niches, options):
-    noisy = niches[:, ::3]
-    quick, exact = (DCLBM(20, 20, **each).fit(noisy) for each in ({}, options))
+def test_a_fit_that_fills_its_cap_stops_sooner_unless_more_is_asked_for(niches):
+    noisy = niches[:, ::2]
+    quick, exact = (DCLBM(max_clusters=20, tol=tol).fit(noisy) for tol in (1e-6, 9e-7))
     last_rises = [np.diff(model.lower_bounds_)[-1] / model.gain_ for model in (quick, exact)]
     assert quick.converged_
     assert last_rises[1] < 2e-6 < last_rises[0] < 4e-4
+
+
+@pytest.mark.parametrize("shape", [(12, 15), (28, 31)])
+def test_overlapping_clusters_are_not_left_in_pieces(shape):
+    planted = PlantedLog(50_000, 10_000, *shape, 1_250_000, pattern="overlapping").draw()
+    assert DCLBM().fit(planted.matrix).mu_.shape == shape

@@ -103,6 +103,8 @@ class Tuning:
     ample_cells: tuple[int, int] = (40, 100)
     # A cluster with fewer rows than this in the first sample may have been missed.
     rows_to_notice: int = 100
+    # With many clusters, looking for such a one doubles the time once nonzeros × (K + L) is this.
+    most_check_work: float = 1e10
 
     # The core of a sharded fit has this many columns, or enough for this share of the events.
     core_columns: int = 100_000

@@ -136,10 +136,7 @@ class SampledCheck:
 
     def _is_needed(self, state: State) -> bool:
         context, totals, model = self.context, self.context.totals, state.best.model
-        # With given sizes, a cluster that both samples missed would have left another in pieces.
-        has_no_room = not context.rule.free_sides and self.searched_rate > self.sampling.row_rate
-        is_quick = context.settings.search == "quick"
-        if _is_good_enough(context, state) or (state.settled and has_no_room and is_quick):
+        if not self.warm and context.settings.search == "quick" and self._is_spared(state):
             return False
         if self.warm:
             return needs_check(context, model, context.change.possible_gain(model))
@@ -147,6 +144,18 @@ class SampledCheck:
         rows = TUNING.rows_to_notice / self.searched_rate
         events = rows * totals.total_weight / totals.n_active_rows
         return needs_check(context, model, events * np.log(max(model.shape)), only_in_doubt=False)
+
+    def _is_spared(self, state: State) -> bool:
+        """Tell whether a quick cold search should go without the check."""
+        context, shape = self.context, state.best.model.shape
+        # With given sizes, a cluster that both samples missed would have left another in pieces.
+        has_no_room = not context.rule.free_sides and self.searched_rate > self.sampling.row_rate
+        is_expensive = context.totals.nnz * sum(shape) > TUNING.most_check_work
+        return (
+            _is_good_enough(context, state)
+            or (has_no_room and state.settled)
+            or (is_expensive and max(shape) > TUNING.few_clusters)
+        )
 
     def _from_sample(self, state: State) -> list[Candidate]:
         context, problem, runtime = self.context, self.context.problem, self.context.problem.runtime

@@ -137,7 +137,11 @@ class Tuning:
     cells_to_settle: float = 30.0
     # The factor of that, times the work of a sweep, is at most that of this many cells.
     cheap_sweep_cells: int = 6_000_000
-    # The clusters of the large sample settle soon.
+    # The large sample's first labels settle this long, or any move would seem to improve them.
+    settling_sweeps: Sweeps = Sweeps(after_split=0, after_merge=5, greedy=1)
+    # EM on all events begins from the mean of these draws, unless the fit is fine-grained.
+    leaving_sweeps: Sweeps = Sweeps(after_split=0, after_merge=4, temperature=1.0)
+    # The large sample's clusters settle soon after a move.
     large_move: FineMove = FineMove(Sweeps(after_split=3, after_merge=1, greedy=1), 0.1)
     # Few held-out cells give a noisy score, so a small matrix grows until this many rounds fail.
     fine_patience: int = 3

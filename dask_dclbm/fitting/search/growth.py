@@ -41,7 +41,7 @@ class LabelLargeSample:
         sweeper = self.sample.sweeper()
         if len(sweeper.summary.held_out.rows) < TUNING.least_held_out:
             return state.at_next_stage()
-        mover = Mover(sweeper, rule, Move(context.seed(state, 0)))
+        mover = Mover(sweeper, rule, Move(context.seed(state, 0), sweeps=TUNING.settling_sweeps))
         partition = mover.likeliest(mover.settled(sweeper.partition_of(model, mover.random)))
         return replace(state, partition=partition).at_next_stage()
 
@@ -78,7 +78,8 @@ class Grow:
         if not rise.exceeds(errors):
             return state.after_round(succeeded=False)
         succeeded = (rise.score or 0) > self.sample.least_rise(context.effort, moved.shape) * score
-        return replace(state, partition=moved, kept_round=state.round).after_round(succeeded)
+        state = replace(state, partition=moved, kept_round=state.round, changed=True)
+        return state.after_round(succeeded)
 
     def _is_over(self, state: State, partition: Partition) -> bool:
         rule, effort = self.context.rule, self.context.effort
@@ -109,8 +110,14 @@ class LeaveSample:
         score = state.held_out
         if partition is not None:
             sweeper = self.sample.sweeper()
-            partition = Mover(sweeper, context.rule, Move(context.seed(state, 0))).filled(partition)
-            model = sweeper.summary.for_matrix(sweeper.summary.model_of([partition]))
+            mover = Mover(sweeper, context.rule, Move(context.seed(state, 0)))
+            partition = mover.filled(partition)
+            if state.changed:  # Otherwise the model is the better start, as it has posteriors.
+                # EM would hold a column to a label that was only just the likeliest.
+                how = TUNING.leaving_sweeps
+                count = 0 if context.rule.is_fine_grained(partition.shape) else how.after_merge
+                draws = sweeper.draws(partition, count, mover.random, how)
+                model = sweeper.summary.for_matrix(sweeper.summary.model_of(draws))
             score = sweeper.score(partition) if self.scores else score
         elif self.scores:
             runtime = context.problem.runtime
@@ -120,9 +127,7 @@ class LeaveSample:
         best = EMRun(scaled_to_matrix(context, model).without_empty_blocks())
         # `FinalScore` may need the labels again, where the matrix is its own sample.
         kept = partition if self.sample.is_everything and self.sample.is_small else None
-        changed = state.changed or model.shape != state.best.model.shape
-        state = replace(state, best=best, partition=kept, held_out=score, changed=changed)
-        return state.at_next_stage()
+        return replace(state, best=best, partition=kept, held_out=score).at_next_stage()
 
 
 def _moved(task: tuple[Partition, SizeRule, list[Move]], sweeper: Sweeper) -> Partition:

@@ -148,14 +148,9 @@ class SampledCheck:
     def _is_spared(self, state: State) -> bool:
         """Tell whether a quick cold search should go without the check."""
         context, shape = self.context, state.best.model.shape
-        # With given sizes, a cluster that both samples missed would have left another in pieces.
-        has_no_room = not context.rule.free_sides and self.searched_rate > self.sampling.row_rate
         is_expensive = context.totals.nnz * sum(shape) > TUNING.most_check_work
-        return (
-            _is_good_enough(context, state)
-            or (has_no_room and state.settled)
-            or (is_expensive and max(shape) > TUNING.few_clusters)
-        )
+        has_many = max(shape) > TUNING.few_clusters
+        return _is_good_enough(context, state) or (is_expensive and has_many)
 
     def _from_sample(self, state: State) -> list[Candidate]:
         context, problem, runtime = self.context, self.context.problem, self.context.problem.runtime

@@ -123,7 +123,9 @@ class SampledCheck:
 
     def step(self, state: State) -> State:
         context, effort, model = self.context, self.context.effort, state.best.model
-        is_over = state.failed_rounds >= effort.patience // 3
+        # One sample may lack the rows of a small cluster, so cheap rounds are tried again.
+        is_cheap = not self.warm and context.affords(model.shape, state.round + 1)
+        is_over = state.failed_rounds >= effort.patience // (1 if is_cheap else 3)
         if is_over or state.round >= effort.most_rounds // 3:
             return state.at_next_stage()
         if not self._is_needed(state):

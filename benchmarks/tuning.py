@@ -48,6 +48,7 @@ RULES = {
     "doubtful_merge": ({"doubtful_merge": np.inf}, ["given", "sampled given", "warm given"]),
     "annealing_sweeps": ({"annealing_sweeps": 0}, ["given"]),
     "algorithm_1_size": ({"algorithm_1_size": 0}, ["given"]),
+    "large_rise": ({"quick": replace(TUNING.quick, large_rise=0)}, ["sampled given"]),
     "few_clusters": ({"few_clusters": np.inf}, ["default"]),
     "first_moves": ({"first_moves": 1, "slow": np.inf}, ["default"]),
     "cells_to_settle": ({"cells_to_settle": 0}, ["default", "auto"]),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,9 @@ class Rounds:
         task = Judge.of(context, context.rule.cap), seed, start
         found = runtime.run_in_one_process("split and merge", candidates.first_fit, task, sample)
         context.problem.n_passes += found.n_passes * self.sampling.is_everything
-        (has_pieces,) = runtime.map_brief(
-            "split and merge", candidates.has_pieces, [found.best.model], sample
-        )
-        state = State(found.best, HeldOutScore(), settled=not has_pieces)
+        model, look = found.best.model, partial(runtime.map_brief, "split and merge")
+        settled = all(context.rule.free) and not look(candidates.has_pieces, [model], sample)[0]
+        state = State(found.best, HeldOutScore(), settled=settled)
         return state.having_tried(self._tried([found]))
 
     def step(self, state: State) -> State:
@@ -72,7 +72,7 @@ class Rounds:
         shape = model.shape
         if context.rule.is_fine_grained(shape) or self._is_needless(state):
             return state.at_next_stage()
-        patience = effort.patience // (1 if context.affords(shape, state.round + 1) else 3)
+        patience = context.patience(shape, state.round)
         if state.failed_rounds >= patience or state.round >= effort.most_rounds:
             return self._pruned(state).at_next_stage()
         context.report(self.name, state.round, shape, f"gain {model.gain:,.1f}")
@@ -124,11 +124,9 @@ class SampledCheck:
     def step(self, state: State) -> State:
         context, effort, model = self.context, self.context.effort, state.best.model
         # One sample may lack the rows of a small cluster, so cheap rounds are tried again.
-        is_cheap = not self.warm and context.affords(model.shape, state.round + 1)
-        is_over = state.failed_rounds >= effort.patience // (1 if is_cheap else 3)
-        if is_over or state.round >= effort.most_rounds // 3:
-            return state.at_next_stage()
-        if not self._is_needed(state):
+        patience = context.patience(model.shape, state.round, may_be_cheap=not self.warm)
+        is_over = state.failed_rounds >= patience or state.round >= effort.most_rounds // 3
+        if is_over or not self._is_needed(state):
             return state.at_next_stage()
         context.report(self.name, state.round, model.shape, f"gain {model.gain:,.1f}")
         found = _from_columns(context, state) if self.warm else []
@@ -138,10 +136,10 @@ class SampledCheck:
 
     def _is_needed(self, state: State) -> bool:
         context, totals, model = self.context, self.context.totals, state.best.model
-        if not self.warm and context.settings.search == "quick" and self._is_spared(state):
-            return False
         if self.warm:
             return needs_check(context, model, context.change.possible_gain(model))
+        if context.settings.search == "quick" and self._is_spared(state):
+            return False
         # The largest cluster that the sample may have missed gains about log K on each event.
         rows = TUNING.rows_to_notice / self.searched_rate
         events = rows * totals.total_weight / totals.n_active_rows
@@ -236,8 +234,7 @@ def after_round(context: Context, state: State, found: list[Candidate], warm: bo
 
 def _is_good_enough(context: Context, state: State) -> bool:
     """Tell whether more rounds would only trade one good optimum for another."""
-    is_chosen = all(context.rule.free)
-    return state.settled and is_chosen and context.has_many_optima(state.best.model.shape)
+    return state.settled and context.has_many_optima(state.best.model.shape)
 
 
 def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt]:

@@ -67,6 +67,11 @@ class Context:
         factor = 1 if all(self.rule.free) else TUNING.budget_factor_for_given_size
         return rounds * self.totals.nnz * sum(shape) <= factor * self.effort.budget
 
+    def patience(self, shape: Shape, round_number: int, may_be_cheap: bool = True) -> int:
+        """Return how many failed rounds in a row end a stage: more where they are cheap."""
+        is_cheap = may_be_cheap and self.affords(shape, round_number + 1)
+        return self.effort.patience // (1 if is_cheap else 3)
+
     def seed(self, state: State, number: int) -> tuple[int, ...]:
         """Return the seed of one of the candidates of a round."""
         return self.settings.seed, state.stage + 1, state.round, number

@@ -21,7 +21,7 @@ class State:
     failed_rounds : how many of the latest of those added too little
     partition : the best labels of a sample that lacks the held-out events
     kept_round : the round of growth that gave those, if they are finer than the criterion allows
-    settled : whether the first moves have left no two clusters that may be pieces of one
+    settled : whether the first moves have chosen both sizes, and left no cluster in pieces
     checked : whether a sample has been searched for clusters that the best fit lacks
     changed : whether the search has replaced the clusters that the fit began with
     fall : the gains before and after an iteration that lowered the bound, if one has

@@ -81,9 +81,7 @@ class Draw:
                 tiled(log_prior, NEVER),
                 np.ascontiguousarray(inverses),
                 np.float32(self.smoothing),
-                _gumbel_noise(
-                    table.shape[1],
-                ),
+                _gumbel_noise(table.shape[1]),
                 np.float32(0 if seed is None else self.temperature),
                 (seed or 0) + rows.start,
                 np.float32(scale),

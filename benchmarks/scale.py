@@ -47,15 +47,20 @@ def draw(folder, arguments):
 
 
 class Meter:
-    """Prints each stage's time and peaks, and notes the clock and loopback at each iteration."""
+    """Prints each stage's time and peaks, and notes each iteration's seconds and bytes."""
 
     def __init__(self):
-        self.workers, self.seconds, self.iterations = [], 0, []
+        self.workers, self.seconds, self.iterations, self._last = [], 0, [], None
 
     def __call__(self, event):
-        if isinstance(event, Step) and event.stage in ("refine", "iterate", "tie") and event.detail:
-            sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-            self.iterations.append((time.perf_counter(), sent))
+        if not (isinstance(event, Step) and event.detail):
+            return
+        now = None  # The iteration after any other step is not counted, as its start is not known.
+        if event.stage in ("refine", "iterate", "tie"):
+            now = time.perf_counter(), psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+            if self._last and event.done > 1:
+                self.iterations.append(np.subtract(now, self._last))
+        self._last = now
 
     @contextmanager
     def stage(self, name, plan):
@@ -93,7 +98,7 @@ def run(folder, work, arguments):
         print(
             f"{meter.seconds:.0f} s, {meter.seconds / store.nnz * 1e9:.0f} ns a nonzero; no restart"
         )
-        seconds, sent = np.median(np.diff(meter.iterations[-min(fit.n_iter, 6) :], axis=0), axis=0)
+        seconds, sent = np.median(meter.iterations[-min(fit.n_iter - 1, 5) :], axis=0)
         cost = f"{seconds:.2f} s, {seconds / store.nnz * 1e9:.1f} ns a nonzero"
         print(f"{fit.n_iter} iterations, each {cost} and {sent / MIB:,.0f} MiB sent", flush=True)
         compare(fit, store.matrix(), np.load(folder / "truth.npz"), runtime, arguments.truth)

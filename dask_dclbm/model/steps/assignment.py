@@ -57,14 +57,13 @@ class Assignment(Labelling):
         former: np.ndarray | None = None,
     ) -> Assignment:
         """Normalise padded scores in place. Members that are not `known` get the `shares` (K,)."""
-        evidence = None
+        likeliest, evidence = scores.argmax(1), None
         if former is not None:
-            of_former = np.take_along_axis(scores, former[:, None].clip(0), 1)[:, 0]
-            evidence = np.where(known & (former >= 0), scores.max(1) - of_former, np.nan)
+            lead = _chosen(scores, likeliest) - _chosen(scores, former.clip(0))
+            evidence = np.where(known & (former >= 0), lead, np.nan)
         posterior = normalised(scores, known)[0][:, : len(shares)]
         posterior[~known] = shares
-        likeliest = scores.argmax(1)
-        probability = np.take_along_axis(scores, likeliest[:, None], 1)[:, 0]
+        probability = np.where(known, _chosen(scores, likeliest), np.float32(shares.max()))
         labels = np.where(known, likeliest, -1).astype(np.int32)
         return cls(labels, probability, degrees, posterior, evidence)
 
@@ -119,3 +118,8 @@ def evidence_against(posterior: Posterior, labels: np.ndarray, former: np.ndarra
         odds = own.probability(former[members]) / own.probability(labels[members])
         evidence[members] = -np.log(odds.clip(np.exp(-MOST_EVIDENCE), 1))
     return evidence
+
+
+def _chosen(table: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """Return each member's value for its entry in `clusters`."""
+    return np.take_along_axis(table, clusters[:, None], 1)[:, 0]

@@ -18,7 +18,7 @@ from scipy.special import softmax
 from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.kernels import labelling as kernels
-from dask_dclbm.model.kernels.padding import float_cells, tiled
+from dask_dclbm.model.kernels.padding import float_cells, slices, tiled
 from dask_dclbm.model.kernels.terms import workspace
 from dask_dclbm.model.priors import NEVER, LogPrior
 from dask_dclbm.model.steps.half_step import HalfStep
@@ -114,7 +114,8 @@ def count_blocks(
 ) -> np.ndarray:
     """Return the events in each block times `scale`, as int64."""
     blocks, (rows, columns) = np.zeros(shape, np.int64), map(read_only, labels)
-    kernels.count_blocks(*float_cells(chunk), columns, np.float32(scale), rows, blocks)
+    for part, cells in slices(chunk):
+        kernels.count_blocks(*cells, columns, np.float32(scale), rows[part], blocks)
     return blocks
 
 

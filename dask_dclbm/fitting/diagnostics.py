@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dask_dclbm.fitting.held_out import HeldOutScore
-from dask_dclbm.fitting.sizes import SizeRule
+from dask_dclbm.fitting.sizes import LEAST_MEMBERS, SizeRule
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.model.identifiability import identifiability_warnings
@@ -45,7 +45,7 @@ def findings(model: Model, state: State, context: Context) -> Iterator[Note]:
             f"({state.held_out.figure}), so they may be noise.{advice}"
         )
     for side, sizes in zip(_SIDES, (model.row_sizes, model.column_sizes), strict=True):
-        if empty := np.count_nonzero(sizes < 0.5):
+        if empty := np.count_nonzero(sizes < LEAST_MEMBERS):
             yield _warning(f"{empty} of the {len(sizes)} {side} clusters are empty. Ask for fewer.")
     yield from map(_warning, identifiability_warnings(model))
     if cap_note := _cap_note(model, settings, rule):

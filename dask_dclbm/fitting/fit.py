@@ -165,7 +165,7 @@ def _course(context: Context, plan: Plan, start: Start, checkpoint: str | None) 
         course = Course(beginning("With one cluster a side there is nothing to score."), [])
     else:
         course = search.cold()
-    course.stages.append(Iterate.finishing(context))
+    course.stages.append(Iterate.finishing(context, drops_empty=start is None))
     return course
 
 

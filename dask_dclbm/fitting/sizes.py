@@ -13,6 +13,8 @@ from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES
 from dask_dclbm.options.settings import DEFAULT_CAP, FitSettings
 
 Shape = tuple[int, int]
+# A cluster with fewer expected members than this is empty.
+LEAST_MEMBERS = 0.5
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,16 @@ class SizeRule:
             return True
         merger = Merger.of(model)
         return min(merger.cheapest(side) for side in (ROWS, COLUMNS)) < gain
+
+    def without_empty(self, model: Model) -> Model | None:
+        """Return the model without the empty clusters of its free sides, if it has any."""
+        groups = []
+        for sizes, is_free in zip((model.row_sizes, model.column_sizes), self.free, strict=True):
+            kept = (sizes >= min(LEAST_MEMBERS, sizes.max())) | (not is_free)
+            positions = np.cumsum(kept) - 1
+            groups.append(np.where(kept, positions, positions[sizes.argmax()]))
+        is_smaller = tuple(own.max() + 1 for own in groups) != model.shape
+        return model.regrouped(*groups) if is_smaller else None
 
     def merge_to_cap(self, merger: Merger) -> None:
         for side in SIDES:

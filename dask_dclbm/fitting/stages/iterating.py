@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from dask_dclbm.fitting.em import Iteration, run_em
+from dask_dclbm.fitting.em import EMRun, Iteration, run_em
 from dask_dclbm.fitting.sizes import Shape, SizeTried
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
@@ -22,6 +22,7 @@ class Iterate:
     warm : the run begins with the model of an earlier fit
     problem : makes what is iterated, if that is not the context's problem
     max_iter : a limit on the iterations, besides the user's
+    drops_empty : on a side whose size was chosen, the run goes on without clusters that end empty
     """
 
     context: Context
@@ -31,6 +32,7 @@ class Iterate:
     warm: bool = False
     problem: Callable[[], Iteration] | None = None
     max_iter: float = math.inf
+    drops_empty: bool = False
 
     @classmethod
     def refining(cls, context: Context, warm: bool = False) -> Iterate:
@@ -43,14 +45,16 @@ class Iterate:
         return cls(context, "refine", "refine", tolerance, warm)
 
     @classmethod
-    def finishing(cls, context: Context) -> Iterate:
+    def finishing(cls, context: Context, drops_empty: bool = False) -> Iterate:
         """Return the stage that iterates to the user's tolerance."""
-        return cls(context, "finish", "iterate", context.final_tol)
+        return cls(context, "finish", "iterate", context.final_tol, drops_empty=drops_empty)
 
     def step(self, state: State) -> State:
         context, before = self.context, state.best
         shape, tol = before.model.shape, self.tolerance(before.model.shape)
         if before.is_over(tol, context.settings.max_iter) or len(before.gains) >= self.max_iter:
+            if self.drops_empty and (smaller := context.rule.without_empty(before.model)):
+                return replace(state, best=EMRun(smaller))
             return state.having_tried([SizeTried.of(before.model)]).at_next_stage()
         problem = self.problem() if self.problem else context.problem
         after = run_em(problem, before, tol, max_iter=len(before.gains) + 1)

@@ -1,15 +1,23 @@
 """`max_clusters="auto"`: as many clusters as predict held-out events best."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from dask_dclbm import DCLBM
 from dask_dclbm.chunks import from_scipy
+from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.fit import fit_matrix
+from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.plans import dense as memory
 from dask_dclbm.fitting.plans.planning import plan_fit
 from dask_dclbm.fitting.problems import dense
+from dask_dclbm.fitting.problems.base import given_labels
+from dask_dclbm.fitting.search.cold_and_warm import Search
+from dask_dclbm.fitting.stages.course import Course
+from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.runtime.budget import LIBRARIES, MIB, Budget
@@ -88,3 +96,21 @@ def test_a_warm_start_keeps_its_fine_clusters_and_one_on_the_default_cap_grows(n
     assert not fine.warnings
     capped = fit_matrix(matrix, FitSettings(), runtime).model
     assert min(fit_matrix(matrix, AUTO, runtime, start=capped).model.shape) > 80
+
+
+@pytest.mark.parametrize(("n_row_clusters", "shape"), [("auto", (3, 4)), (4, (4, 4))])
+def test_a_cluster_that_ends_empty_is_dropped_unless_its_size_was_given(
+    n_row_clusters, shape, monkeypatch
+):
+    drawn = PlantedLog(600, 200, 3, 4, 20_000).draw()
+
+    def with_an_empty_cluster_on_each_side(search):
+        rows = partial(given_labels, drawn.row_labels + 1)
+        model = search._context.problem.from_labels(rows, drawn.column_labels, (4, 5))
+        return Course(partial(State, EMRun(model), HeldOutScore()), [])
+
+    monkeypatch.setattr(Search, "cold", with_an_empty_cluster_on_each_side)
+    fit = fit_matrix(from_scipy(drawn.matrix), FitSettings(n_row_clusters), SerialRuntime())
+    assert fit.model.shape == shape
+    assert fit.converged
+    assert any("are empty" in text for text in fit.warnings) == (n_row_clusters == 4)

@@ -34,7 +34,7 @@ _DRIVER_COLUMN = 130
 _DRIVER_ROW = 4 * 8
 # With tied labels each link is in two shards. The workers also get each node's row and label, and
 # the driver keeps the untied fit and the best start.
-_WORKER_NODE, _DRIVER_NODE = 3 * (4 + 2), 24
+_WORKER_NODE, _DRIVER_NODE = 3 * (4 + 2), 48
 # A cell of the core is an index and a weight, in the driver and on a worker.
 _CORE_CELL = 8
 # A cell in a shard's file, and in the file from which that is made.

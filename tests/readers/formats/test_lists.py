@@ -23,7 +23,7 @@ CELLS = {("1", "10"): 1, ("1", "11"): 2, ("2", "12"): 1}
         'user,items\n1,"10,11,11"\n2,12\n3,\n',
         "#make.py\n# GMT Sun Mar  1\n# \n1 10 11 11\n\n2 12\n3\n",
         "1 10 11 11\n2 12\n3".encode("utf-16"),
-        gzip.compress(b"1 10 11\n2 12\n3\n1 11\n"),
+        gzip.compress(b"1 10 11\n2 12\n3\n1 11\n", mtime=0),
     ],
 )
 def test_adjacency_lists_give_an_event_for_each_column(read_text, content):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from dask_dclbm import DCLBM, FitWarning
 from dask_dclbm.chunks import from_scipy
@@ -14,7 +15,7 @@ from dask_dclbm.fitting.problems.tied_dense import TiedDenseProblem
 from dask_dclbm.fitting.problems.tied_sharded import TiedShardedProblem
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import SerialRuntime
-from dask_dclbm.simulation import draw_block_model
+from dask_dclbm.simulation import PlantedLog, draw_block_model
 
 CELLS = draw_block_model(400, 400, 0.03 + 0.06 * np.eye(3), tied=True).matrix
 
@@ -59,3 +60,12 @@ def test_a_fall_within_rounding_is_convergence(monkeypatch):
     spoil(monkeypatch, DenseProblem, 1e-4)
     model = DCLBM(3, 3, search="none", tol=0).fit(CELLS)
     assert (model.converged_, model.n_iter_) == (True, 1)
+
+
+def test_many_rows_with_the_same_single_event_cause_no_warning_of_a_fall():
+    drawn = PlantedLog(2_000, 300, 6, 6, 20_000, "overlapping").draw().matrix
+    only_the_first = sp.csr_matrix((np.ones(30_000), (range(30_000), [0] * 30_000)), (30_000, 300))
+    cells = from_scipy(sp.vstack([drawn, only_the_first], format="csr"))
+    for seed in range(3):
+        fit = fit_matrix(cells, FitSettings(8, 8, search="none", seed=seed, tol=0), SerialRuntime())
+        assert not any("lowered" in text for text in fit.warnings)

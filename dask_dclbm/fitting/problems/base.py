@@ -18,6 +18,8 @@ RowLabels = Callable[[LoadedChunk], np.ndarray]
 
 # Float32 arithmetic can lower the gain by this many nats, for each event and each member.
 _FLOAT32_ERROR = 1e-6
+# Identical rows round a column's sum the same way, each by up to this share of that sum.
+_REPEATED_ERROR = 2.0**-24
 # Rounding posteriors to their likeliest clusters can lower the gain by this share of itself.
 _APPROXIMATION_ERROR = 1e-3
 
@@ -62,7 +64,11 @@ class Problem:
         """Return the nats by which rounding alone may lower the gain in an iteration."""
         count = model.total_weight + model.row_sizes.sum() + model.column_sizes.sum()
         share = _APPROXIMATION_ERROR if self.is_approximate(model) else 0
-        return _FLOAT32_ERROR * count + share * abs(model.gain)
+        # The cells that one chunk has in the column of a mean event.
+        shares = self.column_degrees / self.column_degrees.sum()
+        repeats = float(shares @ shares) * self.matrix.nnz / len(self.matrix.sources)
+        repeated = _REPEATED_ERROR * repeats * model.total_weight
+        return _FLOAT32_ERROR * count + repeated + share * abs(model.gain)
 
     def hold(self, pick: Callable[..., Any], join: Callable[[list], Any], shared: Any) -> Any:
         """Leave the joined picks of all chunks on the workers, in one pass; see `Runtime.hold`."""

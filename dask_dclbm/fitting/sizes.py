@@ -112,7 +112,7 @@ class SizeRule:
         """Return the model without the empty clusters of its free sides, if it has any."""
         groups = []
         for sizes, is_free in zip((model.row_sizes, model.column_sizes), self.free, strict=True):
-            kept = (sizes >= min(LEAST_MEMBERS, sizes.max())) | (not is_free)
+            kept = (sizes >= LEAST_MEMBERS) | (not is_free)
             positions = np.cumsum(kept) - 1
             groups.append(np.where(kept, positions, positions[sizes.argmax()]))
         is_smaller = tuple(own.max() + 1 for own in groups) != model.shape

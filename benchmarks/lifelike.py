@@ -6,6 +6,7 @@ Nothing here uses the package, so every method is scored alike.
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 from sklearn.cluster import KMeans
 from sklearn.preprocessing import normalize
@@ -93,6 +94,17 @@ def held_out_mixed(train, test, memberships, row_labels, column_labels):
     shape = memberships.shape[1], column_labels.max() + 1
     lifts, new = memberships @ _lift(train, row_labels, column_labels, shape), test.tocoo()
     return float(np.log(lifts[new.row, column_labels[new.col]]) @ new.data / new.data.sum())
+
+
+def stays(labels, other):
+    """Tell for each member whether another fit puts it in the partner of its cluster.
+
+    Partners are chosen one to one, so that they share as many members as possible.
+    """
+    shared = pd.crosstab(labels, other)
+    ours, theirs = linear_sum_assignment(shared, maximize=True)
+    partners = pd.Series(shared.columns[theirs], shared.index[ours])
+    return partners.reindex(labels).to_numpy() == other
 
 
 def _lift(train, z, w, shape=None):

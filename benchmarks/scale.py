@@ -75,7 +75,10 @@ class Meter:
 
 
 def run(folder, work, arguments):
-    meter, settings = Meter(), FitSettings(*[arguments.k or "auto"] * 2)
+    meter, settings = (
+        Meter(),
+        FitSettings(*[arguments.k or "auto"] * 2, n_repeats=arguments.repeats),
+    )
     with connect(ClusterSettings(workers=2, memory_limit=arguments.memory_limit), meter) as runtime:
         meter.workers = sorted(runtime.client.run(os.getpid).values())
         print("| stage | s | worker MiB (projected) | driver MiB (projected) |\n|" + "---|" * 4)
@@ -137,6 +140,7 @@ def main():
         parser.add_argument(flag, type=lambda text: int(float(text)), required=True)
     parser.add_argument("-k", type=int, help="clusters a side")
     parser.add_argument("--memory-limit", default="1GiB")
+    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--truth", action="store_true")
     parser.add_argument("--tied", action="store_true", help="a network, with tied labels")
     parser.add_argument("--draw-only", action="store_true")

@@ -15,6 +15,7 @@ from dask_dclbm.workflows.request import Analysis, Presentation
 
 _RATINGS_TITLE = "Demo: MovieLens ratings"
 _SIMULATED_TITLE = "Demo: a simulated log"
+_REPEATS = 8
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def _ratings(progress: Progress) -> _Example | None:
     return _Example(
         ratings[["userId", "movieId"]],
         ReadOptions(row="userId", column="movieId"),
-        FitSettings(),
+        FitSettings(n_repeats=_REPEATS),
         Presentation(
             column_names=open_names(pd.DataFrame({"id": films["movieId"], "name": names})),
             title=_RATINGS_TITLE,
@@ -75,6 +76,6 @@ def _simulated(progress: Progress) -> _Example:
     return _Example(
         pd.DataFrame({"user": cells.row, "item": cells.col, "count": cells.data}),
         ReadOptions(),
-        FitSettings(log.n_row_clusters, log.n_column_clusters),
+        FitSettings(log.n_row_clusters, log.n_column_clusters, n_repeats=_REPEATS),
         Presentation(title=_SIMULATED_TITLE, nouns={"rows": "users", "columns": "items"}),
     )

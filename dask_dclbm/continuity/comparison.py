@@ -109,7 +109,7 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
         next_number = max(of_columns.next_number, numbering.next_row)
         of_rows = replace(of_rows, after=of_columns.after, next_number=next_number)
     trees = previous.tree("rows"), previous.tree("columns")
-    trees = following_trees(model, trees, of_rows, of_columns)
+    trees = following_trees(fit, trees, of_rows, of_columns)
 
     lineage = Lineage.of(of_columns)
     successors = lineage.successors(before)

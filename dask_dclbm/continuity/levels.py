@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_dclbm.continuity.numbers import Succession, match_by_members
-from dask_dclbm.model.parameters import Model
+from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.model.partition import sum_by_group
 from dask_dclbm.model.trees.building import Ancestry
 from dask_dclbm.model.trees.tree import Level, Tree
@@ -11,13 +11,13 @@ from dask_dclbm.results import Numbering
 from dask_dclbm.results.format.levels import Trees, numbered_trees
 
 
-def following_trees(model: Model, previous: Trees, rows: Succession, columns: Succession) -> Trees:
-    """Build the trees of `model`, given how its `rows` and `columns` succeed the previous."""
-    of_columns = previous[1], columns
+def following_trees(fit: Fit, previous: Trees, rows: Succession, columns: Succession) -> Trees:
+    """Build the trees of a fit, given how its `rows` and `columns` succeed the previous."""
+    model, of_columns = fit.model, (previous[1], columns)
     sides = [of_columns if model.tied else (previous[0], rows), of_columns]
     ancestries = [Ancestry(tree, _origins(succession)) for tree, succession in sides]
     numbering = Numbering(rows.after, columns.after, rows.next_number, columns.next_number)
-    trees = numbered_trees(model, numbering, ancestries)
+    trees = numbered_trees(model, numbering, ancestries, fit.repeats)
     row_tree, column_tree = (
         _with_kept_numbers(tree, ancestry, succession.flows)
         for tree, ancestry, (_, succession) in zip(trees, ancestries, sides, strict=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +12,7 @@ from dask_dclbm import files
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.continuity.member_moves import Lineage, apply_stickiness, count_flows
 from dask_dclbm.continuity.rows import EarlierRows
-from dask_dclbm.model.steps.assignment import Labelling
+from dask_dclbm.model.steps.assignment import Assignment
 from dask_dclbm.results.format.file_names import ROW_CHANGES, part_name
 from dask_dclbm.results.format.labels import encode_parquet
 
@@ -36,7 +36,7 @@ class RowMoves:
     scratch: str
     blocks: PreviousBlocks | None = None
 
-    def label(self, labeller: Labeller, loaded: LoadedChunk) -> Labelling:
+    def label(self, labeller: Labeller, loaded: LoadedChunk) -> Assignment:
         """Label a chunk's rows, with their previous clusters as their prior."""
         before = self.earlier.before(loaded)
         successors = self.lineage.successors(before)
@@ -51,7 +51,7 @@ class RowMoves:
             np.save(content, [np.flatnonzero(table), table[table > 0]])
         content.write(encode_parquet(changes))
         files.write_atomically(self._url(loaded.position), content.getvalue(), durable=False)
-        return Labelling(labels, probability, rows.degrees)
+        return replace(rows, labels=labels, probability=probability)
 
     def publish(self, folder: str, runtime: Runtime) -> tuple[np.ndarray, np.ndarray | None]:
         """Write the rows' changes into a result's folder. Returns the flows and any blocks."""

@@ -28,10 +28,13 @@ from dask_dclbm.inference.row_pass import NO_ROWS, RowFunction, RowPass
 from dask_dclbm.inputs import array_chunks
 from dask_dclbm.model.parameters import Model, ranks
 from dask_dclbm.model.partition import renumbered
+from dask_dclbm.model.repeats.agreement import Agreement
+from dask_dclbm.model.repeats.repeat import Repeats
+from dask_dclbm.model.repeats.voting import RowVoter
 from dask_dclbm.model.steps.assignment import Assignment, assign_columns
 from dask_dclbm.model.steps.likelihood import Likelihood
 from dask_dclbm.model.steps.predictor import Predictor
-from dask_dclbm.model.weighting import Weighting
+from dask_dclbm.model.weighting import AS_GIVEN, Weighting
 from dask_dclbm.options.calls import public_call
 from dask_dclbm.options.settings import FitSettings, Size
 from dask_dclbm.progress import Progress
@@ -80,6 +83,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     tol : float
         EM stops when the gain rises by less than this share of itself. A quick search of many
         clusters or events stops sooner, unless this is under its default.
+    n_repeats : int
+        Search this many times, and fit the consensus. After `init` or a warm start, the repeats
+        only measure the stability.
     random_state : int, RandomState or None
         The same integer gives the same fit, on any cluster.
     threads : int or None
@@ -96,6 +102,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     row_labels_ : (m,), column_labels_ : (n,)
         The likeliest cluster, numbered from the most events to the least; −1 with no events.
     row_posterior_ : (m, K), column_posterior_ : (n, L)
+        How well a member fits each cluster, with the model held still.
+    row_stability_ : (m,), column_stability_ : (n,)
+        With repeats, the chance that a member stays with its cluster in a fresh fit; else None.
     mu_ : (K, L)
         Each block's lift, or without degree correction its mean.
     pi_ : (K,), rho_ : (L,)
@@ -126,7 +135,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     Attributes of row size are lazy Dask arrays after fitting a Dask array or a store.
     """
 
-    # The first release's pickles lack these parameters.
+    # The pickles of earlier releases lack these parameters.
+    n_repeats = 1
     threads: int | None = None
     verbose = warm_start = False
 
@@ -148,6 +158,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         min_column_degree: float = 0,
         max_iter: int = FitSettings.max_iter,
         tol: float = FitSettings.tol,
+        n_repeats: int = 1,
         random_state: Any = 0,
         threads: int | None = None,
         verbose: bool = False,
@@ -164,6 +175,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.min_column_degree = min_column_degree
         self.max_iter = max_iter
         self.tol = tol
+        self.n_repeats = n_repeats
         self.random_state = random_state
         self.threads = threads
         self.verbose = verbose
@@ -196,7 +208,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
                     )
                 smoothing = {"rows": choose_row_smoothing(fit, runtime)}
                 summary = describe_fit(fit) | {"smoothing": smoothing}
-                self._set_fitted(fit.model, numbering, summary, fit.data.raw_column_degrees)
+                self._set_fitted(
+                    fit.model, fit.repeats, numbering, summary, fit.data.raw_column_degrees
+                )
                 self._set_row_attributes(fit.matrix, given.lazy, runtime)
                 self._stores = (X.path,) if isinstance(X, Store) else ()
         return self
@@ -233,7 +247,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             matrix = array_chunks.from_array(X) if dask.is_dask_collection(X) else given.matrix
             if not isinstance(X, Store):
                 matrix = with_ids(matrix, self, X)
-            fit = fit_of(matrix, self._model, self._summary, runtime)
+            fit = fit_of(matrix, self._model, self._repeats, self._summary, runtime)
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
             options: dict[str, Any] = {"row_names": row_names, "column_names": column_names}
             options |= {"overwrite": overwrite, "memberships": memberships}
@@ -256,7 +270,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         if result.summary.get("feature_names"):
             estimator.feature_names_in_ = ids
         degrees = [result.contents.label_field(side, "degree") for side in SIDES]
-        estimator._set_fitted(result.model, result.numbering, result.summary, degrees[1])
+        repeats = result.contents.repeats(result.summary)
+        estimator._set_fitted(result.model, repeats, result.numbering, result.summary, degrees[1])
         estimator._stores = tuple(store_places(result.path, result.summary))
         estimator._kept_trees = (
             result.tree("rows").in_order_of_numbers(),
@@ -266,6 +281,10 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             in_order = ranks(result.numbering.rows)[predictor.groups]
             estimator._predictor_of_cut = Predictor(predictor.model.untied(), in_order)
         estimator.row_labels_, estimator.column_labels_ = map(result.contents.label_field, SIDES)
+        if repeats:
+            estimator.row_stability_, estimator.column_stability_ = (
+                result.contents.label_field(side, "stability") for side in SIDES
+            )
         estimator.theta_ = result.model.theta(degrees[0], result.summary["total_weight"])
         return estimator
 
@@ -410,7 +429,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 
     def _trees(self) -> Trees:
         if self._kept_trees is None:
-            self._kept_trees = numbered_trees(self._model, self._numbering)
+            self._kept_trees = numbered_trees(self._model, self._numbering, repeats=self._repeats)
         return self._kept_trees
 
     def _cluster(self) -> ClusterSettings:
@@ -438,6 +457,7 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     def _set_fitted(
         self,
         model: Model,
+        repeats: Repeats | None,
         numbering: Numbering,
         summary: Mapping[str, Any],
         column_degrees: np.ndarray,
@@ -445,6 +465,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         """Set all attributes but those of the rows. `summary` has a result's keys."""
         model, self._numbering = in_order_of_numbers(model, numbering)
         self._model, self._summary = model, summary
+        self._repeats = repeats and repeats.regrouped(
+            ranks(numbering.rows), ranks(numbering.columns)
+        )
+        self.row_stability_: Any = None
+        self.column_stability_ = self._repeats and self._repeats.column_stability(
+            model.column_labels
+        )
         self._kept_trees = self._predictor_of_cut = None
         self._smoothing = row_smoothing(summary)
         self.weighting_ = Weighting.of_summary(summary)
@@ -470,6 +497,15 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             parts = runtime.map_chunks("labels", _assign_loaded, matrix, assigner)
             labels, self._row_posteriors, by_chunk = zip(*parts, strict=True)
             self.row_labels_, degrees = np.concatenate(labels), np.concatenate(by_chunk)
+        if self._repeats:
+            voter, agreement = RowVoter(self._repeats.fits), self._repeats.agreements[0]
+            stability = partial(_stability, self._predictor().assigner(), voter, agreement)
+            rows = RowPass.of(matrix, self._model, AS_GIVEN, None)
+            self.row_stability_ = (
+                rows.stack_lazily(stability, stability(NO_ROWS))
+                if lazy
+                else rows.stack(stability, runtime)
+            )
         self.theta_ = self._model.theta(degrees, self._summary["total_weight"])
 
 
@@ -491,6 +527,12 @@ def _assign(chunk: Chunk, assigner: _NumberingAssigner) -> tuple[np.ndarray, ...
 
 def _assign_loaded(loaded: LoadedChunk, assigner: _NumberingAssigner) -> tuple[np.ndarray, ...]:
     return assigner(loaded.chunk)
+
+
+def _stability(
+    assigner: Callable[[Chunk], Assignment], voter: RowVoter, agreement: Agreement, chunk: Chunk
+) -> np.ndarray:
+    return agreement.of_members(assigner(chunk).labels, voter(chunk))
 
 
 def _part_of(part: int, assigner: _NumberingAssigner, chunk: Chunk) -> np.ndarray:

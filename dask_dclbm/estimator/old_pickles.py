@@ -27,6 +27,9 @@ sys.modules.update({former: sys.modules[held.__module__] for former, held in _MO
 _RENAMED = {"_course": "_summary", "_kept_numbering": "_numbering"}
 _LATER_ATTRIBUTES = {
     "held_out_score_": None,
+    "row_stability_": None,
+    "column_stability_": None,
+    "_repeats": None,
     "_kept_trees": None,
     "_predictor_of_cut": None,
     "_smoothing": 1.0,

@@ -16,6 +16,7 @@ from dask_dclbm.fitting.outcome import Fit, RowStepLabeller
 from dask_dclbm.fitting.prepare import prepare
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note
@@ -31,7 +32,11 @@ _NO_SCORE = {"reason": "The saved fit did not record one."}
 
 
 def fit_of(
-    matrix: ChunkedMatrix, model: Model, summary: Mapping[str, Any], runtime: Runtime
+    matrix: ChunkedMatrix,
+    model: Model,
+    repeats: Repeats | None,
+    summary: Mapping[str, Any],
+    runtime: Runtime,
 ) -> Fit:
     """Join a model to the matrix that it was fitted to. `summary` has a result's keys."""
     settings = FitSettings(**summary["settings"])
@@ -56,6 +61,7 @@ def fit_of(
         findings=tuple(map(Note, summary["warnings"])),
         sizes=tuple(SizeTried(**size) for size in summary["sizes_tried"]),
         timings=summary["timings"],
+        repeats=repeats,
     )
 
 

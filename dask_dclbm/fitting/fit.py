@@ -6,7 +6,6 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,35 +13,33 @@ import numpy as np
 from dask_dclbm.chunks import ChunkedMatrix
 from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.diagnostics import findings
-from dask_dclbm.fitting.em import EMRun
-from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.network.tying import Tying
 from dask_dclbm.fitting.outcome import Fit, RowStepLabeller, StoredLabeller
 from dask_dclbm.fitting.plans.plan import Plan
 from dask_dclbm.fitting.plans.planning import plan_fit, untied_settings
 from dask_dclbm.fitting.prepare import Prepared
-from dask_dclbm.fitting.problems.base import Problem, given_labels
+from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.fitting.problems.sharded import ShardedProblem
 from dask_dclbm.fitting.problems.shards import shard_folder
-from dask_dclbm.fitting.search.cold_and_warm import Search
+from dask_dclbm.fitting.repeats.combining import consensus_course
+from dask_dclbm.fitting.repeats.counting import with_earlier_repeats, with_repeats
+from dask_dclbm.fitting.repeats.searching import Repeater
+from dask_dclbm.fitting.search.courses import Start, course_of
 from dask_dclbm.fitting.search.on_core import CoreSearch
 from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.stages.change import ChangeSinceLastFit
 from dask_dclbm.fitting.stages.checkpoint import Checkpoint
 from dask_dclbm.fitting.stages.context import Context
-from dask_dclbm.fitting.stages.course import Course
-from dask_dclbm.fitting.stages.iterating import Iterate
 from dask_dclbm.fitting.stages.state import State
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.fitting.weights.choosing import prepare_weighted
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.model.weighting import AS_GIVEN, Weighting
 from dask_dclbm.options.settings import HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.pools import one_thread
-
-# An earlier model of the same columns; labels of the rows and of the columns; or nothing.
-Start = Model | tuple[np.ndarray, np.ndarray] | None
 
 
 def fit_matrix(
@@ -70,6 +67,7 @@ def run_plan(
     start: Start = None,
     weighting: Weighting = AS_GIVEN,
     unchecked: float | None = None,
+    repeats: Repeats | None = None,
     checkpoint: str | None = None,
     scratch: Sequence[str] = (),
 ) -> Fit:
@@ -80,6 +78,7 @@ def run_plan(
     weighting : that of a warm `start`, which the transform "auto" keeps
     unchecked : the `Fit.unchecked` of a warm start. With it, only the steps that the change in the
         data needs are taken
+    repeats : those of a warm start, which measure the stability again while they are recent
     checkpoint : a folder, from which an unfinished fit of the same data and settings is resumed
     scratch : without a checkpoint, folders to try for shards before the temporary folder
     """
@@ -93,13 +92,22 @@ def run_plan(
             _require_common_column(earlier, data)
             context = replace(context, change=_change(earlier, data, plan.settings, unchecked))
         timings, change = {"count": time.perf_counter() - began}, context.change
-        course = _course(context, plan, start, checkpoint)
         saved = Checkpoint.of(checkpoint, start, data.matrix.token, *plan.decisions, change)
-        if plan.tied_nodes is not None:
-            rule = SizeRule.of(plan.settings, data.totals.members, HIGHEST_AUTO_CAP).up_to_ceiling()
-            context = Context(context.problem, data.totals, plan.settings, rule, data.dispersion)
-            course.stages += Tying(context, plan.tied_nodes, earlier).stages()
+        repeater = _repeater(context, plan, checkpoint, is_cold=start is None)
+        found = []
+        if plan.settings.n_repeats > 1 and start is None:
+            found = repeater.run(timings)
+            course = consensus_course(repeater, found)
+        else:
+            course = course_of(context, plan, start, checkpoint)
+            if plan.tied_nodes is not None:
+                course.stages += Tying(_tied(context, plan), plan.tied_nodes, earlier).stages()
         state = course.run(context.problem, saved, timings)
+        repeats = _carried(repeats, start, data, state)
+        if plan.settings.n_repeats > 1 and not (found or repeats):
+            found = repeater.run(timings)
+    if plan.tied_nodes is not None:
+        context = _tied(context, plan)
     model = state.best.model
     # Labels that were given keep their numbers, as in Algorithm 1.
     if start is None or model.tied or plan.settings.search != "none":
@@ -108,7 +116,7 @@ def run_plan(
     for note in notes:
         runtime.progress(note)
     skipped_check = change != ChangeSinceLastFit() and not state.checked
-    return Fit(
+    fit = Fit(
         model,
         plan.settings,
         data,
@@ -121,7 +129,11 @@ def run_plan(
         sizes=state.sizes if plan.settings.chooses_sizes else (),
         timings=timings,
         unchecked=change.unchecked if skipped_check else 0.0,
+        tied_nodes=plan.tied_nodes,
     )
+    if repeats:
+        return with_earlier_repeats(fit, repeats, runtime)
+    return with_repeats(fit, [one for one, _ in found], start is None, runtime) if found else fit
 
 
 def check_warm_start(start: Model, settings: FitSettings) -> None:
@@ -149,35 +161,29 @@ def context_of(plan: Plan, data: Prepared, runtime: Runtime, shard_folder: str =
     return Context(problem, data.totals, settings, rule, data.dispersion)
 
 
-def _course(context: Context, plan: Plan, start: Start, checkpoint: str | None) -> Course:
-    """Return how the fit begins, and its stages until it is finished with untied labels."""
-    search = CoreSearch(context, plan, checkpoint) if plan.sharding else Search(context, plan)
-
-    def beginning(why_no_score: str) -> partial[State]:
-        return partial(_first_state, context, plan, start, HeldOutScore(reason=why_no_score))
-
-    if context.settings.search == "none":
-        course = Course(beginning("Without a search, the fit is Algorithm 1 on all events."), [])
-    elif start is not None:
-        begin = beginning("The fit began from earlier clusters, which have seen the events.")
-        course = Course(begin, search.after_start(warm=isinstance(start, Model)))
-    elif context.rule.cap == (1, 1):
-        course = Course(beginning("With one cluster a side there is nothing to score."), [])
-    else:
-        course = search.cold()
-    course.stages.append(Iterate.finishing(context, drops_empty=start is None))
-    return course
+def _tied(context: Context, plan: Plan) -> Context:
+    """Return the context of the stages with tied labels."""
+    rule = SizeRule.of(plan.settings, context.totals.members, HIGHEST_AUTO_CAP).up_to_ceiling()
+    return Context(context.problem, context.totals, plan.settings, rule, context.dispersion)
 
 
-def _first_state(context: Context, plan: Plan, start: Start, score: HeldOutScore) -> State:
-    problem, rule = context.problem, context.rule
-    if isinstance(start, Model):
-        model = problem.start_from(start)
-    elif start is None:
-        model = problem.from_labels(*Search(context, plan).paper_start().labels(), rule.cap)
-    else:
-        model = problem.from_labels(partial(given_labels, start[0]), start[1], rule.shape_of(start))
-    return State(EMRun(model), score)
+def _repeater(context: Context, plan: Plan, checkpoint: str | None, is_cold: bool) -> Repeater:
+    tying = left_out = None
+    if plan.tied_nodes is not None:
+        single = replace(plan, settings=replace(plan.settings, n_repeats=1))
+        tying = Tying(_tied(context, single), plan.tied_nodes, None)
+    elif plan.sharding and is_cold:
+        left_out = CoreSearch(context, plan, checkpoint).validation
+    return Repeater(context, plan, checkpoint, tying, left_out)
+
+
+def _carried(repeats: Repeats | None, start: Start, data: Prepared, state: State) -> Repeats | None:
+    """Return the repeats of a warm start, unless the data or the clusters have changed too much."""
+    if not (repeats and isinstance(start, Model)) or state.changed:
+        return None
+    change = ChangeSinceLastFit.of(start.untied(), data.column_degrees, repeats.changed_share)
+    is_recent = change.unchecked < TUNING.most_change_for_repeats
+    return replace(repeats, changed_share=change.unchecked) if is_recent else None
 
 
 def _with_shard_folder(

@@ -14,6 +14,7 @@ from dask_dclbm.fitting.prepare import Prepared, Totals
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import Posterior
+from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.model.steps.assignment import Assignment, RowAssigner
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note
@@ -65,6 +66,7 @@ class Fit:
     """A fitted model with its record. To get the rows' labels, run `labeller` over `matrix`.
 
     `unchecked` is the share of the events that has changed since the last check for new clusters.
+    `tied_nodes` is as in `Plan`.
     """
 
     model: Model
@@ -79,6 +81,8 @@ class Fit:
     sizes: tuple[SizeTried, ...] = ()
     timings: Mapping[str, float] = field(default_factory=dict)
     unchecked: float = 0.0
+    repeats: Repeats | None = None
+    tied_nodes: np.ndarray | None = None
 
     @property
     def matrix(self) -> ChunkedMatrix:

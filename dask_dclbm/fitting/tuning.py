@@ -109,7 +109,7 @@ class Tuning:
     # The core of a sharded fit has this many columns, or enough for this share of the events.
     core_columns: int = 100_000
     core_events: float = 0.25
-    # The core's optimum is only a start, so EM on it stops at this tolerance.
+    # The optimum of a core, or of a repeat's sample, is only a start, so it has this tolerance.
     core_tol: float = 1e-4
     # A sharded fit is scored after this many iterations. The first places the members outside the
     # core, and a third adds under 1% of the gain.
@@ -198,6 +198,13 @@ class Tuning:
     clear_nats: float = 10.0
     # A change to a warm start must also add this for each column that it moves to another cluster.
     nats_to_move_a_column: float = 1.0
+
+    # A repeat that searched a sample takes this many iterations on the whole matrix.
+    repeat_iterations: int = 2
+    # Late iterations take a consensus towards one of many optima, and lose what the repeats share.
+    consensus_tol_factor: float = 1000.0
+    # A warm start runs the repeats again once this share of the events has changed.
+    most_change_for_repeats: float = 0.25
 
     # A warm start stops after one iteration if that moves the model by less than the share of the
     # events that has changed, up to this. Otherwise its tolerance is this part of that share.

@@ -72,6 +72,7 @@ class ModelKeywords(TypedDict, total=False):
     min_column_degree: float
     max_iter: int
     tol: float
+    n_repeats: int
 
 
 class MethodKeywords(TypedDict, total=False):

@@ -4,7 +4,7 @@
 # ruff: noqa: RUF009
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from dask_dclbm.errors import InputError
@@ -72,6 +72,13 @@ class FitSettings(OptionGroup):
     tol: float = option(
         1e-6, AMOUNT, "Stop once the gain rises by less than this share; large fits stop sooner."
     )
+    n_repeats: int = option(
+        1,
+        COUNT,
+        "Search this many times, publish the consensus, and measure its stability. Try 8.",
+        flags=("--repeats",),
+        job_key="repeats",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +103,10 @@ class FitSettings(OptionGroup):
 
             keywords = {**keywords, "random_state": check_random_state(state).randint(2**31 - 1)}
         return super().of(keywords)
+
+    def for_sample(self) -> Self:
+        """Return the settings of one search in a sample that is already weighted and filtered."""
+        return replace(self, transform="none", min_row_degree=0, min_column_degree=0, n_repeats=1)
 
     @property
     def sizes(self) -> tuple[Size, Size]:

@@ -1,7 +1,7 @@
 """The interface of a runtime, and the runtime that runs everything in the calling thread."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from operator import add
@@ -66,6 +66,19 @@ class Runtime:
     ) -> list[R]:
         """Do what `map` does, with the least overhead, for tasks that take milliseconds."""
         return self.map(stage, function, items, shared, report=False)
+
+    def map_as_finished(
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        tasks: Sequence[tuple[T, Any]],
+        at_once: int,
+    ) -> Iterator[R]:
+        """Yield `function(item, shared)` for each pair of those, in the order in which they end.
+
+        This is for long tasks. A worker runs at most `at_once`, and gets another when one ends.
+        """
+        return (function(*task) for task in tasks)
 
     def run_in_one_process(
         self, stage: str, function: Callable[[T, Any, "Runtime"], R], item: T, shared: Any

@@ -2,9 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import islice
 from typing import Any
 
 from dask.local import get_async
@@ -73,6 +74,24 @@ class ThreadRuntime(Runtime):
         except BaseException:
             wait(others)
             raise
+
+    def map_as_finished(
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        tasks: Sequence[tuple[T, Any]],
+        at_once: int,
+    ) -> Iterator[R]:
+        submitted = (self._pool.submit(function, *task) for task in tasks)
+        running = set(islice(submitted, at_once))
+        try:
+            while running:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                answers = [future.result() for future in done]
+                running.update(islice(submitted, len(done)))
+                yield from answers
+        finally:
+            wait(running)
 
     def run_in_one_process(
         self, stage: str, function: Callable[[T, Any, Runtime], R], item: T, shared: Any

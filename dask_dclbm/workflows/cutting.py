@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Iterator
+from dataclasses import asdict, replace
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
@@ -19,12 +20,13 @@ from dask_dclbm.results import check_writable
 from dask_dclbm.results.format import file_names
 from dask_dclbm.results.format.drafts import drafting
 from dask_dclbm.results.format.labels import encode_parquet
-from dask_dclbm.results.format.levels import checked_size, numbering_of, renumbered
+from dask_dclbm.results.format.levels import checked_size, numbering_of
 from dask_dclbm.results.format.members import ranked_again
 from dask_dclbm.results.format.memberships import summed_by_cut
 from dask_dclbm.results.format.model_file import SavedModel
-from dask_dclbm.results.format.profile import SIDES, Side
+from dask_dclbm.results.format.profile import SIDES, SideProfile
 from dask_dclbm.results.format.summary import plain
+from dask_dclbm.results.reading.label_cuts import LabelCut
 from dask_dclbm.results.writing.draft_files import Draft
 from dask_dclbm.results.writing.summarising import describe_clusters
 from dask_dclbm.store import is_store
@@ -103,17 +105,24 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
     draft.write_model(
         SavedModel(model, result.column_ids, result.weighting, numbering_of(trees)), trees
     )
-    members = [
-        _write_side(result, side, result.tree(side).renumbering(size), draft)
-        for side, size in zip(SIDES, sizes, strict=True)
-    ]
+    profile, members, cuts = result.profile.regrouped(*groups), [], []
+    for side, size in zip(SIDES, sizes, strict=True):
+        cuts.append(LabelCut.of(result.contents, result.summary, side, result.tree(side), size))
+        counts, kept = _write_labels(result, cuts[-1], profile.side(side), draft)
+        profile = replace(profile, **{side: counts})  # type: ignore[arg-type]
+        members.append(kept.add_column(0, "side", pa.repeat(side, len(kept))))
+        _write_memberships(result, cuts[-1], draft)
+    _write_row_details(result, cuts[0], draft)
     draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(members)))
-    profile = result.profile.regrouped(*groups)
     draft.write(file_names.PROFILE, profile.encode())
     summary = {key: value for key, value in result.summary.items() if key not in _DROPPED_KEYS}
     summary |= describe_clusters(model, trees, profile) | {
         "cut": _keep_finest(result, groups, draft)
     }
+    if repeats := result.contents.repeats(result.summary):
+        repeats = repeats.regrouped(*groups)
+        draft.write_repeats(repeats)
+        summary["stability"] = repeats.describe()
     return plain(summary if is_full_size else summary | _scores_of_cut(result, model))
 
 
@@ -129,18 +138,40 @@ def _keep_finest(
     return {key: positions[earlier[key]] if earlier else positions for key, positions in keys}
 
 
-def _write_side(result: Result, side: Side, numbers: np.ndarray, draft: Draft) -> pa.Table:
-    """Write a side's labels and memberships, and return its members."""
-    changes: dict[str, Callable[[pa.Table, np.ndarray], pa.Table]] = {
-        file_names.LABELS[side]: renumbered,
-        file_names.MEMBERSHIPS[side]: summed_by_cut,
-    }
-    for table, change in changes.items():
-        names = result.contents.names(table)
-        for name, part in zip(names, result.contents.tables(table), strict=True):
-            draft.write(name, encode_parquet(change(part, numbers)))
-    members = ranked_again(renumbered(result.contents.members(side), numbers))
-    return members.add_column(0, "side", pa.repeat(side, len(members)))
+def _write_labels(
+    result: Result, cut: LabelCut, counts: SideProfile, draft: Draft
+) -> tuple[SideProfile, pa.Table]:
+    """Write a side's labels. Returns its `counts` with the new probabilities, and its members."""
+    members, lines = result.contents.members(cut.side), []
+
+    def written() -> Iterator[pa.Table]:
+        names = result.contents.names(file_names.LABELS[cut.side])
+        for name, part in zip(names, cut.parts(result.contents, result.summary), strict=True):
+            table = part.read()
+            draft.write(name, encode_parquet(table))
+            lines.append(table.filter(pc.is_in(table["id"], members["id"])))
+            yield table
+
+    counts, labels = cut.counted(counts, written()), pa.concat_tables(lines)
+    labels = labels.take(pc.index_in(members["id"], labels["id"]))
+    for name in labels.column_names:
+        members = members.set_column(members.column_names.index(name), name, labels[name])
+    return counts, ranked_again(members)
+
+
+def _write_row_details(result: Result, cut: LabelCut, draft: Draft) -> None:
+    if names := result.contents.names(file_names.ROW_DETAILS):
+        parts = result.contents.parts(
+            file_names.ROWS, file_names.ROW_DETAILS, convert=cut.row_details
+        )
+        for name, part in zip(names, parts, strict=True):
+            draft.write(name, encode_parquet(part.read()))
+
+
+def _write_memberships(result: Result, cut: LabelCut, draft: Draft) -> None:
+    entry, numbers = file_names.MEMBERSHIPS[cut.side], cut.tree.renumbering(cut.size)
+    for name, part in zip(result.contents.names(entry), result.contents.tables(entry), strict=True):
+        draft.write(name, encode_parquet(summed_by_cut(part, numbers)))
 
 
 def _scores_of_cut(result: Result, model: Model) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def fit(
     out : the folder for the result, or its fsspec URL
     dry_run : return the memory plan as text, and fit nothing
     n_row_clusters, n_column_clusters, max_clusters, search, random_state, weight_transform,
-    degree_corrected, min_row_degree, min_column_degree, max_iter, tol : as in `DCLBM`
+    degree_corrected, min_row_degree, min_column_degree, max_iter, tol, n_repeats : as in `DCLBM`
     row, column, weight, time, and the other options for reading : as in `ingest`
     window, half_life : drop events older than this span, or halve their weight at it, as in "90d"
     as_of : measure ages from this time, and not from the newest event

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
     from dask_dclbm.fitting.plans.plan import Plan
     from dask_dclbm.inputs.opening import ArrayEvents
+    from dask_dclbm.model.repeats.repeat import Repeats
     from dask_dclbm.public_result import Result
     from dask_dclbm.runtime import Runtime
     from dask_dclbm.store import Store
@@ -90,8 +91,18 @@ class PlannedFit:
             start=self.warm_start.model.carried_to(self.columns),
             weighting=self.warm_start.weighting,
             unchecked=self.warm_start.summary.get("unchecked_share", 1.0),
+            repeats=self._earlier_repeats(self.warm_start, self.columns),
             checkpoint=checkpoint,
         )
+
+    def _earlier_repeats(self, earlier: Result, columns: np.ndarray) -> Repeats | None:
+        """Return the repeats of a warm start, if they had the settings of this fit."""
+        summary = earlier.summary
+        same = summary["settings"] == asdict(self.plan.settings) and "cut" not in summary
+        if not same or summary["tie_labels"] != self.analysis.tie_labels:
+            return None
+        repeats = earlier.contents.repeats(summary)
+        return repeats and repeats.with_columns(columns)
 
 
 def _shares_columns(previous: Result, columns: np.ndarray, runtime: Runtime) -> bool:

@@ -23,6 +23,8 @@ class Analysis(MethodOptions):
         super().__post_init__()
         if self.tie_labels:
             self.require_model("--tie-labels")
+        if self.settings.n_repeats > 1:
+            self.require_model("--repeats")
         if self.method != "dclbm":  # The baselines do not temper weights.
             untempered = replace(self.settings, transform=self.settings.transform_without_auto)
             object.__setattr__(self, "settings", untempered)

@@ -14,6 +14,7 @@ from dask_dclbm.chunks import from_scipy
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.outcome import apply_labeller
 from dask_dclbm.fitting.problems import dense
+from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.runtime import ClusterSettings, connect
@@ -65,6 +66,12 @@ def test_any_number_of_workers_gives_the_answer_of_threads(matrix, own_client, n
         assert answer(matrix, settings, own_client) == answer(matrix, settings)
     shard()
     assert answer(matrix, SETTINGS["auto"], own_client) == answer(matrix, SETTINGS["auto"])
+
+
+def test_repeats_on_their_own_samples_give_the_answer_of_threads(matrix, client, monkeypatch):
+    monkeypatch.setitem(vars(TUNING), "large_sample", 2)
+    settings = FitSettings(max_clusters=4, n_repeats=3)
+    assert answer(matrix, settings, client) == answer(matrix, settings)
 
 
 def test_a_cluster_that_grows_during_a_pass_gives_the_answer_of_threads(matrix, monkeypatch):

@@ -35,7 +35,6 @@ def test_cards_and_bars_hold_the_numbers_of_the_labels(deep, deep_cells, members
             members = members_of(deep, label)
             assert f"{members.sum():,} {noun}" in text
             assert f"{percent(cells.sum(axis)[members].sum() / cells.sum())} of events" in text
-            assert f"{percent(getattr(deep, side)()['probability'][members].mean())} sure" in text
             assert "cluster {} in result.{side}(n_clusters={})".format(
                 *label[1:].split("/"), side=side
             ) in " ".join(text.split())
@@ -53,6 +52,31 @@ def test_cards_and_bars_hold_the_numbers_of_the_labels(deep, deep_cells, members
         assert part.get_attribute("title").startswith(f"{largest}: {percent(shares[largest])}")
     confident = (deep.rows()["probability"] >= 0.9).mean()
     assert f"{percent(confident)} of the customers reach" in page.inner_text("#certainty")
+
+
+def test_with_repeats_each_card_says_how_well_its_cluster_repeats(open_report, tmp_path):
+    # Two clear groups, and customers on a map who buy what is near them.
+    random = np.random.default_rng(0)
+    rows = random.integers(1_000, size=25_000)
+    places = random.uniform(0, 14, (1_000, 2))[rows] + random.normal(0, 1.5, (len(rows), 2))
+    near = np.floor(places).astype(int) % 14 @ [14, 1]
+    columns = np.where(rows < 800, near, 200 + rows % 2 * 20 + random.integers(20, size=len(rows)))
+    log = pd.DataFrame({"customer": rows, "product": columns})
+    result = dask_dclbm.fit(log, tmp_path, n_row_clusters=14, n_column_clusters=14, n_repeats=4)
+    page, size = open_report(result), result.levels[0][0]
+    clusters, verdicts = result.clusters("rows", size), set()
+    for number, cluster in clusters.iterrows():
+        text = page.inner_text(f"#rows [data-label='R{number}/{size}'] .stability")
+        assert f"{percent(cluster['stability'])} stay in a fresh fit" in text
+        assert text.startswith("Solid") == (cluster["stability"] >= 0.8)
+        assert list(map(int, re.findall(r"R(\d+)/", text))) == cluster["trades_with"]
+        verdicts.add(text.split()[0])
+    assert "Solid" in verdicts
+    assert len(verdicts) > 1
+    overall = percent(result.rows()["stability"].mean())
+    assert f"14 clusters of customers: {overall} stay" in page.inner_text("#stability")
+    assert f"about {overall} of the customers" in page.inner_text("#findings")
+    assert f"about {overall} of the customers" in terminal_summary(result)
 
 
 def test_ids_and_names_appear_as_text(result, open_report):
@@ -143,7 +167,8 @@ def test_networks_and_baselines_can_be_explored(open_report, tmp_path, options):
     for heading in page.locator(".heading").all():
         heading.click()
         assert not re.search("NaN|undefined|Infinity|null", page.inner_text("body"))
-    assert ("% sure" in page.inner_text("#chosen")) == ("method" not in options)
+    assert ("--repeats 8" in page.inner_text("#fit")) == ("method" not in options)
+    assert not re.search(r"\bsure\b|stay in a fresh fit", page.inner_text("body"))
     assert ("Drawn to" in page.inner_text("#rows-tree")) == ("tie_labels" not in options)
 
 

@@ -43,6 +43,24 @@ def test_an_error_in_a_task_reaches_the_caller_as_it_is(runtime):
         runtime.map("read", fail, range(4))
 
 
+def test_long_tasks_are_yielded_as_they_finish_and_their_errors_are_raised(runtime, tmp_path):
+    def wait_for(name, folder):
+        while name and not (folder / name).exists():
+            time.sleep(0.01)
+        return name
+
+    if runtime.slots < 2:
+        pytest.skip("This needs two threads.")
+    answers = runtime.map_as_finished(
+        "wait", wait_for, [(name, tmp_path) for name in ("last", "", "")], 2
+    )
+    assert [next(answers), next(answers)] == ["", ""]
+    (tmp_path / "last").touch()
+    assert list(answers) == ["last"]
+    with pytest.raises(ZeroDivisionError):
+        list(runtime.map_as_finished("divide", divmod, [(1, 1), (1, 0), (1, 1)], 1))
+
+
 def test_a_pass_sends_one_total_for_each_worker_however_many_chunks_and_leaves_no_task(client):
     @dataclass(frozen=True)
     class Source:

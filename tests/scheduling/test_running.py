@@ -249,3 +249,25 @@ def test_a_job_that_names_no_transform_goes_on_with_the_weights_of_its_last_run(
     scores = [run["held_out"] for run in last.summary["history"]]
     assert [score["of_previous"] for score in scores] == [False, True, False, True]
     assert 'id="scores"' in Path(last.report_path).read_text()
+
+
+def test_warm_runs_say_how_old_their_stability_is_and_then_renew_it(shop):
+    def run():
+        result = load_result(run_job(shop.job).path)
+        for table in (result.rows(), result.columns()):
+            assert table["stability"].min() > 0.6
+        return result.summary, Path(result.report_path).read_text()
+
+    shop.configure("row_clusters = 3\ncolumn_clusters = 3\nrepeats = 3")
+    first, _ = run()
+    shop.add_items([0])
+    shop.welcome(np.arange(9) % 3)
+    second, page = run()
+    assert "repeats" not in second["timings"]
+    assert second["stability"]["searched"] == first["stability"]["searched"]
+    assert second["stability"]["changed_share"] == pytest.approx(9 / 99)
+    assert "9.1% of the data has changed since" in page
+    shop.welcome(np.arange(30) % 3)
+    third, _ = run()
+    assert "repeats" in third["timings"]
+    assert third["stability"]["changed_share"] == 0

@@ -145,3 +145,16 @@ def test_a_fit_that_follows_another_keeps_the_numbers_at_each_suggested_level(fi
     assert later.levels == fine.levels
     assert later.tree("rows").numbers(size) != tuple(range(size))
     assert (later.rows(n_clusters=size)["cluster"] == before).mean() > 0.9
+
+
+def test_a_cut_gives_the_probability_of_its_own_clusters(tmp_path):
+    cells = PlantedLog(600, 200, 6, 6, 4_000).draw().matrix
+    model = DCLBM(6, 6).fit(cells)
+    result = model.save(tmp_path, cells, report=False)
+    for side, posterior in (("rows", model.row_posterior_), ("columns", model.column_posterior_)):
+        coarse = posterior @ np.eye(2)[result.tree(side).groups(2)]
+        table = getattr(result, side)(n_clusters=2)
+        expected = np.where(table["cluster"] == 0, coarse[:, 0], coarse[:, 1])
+        expected[table["cluster"] < 0] = coarse[table["cluster"] < 0].max(1)
+        np.testing.assert_allclose(table["probability"], expected, atol=1e-5)
+        assert (table["probability"] - getattr(result, side)()["probability"]).max() > 0.1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from dask_dclbm.fitting.network.tied_starts import DenseStarts, packed_starts
 from dask_dclbm.fitting.problems.sharded import ShardedProblem
 from dask_dclbm.fitting.problems.tied_dense import TiedDenseProblem
 from dask_dclbm.fitting.problems.tied_sharded import TiedShardedProblem
-from dask_dclbm.fitting.sizes import SizeTried
+from dask_dclbm.fitting.sizes import Shape, SizeTried
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.course import Stage
 from dask_dclbm.fitting.stages.iterating import Iterate
@@ -45,11 +45,10 @@ class Tying:
 
     def stages(self) -> list[Stage]:
         """Return this stage, and the one that iterates from its start."""
-        context = self.context
-        return [
-            self,
-            Iterate(context, "tie", "tie", context.final_tol, problem=lambda: self.problem),
-        ]
+        return [self, self.iterating(self.context.final_tol)]
+
+    def iterating(self, tolerance: Callable[[Shape], float]) -> Stage:
+        return Iterate(self.context, "tie", "tie", tolerance, problem=lambda: self.problem)
 
     @cached_property
     def problem(self) -> TiedDenseProblem | TiedShardedProblem:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dask_dclbm.chunks import ChunkedMatrix
-from dask_dclbm.fitting.plans.plan import DRIVER_LIBRARIES, Plan, require_memory
+from dask_dclbm.fitting.plans.plan import DRIVER_LIBRARIES, Plan, RepeatPlan, require_memory
 from dask_dclbm.fitting.samples.rows import Sampling
 from dask_dclbm.fitting.sizes import Shape, SizeRule
 from dask_dclbm.fitting.starts.spectral import SPARE_VECTORS
@@ -13,7 +13,7 @@ from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.kernels.padding import padded_width
 from dask_dclbm.options.settings import DEFAULT_CAP, HIGHEST_AUTO_CAP, FitSettings
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.runtime.budget import chunk_memory
+from dask_dclbm.runtime.budget import LIBRARIES, chunk_memory
 from dask_dclbm.runtime.machine import machine_memory
 from dask_dclbm.runtime.threads import ThreadRuntime
 
@@ -40,6 +40,10 @@ _HELD_TABLES = 2
 _ROW_TABLES = 2
 # A cached cell whose weight is tempered has a float32 weight besides the log's own.
 _TEMPERED_CELL = 4
+# A repeat holds its sample, in parts and joined, and the models that the driver otherwise would.
+_REPEAT_CELL, _REPEAT_TABLES = 16, 4
+# The copies of what is kept of the repeats: in use, and on the way to a worker or a file.
+_REPEAT_COPIES = 3
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,13 @@ class DenseMemory:
             advice = "or use --search quick, which needs no table of columns × clusters"
         require_memory(budget, task, self._driver(shape), what, advice)
         memory = task, self.cache(task, cell_bytes=12), self._driver(shape)
-        return Plan(matrix, self.settings, budget, shape, *memory, auto_cap, cells, large_cells)
+        plan = Plan(matrix, self.settings, budget, shape, *memory, auto_cap, cells, large_cells)
+        if self.settings.n_repeats == 1:
+            return plan
+        repeats = self._repeats(plan)
+        needed = -(-(repeats.task + shared) // budget.threads)
+        require_memory(budget, needed, plan.driver, what, "or leave out --repeats")
+        return replace(plan, repeats=repeats)
 
     def fits(self, least_cap: int = DEFAULT_CAP, cells_per_column: int = 0) -> bool:
         """Tell whether there is memory for the fit, on the fewest threads that the runtime allows.
@@ -99,6 +109,31 @@ class DenseMemory:
         cell_bytes += _TEMPERED_CELL * (self.settings.transform == "auto")
         everything = copies * (cell_bytes * matrix.nnz + 8 * matrix.n_rows)
         return min(budget.cache_memory(task), -(-budget.threads * everything // self.runtime.slots))
+
+    def kept_repeats(self, shape: Shape) -> int:
+        """Return the bytes of the repeats' labels of columns, their blocks and their counts."""
+        count, each = self.settings.n_repeats, 2 * self.matrix.n_columns + 3 * 8 * max(shape) ** 2
+        return _REPEAT_COPIES * count * each if count > 1 else 0
+
+    def _repeats(self, plan: Plan) -> RepeatPlan:
+        """Give each repeat the large sample if it fits, and run as many at once as then do.
+
+        So the samples, and with them the answer, do not depend on the number of threads.
+        """
+        budget, shared = plan.budget, self._shared(plan.shape)
+
+        def task(cells: int) -> int:
+            large = _LARGE_SAMPLE_CELL * min(cells, plan.large_sample_cells)
+            search = max(self._search_task(min(cells, plan.sample_cells)), large)
+            return _REPEAT_CELL * cells + search + _REPEAT_TABLES * self._table(plan.shape)
+
+        cells = max(plan.large_sample_cells, self._sample_cells(TUNING.large_sample))
+        while task(cells) > budget.usable - shared and cells > _LEAST_SAMPLE:
+            cells = max(cells * 15 // 16, _LEAST_SAMPLE)
+        at_once = min(budget.threads_for(task(cells), shared), self.settings.n_repeats)
+        tasks = at_once * task(cells) + shared
+        worker = LIBRARIES + tasks + self.cache(tasks // budget.threads, cell_bytes=12)
+        return RepeatPlan(cells, task(cells), at_once, worker)
 
     def _fits(self, shape: Shape, search_task: int = 0) -> bool:
         tasks = self.runtime.fewest_threads * max(self._pass_task(shape), search_task)
@@ -126,10 +161,14 @@ class DenseMemory:
     def _shared(self, shape: Shape) -> int:
         """Return the bytes beside a worker's tasks. On threads, the driver is in that process."""
         with_driver = isinstance(self.runtime, ThreadRuntime)
-        return self.reserved + with_driver * _HELD_TABLES * self._table(shape)
+        return (
+            self.reserved
+            + self.kept_repeats(shape)
+            + with_driver * _HELD_TABLES * self._table(shape)
+        )
 
     def _driver(self, shape: Shape) -> int:
-        return DRIVER_LIBRARIES + _DRIVER_TABLES * self._table(shape)
+        return DRIVER_LIBRARIES + _DRIVER_TABLES * self._table(shape) + self.kept_repeats(shape)
 
     def _sample_cells(self, factor: int) -> int:
         """Return the size of a sample, counting a row as one cell, before any memory limit."""

@@ -28,6 +28,7 @@ class Plan:
     auto_cap : the most clusters a side that `--max-clusters auto` has memory for
     sample_cells, large_sample_cells : the sizes of the search's samples, with a row as one cell
     sharding : what a sharded fit needs besides, or None with dense posteriors
+    repeats : what the repeats of a fit with dense posteriors need, if it has any
     tied_nodes : with tied labels, the node (m,) of each row
     start_shape : the clusters of a warm start
     """
@@ -43,6 +44,7 @@ class Plan:
     sample_cells: int = 0
     large_sample_cells: int = 0
     sharding: ShardingPlan | None = None
+    repeats: RepeatPlan | None = None
     method: str = "dclbm"
     tied_nodes: np.ndarray | None = field(default=None, repr=False)
     start_shape: tuple[int, ...] = ()
@@ -51,23 +53,31 @@ class Plan:
     def worker(self) -> int:
         """The peak of one worker process."""
         passes = LIBRARIES + self.budget.threads * self.task + self.cache
+        passes = max(passes, self.repeats.worker if self.repeats else 0)
         return max(passes, self.sharding.core_plan.worker) if self.sharding else passes
+
+    @property
+    def searched(self) -> Plan:
+        """The plan of the matrix that is searched, which in a sharded fit is the core."""
+        return self.sharding.core_plan if self.sharding else self
 
     @property
     def decisions(self) -> tuple[object, ...]:
         """All of the plan that can change the answer; a checkpoint must agree with it."""
         core = self.sharding and self.sharding.core
         samples = self.sample_cells, self.large_sample_cells, core
-        return self.settings, self.shape, *samples, self.tied_nodes is not None
+        repeats = self.searched.repeats and self.searched.repeats.cells
+        return self.settings, self.shape, *samples, repeats, self.tied_nodes is not None
 
     def describe(self) -> str:
         """Write the plan for a user."""
-        matrix, budget = self.matrix, self.budget
+        matrix, budget, repeats = self.matrix, self.budget, self.searched.repeats
         lines = [
             f"Matrix   {matrix.n_rows:,} × {matrix.n_columns:,}, up to {matrix.nnz:,} nonzeros in "
             f"{len(matrix.sources):,} chunk(s)",
             f"Clusters up to {self.shape[0]} × {self.shape[1]}",
             *(self.sharding.describe() if self.sharding else self._describe_samples()),
+            *(repeats.describe(self.settings.n_repeats) if repeats else ()),
             f"Worker   projected peak memory {format_size(self.worker)} of "
             f"{format_size(budget.limit)}: {budget.threads} task(s) of {format_size(self.task)}, "
             f"{format_size(self.cache)} of cached chunks",
@@ -97,6 +107,22 @@ class ShardingPlan:
             f"Core     searches up to {self.core.n_columns:,} of the columns, in up to "
             f"{self.core.n_cells:,} nonzeros",
             f"Shards   a copy by column takes up to {format_size(self.scratch)} of scratch files",
+        ]
+
+
+@dataclass(frozen=True)
+class RepeatPlan:
+    """A worker runs `at_once` repeats of `cells` cells and `task` bytes, in `worker` bytes."""
+
+    cells: int
+    task: int
+    at_once: int
+    worker: int
+
+    def describe(self, count: int) -> list[str]:
+        return [
+            f"Repeats  {count}, each on up to {self.cells:,} nonzeros and rows, in "
+            f"{format_size(self.task)}; a worker runs {self.at_once} at a time"
         ]
 
 

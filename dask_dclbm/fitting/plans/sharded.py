@@ -99,6 +99,10 @@ class ShardedMemory:
         return DenseMemory(self.matrix, self.settings, self.runtime)
 
     @cached_property
+    def _repeats(self) -> int:
+        return self._dense.kept_repeats(self._dense.rule().ceiling)
+
+    @cached_property
     def _task(self) -> int:
         cells = max(source.nnz for source in self.matrix.sources) * (1 + self.tied)
         sharding = chunk_memory(self.matrix, 0) + _SHARDING_CELL * cells
@@ -111,16 +115,16 @@ class ShardedMemory:
         if isinstance(self.runtime, ThreadRuntime):
             return (self._driver - DRIVER_LIBRARIES) * 2 // 3
         larger_side = max(self.matrix.n_rows, self.matrix.n_columns)
-        return (_WORKER_MEMBER + _WORKER_NODE * self.tied) * larger_side
+        return (_WORKER_MEMBER + _WORKER_NODE * self.tied) * larger_side + self._repeats
 
     @cached_property
     def _driver(self) -> int:
         columns = (_DRIVER_COLUMN + _DRIVER_NODE * self.tied) * self.matrix.n_columns
-        return DRIVER_LIBRARIES + columns + _DRIVER_ROW * self.matrix.n_rows
+        return DRIVER_LIBRARIES + columns + _DRIVER_ROW * self.matrix.n_rows + self._repeats
 
     def _driver_during_search(self, core: CoreSize) -> int:
         """Return the bytes of the core, and of each column's degree and position in the core."""
-        return _CORE_CELL * core.n_cells + (8 + 4) * self.matrix.n_columns
+        return _CORE_CELL * core.n_cells + (8 + 4) * self.matrix.n_columns + self._repeats
 
     def _core_size(self, least_cap: int) -> CoreSize:
         """Return the largest core whose search has memory for a full sample."""

@@ -35,6 +35,12 @@ class Sample:
     column_degrees: np.ndarray
     degree_corrected: bool
 
+    @classmethod
+    def joined(cls, degree_corrected: bool, parts: list[Chunk]) -> Sample:
+        chunk = Chunk.stacked(parts)
+        degrees = np.bincount(chunk.indices, chunk.weights, chunk.n_columns)
+        return cls(chunk, degrees, degree_corrected)
+
     def problem(self, exact: bool = False) -> DenseProblem:
         """Return the sample as a matrix whose passes run in the calling task."""
         chunk, corrected = self.chunk, self.degree_corrected
@@ -151,17 +157,13 @@ def chances_by_length(cells: np.ndarray, wanted: int, power: int) -> np.ndarray:
 
 def hold_sample(problem: Problem, sampling: Sampling) -> Any:
     """Leave a uniform sample on the workers, in one pass, and return its handle."""
-    return problem.hold(_pick, partial(_join, problem.degree_corrected), RowChoice(sampling))
+    return problem.hold(
+        _pick, partial(Sample.joined, problem.degree_corrected), RowChoice(sampling)
+    )
 
 
 def _pick(loaded: LoadedChunk, choice: RowChoice) -> Chunk:
     return choice.take(loaded)[0]
-
-
-def _join(degree_corrected: bool, parts: list[Chunk]) -> Sample:
-    chunk = Chunk.stacked(parts)
-    degrees = np.bincount(chunk.indices, chunk.weights, chunk.n_columns)
-    return Sample(chunk, degrees, degree_corrected)
 
 
 def _misfit(

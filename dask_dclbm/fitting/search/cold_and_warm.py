@@ -64,6 +64,13 @@ class Search:
             stages += self._growth(self._training(self._first), warm=True)
         return stages
 
+    def after_consensus(self, searched: Sampling) -> list[Stage]:
+        """Return the stages that look for clusters too small for the repeats' samples."""
+        context = self._context
+        if searched.is_everything or context.settings.search == "none":
+            return []
+        return [Iterate.refining(context), SampledCheck(context, self._first, searched.row_rate)]
+
     def _training(self, sampling: Sampling) -> Callable[[], Any]:
         """Return what draws a sample with held-out cells, when that is first needed."""
         context, problem = self._context, self._context.problem

@@ -13,15 +13,13 @@ from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.held_out import HeldOutScore, ValidationRows
 from dask_dclbm.fitting.plans.plan import Plan
 from dask_dclbm.fitting.plans.sharded import ShardedMemory
-from dask_dclbm.fitting.prepare import prepare
-from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.fitting.problems.sharded import ShardedProblem, TrainingRows
 from dask_dclbm.fitting.samples.core import draw_core
+from dask_dclbm.fitting.samples.rows import Sampling
 from dask_dclbm.fitting.search.cold_and_warm import Search
 from dask_dclbm.fitting.search.judging import Candidate, Judge
 from dask_dclbm.fitting.search.rounds import after_round, needs_check
 from dask_dclbm.fitting.search.scoring import FinalScore, ScoreValidationRows
-from dask_dclbm.fitting.sizes import SizeRule
 from dask_dclbm.fitting.stages.checkpoint import Checkpoint
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.course import Course, Stage
@@ -42,19 +40,10 @@ class CoreSearch:
 
     def cold(self) -> Course:
         """Return the course that searches the core, and scores the outcome on the whole matrix."""
-        context, problem = self.context, cast(ShardedProblem, self.context.problem)
-        validation = ValidationRows.of(context.totals.nnz, context.settings.seed)
-        refine = replace(
-            Iterate.refining(context),
-            max_iter=TUNING.scoring_iterations,
-            problem=partial(TrainingRows, problem, validation),
-        )
-        stages: list[Stage] = [
-            refine,
-            ScoreValidationRows(context, validation),
-            FinalScore(context, None),
-        ]
-        return Course(partial(self._first_state, validation), stages)
+        return Course(self._first_state, self._scoring())
+
+    def after_consensus(self, searched: Sampling) -> list[Stage]:
+        return self._scoring()
 
     def after_start(self, warm: bool) -> list[Stage]:
         return [Iterate.refining(self.context, warm), self]
@@ -75,8 +64,22 @@ class CoreSearch:
                 state = after_round(context, state, [Candidate.of(run)], warm=True)
         return state.having_tried(found.sizes).at_next_stage()
 
-    def _first_state(self, validation: ValidationRows) -> State:
-        found = self._search(None, validation)
+    @property
+    def validation(self) -> ValidationRows:
+        """The rows that a cold fit leaves out until it has been scored."""
+        return ValidationRows.of(self.context.totals.nnz, self.context.settings.seed)
+
+    def _scoring(self) -> list[Stage]:
+        context, problem = self.context, cast(ShardedProblem, self.context.problem)
+        refine = replace(
+            Iterate.refining(context),
+            max_iter=TUNING.scoring_iterations,
+            problem=partial(TrainingRows, problem, self.validation),
+        )
+        return [refine, ScoreValidationRows(context, self.validation), FinalScore(context, None)]
+
+    def _first_state(self) -> State:
+        found = self._search(None, self.validation)
         return State(found.best, HeldOutScore(), sizes=found.sizes, fall=found.fall)
 
     def _search(self, start: Model | None, left_out: ValidationRows | None = None) -> State:
@@ -84,18 +87,15 @@ class CoreSearch:
         outer, runtime, sharding = self.context, self.context.problem.runtime, self.plan.sharding
         assert sharding is not None
         core = draw_core(outer.problem, sharding.core, outer.settings.seed, left_out)
-        # The core's cells are already transformed and filtered, and its optimum is only a start.
-        settings = replace(outer.settings, transform="none", min_row_degree=0, min_column_degree=0)
-        settings = replace(settings, tol=max(settings.tol, TUNING.core_tol))
+        settings = replace(
+            outer.settings.for_sample(), tol=max(outer.settings.tol, TUNING.core_tol)
+        )
         memory = ShardedMemory(outer.problem.matrix, settings, runtime)
         plan = memory.of_core(core.matrix, sharding.core).plan()
         runtime.reserve(plan.task)
-        data = prepare(core.matrix, settings, runtime)
-        corrected = settings.degree_corrected
-        problem = DenseProblem(data.matrix, data.column_degrees, corrected, runtime, exact=False)
-        rule = SizeRule.of(settings, data.totals.members, min(plan.auto_cap, self.plan.auto_cap))
-        context = Context(problem, data.totals, settings, rule, outer.dispersion)
-        search = Search(context, plan)
+        auto_cap = min(plan.auto_cap, self.plan.auto_cap)
+        context = Context.of_sample(core.matrix, settings, runtime, auto_cap, outer.dispersion)
+        problem, search = context.problem, Search(context, plan)
         if start is None:
             course = search.cold()
         else:
@@ -103,7 +103,7 @@ class CoreSearch:
             course = Course(partial(State, EMRun(start), HeldOutScore()), search.after_start(True))
         course.stages.append(Iterate.finishing(context))
         folder = self.checkpoint and files.join(self.checkpoint, "core")
-        saved = Checkpoint.of(folder, start, data.matrix.token, rule, *plan.decisions)
+        saved = Checkpoint.of(folder, start, problem.matrix.token, context.rule, *plan.decisions)
         found = course.run(problem, saved, {})
         runtime.reserve(self.plan.task)
         model = outer.problem.start_from(found.best.model).with_columns(core.positions)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from dask_dclbm.fitting.prepare import Totals
+from dask_dclbm.chunks import ChunkedMatrix
+from dask_dclbm.fitting.prepare import Totals, prepare
 from dask_dclbm.fitting.problems.base import Problem
+from dask_dclbm.fitting.problems.dense import DenseProblem
 from dask_dclbm.fitting.sizes import Shape, SizeRule
 from dask_dclbm.fitting.stages.change import ChangeSinceLastFit
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.tuning import TUNING, Effort
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
+from dask_dclbm.runtime import Runtime
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,23 @@ class Context:
     dispersion: float
     change: ChangeSinceLastFit = field(default_factory=ChangeSinceLastFit)
 
+    @classmethod
+    def of_sample(
+        cls,
+        matrix: ChunkedMatrix,
+        settings: FitSettings,
+        runtime: Runtime,
+        auto_cap: int,
+        dispersion: float,
+    ) -> Context:
+        """Return the context of a whole search within a sample. See `SizeRule` for `auto_cap`."""
+        data, exact = prepare(matrix, settings, runtime), settings.search == "none"
+        problem = DenseProblem(
+            data.matrix, data.column_degrees, settings.degree_corrected, runtime, exact
+        )
+        rule = SizeRule.of(settings, data.totals.members, auto_cap)
+        return cls(problem, data.totals, settings, rule, dispersion)
+
     @property
     def effort(self) -> Effort:
         return TUNING.thorough if self.settings.search == "thorough" else TUNING.quick
@@ -37,6 +57,8 @@ class Context:
         if self.rule.is_fine_grained(shape):
             return tol * TUNING.fine_tol_factor
         # A tolerance that the user has tightened is followed to the end.
+        if self.settings.n_repeats > 1 and tol >= FitSettings.tol:
+            tol = max(tol, FitSettings.tol * TUNING.consensus_tol_factor)
         if self.settings.search == "quick" and tol >= FitSettings.tol:
             is_large = self.totals.nnz > TUNING.many_cells
             factor = TUNING.many_cells_tol_factor if is_large else 1

@@ -41,7 +41,9 @@ def _assign(assigner: RowAssigner, groups: np.ndarray, chunk: Chunk) -> Assignme
     rows = assigner(chunk)
     labels = renumbered(rows.labels, groups)
     posterior = rows.posterior @ np.eye(groups.max() + 1, dtype=np.float32)[groups]
-    return replace(rows, labels=labels, posterior=posterior)
+    chosen = np.where(labels < 0, posterior.argmax(1), labels)
+    probability = posterior[np.arange(len(labels)), chosen].clip(max=1)
+    return replace(rows, labels=labels, probability=probability, posterior=posterior)
 
 
 def _mix(mixer: Mixer, groups: np.ndarray, chunk: Chunk) -> sp.csr_matrix:

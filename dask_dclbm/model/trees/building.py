@@ -7,7 +7,7 @@ and the clusters are merged again within those cuts.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +30,11 @@ _GAIN_TO_CHANGE = 0.01
 _MASS_POWER = 2 / 3
 # This replaces the exposure of an empty cluster.
 _NO_EXPOSURE = 1e-30
+# The stability of this many promising sizes is measured, and counts with this weight.
+_SIZES_TO_MEASURE, _MERIT_OF_STABILITY = 8, 4.0
+
+# Gives the mean stability of the members in a cut, from the group (K,) of each cluster.
+StabilityOfCut = Callable[[np.ndarray], float]
 
 
 @dataclass(frozen=True)
@@ -41,18 +46,22 @@ class Ancestry:
 
 
 def build_trees(
-    model: Model, ancestries: Sequence[Ancestry | None] = (None, None)
+    model: Model,
+    ancestries: Sequence[Ancestry | None] = (None, None),
+    stabilities: Sequence[StabilityOfCut | None] = (None, None),
 ) -> tuple[Tree, Tree]:
     """Return the rows' tree and the columns', with clusters numbered by their position.
 
     A tied model has one tree for both. With `ancestries`, the trees keep the suggested sizes of
-    earlier trees, and also their grouping unless another is clearly better.
+    earlier trees, and also their grouping unless another is clearly better. With `stabilities`,
+    the suggested sizes are preferably those whose clusters repeat.
     """
     blocks, exposures = model.blocks, (model.row_exposure, model.column_exposure)
     if model.tied:
-        sides = [_Side(np.hstack([blocks, blocks.T]), np.mean(exposures, axis=0), ancestries[0])]
+        both = np.hstack([blocks, blocks.T]), np.mean(exposures, axis=0)
+        sides = [_Side(*both, ancestries[0], stabilities[0])]
     else:
-        sides = list(map(_Side, (blocks, blocks.T), exposures, ancestries))
+        sides = list(map(_Side, (blocks, blocks.T), exposures, ancestries, stabilities))
     depth = max(len(side.suggested_sizes) for side in sides) - 1
     nestings = [side.first_nesting(depth) for side in sides]
     least_gain = _GAIN_TO_CHANGE if any(ancestries) else 0.0
@@ -68,6 +77,7 @@ class _Side:
     blocks: np.ndarray
     exposure: np.ndarray
     ancestry: Ancestry | None
+    stability: StabilityOfCut | None
 
     @cached_property
     def suggested_sizes(self) -> list[int]:
@@ -86,8 +96,16 @@ class _Side:
                 break
             choices = np.arange(least, most + 1)
             gaps = log_costs[choices - 2] - log_costs[choices - 1]
-            sizes.append(int(choices[np.argmax(gaps - 2 * np.log(choices / target) ** 2)]))
+            sizes.append(self._best_size(choices, gaps - 2 * np.log(choices / target) ** 2))
         return [*sizes, count]
+
+    def _best_size(self, sizes: np.ndarray, merits: np.ndarray) -> int:
+        best = np.argsort(-merits, kind="stable")[:_SIZES_TO_MEASURE]
+        sizes, merits = sizes[best], merits[best]
+        if self.stability:
+            cuts = (cut_groups(self._first_merges[0], self.blocks.sum(1), size) for size in sizes)
+            merits = merits + _MERIT_OF_STABILITY * np.array(list(map(self.stability, cuts)))
+        return int(sizes[merits.argmax()])
 
     def first_nesting(self, depth: int) -> Nesting:
         """Return the cuts to improve: the usual ones, and `depth` for the suggested sizes."""

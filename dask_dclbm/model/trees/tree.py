@@ -65,6 +65,23 @@ class Tree:
         table[list(finest)] = np.array(self.numbers(size))[self.groups(size)]
         return table
 
+    def meetings(self) -> np.ndarray:
+        """Return (K, K) which of the merges above cluster j, from 1 up, joins it to cluster k."""
+        count = self.n_leaves
+        meetings, depths = np.zeros((count, count), np.int16), np.zeros(count, np.int16)
+        below = [[leaf] for leaf in range(count)]
+        for first, second in self.merges.tolist():
+            below.append(below[first] + below[second])
+            depths[below[-1]] += 1
+            for own, other in ((first, second), (second, first)):
+                meetings[np.ix_(below[own], below[other])] = depths[below[own], None]
+        return meetings
+
+    def merges_above(self, size: int) -> np.ndarray:
+        """Return (K,) how many of the merges above each cluster the cut into `size` has made."""
+        groups = self.groups(size)
+        return (self.meetings() * (groups[:, None] == groups)).max(1)
+
     def with_level(self, level: Level) -> Tree:
         """Return the tree with these numbers for the cut of their size."""
         return replace(self, levels={**self.levels, len(level.numbers): level})

@@ -12,11 +12,12 @@ import numpy as np
 
 from dask_dclbm.errors import printable
 from dask_dclbm.report.html import charts
-from dask_dclbm.report.text.findings import has_probabilities
+from dask_dclbm.report.text.repeating import VERDICTS
 from dask_dclbm.report.views.colours import Scale
 from dask_dclbm.report.views.outline import NOTABLE_LIFT, Outline
 from dask_dclbm.report.views.overview import Overview
 from dask_dclbm.report.views.roster import Roster
+from dask_dclbm.report.views.stability import Stability
 from dask_dclbm.report.views.titles import OPENINGS, Titles
 from dask_dclbm.results.format.profile import SIDES, Side
 
@@ -37,6 +38,7 @@ def pack_clusters(titles: Titles, scale: Scale) -> dict[str, Any]:
         "total": outline.total,
         "exact": np.array_equal(_rounded(outline.blocks, width), outline.blocks),
         "notableLift": NOTABLE_LIFT,
+        "verdicts": VERDICTS,
         "longestText": _LONGEST_TEXT,
         "reach": scale.high,
         "palette": scale.paint(np.geomspace(scale.low, scale.high, len(scale.palette))),
@@ -66,8 +68,6 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
     outline, clusters = finest.outline, finest.side(side)
     leaves = outline.side(side)
     title = cache(lambda run: titles.title(side, run))
-    probability = outline.result.profile.side(side).probability_sums[leaves.positions]
-    is_uncertain = has_probabilities(finest) and len(probability) > 1
     levels = [
         {
             "count": cut.n_clusters,
@@ -76,6 +76,7 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
             "labels": cut.labels,
             "titles": [title(run) for run in cut.runs],
             "leaders": [titles.rosters[side].leaders(run) for run in cut.runs],
+            "stability": _stability(Stability.of(outline, side, cut)),
         }
         for cut in leaves.suggested_cuts
     ]
@@ -89,10 +90,16 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
         "size": leaves.sizes.tolist(),
         "weight": leaves.weights.tolist(),
         "exposure": leaves.exposure.tolist(),
-        "probability": probability.tolist() if is_uncertain else None,
         "degrees": clusters.degrees.T.tolist(),
         "degreeTicks": charts.degree_ticks(clusters.degree_edges),
     }
+
+
+def _stability(level: Stability | None) -> list[dict[str, Any]] | None:
+    if level is None:
+        return None
+    clusters = zip(level.shares, level.kinds, level.trades, strict=True)
+    return [{"share": share, "kind": kind, "trades": trades} for share, kind, trades in clusters]
 
 
 def _members(roster: Roster, count: int) -> dict[str, Any]:

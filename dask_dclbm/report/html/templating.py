@@ -8,9 +8,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dask_dclbm.errors import printable
 from dask_dclbm.report.html import charts
-from dask_dclbm.report.text import findings, wording
+from dask_dclbm.report.text import findings, repeating, wording
 from dask_dclbm.report.views import colours, flows, series
 from dask_dclbm.report.views.overview import CONFIDENT, edges_of
+from dask_dclbm.report.views.stability import CONTINUUM, SOLID
 
 
 def render(template: str, **values: Any) -> str:
@@ -43,6 +44,9 @@ def _environment() -> Environment:
     )
     environment.globals.update(
         CONFIDENT=CONFIDENT,
+        SOLID=SOLID,
+        CONTINUUM=CONTINUUM,
+        repeating=repeating,
         charts=charts,
         colours=colours,
         edges_of=edges_of,

@@ -7,6 +7,7 @@ import numpy as np
 
 from dask_dclbm.errors import printable
 from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.report.text import repeating
 from dask_dclbm.report.text.wording import counted, listed, percent, times
 from dask_dclbm.report.views.outline import NOTABLE_LIFT, label_of, other_side
 from dask_dclbm.report.views.overview import Clusters, Overview
@@ -33,7 +34,7 @@ def findings(overview: Overview, titles: Titles) -> list[str]:
         sentences = [_no_structure(overview)]
     if (overview.summary.get("held_out") or {}).get("score") is not None:
         sentences.append(held_out(overview))
-    return list(filter(None, [*sentences, _movement(overview)]))
+    return list(filter(None, [*sentences, repeating.stability(overview), _movement(overview)]))
 
 
 def held_out(overview: Overview) -> str:

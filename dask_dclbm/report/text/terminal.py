@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dask_dclbm import files
 from dask_dclbm.errors import printable
-from dask_dclbm.report.text import findings
+from dask_dclbm.report.text import findings, repeating
 from dask_dclbm.report.text.wording import amount, counted, listed, percent
 from dask_dclbm.report.views.outline import Outline
 from dask_dclbm.report.views.overview import Overview
@@ -33,6 +33,8 @@ def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = 
         # The score gets a separate line, so that it is never wrapped and scripts can find it.
         *findings.held_out(top).replace(" Held-out", "\nHeld-out").split("\n"),
     ]
+    if stability := repeating.stability(top):
+        sentences.append(f"{stability} {repeating.source(top)}")
     lines = [line for sentence in sentences for line in textwrap.wrap(sentence, _width())]
     for side in SIDES:
         is_finest = top.side(side).cut.n_clusters == outline.side(side).tree.n_leaves

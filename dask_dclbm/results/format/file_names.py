@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-# Version 2 may have a packed posterior, and version 3 the transform "auto".
+# Version 2 may have a packed posterior, and version 3 the transform "auto" or repeats.
 FORMAT_VERSION = 3
 
 SUMMARY = "summary.json"
@@ -11,6 +11,9 @@ ROWS = "rows.parquet"
 COLUMNS = "columns.parquet"
 LABELS = {"rows": ROWS, "columns": COLUMNS}
 MEMBERSHIPS = {"rows": "memberships.parquet", "columns": "column_memberships.parquet"}
+ROW_DETAILS = "row_details.parquet"
+REPEATS = "repeats.npz"
+AGREEMENT = "agreement.npz"
 ROW_CHANGES = "row_changes.parquet"
 COLUMN_CHANGES = "column_changes.parquet"
 MODEL = "model.zarr"
@@ -23,7 +26,7 @@ REPORT = "report.html"
 
 # The files that checksums.json does not list.
 UNLISTED = frozenset({SUMMARY, CHECKSUMS, REPORT})
-STANDARD_ENTRIES = UNLISTED | {ROWS, COLUMNS, MODEL, TREE, PROFILE, MEMBERS}
+STANDARD_ENTRIES = UNLISTED | {ROWS, ROW_DETAILS, COLUMNS, MODEL, TREE, PROFILE, MEMBERS}
 
 
 def csv_name(table: str) -> str:

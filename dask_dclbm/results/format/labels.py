@@ -1,7 +1,7 @@
 """The table of labels that results and predictions share."""
 
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -10,10 +10,12 @@ import pyarrow.parquet as pq
 
 from dask_dclbm import files
 from dask_dclbm.model.partition import renumbered
+from dask_dclbm.results.format.file_names import AGREEMENT
 
 SCHEMA = pa.schema(
     {"id": pa.string(), "cluster": pa.int32(), "probability": pa.float32(), "degree": pa.float64()}
 )
+SCHEMA_WITH_STABILITY = SCHEMA.append(pa.field("stability", pa.float32()))
 
 
 def label_table(
@@ -22,11 +24,20 @@ def label_table(
     probability: np.ndarray,
     degrees: np.ndarray,
     numbers: Sequence[int],
+    stability: np.ndarray | None = None,
 ) -> pa.Table:
     """Return the label table of some members. `clusters` are positions in `numbers`, or -1."""
     public = renumbered(clusters, numbers)
     figures = np.asarray(probability, np.float32), np.asarray(degrees, np.float64)
-    return pa.table([ids.cast(pa.string()), public, *figures], schema=SCHEMA)
+    table = pa.table([ids.cast(pa.string()), public, *figures], schema=SCHEMA)
+    if stability is None:
+        return table
+    return table.append_column("stability", pa.array(stability, from_pandas=True))
+
+
+def label_schema(entries: Container[str]) -> pa.Schema:
+    """Return the schema of the label tables of a result that has these files."""
+    return SCHEMA_WITH_STABILITY if AGREEMENT in entries else SCHEMA
 
 
 def positions_in(numbers: Sequence[int], public: np.ndarray) -> np.ndarray:

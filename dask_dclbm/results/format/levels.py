@@ -7,10 +7,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.model.trees.building import Ancestry, build_trees
 from dask_dclbm.model.trees.tree import Level, Tree
 from dask_dclbm.results.format.model_file import Numbering
@@ -23,12 +23,14 @@ def numbered_trees(
     model: Model,
     numbering: Numbering,
     ancestries: Sequence[Ancestry | None] = (None, None),
+    repeats: Repeats | None = None,
 ) -> Trees:
     """Build the trees of a model whose clusters have these numbers."""
     from dask_dclbm.runtime.pools import one_thread  # Loads Dask, which readers do not need.
 
+    stabilities = [side.of_cut for side in repeats.agreements] if repeats else (None, None)
     with one_thread():
-        rows, columns = build_trees(model, ancestries)
+        rows, columns = build_trees(model, ancestries, stabilities)
     return (
         rows.with_level(Level(numbering.rows, numbering.next_row)),
         columns.with_level(Level(numbering.columns, numbering.next_column)),
@@ -63,12 +65,6 @@ def checked_size(tree: Tree, side: Side, size: Any) -> int:
             f"whole number from 1 to that. The suggested ones are {suggested}."
         )
     return int(size)
-
-
-def renumbered(table: pa.Table, numbers: np.ndarray) -> pa.Table:
-    """Return a table with each `cluster` looked up in `numbers`, a tree's `renumbering`."""
-    clusters = pa.array(numbers[table["cluster"].to_numpy()])
-    return table.set_column(table.schema.get_field_index("cluster"), "cluster", clusters)
 
 
 def encode_trees(trees: Trees) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Literal
 
@@ -26,6 +27,23 @@ def check_side(side: str) -> None:
         raise InputError(f"side is '{printable(side, 40)}'. Give 'rows' or 'columns'.")
 
 
+def count_probabilities(
+    clusters: np.ndarray, probability: np.ndarray, n_clusters: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `certainty` and the `probability_sums` of some members, but those labelled −1."""
+    known, probability = clusters[clusters >= 0], probability[clusters >= 0]
+    bins = (probability.astype(np.float64) * CERTAINTY_BINS).astype(np.int64)
+    return histograms(known, bins, n_clusters, CERTAINTY_BINS), np.bincount(
+        known, probability, n_clusters
+    )
+
+
+def histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins: int) -> np.ndarray:
+    """Count members by cluster and bin. The end bins take what lies beyond."""
+    cells = clusters * n_bins + np.clip(bins, 0, n_bins - 1)
+    return np.bincount(cells, minlength=n_clusters * n_bins).reshape(n_clusters, n_bins)
+
+
 @dataclass(frozen=True)
 class SideProfile:
     """Counts of the rows, or of the columns, that have a cluster. Chunks' counts add up.
@@ -46,6 +64,12 @@ class SideProfile:
     def sizes(self) -> np.ndarray:
         """The members of each cluster, (K,)."""
         return self.degrees.sum(axis=1)
+
+    def with_probabilities(self, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> SideProfile:
+        """Count the probabilities anew, from parts of all members' clusters and probabilities."""
+        counts = [count_probabilities(*part, len(self.degrees)) for part in parts]
+        certainty, sums = (np.sum(values, axis=0) for values in zip(*counts, strict=True))
+        return replace(self, certainty=certainty, probability_sums=sums)
 
     def regrouped(self, groups: np.ndarray) -> tuple[SideProfile, np.ndarray]:
         """Return the counts with cluster k made part of `groups[k]`, and its bins' new order."""

@@ -1,8 +1,9 @@
 """The data files of a result, each checked against its checksum as it is read."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,11 +11,15 @@ import pyarrow.compute as pc
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
+from dask_dclbm.model.repeats.agreement import Agreement
+from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.results.format import file_names
 from dask_dclbm.results.format.checksums import read_checked
 from dask_dclbm.results.format.labels import decode_parquet
 from dask_dclbm.results.format.model_file import SavedModel, decode_model
 from dask_dclbm.results.format.profile import Side, check_side
+from dask_dclbm.results.format.repeats import decode_agreements, decode_repeats
+from dask_dclbm.results.reading.parts import Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,26 @@ class Contents:
     def tables(self, entry: str, fields: list[str] | None = None) -> Iterator[pa.Table]:
         """Yield the parts of a Parquet table, or some of its `fields`, one part at a time."""
         return (decode_parquet(self.read(name), fields) for name in self.names(entry))
+
+    def parts(self, *entries: str, convert: Callable[..., pa.Table] | None = None) -> list[Part]:
+        """Return the parts of a table, which `convert` may make from those of several entries."""
+        aligned = zip(*map(self.names, entries), strict=True)
+        checked = (tuple((name, self.digests[name]) for name in names) for names in aligned)
+        return [Part(self.folder, own, convert) for own in checked]
+
+    @cached_property
+    def agreements(self) -> tuple[Agreement, Agreement] | None:
+        """How the repeats divide the clusters of the rows and of the columns, if there are any."""
+        if file_names.AGREEMENT not in self.digests:
+            return None
+        return decode_agreements(self.read(file_names.AGREEMENT))
+
+    def repeats(self, summary: Mapping[str, Any]) -> Repeats | None:
+        """Read the repeats, if there are any."""
+        if not self.agreements:
+            return None
+        fits, record = decode_repeats(self.read(file_names.REPEATS)), summary["stability"]
+        return Repeats(fits, self.agreements, record["searched"], record["changed_share"])
 
     def label_field(self, side: Side, field: str = "cluster") -> np.ndarray:
         """Return one field of a side's label table, without decoding its ids."""

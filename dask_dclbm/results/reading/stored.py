@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -18,15 +18,14 @@ from dask_dclbm.model.serialising import LINKED, from_arrays, to_arrays
 from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.results.format import file_names, memberships
-from dask_dclbm.results.format.checksums import read_checked, read_listing
+from dask_dclbm.results.format.checksums import read_listing
 from dask_dclbm.results.format.drafts import finished_folder
-from dask_dclbm.results.format.labels import SCHEMA, decode_parquet
+from dask_dclbm.results.format.labels import label_schema
 from dask_dclbm.results.format.levels import (
     Trees,
     checked_size,
     decode_trees,
     numbered_trees,
-    renumbered,
     suggested_levels,
 )
 from dask_dclbm.results.format.members import KEPT_MEMBERS
@@ -35,13 +34,13 @@ from dask_dclbm.results.format.model_file import Numbering, SavedModel
 from dask_dclbm.results.format.profile import SIDES, Profile, Side, check_side
 from dask_dclbm.results.format.summary import read_summary
 from dask_dclbm.results.reading.contents import Contents
+from dask_dclbm.results.reading.label_cuts import LabelCut
+from dask_dclbm.results.reading.parts import as_frame
 from dask_dclbm.results.reading.published_runs import published_run
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import pandas as pd
-
-_Coarsener = Callable[[pa.Table], pa.Table]
 
 
 def open_result(path: files.PathLike) -> StoredResult:
@@ -136,8 +135,9 @@ class StoredResult:
         """Return the rows' `id`, `cluster`, `probability` and `degree`, (m, 4).
 
         The table is a Dask DataFrame if `lazy`, and a pandas one otherwise. With `n_clusters` it
-        is that of a cut of the tree. `probability` is still that of the finest cluster, and so a
-        lower bound for the coarser one.
+        is that of a cut of the tree. A fit with repeats has a fifth field, `stability`: the chance
+        that a row stays with its cluster in a fresh fit. `probability` only tells how well the row
+        fits its cluster with the model held still.
         """
         return self._labels("rows", lazy, n_clusters)
 
@@ -150,29 +150,39 @@ class StoredResult:
     def columns(
         self, lazy: bool = False, *, n_clusters: int | None = None
     ) -> pd.DataFrame | dd.DataFrame:
-        """Return the same table as `rows` for the columns, (n, 4)."""
+        """Return the same table as `rows` for the columns."""
         return self._labels("columns", lazy, n_clusters)
 
     def row_parts(self) -> list[str]:
         """Return the locations of the files of rows.parquet, in the order of the rows."""
         return [files.join(self.path, name) for name in self.contents.names(file_names.ROWS)]
 
-    def clusters(self, side: Side) -> pd.DataFrame:
-        """Return each cluster's size, weight, weight_share and mean_probability, (K or L, 4)."""
+    def clusters(self, side: Side, n_clusters: int | None = None) -> pd.DataFrame:
+        """Return each cluster's `size`, `weight`, `weight_share` and `mean_probability`.
+
+        A fit with repeats adds the members' mean `stability`, and `trades_with`: a list of the
+        clusters that fresh fits mix it with most. With `n_clusters`, the table is that of a cut.
+        """
         import pandas as pd
 
-        check_side(side)
-        counts = self.profile.side(side)
-        weight = self.profile.blocks.sum(axis=1 if side == "rows" else 0)
-        columns = {
+        cut = self._label_cut(side, n_clusters)
+        groups, numbers = cut.tree.groups(cut.size), cut.tree.numbers(cut.size)
+        counts, _ = self.profile.side(side).regrouped(groups)
+        if cut.size < len(groups):
+            tables = (part.read() for part in cut.parts(self.contents, self.summary))
+            counts = cut.counted(counts, tables)
+        weight = np.bincount(groups, self.profile.blocks.sum(axis=1 if side == "rows" else 0))
+        columns: dict[str, Any] = {
             "size": counts.sizes,
             "weight": weight,
             "weight_share": weight / weight.sum(),
             "mean_probability": counts.probability_sums
             / np.where(counts.sizes, counts.sizes, np.nan),
         }
-        numbers = pd.Index(getattr(self.numbering, side), name="cluster")
-        return pd.DataFrame(columns, index=numbers).sort_index()
+        if cut.agreement:
+            trades = [[numbers[other] for other in others] for others in cut.agreement.trades()]
+            columns |= {"stability": cut.agreement.by_cluster, "trades_with": trades}
+        return pd.DataFrame(columns, index=pd.Index(numbers, name="cluster")).sort_index()
 
     def top_members(self, side: Side, cluster: int | None = None, n: int = 10) -> pd.DataFrame:
         """Return the `n` most characteristic members of one cluster, or of each, best first.
@@ -202,8 +212,12 @@ class StoredResult:
         A member has a line for each cluster that it has a share in, the largest first, and none if
         it has no cluster. `lazy` and `n_clusters` are as for `rows`.
         """
-        coarsen = self._coarsener(side, n_clusters, summed_by_cut)
-        return self._table(self.contents.memberships_entry(side), memberships.SCHEMA, lazy, coarsen)
+        entry, convert = self.contents.memberships_entry(side), None
+        if n_clusters is not None:
+            tree = self.tree(side)
+            numbers = tree.renumbering(checked_size(tree, side, n_clusters))
+            convert = partial(summed_by_cut, numbers=numbers)
+        return as_frame(self.contents.parts(entry, convert=convert), memberships.SCHEMA, lazy)
 
     def __repr__(self) -> str:
         sizes = (
@@ -230,33 +244,11 @@ class StoredResult:
     def _labels(
         self, side: Side, lazy: bool, n_clusters: int | None
     ) -> pd.DataFrame | dd.DataFrame:
-        coarsen = self._coarsener(side, n_clusters, renumbered)
-        return self._table(file_names.LABELS[side], SCHEMA, lazy, coarsen)
+        parts = self.contents.parts(file_names.LABELS[side])
+        if n_clusters is not None:
+            parts = self._label_cut(side, n_clusters).parts(self.contents, self.summary)
+        return as_frame(parts, label_schema(self._digests), lazy)
 
-    def _coarsener(
-        self, side: Side, size: int | None, coarsen: Callable[..., pa.Table]
-    ) -> _Coarsener | None:
-        """Return the function that converts a table to the cut into `size` clusters, if any."""
-        if size is None:
-            return None
+    def _label_cut(self, side: Side, size: int | None) -> LabelCut:
         tree = self.tree(side)
-        return partial(coarsen, numbers=tree.renumbering(checked_size(tree, side, size)))
-
-    def _table(
-        self, entry: str, schema: pa.Schema, lazy: bool, coarsen: _Coarsener | None
-    ) -> pd.DataFrame | dd.DataFrame:
-        read = partial(_read_table, self.path, coarsen)
-        parts = [(name, self._digests[name]) for name in self.contents.names(entry)]
-        if not lazy:
-            return read(parts)
-        import dask.dataframe as dd
-
-        meta = schema.empty_table().to_pandas()
-        return dd.from_map(read, [[part] for part in parts], meta=meta, label="read-result")
-
-
-def _read_table(
-    folder: str, coarsen: _Coarsener | None, parts: list[tuple[str, str]]
-) -> pd.DataFrame:
-    tables = (decode_parquet(read_checked(folder, *part)) for part in parts)
-    return pa.concat_tables(map(coarsen, tables) if coarsen else tables).to_pandas()
+        return LabelCut.of(self.contents, self.summary, side, tree, checked_size(tree, side, size))

@@ -6,6 +6,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.results.format import file_names, labels, memberships
 from dask_dclbm.results.format.checksums import (
     HashingWriter,
@@ -16,6 +17,7 @@ from dask_dclbm.results.format.checksums import (
 from dask_dclbm.results.format.drafts import files_below
 from dask_dclbm.results.format.levels import Trees, encode_trees
 from dask_dclbm.results.format.model_file import SavedModel, encode_model
+from dask_dclbm.results.format.repeats import encode_agreements, encode_repeats
 from dask_dclbm.results.format.summary import encode_summary
 from dask_dclbm.tables import write_table
 
@@ -50,10 +52,14 @@ class Draft:
             self.write(f"{file_names.MODEL}/{name}", content)
         self.write(file_names.TREE, encode_trees(trees))
 
+    def write_repeats(self, repeats: Repeats) -> None:
+        self.write(file_names.REPEATS, encode_repeats(repeats.fits))
+        self.write(file_names.AGREEMENT, encode_agreements(repeats.agreements))
+
     def copy_tables_to_csv(self) -> None:
         """Write the tables of labels and of memberships once more, as CSV."""
         for tables, schema in (
-            (file_names.LABELS, labels.SCHEMA),
+            (file_names.LABELS, labels.label_schema(self.digests)),
             (file_names.MEMBERSHIPS, memberships.SCHEMA),
         ):
             for table in tables.values():

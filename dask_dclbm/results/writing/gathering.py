@@ -14,11 +14,12 @@ from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.results.format.members import merge_members, strongest_members
 from dask_dclbm.results.format.profile import (
-    CERTAINTY_BINS,
     LOWEST_OCTAVE,
     OCTAVES,
     Profile,
     SideProfile,
+    count_probabilities,
+    histograms,
 )
 from dask_dclbm.results.writing.kernels import scan_cells
 
@@ -91,18 +92,15 @@ class _Axis:
         assigned = np.flatnonzero(clusters >= 0)
         known, n_clusters = clusters[assigned].astype(np.int64), len(self.surplus)
         degrees = labels["degree"].to_numpy()[assigned]
-        probability = labels["probability"].to_numpy()[assigned]
         before = (assigned + first) * self.n_before // self.length
         after = self._bins_by_degree(known, degrees)
         bins = np.empty((len(clusters), 2), np.uint16)
         bins[:] = self.n_before, self.n_after
         bins[assigned, 0], bins[assigned, 1] = before, after
         octaves = np.frexp(degrees)[1] - 1 - LOWEST_OCTAVE
-        certainty = (probability.astype(np.float64) * CERTAINTY_BINS).astype(np.int64)
         return bins, SideProfile(
-            _histograms(known, octaves, n_clusters, OCTAVES),
-            _histograms(known, certainty, n_clusters, CERTAINTY_BINS),
-            np.bincount(known, probability, n_clusters),
+            histograms(known, octaves, n_clusters, OCTAVES),
+            *count_probabilities(clusters, labels["probability"].to_numpy(), n_clusters),
             np.bincount(before, minlength=self.n_before),
             np.bincount(after, minlength=self.n_after),
             self.first_bins,
@@ -205,8 +203,3 @@ class Gatherer:
 
 def _batches(labels: pa.Table) -> list[slice]:
     return [slice(at, at + _COLUMNS_AT_ONCE) for at in range(0, len(labels), _COLUMNS_AT_ONCE)]
-
-
-def _histograms(clusters: np.ndarray, bins: np.ndarray, n_clusters: int, n_bins: int) -> np.ndarray:
-    cells = clusters * n_bins + np.clip(bins, 0, n_bins - 1)
-    return np.bincount(cells, minlength=n_clusters * n_bins).reshape(n_clusters, n_bins)

@@ -1,4 +1,4 @@
-"""The compiled loop of the pass that gathers a result's profile and members."""
+"""The compiled loops of the pass that labels a result's rows."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from dask_dclbm.compiling import lean_kernel
 from dask_dclbm.compiling.intrinsics import AHEAD
 from dask_dclbm.model.kernels import vectors as v
 from dask_dclbm.model.kernels.common import ONE_LINE
+
+_NEARLY_CERTAIN = 1 - 2.0**-20
 
 
 @lean_kernel
@@ -45,3 +47,19 @@ def scan_cells(
             column_evidence[column] += evidence
             total += evidence
         row_evidence[row] = total
+
+
+@lean_kernel
+def sum_by_merge(
+    posterior: np.ndarray, labels: np.ndarray, meetings: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add each row's probabilities to `sums` (rows, depth), by the merge that joins its label.
+
+    `meetings` is from `Tree.meetings`.
+    """
+    for row in range(len(labels)):
+        label = labels[row]
+        if label >= 0 and posterior[row, label] < _NEARLY_CERTAIN:
+            for cluster in range(len(meetings)):
+                if cluster != label and posterior[row, cluster] > 0:
+                    sums[row, np.uint64(meetings[label, cluster] - 1)] += posterior[row, cluster]

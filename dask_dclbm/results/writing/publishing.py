@@ -11,10 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from dask_dclbm import files
+from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import LoadedChunk
 from dask_dclbm.fitting.outcome import Fit
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
-from dask_dclbm.model.steps.assignment import Labelling
+from dask_dclbm.model.repeats.agreement import Agreement
+from dask_dclbm.model.repeats.voting import RowVoter
+from dask_dclbm.model.steps.assignment import Assignment, Labelling
 from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.progress import Note
 from dask_dclbm.results.format import file_names
@@ -23,12 +26,14 @@ from dask_dclbm.results.format.labels import encode_parquet, label_table
 from dask_dclbm.results.format.levels import Trees, numbered_trees, numbering_of
 from dask_dclbm.results.format.model_file import Numbering, SavedModel
 from dask_dclbm.results.format.profile import SIDES, Side
+from dask_dclbm.results.format.row_details import RowDetails
 from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.reading.display_names import Names, NameSource, open_names
 from dask_dclbm.results.reading.stored import StoredResult, open_result
 from dask_dclbm.results.writing.column_memberships import ColumnShuffle, write_column_memberships
 from dask_dclbm.results.writing.draft_files import Draft
 from dask_dclbm.results.writing.gathering import Gathered, Gatherer
+from dask_dclbm.results.writing.kernels import sum_by_merge
 from dask_dclbm.results.writing.row_tables import RowTables
 from dask_dclbm.results.writing.summarising import summarise
 from dask_dclbm.runtime import Runtime
@@ -44,7 +49,7 @@ def write_result(
     csv: bool = False,
     memberships: bool = False,
     trees: Trees | None = None,
-    labeller: Callable[[LoadedChunk], Labelling] | None = None,
+    labeller: Callable[[LoadedChunk], Assignment] | None = None,
     column_labels: np.ndarray | None = None,
     row_smoothing: float | None = None,
     row_names: NameSource | None = None,
@@ -64,12 +69,16 @@ def write_result(
     folder = files.absolute(path)
     check_writable(folder, overwrite, csv)
     names = [None if given is None else open_names(given) for given in (row_names, column_names)]
-    trees = trees or numbered_trees(fit.model, Numbering.default(*fit.model.shape))
+    trees = trees or numbered_trees(
+        fit.model, Numbering.default(*fit.model.shape), repeats=fit.repeats
+    )
     numbering = numbering_of(trees)
     saved = SavedModel(fit.model, fit.matrix.column_ids(), fit.data.weighting, numbering)
     with drafting(folder) as location:
         draft = Draft(location)
         draft.write_model(saved, trees)
+        if fit.repeats:
+            draft.write_repeats(fit.repeats)
         runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
         clusters = fit.model.column_labels if column_labels is None else column_labels
         columns = _column_table(fit, saved, clusters)
@@ -78,6 +87,9 @@ def write_result(
         mix = Predictor(fit.model).mixer(smoothing["rows"]) if memberships else None
         job = _LabelJob(
             labeller,
+            trees[0].meetings(),
+            RowVoter(fit.repeats.fits, fit.tied_nodes) if fit.repeats else None,
+            fit.repeats.agreements[0] if fit.repeats else None,
             RowTables(location, numbering.rows, mix),
             Gatherer.of(fit.model, fit.matrix.n_rows, clusters, columns),
             ColumnShuffle.of(fit, location) if memberships else None,
@@ -107,9 +119,16 @@ def write_result(
 
 @dataclass(frozen=True)
 class _LabelJob:
-    """What is done with each chunk. There is a `shuffle` only if memberships are written."""
+    """What is done with each chunk.
 
-    labeller: Callable[[LoadedChunk], Labelling]
+    `meetings` are those of the rows' tree. There are a `voter` and the rows' `agreement` only with
+    repeats, and a `shuffle` only if memberships are written.
+    """
+
+    labeller: Callable[[LoadedChunk], Assignment]
+    meetings: np.ndarray
+    voter: RowVoter | None
+    agreement: Agreement | None
     tables: RowTables
     gatherer: Gatherer
     shuffle: ColumnShuffle | None
@@ -126,14 +145,28 @@ class _Labelled:
 
 def _column_table(fit: Fit, saved: SavedModel, clusters: np.ndarray) -> pa.Table:
     probability, degrees = fit.model.column_probability(clusters), fit.data.raw_column_degrees
-    return label_table(saved.column_ids, clusters, probability, degrees, saved.numbering.columns)
+    stability = fit.repeats.column_stability(clusters) if fit.repeats else None
+    numbers = saved.numbering.columns
+    return label_table(saved.column_ids, clusters, probability, degrees, numbers, stability)
+
+
+def _label_rows(loaded: LoadedChunk, job: _LabelJob) -> tuple[Labelling, RowDetails]:
+    """Label a chunk's rows, and keep of their posterior only what a cut needs."""
+    votes = job.voter(loaded.chunk, loaded.first_row) if job.voter else None
+    rows = job.labeller(loaded)
+    sums = np.zeros((len(rows.labels), max(job.meetings.max(), 1)), np.float32)
+    sum_by_merge(*map(read_only, (rows.posterior, rows.labels, job.meetings)), sums)
+    return Labelling(rows.labels, rows.probability, rows.degrees), RowDetails.of(sums, votes)
 
 
 def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -> _Labelled:
-    rows = job.labeller(loaded)
-    # Free the posterior before the memberships are computed.
-    rows = Labelling(rows.labels, rows.probability, rows.degrees)
-    table, digests = job.tables.write(loaded, rows)
+    (rows, details), stability = _label_rows(loaded, job), None
+    if job.agreement and details.votes is not None:
+        stability = job.agreement.of_members(rows.labels, details.votes)
+    draft = Draft(job.tables.folder)
+    draft.write_part(file_names.ROW_DETAILS, loaded.position, details.to_table())
+    table, digests = job.tables.write(loaded, rows, stability)
+    digests |= draft.digests
     sent = {loaded.position: job.shuffle.send(loaded, rows.labels)} if job.shuffle else {}
     gathered = job.gatherer.gather(total.gathered if total else None, loaded, rows.labels, table)
     if total:

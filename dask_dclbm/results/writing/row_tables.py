@@ -33,10 +33,14 @@ class RowTables:
     numbers: tuple[int, ...]
     mix: Mix | None = None
 
-    def write(self, loaded: LoadedChunk, rows: Labelling) -> tuple[pa.Table, dict[str, str]]:
+    def write(
+        self, loaded: LoadedChunk, rows: Labelling, stability: np.ndarray | None = None
+    ) -> tuple[pa.Table, dict[str, str]]:
         """Write the parts of a labelled chunk. Returns its label table and the files' digests."""
         ids, draft = loaded.source.row_ids(), Draft(self.folder)
-        labels = label_table(ids, rows.labels, rows.probability, rows.degrees, self.numbers)
+        labels = label_table(
+            ids, rows.labels, rows.probability, rows.degrees, self.numbers, stability
+        )
         draft.write_part(file_names.ROWS, loaded.position, labels)
         if self.mix:
             shares = mixed_memberships(self.mix, ids, loaded.chunk, rows.labels, self.numbers)

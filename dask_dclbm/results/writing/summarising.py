@@ -45,7 +45,7 @@ def summarise(fit: Fit, trees: Trees, profile: Profile) -> dict[str, Any]:
 
 def _format_version(fit: Fit) -> int:
     """Return the oldest format that holds the fit, so that earlier releases open what they can."""
-    if fit.settings.transform == "auto":
+    if fit.settings.transform == "auto" or fit.repeats:
         return 3
     return 2 if isinstance(fit.model.columns, PackedPosterior) else 1
 
@@ -80,6 +80,7 @@ def describe_fit(fit: Fit) -> dict[str, Any]:
         "unchecked_share": fit.unchecked,
         "sizes_tried": [asdict(size) for size in fit.sizes],
         "warnings": fit.warnings,
+        **({"stability": fit.repeats.describe()} if fit.repeats else {}),
         "settings": asdict(fit.settings),
         "timings": dict(fit.timings),
     }

@@ -2,11 +2,12 @@
 
 import uuid
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from functools import partial
+from itertools import product
 from operator import add
 from typing import Any
 
@@ -66,6 +67,32 @@ class ClusterRuntime(Runtime):
             # Fetch each result as it finishes, while the others are still being computed.
             fetched = {future: future.result() for future in as_finished(self.client, futures)}
             return [fetched[future] for future in futures]
+
+    def map_as_finished(
+        self,
+        stage: str,
+        function: Callable[[T, Any], R],
+        tasks: Sequence[tuple[T, Any]],
+        at_once: int,
+    ) -> Iterator[R]:
+        waiting, running = deque(tasks), dict[Future, str | None]()
+        submit = partial(self._submit, stage, paths=self._paths.mounted())
+
+        def fill_workers() -> None:
+            threads, busy = Counter(self._threads()), Counter(running.values())
+            for turn, address in product(range(at_once), threads):
+                if waiting and busy[address] <= turn < threads[address]:
+                    item, shared = waiting.popleft()
+                    state = self._share(stage, shared)
+                    running[submit(partial(function, item), state, on=address)] = address
+
+        fill_workers()
+        while running:
+            with self._paths.checking_errors(), cancelling(self.client, list(running)):
+                future = next(as_finished(self.client, list(running)))
+                del running[future]
+                fill_workers()
+                yield future.result()
 
     def map_in_driver(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         # The driver may be on a shared login node, so it uses only a few threads.

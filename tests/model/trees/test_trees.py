@@ -109,3 +109,10 @@ def test_a_tree_keeps_its_levels_through_noise_and_a_reordering():
         assert old.levels.keys() == new.levels.keys()
         for size in old.levels:
             assert adjusted_rand_score(old.groups(size)[order], new.groups(size)) == 1
+
+
+def test_suggested_sizes_prefer_those_that_repeat():
+    model = model_of(np.random.default_rng(0).gamma(1, 20, (20, 20)))
+    for size in (7, 9):
+        trees = build_trees(model, stabilities=[lambda groups, n=size: groups.max() == n - 1] * 2)
+        assert [min(tree.levels) for tree in trees] == [size, size]

@@ -72,6 +72,24 @@ function degreesFigure(node) {
   );
 }
 
+/** Say how well a cluster repeats, and which others it trades members with. */
+function stabilityOf(node) {
+  const { level, place } = aliasOf(node);
+  if (!level.stability) return undefined;
+  const { share, kind, trades } = level.stability[place];
+  const others = trades.flatMap((other, at) => [
+    at ? ", " : " Trades members with ",
+    linkTo(level.nodes[other], level.labels[other]),
+  ]);
+  return make(
+    "p.stability",
+    {},
+    make(`span.verdict.${kind}`, {}, data.verdicts[kind]),
+    share !== null && ` ${percent(share)} stay in a fresh fit.`,
+    others,
+  );
+}
+
 /** Say how to get all the members of a cluster, at each level where it exists. */
 function whereabouts({ side, aliases }) {
   const tableOf = (level) =>
@@ -98,7 +116,6 @@ function cardOf(node, found) {
     goToMap();
   };
   const size = make("span.size", {}, counted(node.size, side.noun));
-  const sure = side.probability && `${percent(sum(side.probability, node) / node.size)} sure`;
   return make(
     side.opening ? "article.card.unnamed" : "article.card",
     { "data-label": labelOf(node) },
@@ -107,12 +124,10 @@ function cardOf(node, found) {
     make(
       "p.shares",
       {},
-      [
-        `${percent(node.size / side.count)} of ${side.noun.many}`,
+      `${percent(node.size / side.count)} of ${side.noun.many} · ` +
         `${percent(node.weight / data.total)} of ${data.events.many}`,
-        ...(sure ? [sure] : []),
-      ].join(" · "),
     ),
+    stabilityOf(node),
     membersTable(node, found),
     tiesList("favours", side === rows ? "Favours" : "Favoured by", favoured),
     tiesList("avoids", side === rows ? "Avoids" : "Avoided by", avoided),

@@ -43,7 +43,7 @@ function growTree(side) {
   side.leaves = [];
   side.depth = 0;
   side.levels.forEach((level, depth) => {
-    level.labels.forEach((label, place) => {
+    level.nodes = level.labels.map((label, place) => {
       const [start, stop] = level.starts.slice(place, place + 2);
       const parent = side.leaves[start];
       let node = parent;
@@ -54,8 +54,9 @@ function growTree(side) {
         for (const key of ["size", "weight", "exposure"]) node[key] = sum(side[key], node);
         (parent?.children ?? side.roots).push(node);
       }
-      node.aliases.push({ label, number: level.numbers[place], level });
+      node.aliases.push({ label, number: level.numbers[place], level, place });
       for (let at = start; at < stop; at++) side.leaves[at] = node;
+      return node;
     });
   });
 }
@@ -70,9 +71,13 @@ for (const side of data.sides) {
   growTree(side);
 }
 
-/** A node's label at the level that the reader chose. At other levels, prefer its number in the fit. */
-function labelOf({ side, depth, aliases, children }) {
-  return (aliases[side.depth - depth] ?? aliases.at(children.length ? 0 : -1)).label;
+/** What a node is at the level that the reader chose. At other levels, prefer what it is in the fit. */
+function aliasOf({ side, depth, aliases, children }) {
+  return aliases[side.depth - depth] ?? aliases.at(children.length ? 0 : -1);
+}
+
+function labelOf(node) {
+  return aliasOf(node).label;
 }
 
 /** A node's title, with its opening words and each name set apart. */

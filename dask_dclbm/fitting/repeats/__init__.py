@@ -1,0 +1,1 @@
+"""`--repeats`: independent searches, the fit of their consensus, and its stability."""

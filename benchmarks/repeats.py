@@ -109,7 +109,7 @@ def planted(arguments):
 def speed(arguments):
     """Time the repeats against single fits on threads, and on two workers against one."""
     print("| log | s, single | time of 8 | s, one worker | time of two | same labels |")
-    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     local |= {"set_as_default": False}
     with Client(n_workers=1, **local) as one, Client(n_workers=2, **local) as two:
         for name, train, _ in logs(arguments):

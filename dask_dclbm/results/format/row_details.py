@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-_TYPES = {"joining": np.dtype("<f4"), "votes": np.dtype("<i2")}
+_TYPES: dict[str, np.dtype] = {"joining": np.dtype("<f4"), "votes": np.dtype("<i2")}
 
 
 @dataclass(frozen=True)

@@ -126,8 +126,8 @@ def test_a_worker_with_more_threads_runs_more_repeats_on_the_same_samples():
         with connect(ClusterSettings(threads=threads, memory_limit=limit)) as runtime:
             return plan_fit(of_size(10**6, 20_000, 100), FitSettings(n_repeats=8), runtime)
 
-    one, many, small = plan(1, "4GiB"), plan(4, "4GiB"), plan(2, "1GiB")
+    one, many, small = plan(1, "4GiB"), plan(4, "4GiB"), plan(2, "800MiB")
     assert (one.repeats.at_once, many.repeats.at_once, small.repeats.at_once) == (1, 4, 1)
     assert small.repeats.cells < one.repeats.cells == many.repeats.cells
-    assert small.worker <= 2**30
+    assert small.worker <= 800 * MIB
     assert "Repeats  8" in small.describe()

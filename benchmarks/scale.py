@@ -18,12 +18,16 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyarrow as pa
+import pyarrow.parquet as pq
 from measure import MIB, peak_memory
 
 from dask_dclbm.fitting.fit import fit_matrix, run_plan
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.plans.planning import plan_fit
+from dask_dclbm.inputs.member_tables.attaching import attach_tables
+from dask_dclbm.inputs.member_tables.joining import JoinOptions
 from dask_dclbm.model.trees.building import build_trees
+from dask_dclbm.options.groups import MemberOptions
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Step
@@ -31,6 +35,7 @@ from dask_dclbm.report import write_report
 from dask_dclbm.results.writing.publishing import write_result
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.store import append
+from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.manifest import Manifest
 from dask_dclbm.store.ingest.plan import plan_ingest
 
@@ -43,6 +48,14 @@ def draw(folder, arguments):
     log = NestedLog(arguments.rows, arguments.columns, network=arguments.tied)
     log.write(folder / "log", arguments.events)
     topics = {"rows": log.row_niches, "columns": log.column_niches}
+    random, count = np.random.default_rng(0), arguments.rows
+    region = np.where(
+        random.random(count) < 0.5, log.row_niches // 30, random.integers(8, size=count)
+    )
+    names = pa.array([f"region {number}" for number in range(8)]).take(region)
+    fields = {"id": np.arange(count), "region": names, "age": random.integers(18, 90, count)}
+    fields["plan"] = pa.array(["free", "basic", "full"]).take(random.integers(3, size=count))
+    pq.write_table(pa.table(fields), folder / "attributes.parquet")
     np.savez(folder / "truth.npz", **{side: x // NICHES_A_TOPIC for side, x in topics.items()})
 
 
@@ -88,6 +101,11 @@ def run(folder, work, arguments):
         if arguments.tied:
             network = as_network(matrix, runtime)
             matrix, tied_nodes = network.matrix, network.row_nodes
+        if arguments.attributes:
+            tables = MemberOptions(row_attributes=str(folder / "attributes.parquet"))
+            joining = JoinOptions(f"{work}/tables", Blocklist(), frozenset(tables.given()))
+            with meter.stage("attributes", plan_fit(matrix, settings, runtime)):
+                matrix, _ = attach_tables(matrix, tables, joining, runtime)
         plan = plan_fit(matrix, settings, runtime, tied_nodes=tied_nodes)
         with meter.stage("fit", plan):
             fit = run_plan(plan, runtime, checkpoint=f"{work}/checkpoint")
@@ -141,6 +159,7 @@ def main():
     parser.add_argument("-k", type=int, help="clusters a side")
     parser.add_argument("--memory-limit", default="1GiB")
     parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--attributes", action="store_true", help="three for each row")
     parser.add_argument("--truth", action="store_true")
     parser.add_argument("--tied", action="store_true", help="a network, with tied labels")
     parser.add_argument("--draw-only", action="store_true")

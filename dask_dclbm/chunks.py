@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
     import scipy.sparse as sp
 
+    from dask_dclbm.vocabulary import Vocabulary
+
 CHUNK_NNZ = 4_000_000
 HEAD_NNZ = 2_000_000
 
@@ -49,6 +51,11 @@ class Chunk:
         return cls(
             indptr, matrix.indices.astype(np.int32, copy=False), matrix.data, matrix.shape[1]
         )
+
+    @classmethod
+    def empty(cls, n_rows: int, n_columns: int) -> Chunk:
+        cells = np.empty(0, np.int32), np.empty(0, np.uint8)
+        return cls(np.zeros(n_rows + 1, np.int64), *cells, n_columns)
 
     @property
     def n_rows(self) -> int:
@@ -170,6 +177,35 @@ class LoadedChunk:
 
 
 @dataclass(frozen=True)
+class MatrixFeatures:
+    """The attributes and pins of a matrix's members. Those of the rows are in `Chunk.features`.
+
+    Attributes
+    ----------
+    vocabularies : of the rows and of the columns; None for a side that has no features
+    columns : (n, features) those of the columns
+    row_nnz, n_pinned_rows : the features of all rows together, and the rows that have a pin
+    """
+
+    vocabularies: tuple[Vocabulary | None, Vocabulary | None] = (None, None)
+    columns: Chunk | None = None
+    row_nnz: int = 0
+    n_pinned_rows: int = 0
+
+    @property
+    def n_pins(self) -> tuple[int, int]:
+        """The names that rows and that columns are pinned to."""
+        rows, columns = (len(side.pins) if side else 0 for side in self.vocabularies)
+        return rows, columns
+
+    def with_columns(self, kept: np.ndarray) -> MatrixFeatures:
+        return replace(self, columns=self.columns and self.columns.take(kept))
+
+
+NO_FEATURES = MatrixFeatures()
+
+
+@dataclass(frozen=True)
 class ChunkedMatrix:
     """The row chunks of a matrix, in order. Equal tokens mean equal content."""
 
@@ -177,6 +213,7 @@ class ChunkedMatrix:
     n_columns: int
     token: str
     column_ids: Callable[[], pa.Array]
+    features: MatrixFeatures = NO_FEATURES
 
     @property
     def n_rows(self) -> int:
@@ -277,7 +314,17 @@ def from_scipy(
     chunk_nnz: int = CHUNK_NNZ,
 ) -> ChunkedMatrix:
     """Divide a canonical CSR matrix into chunks of equal work, without copying its cells."""
-    cells = Chunk.of(matrix)
+    return from_chunk(Chunk.of(matrix), row_ids, column_ids, chunk_nnz)
+
+
+def from_chunk(
+    cells: Chunk,
+    row_ids: pa.Array | None = None,
+    column_ids: pa.Array | None = None,
+    chunk_nnz: int = CHUNK_NNZ,
+    features: MatrixFeatures = NO_FEATURES,
+) -> ChunkedMatrix:
+    """Do what `from_scipy` does, for a chunk that may have features."""
     work = cells.indptr + np.arange(cells.n_rows + 1)
     count = -(-int(work[-1]) // chunk_nnz)
     count += count % 2 if count > 1 else 0
@@ -289,10 +336,10 @@ def from_scipy(
         for start, stop in pairwise(sorted({0, *cuts.tolist(), cells.n_rows}))
     )
     n_columns = cells.n_columns
-    return ChunkedMatrix(sources, n_columns, token, ids_between(column_ids, 0, n_columns))
+    return ChunkedMatrix(sources, n_columns, token, ids_between(column_ids, 0, n_columns), features)
 
 
 def derive(matrix: ChunkedMatrix, change: Callable[[Chunk], Chunk], name: str) -> ChunkedMatrix:
     """Apply `change`, which keeps the shape and adds no cell, to each chunk as it is loaded."""
     sources = tuple(DerivedChunk(source, change, name) for source in matrix.sources)
-    return ChunkedMatrix(sources, matrix.n_columns, token_of(matrix.token, name), matrix.column_ids)
+    return replace(matrix, sources=sources, token=token_of(matrix.token, name))

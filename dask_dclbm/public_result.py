@@ -14,7 +14,7 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.inference import pairs
 from dask_dclbm.options.calls import public_call
-from dask_dclbm.options.keywords import PredictKeywords, ReadKeywords, check_keywords
+from dask_dclbm.options.keywords import AssignKeywords, PredictKeywords, check_keywords
 from dask_dclbm.results.reading.stored import StoredResult, open_result
 
 if TYPE_CHECKING:
@@ -86,6 +86,9 @@ class Result(StoredResult):
 
         With `memberships=True` the table returned is like that of `memberships`. With `out` as
         well, it goes to memberships.parquet, or .csv, beside the labels.
+
+        `row_attributes` is a table like that of the fit. All its ids are assigned, even those with no
+        events.
         """
         from dask_dclbm.inference.predict import predict_to_file, predict_to_frame
 
@@ -96,16 +99,19 @@ class Result(StoredResult):
             return predict_to_file(self, sources, out, options, progress)
 
     def assign_columns(
-        self, events: pd.DataFrame | files.PathLike, **options: Unpack[ReadKeywords]
+        self, events: pd.DataFrame | files.PathLike | None = None, **options: Unpack[AssignKeywords]
     ) -> pd.DataFrame:
         """Assign the columns of a log that fits in memory, from the clusters of its rows.
 
         `options` say how to read it, as for `ingest`. Returns the table of `columns`, (count, 5),
         with `unseen_rows`: how many of a column's rows had no cluster and so were left out.
+
+        `column_attributes` is a table like that of the fit. All its ids are assigned, even those with
+        no events. With `memberships=True`, the table returned is like that of `memberships`.
         """
         from dask_dclbm.inference.new_columns import assign_new_columns
 
-        check_keywords("assign_columns", options, ReadKeywords)
+        check_keywords("assign_columns", options, AssignKeywords)
         with public_call() as progress:
             return assign_new_columns(self, events, options, progress)
 

@@ -1,6 +1,7 @@
 """Turn declared options into click's, and list them in `--help` by heading."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -82,7 +83,9 @@ def _flag(option: Option, heading: Heading) -> Decorator:
 
 def _click_type(kind: kinds.Kind) -> Any:
     if kind is kinds.COUNT_OR_AUTO:
-        return _CountOrAuto()
+        return _NumberOrAuto(int, kind)
+    if kind is kinds.AMOUNT_OR_AUTO:
+        return _NumberOrAuto(float, kind)
     if kind in (kinds.PATH, kinds.ADDRESS):
         return PATH
     if kind.choices:
@@ -94,15 +97,22 @@ def _click_type(kind: kinds.Kind) -> Any:
     return (click.FloatRange if float in kind.types else click.IntRange)(min=kind.minimum)
 
 
-class _CountOrAuto(click.ParamType):
-    name = "count or auto"
+class _NumberOrAuto(click.ParamType):
+    name = "number or auto"
+
+    def __init__(self, parse: Callable[[str], float], kind: kinds.Kind) -> None:
+        self._parse, self._kind = parse, kind
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if value == "auto":
-            return value
-        if not (str(value).isdecimal() and int(value) >= 1):
-            self.fail(f"{value!r} is neither a whole number from 1 nor 'auto'.", param, ctx)
-        return int(value)
+        with suppress(ValueError):
+            value = value if value == "auto" else self._parse(value)
+        if not self._kind.allows(value):
+            self.fail(
+                f"{str(value)!r} is neither {self._kind.wanted.replace(', or', ' nor')}.",
+                param,
+                ctx,
+            )
+        return value
 
 
 sources_argument = click.argument(

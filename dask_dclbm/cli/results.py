@@ -30,7 +30,7 @@ from dask_dclbm.options.reading import ReadOptions
     help="Write each row's shares over the clusters beside it, as memberships.parquet or .csv.",
 )
 @with_console
-@flags.declared(ReadOptions, TimeOptions, ClusterOptions)
+@flags.declared("row_attributes", ReadOptions, TimeOptions, ClusterOptions)
 def predict(
     console: Console, result: str, sources: tuple[str, ...], out: str, **options: Any
 ) -> None:

@@ -114,6 +114,8 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
     lineage = Lineage.of(of_columns)
     successors = lineage.successors(before)
     evidence = evidence_against(model.columns, labels, successors)
+    if (pinning := model.features[1]) and (features := fit.matrix.features.columns):
+        evidence[(pinning.pins_of(features) >= 0) & (evidence > 0)] = np.inf
     labels = apply_stickiness(labels, successors, evidence, following.stickiness)
     changes = lineage.changes(fit.matrix.column_ids(), before, labels, evidence)
     carried, new_events = old.carried_to(following.columns), None

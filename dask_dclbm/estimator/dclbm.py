@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -19,7 +19,14 @@ from dask_dclbm.continuity.by_models import continued_numbering, in_order_of_num
 from dask_dclbm.errors import InputError
 from dask_dclbm.estimator.old_pickles import upgraded
 from dask_dclbm.estimator.saving import fit_of, save_fit
-from dask_dclbm.estimator.validation import Input, column_ids, opened, with_ids
+from dask_dclbm.estimator.validation import (
+    Input,
+    column_ids,
+    opened,
+    start_of,
+    with_ids,
+    with_tables,
+)
 from dask_dclbm.files import PathLike
 from dask_dclbm.fitting.fit import fit_matrix
 from dask_dclbm.fitting.smoothing import choose_row_smoothing
@@ -36,6 +43,7 @@ from dask_dclbm.model.steps.likelihood import Likelihood
 from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.model.weighting import AS_GIVEN, Weighting
 from dask_dclbm.options.calls import public_call
+from dask_dclbm.options.groups import MemberOptions
 from dask_dclbm.options.settings import FitSettings, Size
 from dask_dclbm.progress import Progress
 from dask_dclbm.public_result import Result, load_result
@@ -86,6 +94,13 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     n_repeats : int
         Search this many times, and fit the consensus. After `init` or a warm start, the repeats
         only measure the stability.
+    row_attributes, column_attributes : a path or a table, or None
+        What else is known of members. The first field is the id: a store's id, a DataFrame's index
+        or column name, or else a position.
+    attribute_weight : float or "auto"
+        How far attributes shape the clusters. "auto" chooses by held-out events.
+    row_pins, column_pins : a path, a table or a mapping, or None
+        Ids and names. The members of one name share one cluster, and different names never do.
     random_state : int, RandomState or None
         The same integer gives the same fit, on any cluster.
     threads : int or None
@@ -137,6 +152,8 @@ class DCLBM(BiclusterMixin, BaseEstimator):
 
     # The pickles of earlier releases lack these parameters.
     n_repeats = 1
+    attribute_weight: float | str = "auto"
+    row_attributes = column_attributes = row_pins = column_pins = None
     threads: int | None = None
     verbose = warm_start = False
 
@@ -159,6 +176,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         max_iter: int = FitSettings.max_iter,
         tol: float = FitSettings.tol,
         n_repeats: int = 1,
+        row_attributes: Any = None,
+        column_attributes: Any = None,
+        attribute_weight: float | str = "auto",
+        row_pins: Any = None,
+        column_pins: Any = None,
         random_state: Any = 0,
         threads: int | None = None,
         verbose: bool = False,
@@ -176,6 +198,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.n_repeats = n_repeats
+        self.row_attributes = row_attributes
+        self.column_attributes = column_attributes
+        self.attribute_weight = attribute_weight
+        self.row_pins = row_pins
+        self.column_pins = column_pins
         self.random_state = random_state
         self.threads = threads
         self.verbose = verbose
@@ -192,12 +219,12 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             ):
                 if isinstance(X, Store):
                     runtime.require_visible(X.path)
-                matrix = given.sized()
+                matrix, _ = with_tables(given.sized(), self, X, self._tables(), progress)
                 # Workers on other machines see the store, but not this one's temporary folder.
                 scratch = [files.parent(X.path)] if isinstance(X, Store) and active_client() else []
                 fit_from = partial(fit_matrix, matrix, settings, runtime, scratch=scratch)
                 if earlier is None:
-                    fit = fit_from(start=_start(self.init, matrix, settings))
+                    fit = fit_from(start=start_of(self.init, matrix, settings))
                     numbering = Numbering.default(*fit.model.shape)
                 else:
                     positions = earlier.get_indexer(column_ids(self))
@@ -247,10 +274,11 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             matrix = array_chunks.from_array(X) if dask.is_dask_collection(X) else given.matrix
             if not isinstance(X, Store):
                 matrix = with_ids(matrix, self, X)
+            matrix, joined = with_tables(matrix, self, X, self._tables(), progress)
             fit = fit_of(matrix, self._model, self._repeats, self._summary, runtime)
             extra = {"feature_names": hasattr(self, "feature_names_in_")}
             options: dict[str, Any] = {"row_names": row_names, "column_names": column_names}
-            options |= {"overwrite": overwrite, "memberships": memberships}
+            options |= {"overwrite": overwrite, "memberships": memberships, "joined": joined}
             options["row_smoothing"] = self._summary.get("smoothing", {}).get("rows")
             stores = (X.path,) if isinstance(X, Store) else self._stores
             return save_fit(fit, self._trees(), path, runtime, extra, report, stores, **options)
@@ -292,19 +320,20 @@ class DCLBM(BiclusterMixin, BaseEstimator):
         """Fit, and return `row_labels_` (m,)."""
         return self.fit(X).row_labels_
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, row_attributes: Any = None) -> Any:
         """Return the cluster (rows,) of each row of `X` (rows, n); lazily if `X` is lazy.
 
         A store's columns are matched by id. Those that the fit never saw are counted in a
-        warning, and ignored. A row with no other events gets −1.
+        warning, and ignored. A row with no other events gets −1, unless `row_attributes`, a
+        table like that of the fit, has its id.
         """
         with public_call() as progress:
-            return self._assigned(X, _LABELS, progress)
+            return self._assigned(X, _LABELS, row_attributes, progress)
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Any, row_attributes: Any = None) -> Any:
         """Return the posterior (rows, K) of each row of `X` (rows, n); lazily if `X` is lazy."""
         with public_call() as progress:
-            return self._assigned(X, _POSTERIOR, progress)
+            return self._assigned(X, _POSTERIOR, row_attributes, progress)
 
     def memberships(self, X: Any) -> Any:
         """Return each row's shares over the row clusters, as a SciPy sparse matrix (rows, K).
@@ -432,6 +461,9 @@ class DCLBM(BiclusterMixin, BaseEstimator):
             self._kept_trees = numbered_trees(self._model, self._numbering, repeats=self._repeats)
         return self._kept_trees
 
+    def _tables(self) -> MemberOptions:
+        return MemberOptions.of(self.get_params(deep=False))
+
     def _cluster(self) -> ClusterSettings:
         return ClusterSettings(threads=self.threads)
 
@@ -441,9 +473,14 @@ class DCLBM(BiclusterMixin, BaseEstimator):
     def _predictor(self) -> Predictor:
         return self._predictor_of_cut or Predictor(self._model.untied())
 
-    def _assigned(self, X: Any, part: int, progress: Progress) -> Any:
+    def _assigned(self, X: Any, part: int, row_attributes: Any, progress: Progress) -> Any:
         check_is_fitted(self)
         with opened(self, X, progress, reset=False) as given:
+            tables = MemberOptions(row_attributes=row_attributes)
+            matrix, _ = with_tables(
+                given.matrix, self, X, tables, progress, self._model.vocabularies
+            )
+            given = replace(given, matrix=matrix)
             by_row = partial(_part_of, part, self._assigner())
             return self._by_row(given, by_row, by_row(NO_ROWS))
 
@@ -537,26 +574,3 @@ def _stability(
 
 def _part_of(part: int, assigner: _NumberingAssigner, chunk: Chunk) -> np.ndarray:
     return assigner(chunk)[part]
-
-
-def _start(init: Any, matrix: ChunkedMatrix, settings: FitSettings) -> Any:
-    if init is None or (isinstance(init, str) and init == "spectral"):
-        return None
-    if not isinstance(init, (tuple, list)) or len(init) != 2:
-        raise InputError(
-            f"init must be 'spectral' or a pair of row and column labels, not {init!r}."
-        )
-    pair = []
-    sides = zip(
-        ("row", "column"), init, (matrix.n_rows, matrix.n_columns), settings.sizes, strict=True
-    )
-    for side, given, count, size in sides:
-        labels, limit = np.asarray(given), count if size == "auto" else size
-        if labels.shape != (count,) or labels.dtype.kind not in "iub":
-            raise InputError(
-                f"init needs {count} whole-number {side} labels, not {labels.dtype} {labels.shape}."
-            )
-        if labels.min() < -1 or not 0 <= labels.max() < limit:
-            raise InputError(f"The {side} labels of init must be from 0 to {limit - 1}, or -1.")
-        pair.append(labels.astype(np.int32))
-    return tuple(pair)

@@ -43,9 +43,11 @@ def fit_of(
     weighting = Weighting.of_summary(summary)
     prepared = prepare(matrix, settings, runtime, weighting) if matrix.nnz else None
     same = prepared and prepared.column_degrees.shape == model.column_degrees.shape
+    if same and any(matrix.features.vocabularies):
+        same = list(matrix.features.vocabularies) == model.vocabularies
     if not (prepared and same and np.allclose(prepared.column_degrees, model.column_degrees)):
         raise InputError(
-            "X is not the matrix that the estimator was fitted to: its columns have other totals. "
+            "X is not the matrix that the estimator was fitted to: its columns have other totals, or a table of its members has changed. "
             "Give that matrix, or fit again first."
         )
     model = model.untied()  # The estimator labels rows by their own events alone.

@@ -17,9 +17,13 @@ from sklearn.utils.validation import validate_data
 from dask_dclbm.chunks import ChunkedMatrix, from_scipy, ids_between
 from dask_dclbm.errors import InputError
 from dask_dclbm.inputs import array_chunks
+from dask_dclbm.inputs.member_tables.attaching import Record, attach_in_memory
+from dask_dclbm.options.groups import MemberOptions
+from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.runtime.lazy import LazyChunk
 from dask_dclbm.store import Store
+from dask_dclbm.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
@@ -81,9 +85,47 @@ def with_ids(matrix: ChunkedMatrix, estimator: BaseEstimator, X: Any) -> Chunked
     )
 
 
+def with_tables(
+    matrix: ChunkedMatrix,
+    estimator: BaseEstimator,
+    X: Any,
+    tables: MemberOptions,
+    progress: Progress,
+    fitted: list[Vocabulary | None] | None = None,
+) -> tuple[ChunkedMatrix, Record]:
+    """Return the matrix of `X` with its members' features. See `attach_tables` for the rest."""
+    if tables.given() and not isinstance(X, Store):
+        matrix = with_ids(matrix, estimator, X)
+    return attach_in_memory(matrix, tables, progress, False, fitted)
+
+
 def _positions(estimator: BaseEstimator, store: Store, progress: Progress) -> np.ndarray:
     positions = column_ids(estimator).get_indexer(store.column_ids()).astype(np.int32)
     if unseen := np.count_nonzero(positions < 0):
         text = f"{unseen:,} of {len(positions):,} columns were not in the fit, and are ignored."
         progress(Note(text, warning=True))
     return positions
+
+
+def start_of(init: Any, matrix: ChunkedMatrix, settings: FitSettings) -> Any:
+    """Check the parameter `init`, and return its labels, or None for the usual start."""
+    if init is None or (isinstance(init, str) and init == "spectral"):
+        return None
+    if not isinstance(init, (tuple, list)) or len(init) != 2:
+        raise InputError(
+            f"init must be 'spectral' or a pair of row and column labels, not {init!r}."
+        )
+    pair = []
+    sides = zip(
+        ("row", "column"), init, (matrix.n_rows, matrix.n_columns), settings.sizes, strict=True
+    )
+    for side, given, count, size in sides:
+        labels, limit = np.asarray(given), count if size == "auto" else size
+        if labels.shape != (count,) or labels.dtype.kind not in "iub":
+            raise InputError(
+                f"init needs {count} whole-number {side} labels, not {labels.dtype} {labels.shape}."
+            )
+        if labels.min() < -1 or not 0 <= labels.max() < limit:
+            raise InputError(f"The {side} labels of init must be from 0 to {limit - 1}, or -1.")
+        pair.append(labels.astype(np.int32))
+    return tuple(pair)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dask_dclbm.errors import printable
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.sizes import LEAST_MEMBERS, SizeRule
 from dask_dclbm.fitting.stages.context import Context
@@ -32,6 +33,12 @@ def findings(model: Model, state: State, context: Context) -> Iterator[Note]:
     if not (run.has_converged(context.final_tol(model.shape)) or run.has_fallen):
         text = f"The fit had not converged after {settings.max_iter} iterations. Raise --max-iter."
         yield Note(text, warning=True, about="convergence")
+    for side, features in zip(_SIDES, model.features, strict=True):
+        if features and (idle := sorted(set(features.vocabulary.pins) - set(features.names))):
+            yield _warning(
+                f"No {side} that is pinned to '{printable(', '.join(idle), 200)}' has any events, so "
+                "there is no cluster of that name yet."
+            )
     advice = _WEIGHT_ADVICE if settings.could_use_auto else ""
     if _lacks_structure(model, state.held_out, settings, rule):
         yield _warning(

@@ -35,6 +35,7 @@ from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.fitting.weights.choosing import prepare_weighted
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.placing import with_idle_columns_placed
 from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.model.weighting import AS_GIVEN, Weighting
 from dask_dclbm.options.settings import HIGHEST_AUTO_CAP, FitSettings
@@ -82,6 +83,8 @@ def run_plan(
     checkpoint : a folder, from which an unfinished fit of the same data and settings is resumed
     scratch : without a checkpoint, folders to try for shards before the temporary folder
     """
+    if isinstance(start, Model):
+        start = _for_tables(start, plan)
     began, earlier = time.perf_counter(), start if isinstance(start, Model) else None
     with one_thread(), ExitStack() as stack:
         plan, folder = _with_shard_folder(plan, runtime, checkpoint, scratch, stack)
@@ -112,6 +115,10 @@ def run_plan(
     # Labels that were given keep their numbers, as in Algorithm 1.
     if start is None or model.tied or plan.settings.search != "none":
         model = model.sorted_by_weight()
+    features = data.matrix.features
+    model = with_idle_columns_placed(
+        model.for_vocabularies(features.vocabularies), features.columns
+    )
     notes = tuple(findings(model, state, context))
     for note in notes:
         runtime.progress(note)
@@ -157,8 +164,22 @@ def context_of(plan: Plan, data: Prepared, runtime: Runtime, shard_folder: str =
     problem: Problem = DenseProblem(*matrix, exact=settings.search == "none")
     if plan.sharding:
         problem = ShardedProblem(*matrix, shard_folder)
-    rule = SizeRule.of(settings, data.totals.members, plan.auto_cap)
+    rule = SizeRule.of(settings, data.totals.members, plan.auto_cap).holding(
+        data.matrix.features.n_pins
+    )
     return Context(problem, data.totals, settings, rule, data.dispersion)
+
+
+def _for_tables(start: Model, plan: Plan) -> Model:
+    """Return a warm start with the features of today's tables, and any weight that is given."""
+    start, weight = (
+        start.for_vocabularies(plan.matrix.features.vocabularies),
+        plan.settings.attribute_weight,
+    )
+    for side, features in enumerate(start.features):
+        if features and features.weight and weight not in ("auto", features.weight):
+            start = start.with_features(side, replace(features, weight=0.0, smoothing=()))
+    return start
 
 
 def _tied(context: Context, plan: Plan) -> Context:
@@ -183,7 +204,11 @@ def _carried(repeats: Repeats | None, start: Start, data: Prepared, state: State
         return None
     change = ChangeSinceLastFit.of(start.untied(), data.column_degrees, repeats.changed_share)
     is_recent = change.unchecked < TUNING.most_change_for_repeats
-    return replace(repeats, changed_share=change.unchecked) if is_recent else None
+    vocabularies = data.matrix.features.vocabularies
+    fits = tuple(
+        replace(one, clusters=one.clusters.for_vocabularies(vocabularies)) for one in repeats.fits
+    )
+    return replace(repeats, fits=fits, changed_share=change.unchecked) if is_recent else None
 
 
 def _with_shard_folder(

@@ -9,7 +9,7 @@ import numpy as np
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.moves.merging import Merger
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES
+from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, with_side
 from dask_dclbm.options.settings import DEFAULT_CAP, FitSettings
 
 Shape = tuple[int, int]
@@ -65,13 +65,25 @@ class SizeRule:
         """Whether held-out events may choose more clusters than the criterion."""
         return self.ceiling != self.cap
 
+    def holding(self, n_names: Shape) -> SizeRule:
+        """Return the rule with a cap of at least a cluster for each name, within the ceiling."""
+        rows, columns = (min(max(self.cap[at], n_names[at]), self.ceiling[at]) for at in SIDES)
+        return replace(self, cap=(rows, columns))
+
+    def named_side(self, n_names: Shape) -> int | None:
+        """Return a side whose size is given, and most of whose clusters bear a name, if there is one."""
+        given = (
+            side for side in SIDES if not self.free[side] and self.cap[side] <= TUNING.most_named
+        )
+        return next((side for side in given if 2 * n_names[side] > self.cap[side]), None)
+
     def up_to_ceiling(self) -> SizeRule:
         return replace(self, cap=self.ceiling)
 
-    def with_row_clusters(self, count: int) -> SizeRule:
-        """Return the rule with the number of row clusters given."""
-        cap = count, self.cap[COLUMNS]
-        return SizeRule(cap, cap, (False, self.free[COLUMNS]))
+    def with_size(self, side: int, count: int) -> SizeRule:
+        """Return the rule with one side's number of clusters given, and no ceiling above the cap."""
+        cap = with_side(self.cap, side, count)
+        return SizeRule(cap, cap, with_side(self.free, side, False))
 
     def shape_of(self, labels: tuple[np.ndarray, np.ndarray]) -> Shape:
         """Return the shape of a start from these labels of the rows and the columns."""

@@ -12,7 +12,8 @@ class Sweeps:
 
     `smoothing` is the share of a mean cell that is added to each block, so that an empty one can
     fill again. Less of it gives sharper clusters, but needs more sweeps. A `temperature` under 1
-    keeps members of one or two events from forming clusters of noise.
+    keeps members of one or two events from forming clusters of noise. The labels of a
+    `fixed_side` are not drawn.
     """
 
     after_split: int
@@ -20,6 +21,7 @@ class Sweeps:
     greedy: int = 3
     smoothing: float = 0.5
     temperature: float = 0.85
+    fixed_side: int | None = None
 
     def times(self, factor: float) -> "Sweeps":
         """Return these sweeps with more draws."""
@@ -151,6 +153,8 @@ class Tuning:
     few_merges: float = 0.25
     # A fine-grained fit of a small matrix ends with the mean of this many draws.
     averaged_sweeps: int = 15
+    # Fewer are taken with attributes, since each then takes several times as long.
+    averaged_with_attributes: int = 6
     # The moves that follow the spectral start, besides those in which a side grows much. One more
     # follows if the sweeps are multiplied by more than `slow`.
     first_moves: int = 2
@@ -198,6 +202,12 @@ class Tuning:
     clear_nats: float = 10.0
     # A change to a warm start must also add this for each column that it moves to another cluster.
     nats_to_move_a_column: float = 1.0
+
+    # The least and the greatest weight of attributes that may be chosen. Each is judged after these.
+    attribute_weights: tuple[float, float] = (0.125, 8.0)
+    weighing_sweeps: Sweeps = Sweeps(after_split=3, after_merge=3, greedy=1, temperature=0.7)
+    # A start from pins holds a table of members × clusters, so it is made for at most this many.
+    most_named: int = 64
 
     # A repeat that searched a sample takes this many iterations on the whole matrix.
     repeat_iterations: int = 2

@@ -17,7 +17,7 @@ from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.file_names import LABELS
 from dask_dclbm.results.format.labels import positions_in
 from dask_dclbm.results.format.memberships import shares_of
-from dask_dclbm.results.format.profile import Side
+from dask_dclbm.results.format.profile import SIDES, Side
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -62,7 +62,8 @@ def expected_weights(
     rows, columns = find(result, "rows", row_ids, mixed), find(result, "columns", column_ids, mixed)
     _check_lengths(len(rows.clusters), "row ids", len(columns.clusters), "column ids")
     model, total = result.model, result.summary["total_weight"]
-    rate = model.theta(rows.degrees, total) * model.lambda_(columns.degrees, total)
+    rate = model.theta(_degrees(result, "rows", rows), total)
+    rate = rate * model.lambda_(_degrees(result, "columns", columns), total)
     known = (rows.clusters >= 0) & (columns.clusters >= 0)
     mu = model.mu[rows.clusters, columns.clusters]
     if rows.shares is not None and columns.shares is not None:
@@ -73,6 +74,15 @@ def expected_weights(
             by_column_cluster = rows.shares[of_rows[some]] @ model.mu
             mu[some] = columns.shares[of_columns[some]].multiply(by_column_cluster).sum(1).A1
     return np.where(known, rate * mu, np.nan)
+
+
+def _degrees(result: StoredResult, side: Side, found: Found) -> np.ndarray:
+    """Return the members' degrees. One that only its features place has its cluster's mean degree."""
+    if not result.model.features[SIDES.index(side)]:
+        return found.degrees
+    sizes = result.model.row_sizes if side == "rows" else result.model.column_sizes
+    means = result.profile.blocks.sum(axis=1 if side == "rows" else 0) / np.maximum(sizes, 1)
+    return np.where(found.degrees > 0, found.degrees, means[found.clusters])
 
 
 def surprise(expected: np.ndarray, counts: ArrayLike, weighting: Weighting) -> np.ndarray:

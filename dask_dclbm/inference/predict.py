@@ -11,9 +11,11 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.inference.predictions import Predicted, write_predictions
 from dask_dclbm.inputs import workspace
+from dask_dclbm.inputs.member_tables.attaching import attach_tables
+from dask_dclbm.inputs.member_tables.joining import JoinOptions
 from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
 from dask_dclbm.inputs.time_views import parse_view
-from dask_dclbm.options.groups import TimeOptions
+from dask_dclbm.options.groups import MemberOptions, TimeOptions
 from dask_dclbm.options.keywords import (
     PredictKeywords,
 )
@@ -24,6 +26,8 @@ from dask_dclbm.results.format.drafts import check_can_create
 from dask_dclbm.results.format.labels import decode_parquet
 from dask_dclbm.runtime import ClusterSettings, connect
 from dask_dclbm.runtime.connection import active_client
+from dask_dclbm.store import Store, blocklist_of
+from dask_dclbm.store.format.blocklist import Blocklist
 from dask_dclbm.store.format.result_records import find_store, recording_tables, store_places
 from dask_dclbm.tables import table_format
 
@@ -62,7 +66,7 @@ def predict_to_file(
     """
     sources, reading = listed(sources), ReadOptions.of(options)
     view = parse_view(**TimeOptions.of(options).keywords())
-    check_table_target(out, sources)
+    check_table_target(out, [*sources, options.get("row_attributes")])
     shares = memberships_target(out) if options.get("memberships") else None
     if shares:
         check_table_target(shares, sources)
@@ -80,8 +84,13 @@ def predict_to_file(
         if not is_temporary:
             fitted = find_store(store_places(result.path, result.summary), progress)
             stores = [fitted, lasting_store(events, scratch)]
+        matrix = events.matrix(view)
+        if (tables := MemberOptions.of(options)).given():
+            forgotten = blocklist_of(events) if isinstance(events, Store) else Blocklist()
+            joining = JoinOptions(scratch, forgotten, frozenset(tables.given()))
+            matrix, _ = attach_tables(matrix, tables, joining, runtime, result.model.vocabularies)
         with recording_tables(filter(None, [files.absolute(out), shares]), stores):
-            counts = write_predictions(result, events.matrix(view), out, runtime, shares)
+            counts = write_predictions(result, matrix, out, runtime, shares)
     if counts.unseen_weight:
         share = counts.unseen_weight / counts.total_weight
         text = (

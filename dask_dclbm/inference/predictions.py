@@ -60,15 +60,18 @@ def write_predictions(
     Columns are matched by id, and the result's transform is applied to the cells. The table of
     mixed memberships goes to `memberships_out`, in place of the labels if that is `out` too.
     """
-    target, predictor = files.absolute(out), predictor_of(result)
+    target, predictor, tree = files.absolute(out), predictor_of(result), result.tree("rows")
     parent, _, name = target.rpartition("/")
     positions = _positions(result, matrix.column_ids())
     scratch = files.join(parent, f".{name}.{uuid.uuid4().hex[:12]}.parts")
-    outputs, mix = {target: (file_names.ROWS, labels.SCHEMA)}, None
+    outputs, mix = (
+        {target: (file_names.ROWS, labels.label_schema(False, tree.names is not None))},
+        None,
+    )
     if memberships_out:
         outputs[memberships_out] = file_names.MEMBERSHIPS["rows"], memberships.SCHEMA
         mix = predictor.mixer(row_smoothing(result.summary))
-    tables = RowTables(scratch, result.numbering.rows, mix)
+    tables = RowTables(scratch, tree, mix)
     task = _PredictChunk(predictor.assigner(), tables, positions < 0)
     try:
         files.write_atomically(files.join(scratch, "started"), b"")

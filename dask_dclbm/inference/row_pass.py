@@ -6,7 +6,7 @@ Labels, posteriors, mixed memberships and likelihoods differ only in that functi
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -25,7 +25,7 @@ T = TypeVar("T")
 # Gives an array, dense or sparse, with a line for each row of a chunk.
 RowFunction = Callable[[Chunk], Any]
 
-NO_ROWS = Chunk(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 0)
+NO_ROWS = replace(Chunk.empty(0, 0), weights=np.empty(0, np.float32))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.store.locks.locking import LOCK, exclusive
 
 CHECKPOINT = ".checkpoint"
-# The scratch files of a comparison with an earlier result. They hold ids, unlike the fit's state.
+# The scratch files that hold ids: of a comparison with an earlier result, and of tables of members.
 MOVES = "moves"
 # Says which sources the store in a workspace was made of, once that store is complete.
 SOURCE_MARKER = "events.source"

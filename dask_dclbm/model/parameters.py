@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import kl_div
 
-from dask_dclbm.model.partition import ROWS
+from dask_dclbm.model.features import FeatureModel
+from dask_dclbm.model.partition import ROWS, with_side
 from dask_dclbm.model.posteriors import (
     DensePosterior,
     PackedPosterior,
@@ -18,6 +20,7 @@ from dask_dclbm.model.posteriors import (
     is_large,
 )
 from dask_dclbm.model.priors import LogPrior, expected_log_prior
+from dask_dclbm.vocabulary import Vocabulary
 
 # The lift of a block with no events. The logarithm of 0 would be infinite.
 SMALLEST_LIFT = 1e-30
@@ -51,6 +54,7 @@ class Model:
     row_entropy, column_entropy : H(q) and H(r)
     tied : rows and columns are the same nodes, and a node has one label for both. Then `columns`
         is the nodes' posterior, and `row_entropy` is its entropy
+    features : the attributes and pins of the rows and of the columns, for a side that has any
     """
 
     blocks: np.ndarray
@@ -62,11 +66,17 @@ class Model:
     row_entropy: float = 0.0
     column_entropy: float = 0.0
     tied: bool = False
+    features: tuple[FeatureModel | None, FeatureModel | None] = (None, None)
 
     @property
     def shape(self) -> tuple[int, int]:
         """(K, L)."""
         return len(self.row_sizes), len(self.column_sizes)
+
+    @property
+    def vocabularies(self) -> list[Vocabulary | None]:
+        """The features that the rows and the columns may have."""
+        return [side.vocabulary if side else None for side in self.features]
 
     @cached_property
     def total_weight(self) -> float:
@@ -130,7 +140,8 @@ class Model:
 
     def log_prior(self, side: int) -> LogPrior:
         """Return the log prior of the rows or of the columns."""
-        return LogPrior.of_shares(self.pi if side == ROWS else self.rho)
+        shares, features = self.pi if side == ROWS else self.rho, self.features[side]
+        return features.log_prior(shares) if features else LogPrior.of_shares(shares)
 
     def theta(self, row_degrees: np.ndarray, total_weight: float | None = None) -> np.ndarray:
         """Return θ = d / (n √D). Give `total_weight` if the degrees are in other units."""
@@ -143,7 +154,7 @@ class Model:
     @cached_property
     def gain(self) -> float:
         """The variational bound, less that of the model with one cluster a side."""
-        priors = expected_log_prior(self.row_sizes)
+        priors = expected_log_prior(self.row_sizes) + self._attribute_gain
         if not self.tied:
             priors += expected_log_prior(self.column_sizes)
         entropy = self.row_entropy + self.column_entropy
@@ -157,11 +168,11 @@ class Model:
 
     @property
     def criterion(self) -> float:
-        """The penalised gain, by which K and L are chosen."""
+        """The penalised gain, by which K and L are chosen. It leaves the attributes' term out."""
         counts = self.row_sizes.sum(), self.column_sizes.sum(), self.total_weight
         # Tied sides share one set of cluster shares.
         shared = penalty(*counts, (1, self.shape[1])) if self.tied else 0
-        return self.gain - (penalty(*counts, self.shape) - shared)
+        return self.gain - self._attribute_gain - (penalty(*counts, self.shape) - shared)
 
     @property
     def icl(self) -> float:
@@ -202,12 +213,17 @@ class Model:
         The entropies stay as they are, so the gain is right only if no clusters are joined.
         """
         down, across = (np.eye(groups.max() + 1)[groups] for groups in (rows, columns))
+        of_rows, of_columns = self.features
         return replace(
             self,
             blocks=down.T @ self.blocks @ across,
             row_sizes=self.row_sizes @ down,
             column_sizes=self.column_sizes @ across,
             columns=self.columns.regrouped(columns, keep_labels),
+            features=(
+                of_rows and of_rows.with_counts(of_rows.counts @ down),
+                of_columns and of_columns.with_counts(of_columns.counts @ across),
+            ),
         )
 
     def merged(self, rows: np.ndarray, columns: np.ndarray) -> Model:
@@ -246,11 +262,31 @@ class Model:
         receivers = np.where(self.column_degrees > 0, np.arange(len(self.columns)), -1)
         return replace(self.with_columns(receivers), tied=False)
 
+    def with_features(self, side: int, features: FeatureModel | None) -> Model:
+        return replace(self, features=with_side(self.features, side, features))
+
+    def for_vocabularies(self, vocabularies: Sequence[Vocabulary | None]) -> Model:
+        """Return the model for the tables of attributes and pins that the two sides have now."""
+        model = self
+        for side, (vocabulary, before) in enumerate(zip(vocabularies, self.features, strict=True)):
+            if vocabulary is None or before is None:
+                after = FeatureModel.blank(vocabulary, self.shape[side]) if vocabulary else None
+            else:
+                after = (
+                    before if before.vocabulary == vocabulary else before.for_vocabulary(vocabulary)
+                )
+            model = model if after is before else model.with_features(side, after)
+        return model
+
     def with_dense_columns(self) -> Model:
         return replace(self, columns=DensePosterior.of(self.columns))
 
     def with_packed_columns(self) -> Model:
         return replace(self, columns=PackedPosterior.of(self.columns))
+
+    @property
+    def _attribute_gain(self) -> float:
+        return sum(side.gain for side in self.features if side)
 
     @property
     def _expected_without_clusters(self) -> np.ndarray:

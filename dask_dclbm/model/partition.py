@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+
+T = TypeVar("T")
 
 ROWS, COLUMNS = 0, 1
 SIDES = (ROWS, COLUMNS)
@@ -15,11 +18,15 @@ SIDES = (ROWS, COLUMNS)
 
 @dataclass(frozen=True)
 class Partition:
-    """The uint16 labels of the rows (m,) and the columns (n,), and each block's events (K, L)."""
+    """The uint16 labels of the rows (m,) and the columns (n,), and each block's events (K, L).
+
+    `features` give each side's weight and smoothing. Their counts are not kept up to date.
+    """
 
     row_labels: np.ndarray
     column_labels: np.ndarray
     blocks: np.ndarray
+    features: tuple[Any, Any] = (None, None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,6 +51,9 @@ class Partition:
             return replace(self, row_labels=labels, blocks=blocks)
         return replace(self, column_labels=labels, blocks=blocks.T)
 
+    def with_features(self, side: int, features: Any) -> Partition:
+        return replace(self, features=with_side(self.features, side, features))
+
     def regrouped(self, side: int, groups: np.ndarray) -> Partition:
         """Return the partition with cluster k of one side renamed `groups[k]`."""
         blocks = sum_by_group(oriented(self.blocks, side), groups)
@@ -55,6 +65,11 @@ class Partition:
             if not sizes.all():
                 partition = partition.regrouped(side, np.maximum(np.cumsum(sizes > 0) - 1, 0))
         return partition
+
+
+def with_side(pair: tuple[T, T], side: int, value: T) -> tuple[T, T]:
+    """Return a pair for the rows and the columns, with another value for one side."""
+    return (value, pair[COLUMNS]) if side == ROWS else (pair[ROWS], value)
 
 
 def oriented(blocks: np.ndarray, side: int) -> np.ndarray:

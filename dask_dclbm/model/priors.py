@@ -57,7 +57,8 @@ class LogPrior:
             return
         for batch in batches(n_members, len(self.shared)):
             terms = features.rows(batch.start, batch.stop).to_scipy() @ self.by_feature
-            yield batch, np.maximum(terms + self.shared, NEVER)
+            terms += self.shared.astype(np.float32)
+            yield batch, np.maximum(terms, np.float32(NEVER), out=terms)
 
 
 def expected_log_prior(sizes: np.ndarray) -> float:

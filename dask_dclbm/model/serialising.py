@@ -1,10 +1,12 @@
 """A model as named arrays, which results and checkpoints both store."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import DensePosterior, PackedPosterior, Posterior
 
@@ -20,13 +22,24 @@ _PLAIN_FIELDS = (
 _POSTERIOR = "column_posterior"
 # Only a tied model has this array. A node that only sends has a cluster, but no column degree.
 LINKED = "linked"
+# With features, a column that has no events may have a cluster too.
+_PLACED = "column_has_cluster"
+_FEATURES = "row_features", "column_features"
 
 
 def to_arrays(model: Model) -> dict[str, Any]:
     """Return the model's arrays by name. A number becomes an array with no dimensions."""
     arrays = {name: np.asarray(getattr(model, name)) for name in _PLAIN_FIELDS}
     arrays |= {_POSTERIOR + suffix: array for suffix, array in model.columns.arrays().items()}
-    return arrays | ({LINKED: model.columns.known} if model.tied else {})
+    for name, features in zip(_FEATURES, model.features, strict=True):
+        if features:
+            arrays |= {
+                name: np.asarray(json.dumps(features.to_json())),
+                f"{name}_counts": features.counts,
+            }
+    if model.tied or model.features[1]:
+        arrays[LINKED if model.tied else _PLACED] = model.columns.known
+    return arrays
 
 
 def from_arrays(arrays: Mapping[str, Any]) -> Model:
@@ -37,9 +50,16 @@ def from_arrays(arrays: Mapping[str, Any]) -> Model:
     }
     columns: Posterior
     if _POSTERIOR in arrays:
-        known, sizes = arrays.get(LINKED, values["column_degrees"] > 0), values["column_sizes"]
+        known = arrays.get(LINKED, arrays.get(_PLACED, values["column_degrees"] > 0))
+        sizes = values["column_sizes"]
         columns = DensePosterior(arrays[_POSTERIOR], known, sizes / sizes.sum())
     else:
         parts = (arrays[_POSTERIOR + suffix] for suffix in ("_packed", "_background"))
         columns = PackedPosterior(*parts)
-    return Model(columns=columns, tied=LINKED in arrays, **fields)
+    of_rows, of_columns = (
+        FeatureModel.from_json(json.loads(str(arrays[name])), arrays[f"{name}_counts"])
+        if name in arrays
+        else None
+        for name in _FEATURES
+    )
+    return Model(columns=columns, tied=LINKED in arrays, features=(of_rows, of_columns), **fields)

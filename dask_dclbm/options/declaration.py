@@ -16,6 +16,7 @@ class Heading(StrEnum):
     MODEL = "Model"
     READING = "Reading"
     TIME = "Time (needs a --time field)"
+    MEMBERS = "Attributes and pins"
     NAMES = "Names"
     METHODS = "Other methods, and networks"
     SIMULATION = "The log"

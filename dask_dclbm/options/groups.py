@@ -53,6 +53,28 @@ class MethodOptions(OptionGroup):
     )
 
 
+@dataclass(frozen=True, eq=False)
+class MemberOptions(OptionGroup):
+    """Tables of what else is known of the rows and the columns. Their first field is the id."""
+
+    heading = Heading.MEMBERS
+    job_table = "model"
+
+    row_attributes: Any = option(
+        None, PATH, "A table of row id and any categories, lists or numbers."
+    )
+    column_attributes: Any = option(None, PATH, "The same for the columns, such as a catalogue.")
+    row_pins: Any = option(
+        None, PATH, "A table of row id and name. Rows of one name share a cluster of that name."
+    )
+    column_pins: Any = option(None, PATH, "The same for the columns.")
+
+    def given(self) -> dict[str, Any]:
+        """Return the tables that were given, by their flags."""
+        tables = ((each.label, getattr(self, each.name)) for each in self.options())
+        return {flag: table for flag, table in tables if table is not None}
+
+
 @dataclass(frozen=True)
 class WarmStartOptions(OptionGroup):
     """The result that `fit` starts from. A job always starts from its last run."""
@@ -200,6 +222,7 @@ FIT_GROUPS: tuple[type[OptionGroup], ...] = (
     PresentationOptions,
     WarmStartOptions,
     FitSettings,
+    MemberOptions,
     MethodOptions,
     ReadOptions,
     TimeOptions,

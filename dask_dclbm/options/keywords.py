@@ -73,6 +73,16 @@ class ModelKeywords(TypedDict, total=False):
     max_iter: int
     tol: float
     n_repeats: int
+    attribute_weight: float | Literal["auto"]
+
+
+class MemberKeywords(TypedDict, total=False):
+    """Tables of attributes and of pins: paths or data frames whose first field is the id."""
+
+    row_attributes: Any
+    column_attributes: Any
+    row_pins: Any
+    column_pins: Any
 
 
 class MethodKeywords(TypedDict, total=False):
@@ -111,6 +121,14 @@ class PredictKeywords(CallKeywords, TimeKeywords, total=False):
     """The options of `Result.predict`."""
 
     memberships: bool
+    row_attributes: Any
+
+
+class AssignKeywords(ReadKeywords, total=False):
+    """The options of `Result.assign_columns`."""
+
+    memberships: bool
+    column_attributes: Any
 
 
 def check_keywords(function: str, options: Mapping[str, Any], allowed: Any) -> None:

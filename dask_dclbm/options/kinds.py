@@ -61,6 +61,12 @@ COUNT_OR_AUTO = Kind(
     f"{COUNT.wanted}, or 'auto'",
     "N|auto",
 )
+AMOUNT_OR_AUTO = Kind(
+    (int, float, str),
+    lambda value: value == "auto" or AMOUNT.allows(value),
+    f"{AMOUNT.wanted}, or 'auto'",
+    "W|auto",
+)
 SHARE = Kind((int, float), lambda value: 0 <= value <= 1, "a share from 0 to 1")
 # Spans and moments are checked where they are parsed.
 SPAN = Kind((str,), metavar="SPAN")

@@ -9,7 +9,15 @@ from typing import Any, Literal, Self
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.options.declaration import Heading, OptionGroup, option
-from dask_dclbm.options.kinds import AMOUNT, COUNT, COUNT_OR_AUTO, Kind, number_from, one_of
+from dask_dclbm.options.kinds import (
+    AMOUNT,
+    AMOUNT_OR_AUTO,
+    COUNT,
+    COUNT_OR_AUTO,
+    Kind,
+    number_from,
+    one_of,
+)
 
 Size = int | Literal["auto"]
 # The most clusters a side that `auto` may choose by default, and with `max_clusters="auto"`.
@@ -78,6 +86,12 @@ class FitSettings(OptionGroup):
         "Search this many times, publish the consensus, and measure its stability. Try 8.",
         flags=("--repeats",),
         job_key="repeats",
+    )
+    attribute_weight: float | Literal["auto"] = option(
+        "auto",
+        AMOUNT_OR_AUTO,
+        "How far attributes shape the clusters. 0 only describes them, and auto asks held-out events.",
+        heading=Heading.MEMBERS,
     )
 
     def __post_init__(self) -> None:

@@ -6,6 +6,7 @@ counts only where the job sets it to something other than its default.
 """
 
 from collections import namedtuple
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from dask_dclbm.chunks import token_of
 from dask_dclbm.options.groups import OPTIONS
+from dask_dclbm.readers.sources.kinds import digest_source
 from dask_dclbm.scheduling.job import Job
 from dask_dclbm.store import Store, TimeView, blocklist_of
 
@@ -40,17 +42,19 @@ class DataVersion:
             as-of time, so that a later time with the same events is no change.
         forgotten: The store's forgotten row and column ids, if it has any. The last result may
             name one of them even if the store had none of its events left.
+        tables: A digest of each of the job's tables of attributes and pins.
     """
 
     matrix: str
     forgotten: tuple[np.ndarray, ...] = ()
+    tables: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, store: Store, view: TimeView) -> Self:
-        """Identify the events of `store` that count in `view`."""
+    def of(cls, store: Store, view: TimeView, tables: Iterable[str] = ()) -> Self:
+        """Identify the events of `store` that count in `view`, and the `tables` at some paths."""
         blocklist = blocklist_of(store)
         forgotten = (blocklist.rows, blocklist.columns) if len(blocklist) else ()
-        return cls(store.matrix(view).token, forgotten)
+        return cls(store.matrix(view).token, forgotten, tuple(map(digest_source, tables)))
 
 
 def fingerprint(job: Job, data: DataVersion, transform: str | None = None) -> str:
@@ -65,6 +69,7 @@ def fingerprint(job: Job, data: DataVersion, transform: str | None = None) -> st
         (shown.csv, shown.report, shown.title, name_tables),
         *_later_options(job),
         *data.forgotten,
+        *data.tables,
     )
 
 

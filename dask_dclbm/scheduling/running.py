@@ -98,11 +98,12 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
                 rebuild=rebuild,
                 retention=job.retention,
             ).store
-            data = DataVersion.of(store, job.analysis.view)
+            tables = job.analysis.tables.given().values()
+            data = DataVersion.of(store, job.analysis.view, tables)
             if not (name := _already_fitted(job, data, runs, latest, cold)):
                 with open_leased(store.path) as leased:
                     if leased != store:  # Another writer has changed it since the ingest.
-                        data = DataVersion.of(leased, job.analysis.view)
+                        data = DataVersion.of(leased, job.analysis.view, tables)
                     record = {
                         "previous": latest,
                         "fingerprint": fingerprint(job, data),

@@ -16,7 +16,15 @@ from dask_dclbm.store.reading import exporting
 from dask_dclbm.tables import table_format, unguarded
 
 _SIDES: dict[str, Side] = {"id": "rows", "row": "rows", "column": "columns"}
-_HEADERS = [schema.names for schema in (labels.SCHEMA, memberships.SCHEMA, exporting.SCHEMA)]
+_HEADERS = [
+    schema.names
+    for schema in (
+        labels.SCHEMA,
+        labels.label_schema(False, True),
+        memberships.SCHEMA,
+        exporting.SCHEMA,
+    )
+]
 _PARSING = csv.ParseOptions(newlines_in_values=True)
 _HEADER_BYTES = 4096
 

@@ -50,7 +50,7 @@ def cluster_events(
 
     The caller holds the lease on a store's version.
     """
-    planned = PlannedFit.of(events, analysis, previous, runtime)
+    planned = PlannedFit.of(events, analysis, previous, destination.workspace, runtime)
     analysis, is_warm = planned.analysis, planned.warm_start is not None
     extra, following = _context(events, analysis, presentation), None
     if previous and planned.columns is not None:
@@ -95,6 +95,7 @@ def cluster_events(
         column_labels=comparison.column_labels if comparison else None,
         row_names=presentation.row_names,
         column_names=presentation.column_names,
+        joined=planned.joined,
         extra=extra,
         finish=finish,
     )

@@ -34,7 +34,7 @@ from dask_dclbm.store.format.result_records import begin_result, find_store, sto
 from dask_dclbm.workflows.request import Presentation
 
 # These keys describe the fitted clusters, a job's runs or the result's files, so a cut drops them.
-_DROPPED_KEYS = ("changes", "history", "run", "checksums", "sha256")
+_DROPPED_KEYS = ("changes", "history", "run", "pins", "checksums", "sha256")
 
 
 def cut(
@@ -119,6 +119,10 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
     summary |= describe_clusters(model, trees, profile) | {
         "cut": _keep_finest(result, groups, draft)
     }
+    counts_by_side = result.contents.attribute_counts.items()
+    draft.write_attribute_counts(
+        {side: own.regrouped(groups[SIDES.index(side)]) for side, own in counts_by_side}
+    )
     if repeats := result.contents.repeats(result.summary):
         repeats = repeats.regrouped(*groups)
         draft.write_repeats(repeats)
@@ -154,7 +158,7 @@ def _write_labels(
 
     counts, labels = cut.counted(counts, written()), pa.concat_tables(lines)
     labels = labels.take(pc.index_in(members["id"], labels["id"]))
-    for name in labels.column_names:
+    for name in set(labels.column_names) - {"name"}:  # A member's name is not its cluster's.
         members = members.set_column(members.column_names.index(name), name, labels[name])
     return counts, ranked_again(members)
 

@@ -63,6 +63,10 @@ def fit(
     dry_run : return the memory plan as text, and fit nothing
     n_row_clusters, n_column_clusters, max_clusters, search, random_state, weight_transform,
     degree_corrected, min_row_degree, min_column_degree, max_iter, tol, n_repeats : as in `DCLBM`
+    row_attributes, column_attributes : a file or table of id and any categories, lists or numbers
+    attribute_weight : how far those shape the clusters. 0 only describes the clusters by them
+    row_pins, column_pins : a file, table or mapping of ids and names. The members of one name share
+        one cluster, which has that name
     row, column, weight, time, and the other options for reading : as in `ingest`
     window, half_life : drop events older than this span, or halve their weight at it, as in "90d"
     as_of : measure ages from this time, and not from the newest event
@@ -186,7 +190,7 @@ def _describe_plan(request: FitRequest, out: files.PathLike | None, progress: Pr
         ingest_plan = []
         if isinstance(events, Store) and events.path.startswith(scratch):
             ingest_plan = [plan_ingest(Manifest(), events.info()["n_events"], runtime).describe()]
-        plan = PlannedFit.of(events, request.analysis, previous, runtime).plan
+        plan = PlannedFit.of(events, request.analysis, previous, scratch, runtime).plan
         return "\n".join([plan.describe(), *ingest_plan])
 
 

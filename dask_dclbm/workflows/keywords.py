@@ -4,7 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal, TypedDict
 
-from dask_dclbm.options.keywords import CallKeywords, MethodKeywords, ModelKeywords, TimeKeywords
+from dask_dclbm.options.keywords import (
+    CallKeywords,
+    MemberKeywords,
+    MethodKeywords,
+    ModelKeywords,
+    TimeKeywords,
+)
 
 if TYPE_CHECKING:
     from dask_dclbm.files import PathLike
@@ -24,7 +30,13 @@ class PresentationKeywords(TypedDict, total=False):
 
 
 class FitKeywords(
-    CallKeywords, TimeKeywords, ModelKeywords, MethodKeywords, PresentationKeywords, total=False
+    CallKeywords,
+    TimeKeywords,
+    ModelKeywords,
+    MemberKeywords,
+    MethodKeywords,
+    PresentationKeywords,
+    total=False,
 ):
     """The options of `fit`."""
 

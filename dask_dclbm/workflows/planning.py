@@ -7,11 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dask_dclbm import files
 from dask_dclbm.fitting.fit import check_warm_start, run_plan
 from dask_dclbm.fitting.network.directed import as_network
 from dask_dclbm.fitting.plans.planning import plan_fit
+from dask_dclbm.inputs.member_tables.attaching import Record, attach_tables
+from dask_dclbm.inputs.member_tables.joining import JoinOptions
+from dask_dclbm.inputs.workspace import MOVES
 from dask_dclbm.matching import positions_among
 from dask_dclbm.progress import Note
+from dask_dclbm.store import Store, blocklist_of
+from dask_dclbm.store.format.blocklist import Blocklist
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.outcome import Fit
@@ -20,7 +26,6 @@ if TYPE_CHECKING:
     from dask_dclbm.model.repeats.repeat import Repeats
     from dask_dclbm.public_result import Result
     from dask_dclbm.runtime import Runtime
-    from dask_dclbm.store import Store
     from dask_dclbm.workflows.request import Analysis
 
 
@@ -41,12 +46,14 @@ class PlannedFit:
     ----------
     warm_start : the result from which the fit starts, or None for a cold fit
     columns : (n,) each column's position in the previous result, or −1. None without one
+    joined : what matched in the tables of attributes and pins
     """
 
     plan: Plan
     analysis: Analysis
     warm_start: Result | None
     columns: np.ndarray | None
+    joined: Record
 
     @classmethod
     def of(
@@ -54,12 +61,15 @@ class PlannedFit:
         events: Store | ArrayEvents,
         analysis: Analysis,
         previous: Predecessor | None,
+        workspace: str,
         runtime: Runtime,
     ) -> PlannedFit:
         matrix, tied_nodes = events.matrix(analysis.view), None
         if analysis.directed or analysis.tie_labels:
             network = as_network(matrix, runtime)
             matrix, tied_nodes = network.matrix, network.row_nodes if analysis.tie_labels else None
+        joining = _join_options(events, analysis, workspace)
+        matrix, joined = attach_tables(matrix, analysis.tables, joining, runtime)
         warm_start = columns = None
         if previous:
             columns = positions_among(matrix.column_ids(), previous.result.column_ids)
@@ -75,7 +85,7 @@ class PlannedFit:
             start_shape=warm_start.levels[-1] if warm_start else (),
         )
         analysis = analysis if warm_start else replace(analysis, stickiness=0)
-        return cls(plan, analysis, warm_start, columns)
+        return cls(plan, analysis, warm_start, columns, joined)
 
     def run(self, checkpoint: str, runtime: Runtime) -> Fit:
         """Fit as planned."""
@@ -103,6 +113,18 @@ class PlannedFit:
             return None
         repeats = earlier.contents.repeats(summary)
         return repeats and repeats.with_columns(columns)
+
+
+def _join_options(events: Store | ArrayEvents, analysis: Analysis, workspace: str) -> JoinOptions:
+    """A network must stay square, and attributes that only describe can place no further members."""
+    flags, only_describes = analysis.tables.given(), analysis.settings.attribute_weight == 0
+    adding = (
+        flag
+        for flag in flags
+        if not (analysis.directed or (only_describes and "attributes" in flag))
+    )
+    forgotten = blocklist_of(events) if flags and isinstance(events, Store) else Blocklist()
+    return JoinOptions(files.join(workspace, MOVES, "tables"), forgotten, frozenset(adding))
 
 
 def _shares_columns(previous: Result, columns: np.ndarray, runtime: Runtime) -> bool:

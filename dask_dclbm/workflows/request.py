@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from dask_dclbm.errors import InputError
 from dask_dclbm.inputs.time_views import parse_view
-from dask_dclbm.options.groups import MethodOptions, PresentationOptions, TimeOptions
+from dask_dclbm.options.groups import MemberOptions, MethodOptions, PresentationOptions, TimeOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import open_names
 from dask_dclbm.store import TimeView
@@ -18,11 +18,16 @@ class Analysis(MethodOptions):
 
     settings: FitSettings
     view: TimeView = field(default_factory=TimeView)
+    tables: MemberOptions = field(default_factory=MemberOptions)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.tie_labels:
             self.require_model("--tie-labels")
+        for flag in self.tables.given():
+            self.require_model(flag)
+            if self.tie_labels:
+                raise InputError(f"{flag} does not go with --tie-labels. Use --directed instead.")
         if self.settings.n_repeats > 1:
             self.require_model("--repeats")
         if self.method != "dclbm":  # The baselines do not temper weights.
@@ -37,7 +42,9 @@ class Analysis(MethodOptions):
         if keywords.get("tie_labels") and len(sizes) == 1:
             keywords = {**keywords, **dict.fromkeys(sides, sizes.pop())}
         view = parse_view(**TimeOptions.of(keywords).keywords())
-        return cls(FitSettings.of(keywords), view, **cls._values_in(keywords))
+        return cls(
+            FitSettings.of(keywords), view, MemberOptions.of(keywords), **cls._values_in(keywords)
+        )
 
     def require_model(self, flag: str) -> None:
         """Refuse `flag` if the method is one of the baselines, which do not support it."""

@@ -24,6 +24,7 @@ def keywords_of(*option_groups):
         (keywords.ClusterKeywords, [groups.ClusterOptions], set()),
         (keywords.TimeKeywords, [groups.TimeOptions], set()),
         (keywords.ModelKeywords, [FitSettings], set()),
+        (keywords.MemberKeywords, [groups.MemberOptions], set()),
         (keywords.MethodKeywords, [groups.MethodOptions], set()),
         (PresentationKeywords, [groups.PresentationOptions], set()),
         (keywords.IngestKeywords, [groups.IngestOptions], keywords.CallKeywords.__optional_keys__),
@@ -41,6 +42,7 @@ def test_each_typed_dict_lists_the_options_of_its_groups(typed_dict, option_grou
     ("function", "group"),
     [
         (DCLBM.__init__, FitSettings),
+        (DCLBM.__init__, groups.MemberOptions),
         (dask_dclbm.forget, groups.ForgetOptions),
         (dask_dclbm.run_job, groups.RunOptions),
     ],

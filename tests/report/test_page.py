@@ -79,6 +79,29 @@ def test_with_repeats_each_card_says_how_well_its_cluster_repeats(open_report, t
     assert f"about {overall} of the customers" in terminal_summary(result)
 
 
+def test_cards_show_attributes_and_pins_as_text(open_report, tmp_path):
+    log = PlantedLog(600, 120, 3, 4, n_events=30_000).draw()
+    markup, wrong = "<b>{{7*7}}</script>", int(np.flatnonzero(log.row_labels == 1)[0])
+    kinds = np.array([markup, "garden", "kitchen", "office"])[log.column_labels]
+    pins = dict.fromkeys([*np.flatnonzero(log.row_labels == 0)[:5].tolist(), wrong], "<i>loyal")
+    table = pd.DataFrame({"id": range(120), "<u>aisle": kinds, "shelf": np.arange(120) % 2})
+    result = dask_dclbm.fit(log.matrix, tmp_path, column_attributes=table, row_pins=pins)
+    page = open_report(result)
+    assert len(page.locator("main u, .card b b, .card h3 i").all()) == 0
+    titles = page.locator("#columns .card h3").all_inner_texts()
+    assert sorted(titles) == sorted([f"<u>aisle {markup}", "garden", "kitchen", "office"])
+    garden = result.attributes("columns").query("value == 'garden'").iloc[0]
+    text = page.inner_text(f"#columns [data-label=C{garden['cluster']}] .traits")
+    assert f"garden <u>aisle {percent(garden['share'])} {garden['lift']:.1f}×" in " ".join(
+        text.split()
+    )
+    said = page.inner_text("#columns-attributes")
+    assert "“<u>aisle” helped to shape" in said
+    assert "“shelf” played no part" in said
+    assert "<i>loyal" in page.locator("#rows .card h3").all_inner_texts()
+    assert re.search(rf"^{wrong}\s+R\d <i>loyal\s+R\d\s", page.inner_text("#rows-pins"), re.M)
+
+
 def test_ids_and_names_appear_as_text(result, open_report):
     page = open_report(result)
     shown = page.locator("#rows [data-label=R5] td bdi").all_inner_texts()

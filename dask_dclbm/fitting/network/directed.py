@@ -70,6 +70,4 @@ def _row_ids(loaded: LoadedChunk, _: None) -> pa.Array:
 
 
 def _empty_rows(ids: pa.Array, n_columns: int, token: str) -> HeldChunk:
-    indptr = np.zeros(len(ids) + 1, np.int64)
-    chunk = Chunk(indptr, np.empty(0, np.int32), np.empty(0, np.uint8), n_columns)
-    return HeldChunk(chunk, token, ids_between(ids, 0, len(ids)))
+    return HeldChunk(Chunk.empty(len(ids), n_columns), token, ids_between(ids, 0, len(ids)))

@@ -40,6 +40,9 @@ _HELD_TABLES = 2
 _ROW_TABLES = 2
 # A cached cell whose weight is tempered has a float32 weight besides the log's own.
 _TEMPERED_CELL = 4
+# A member's feature takes this many bytes, with the copies that are made to count it. There are this
+# many float64 tables of features × clusters: the counts, their sums, and the prior.
+_FEATURE, _FEATURE_TABLES = 48, 6
 # A repeat holds its sample, in parts and joined, and the models that the driver otherwise would.
 _REPEAT_CELL, _REPEAT_TABLES = 16, 4
 # The copies of what is kept of the repeats: in use, and on the way to a worker or a file.
@@ -101,13 +104,23 @@ class DenseMemory:
 
     def labelling(self, shape: Shape) -> int:
         """Return the bytes of the largest chunk in a row step, without the columns' tables."""
-        return chunk_memory(self.matrix, _ROW_TABLES * self._table_row(shape))
+        row = _ROW_TABLES * self._table_row(shape) + _FEATURE * self._features_of_a_row
+        return chunk_memory(self.matrix, int(row)) + _FEATURE_TABLES * self._feature_table(shape)
+
+    def features(self, shape: Shape) -> int:
+        """Return the bytes of the columns' features, and of the models' counts of all features."""
+        columns = self.matrix.features.columns
+        return _FEATURE * (columns.nnz if columns else 0) + _FEATURE_TABLES * self._feature_table(
+            shape
+        )
 
     def cache(self, task: int, cell_bytes: int, copies: int = 1) -> int:
         """Return the bytes of the chunks that a worker caches, beside tasks of this size."""
         budget, matrix = self.runtime.budget, self.matrix
         cell_bytes += _TEMPERED_CELL * (self.settings.transform == "auto")
-        everything = copies * (cell_bytes * matrix.nnz + 8 * matrix.n_rows)
+        everything = copies * (
+            cell_bytes * matrix.nnz + 8 * matrix.n_rows + 8 * matrix.features.row_nnz
+        )
         return min(budget.cache_memory(task), -(-budget.threads * everything // self.runtime.slots))
 
     def kept_repeats(self, shape: Shape) -> int:
@@ -152,6 +165,14 @@ class DenseMemory:
         spare = SPARE_VECTORS if self.settings.search == "none" else min(size, SPARE_VECTORS)
         return 4 * padded_width(size + spare)
 
+    @property
+    def _features_of_a_row(self) -> float:
+        return self.matrix.features.row_nnz / self.matrix.n_rows
+
+    def _feature_table(self, shape: Shape) -> int:
+        sides = zip(self.matrix.features.vocabularies, shape, strict=True)
+        return sum(8 * vocabulary.size * count for vocabulary, count in sides if vocabulary)
+
     def _table(self, shape: Shape) -> int:
         return self.matrix.n_columns * self._table_row(shape)
 
@@ -168,7 +189,15 @@ class DenseMemory:
         )
 
     def _driver(self, shape: Shape) -> int:
-        return DRIVER_LIBRARIES + _DRIVER_TABLES * self._table(shape) + self.kept_repeats(shape)
+        tables = _DRIVER_TABLES * self._table(shape)
+        # The search's prior is made in the driver, from the features of the large sample.
+        rows = (
+            self.matrix.n_rows
+            * self._sample_cells(TUNING.large_sample)
+            // (self.matrix.nnz + self.matrix.n_rows)
+        )
+        features = self.features(shape) + int(_FEATURE * self._features_of_a_row * rows)
+        return DRIVER_LIBRARIES + tables + features + self.kept_repeats(shape)
 
     def _sample_cells(self, factor: int) -> int:
         """Return the size of a sample, counting a row as one cell, before any memory limit."""
@@ -202,7 +231,10 @@ class DenseMemory:
         members = min(rows + matrix.n_columns * sampling.column_rate, rows + cells)
         start = members * value_bytes * max(rank + SPARE_VECTORS, _LEAST_VECTORS)
         start += _HELD_TABLES * self._table(shape)  # An earlier start's answer may not be sent yet.
+        features = self.features(shape) + _FEATURE * self._features_of_a_row * rows
         row_tables = 2 * _ROW_TABLES * rows * self._table_row(shape)
         return int(
-            cells * cell_bytes + max(start, _CANDIDATE_TABLES * self._table(shape) + row_tables)
+            cells * cell_bytes
+            + features
+            + max(start, _CANDIDATE_TABLES * self._table(shape) + row_tables)
         )

@@ -39,11 +39,12 @@ def plan_fit(
     sharded only if nothing else has memory.
     """
     require_events(matrix)
+    _check_pins(matrix, settings)
     tied = tied_nodes is not None
     settings = _with_one_size(settings) if tied else settings
     if method != "dclbm":
         return replace(_plan_baseline(method, matrix, settings, runtime), settings=settings)
-    least_cap = max([DEFAULT_CAP, *start_shape])
+    least_cap = max([DEFAULT_CAP, *start_shape, *matrix.features.n_pins])
     dense = DenseMemory(matrix, untied_settings(settings, tied), runtime)
     sharded, must_shard = ShardedMemory(matrix, dense.settings, runtime, tied), False
     if settings.search != "none":  # Algorithm 1 is exact, so its posteriors are dense.
@@ -60,6 +61,20 @@ def untied_settings(settings: FitSettings, tied: bool) -> FitSettings:
     if tied and settings.max_clusters == "auto":
         return replace(settings, max_clusters=DEFAULT_CAP)
     return settings
+
+
+def _check_pins(matrix: ChunkedMatrix, settings: FitSettings) -> None:
+    cap = HIGHEST_AUTO_CAP if settings.max_clusters == "auto" else settings.max_clusters
+    sides = zip(
+        ("row", "column"), ("-k", "-l"), matrix.features.n_pins, settings.sizes, strict=True
+    )
+    for side, flag, n_names, size in sides:
+        flag, most = ("--max-clusters", cap) if size == "auto" else (flag, size)
+        if n_names > most:
+            raise InputError(
+                f"The table of --{side}-pins has {n_names:,} names, each of which needs its own cluster, "
+                f"but {flag} allows {most:,}. Raise that, or use fewer names."
+            )
 
 
 def _with_one_size(settings: FitSettings) -> FitSettings:

@@ -119,8 +119,11 @@ class ShardedMemory:
 
     @cached_property
     def _driver(self) -> int:
+        features = self._dense.features(self._dense.rule().ceiling)
         columns = (_DRIVER_COLUMN + _DRIVER_NODE * self.tied) * self.matrix.n_columns
-        return DRIVER_LIBRARIES + columns + _DRIVER_ROW * self.matrix.n_rows + self._repeats
+        return (
+            DRIVER_LIBRARIES + columns + _DRIVER_ROW * self.matrix.n_rows + self._repeats + features
+        )
 
     def _driver_during_search(self, core: CoreSize) -> int:
         """Return the bytes of the core, and of each column's degree and position in the core."""
@@ -147,4 +150,9 @@ class ShardedMemory:
         n_rows = -(-min(size.n_cells // 8 + 1, self.matrix.n_rows) // count)
         chunk: Any = SimpleNamespace(n_rows=n_rows, nnz=size.n_cells // count)
         core = replace(self.matrix, sources=(chunk,) * count, n_columns=size.n_columns)
-        return self.of_core(core, size)
+        features, share = self.matrix.features, size.n_columns / self.matrix.n_columns
+        columns: Any = features.columns and SimpleNamespace(nnz=int(features.columns.nnz * share))
+        row_nnz = features.row_nnz * core.n_rows // self.matrix.n_rows
+        return self.of_core(
+            replace(core, features=replace(features, columns=columns, row_nnz=row_nnz)), size
+        )

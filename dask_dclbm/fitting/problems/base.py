@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.placing import with_cluster_for_each_name
 from dask_dclbm.model.priors import label_features
 from dask_dclbm.runtime import Runtime
 
@@ -42,10 +44,21 @@ class Problem:
         self.degree_corrected = degree_corrected
         self.runtime = runtime
         self.n_passes = 0
+        # Up to these sizes, two names whose members are in one cluster get a half of it each.
+        self.most_clusters = 0, 0
 
-    def iterate(self, model: Model) -> Model:
-        """Take the row step, the column step and the M step."""
-        raise NotImplementedError
+    def iterate(self, model: Model, **options: Any) -> Model:
+        """Take the row step, the column step and the M step. The outcome keeps to all pins."""
+        model = model.for_vocabularies(self.matrix.features.vocabularies)
+        model = with_cluster_for_each_name(model, self.most_clusters)
+        after = self._iterate(model, **options)
+        for before, now in zip(model.features, after.features, strict=True):
+            # A name whose members were not counted before could not hold them yet.
+            if before and now and (now.pin_counts.any(1) & (before.pin_clusters < 0)).any():
+                return self._iterate(
+                    with_cluster_for_each_name(after, self.most_clusters), **options
+                )
+        return after
 
     def from_labels(self, rows: RowLabels, columns: np.ndarray, shape: tuple[int, int]) -> Model:
         """Take the M step for given labels, in one pass."""
@@ -75,10 +88,19 @@ class Problem:
         self.n_passes += 1
         return self.runtime.hold("sample", pick, join, self.matrix, shared)
 
+    def _iterate(self, model: Model) -> Model:
+        raise NotImplementedError
+
     def take_pass_count(self) -> int:
         """Return the passes since the last call."""
         count, self.n_passes = self.n_passes, 0
         return count
+
+
+def counted_features(model: Model, side: int) -> FeatureModel | None:
+    """Return a side's features if an iteration must count them."""
+    features = model.features[side]
+    return features if features and features.shapes_clusters else None
 
 
 def given_labels(labels: np.ndarray, loaded: LoadedChunk) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from operator import add
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk
-from dask_dclbm.fitting.problems.base import Problem, RowLabels, with_labels
+from dask_dclbm.fitting.problems.base import Problem, RowLabels, counted_features, with_labels
+from dask_dclbm.model.features import count_by_posterior
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS
 from dask_dclbm.model.priors import label_features
@@ -43,7 +45,7 @@ class DenseProblem(Problem):
         super().__init__(matrix, column_degrees, degree_corrected, runtime)
         self._exact = exact
 
-    def iterate(self, model: Model) -> Model:
+    def _iterate(self, model: Model) -> Model:
         return self.column_step(model, self.row_step(model))
 
     def row_step(self, model: Model) -> RowSums:
@@ -54,11 +56,26 @@ class DenseProblem(Problem):
             step = CompactStep.of(half_step, model.columns)
         else:
             step = DenseStep.of(half_step, model.columns, model.column_degrees)
-        return self._pass("iterate", partial(_update, step), model.shape[ROWS])
+        return self._pass(
+            "iterate",
+            partial(_update, step),
+            model.shape[ROWS],
+            bool(counted_features(model, ROWS)),
+        )
 
     def column_step(self, model: Model, rows: RowSums) -> Model:
         """Take the column step with the model's parameters and new rows, and then the M step."""
-        return self._update_columns(HalfStep.of(model, COLUMNS, (rows.sizes, rows.events)), rows)
+        step, features = (
+            HalfStep.of(model, COLUMNS, (rows.sizes, rows.events)),
+            self.matrix.features.columns,
+        )
+        after = replace(self._update_columns(step, rows, features), features=model.features)
+        if (of_rows := counted_features(model, ROWS)) and rows.features:
+            after = after.with_features(ROWS, of_rows.with_counts(rows.features.value))
+        if (of_columns := counted_features(model, COLUMNS)) and features:
+            counts = count_by_posterior(features, after.columns)
+            after = after.with_features(COLUMNS, of_columns.with_counts(counts))
+        return after
 
     def from_labels(self, rows: RowLabels, columns: np.ndarray, shape: tuple[int, int]) -> Model:
         sums = self._pass("start", partial(_update_labelled, rows, shape[ROWS]), shape[ROWS])
@@ -78,9 +95,11 @@ class DenseProblem(Problem):
     def _scales(self) -> np.ndarray:
         return share_scales(self.column_degrees)
 
-    def _pass(self, stage: str, update: _Update, n_clusters: int) -> RowSums:
+    def _pass(
+        self, stage: str, update: _Update, n_clusters: int, counts_features: bool = False
+    ) -> RowSums:
         self.n_passes += 1
-        shared = update, n_clusters, self._scales
+        shared = update, n_clusters, self._scales, counts_features
         return self.runtime.fold(stage, _fold_step, add, self.matrix, shared, report=False)
 
     def _update_columns(
@@ -91,11 +110,12 @@ class DenseProblem(Problem):
 
 
 def _fold_step(
-    total: RowSums | None, loaded: LoadedChunk, shared: tuple[_Update, int, np.ndarray]
+    total: RowSums | None, loaded: LoadedChunk, shared: tuple[_Update, int, np.ndarray, bool]
 ) -> RowSums:
-    update, n_clusters, scales = shared
+    update, n_clusters, scales, counts_features = shared
     total = total or RowSums.zeros(n_clusters, len(scales))
-    return total.plus_chunk(loaded.chunk, *update(loaded), scales)
+    chunk = loaded.chunk if counts_features else replace(loaded.chunk, features=None)
+    return total.plus_chunk(chunk, *update(loaded), scales)
 
 
 def _update(step: DenseStep | CompactStep, loaded: LoadedChunk) -> tuple[Any, np.ndarray]:

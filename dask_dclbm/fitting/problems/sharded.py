@@ -11,8 +11,10 @@ import numpy as np
 
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.fitting.held_out import ValidationRows
-from dask_dclbm.fitting.problems.base import Problem, RowLabels, with_labels
-from dask_dclbm.fitting.problems.shards import Sharding, by_column, interleaved
+from dask_dclbm.fitting.problems.base import Problem, RowLabels, counted_features, with_labels
+from dask_dclbm.fitting.problems.shards import Sharding, by_column, interleaved, with_features
+from dask_dclbm.model.exact_sums import ExactSum
+from dask_dclbm.model.features import FeatureModel, count_by_posterior
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS
 from dask_dclbm.model.posteriors import PackedPosterior
@@ -39,7 +41,7 @@ class ShardedProblem(Problem):
         super().__init__(matrix, column_degrees, degree_corrected, runtime)
         self.folder = folder
 
-    def iterate(self, model: Model, left_out: ValidationRows | None = None) -> Model:
+    def _iterate(self, model: Model, left_out: ValidationRows | None = None) -> Model:
         """Take the row step, an M step, the column step and another M step.
 
         Rows that are `left_out` become unknown members, so the columns learn nothing from them.
@@ -47,10 +49,12 @@ class ShardedProblem(Problem):
         step = PackedStep.of(HalfStep.of(model, ROWS), PackedPosterior.of(model.columns), model.pi)
         rows, halfway = self._update_rows(model, step, partial(_update, step, left_out))
         step = PackedStep.of(HalfStep.of(halfway, COLUMNS), rows, model.rho)
-        parts, sums = self.update_all(partial(_update, step, None), self._shards)
+        parts, sums, features = self._counted(
+            partial(_update, step, None), self._shards, halfway, COLUMNS
+        )
         (blocks,), sizes, entropy = step.totals(sums)
         return replace(
-            halfway,
+            halfway.with_features(COLUMNS, features),
             blocks=np.ascontiguousarray(blocks.T),
             column_sizes=sizes,
             columns=PackedPosterior(interleaved(parts), model.rho),
@@ -71,26 +75,45 @@ class ShardedProblem(Problem):
         self, update: Update, matrix: ChunkedMatrix
     ) -> tuple[list[np.ndarray], PackedSums]:
         """Return each chunk's packed posterior, in order, and the sums of all. Takes one pass."""
-        self.n_passes += 1
-        total = self.runtime.fold("iterate", _fold_step, add, matrix, update, report=False)
-        return [total.parts[position] for position in range(len(total.parts))], total.sums
+        total = self._pass(update, matrix, counts_features=False)
+        return total.in_order(), total.sums
 
     def write_shards(self, sharding: Sharding) -> ChunkedMatrix:
         """Write a copy of the matrix below the folder, in one pass."""
         self.n_passes += 1
         return sharding.write(self.matrix, self.folder, self.runtime)
 
+    def _pass(self, update: Update, matrix: ChunkedMatrix, counts_features: bool) -> _Updated:
+        self.n_passes += 1
+        return self.runtime.fold(
+            "iterate", _fold_step, add, matrix, (update, counts_features), report=False
+        )
+
+    def _counted(
+        self, update: Update, matrix: ChunkedMatrix, model: Model, side: int
+    ) -> tuple[list[np.ndarray], PackedSums, FeatureModel | None]:
+        """Do what `update_all` does, and also return the side's features with their new counts."""
+        total = self._pass(update, matrix, bool(counted_features(model, side)))
+        features = model.features[side]
+        if features and total.features:
+            features = features.with_counts(total.features.value)
+        return total.in_order(), total.sums, features
+
     def _update_rows(
         self, model: Model, step: PackedStep, update: Update
     ) -> tuple[PackedPosterior, Model]:
-        parts, sums = self.update_all(update, self.matrix)
+        parts, sums, features = self._counted(update, self.matrix, model, ROWS)
         (blocks,), sizes, entropy = step.totals(sums)
-        after = replace(model, blocks=blocks, row_sizes=sizes, row_entropy=entropy)
+        after = replace(
+            model.with_features(ROWS, features), blocks=blocks, row_sizes=sizes, row_entropy=entropy
+        )
         return PackedPosterior(np.concatenate(parts), step.background), after
 
     @cached_property
     def _shards(self) -> ChunkedMatrix:
-        return self.write_shards(Sharding(by_column, self.matrix.n_columns, self.matrix.n_rows))
+        shards = self.write_shards(Sharding(by_column, self.matrix.n_columns, self.matrix.n_rows))
+        features = self.matrix.features.columns
+        return with_features(shards, features, self.folder) if features else shards
 
 
 @dataclass(frozen=True)
@@ -101,7 +124,7 @@ class TrainingRows:
     validation: ValidationRows
 
     def iterate(self, model: Model) -> Model:
-        return self.problem.iterate(model, self.validation)
+        return self.problem.iterate(model, left_out=self.validation)
 
     def rounding(self, model: Model) -> float:
         return self.problem.rounding(model)
@@ -111,14 +134,23 @@ class TrainingRows:
 class _Updated:
     parts: dict[int, np.ndarray]
     sums: PackedSums
+    features: ExactSum | None
 
     def __add__(self, other: _Updated) -> _Updated:
-        return _Updated(self.parts | other.parts, self.sums + other.sums)
+        features = self.features + other.features if self.features and other.features else None
+        return _Updated(self.parts | other.parts, self.sums + other.sums, features)
+
+    def in_order(self) -> list[np.ndarray]:
+        return [self.parts[position] for position in range(len(self.parts))]
 
 
-def _fold_step(total: _Updated | None, loaded: LoadedChunk, update: Update) -> _Updated:
+def _fold_step(total: _Updated | None, loaded: LoadedChunk, job: tuple[Update, bool]) -> _Updated:
+    (update, counts_features), features = job, loaded.chunk.features
     posterior, sums = update(loaded)
-    updated = _Updated({loaded.position: posterior.packed}, sums)
+    counts = (
+        ExactSum(count_by_posterior(features, posterior)) if counts_features and features else None
+    )
+    updated = _Updated({loaded.position: posterior.packed}, sums, counts)
     return updated if total is None else total + updated
 
 

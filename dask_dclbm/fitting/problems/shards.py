@@ -9,17 +9,17 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
-import pyarrow as pa
-import scipy.sparse as sp
 
 from dask_dclbm import files
 from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, ids_between, token_of
 from dask_dclbm.errors import InputError
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange, set_aside
+from dask_dclbm.runtime.exchange import Bucket, Bundle, Exchange
+from dask_dclbm.runtime.scratch_chunks import ScratchChunk, chunk_of_records
 
 # A shard has about as many cells as a chunk, and at most this many members.
 _MOST_MEMBERS = 2**18
@@ -30,37 +30,11 @@ Entries = tuple[np.ndarray, np.ndarray | int, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Shard:
-    """A source whose chunk has a row for each kind of cell of each of its members."""
-
-    indptr: Bucket
-    cells: Bucket | None
-    n_others: int
-    token: str
-
-    @property
-    def n_rows(self) -> int:
-        return self.indptr.n_records - 1
-
-    @property
-    def nnz(self) -> int:
-        return self.cells.n_records if self.cells else 0
-
-    def load(self) -> Chunk:
-        none: dict[str, np.ndarray] = {
-            "other": np.empty(0, np.int32),
-            "weight": np.empty(0, np.uint8),
-        }
-        cells = self.cells.read() if self.cells else none
-        return Chunk(self.indptr.read()["start"], cells["other"], cells["weight"], self.n_others)
-
-    def row_ids(self) -> pa.Array:
-        return ids_between(None, 0, self.n_rows)()
-
-
-@dataclass(frozen=True)
 class Sharding:
-    """How `entries` of a matrix's chunks make shards of `n_members` with `n_kinds` of cells."""
+    """How `entries` of a matrix's chunks make shards of `n_members` with `n_kinds` of cells.
+
+    A shard has a row for each kind of cell of each of its members.
+    """
 
     entries: Callable[[LoadedChunk], Entries]
     n_members: int
@@ -81,6 +55,15 @@ class Sharding:
         files.discard(exchange.folder)
         ids = ids_between(None, 0, self.n_others)
         return ChunkedMatrix(tuple(shards), self.n_others, token, ids)
+
+
+def with_features(shards: ChunkedMatrix, features: Chunk, folder: str) -> ChunkedMatrix:
+    """Write the `features` of all members below `folder`, and give each shard those of its own."""
+    sources = []
+    for number, shard in enumerate(shards.sources):
+        own = features.take(np.arange(number, features.n_rows, len(shards.sources)))
+        sources.append(replace(cast(ScratchChunk, shard), features=ScratchChunk.of(own, folder)))
+    return replace(shards, sources=tuple(sources))
 
 
 def by_column(loaded: LoadedChunk) -> Entries:
@@ -142,18 +125,10 @@ def _send(loaded: LoadedChunk, shared: tuple[Sharding, Exchange]) -> Bundle:
     within *= sharding.n_kinds
     within += kinds
     weights = weights if weights.itemsize < 4 else weights.astype(np.float32, copy=False)
-    return exchange.write({"row": within, "other": others, "weight": weights}, shards)
+    return exchange.write({"row": within, "column": others, "weight": weights}, shards)
 
 
-def _gather(task: _Gathering, shared: tuple[int, int, str]) -> Shard:
+def _gather(task: _Gathering, shared: tuple[int, int, str]) -> ScratchChunk:
     n_kinds, n_others, folder = shared
-    indptr, cells = np.zeros(task.n_members * n_kinds + 1, np.int64), None
-    if records := task.cells.read():
-        # A table with a row for each record has no repeated cell, and its transpose sorts them.
-        lines = records["weight"], records["row"], np.arange(len(records["row"]) + 1, dtype="i4")
-        by_row = sp.csr_matrix(lines, (len(records["row"]), len(indptr) - 1)).tocsc()
-        indptr[:] = by_row.indptr
-        cells = set_aside(
-            folder, {"other": records["other"][by_row.indices], "weight": by_row.data}
-        )
-    return Shard(set_aside(folder, {"start": indptr}), cells, n_others, task.token)
+    chunk = chunk_of_records(task.cells, task.n_members * n_kinds, n_others)
+    return ScratchChunk.of(chunk, folder, task.token)

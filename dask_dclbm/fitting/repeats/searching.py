@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from dask_dclbm import files
-from dask_dclbm.chunks import from_scipy
+from dask_dclbm.chunks import from_chunk
 from dask_dclbm.fitting.em import EMRun, Iteration, run_em
 from dask_dclbm.fitting.held_out import ValidationRows
 from dask_dclbm.fitting.network.tying import Tying
@@ -27,6 +27,7 @@ from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.course import Course
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.tuning import TUNING
+from dask_dclbm.model.placing import with_idle_columns_placed
 from dask_dclbm.model.repeats.repeat import Repeat
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.progress import Note, Step
@@ -55,7 +56,7 @@ class Repeater:
         began, found = time.perf_counter(), {}
         for number in range(count):
             if (saved := self._checkpoint(number)) and (state := saved.load()):
-                found[number] = _kept(state)
+                found[number] = self._kept(state)
         if found:
             runtime.progress(Note(f"Resuming with {len(found)} of {count} repeats finished."))
         runtime.reserve(self._memory.at_once * self._memory.task // runtime.budget.threads)
@@ -63,7 +64,7 @@ class Repeater:
         for number, state in self._searches([at for at in range(count) if at not in found]):
             if saved := self._checkpoint(number):
                 saved.offer(state)
-            found[number] = _kept(state)
+            found[number] = self._kept(state)
             runtime.progress(Step("repeats", len(found), count))
         runtime.reserve(self.plan.task)
         timings["repeats"] = time.perf_counter() - began
@@ -110,7 +111,9 @@ class Repeater:
         size = CoreSize(sharding.core.n_columns, min(sharding.core.n_cells, self._memory.cells))
         core = draw_core(problem, size, self._seed(number), self.left_out)
         chunks = [source.load() for source in core.matrix.sources]
-        return Sample.joined(problem.degree_corrected, chunks), np.flatnonzero(core.positions >= 0)
+        return Sample.joined(
+            problem.degree_corrected, core.matrix.features, chunks
+        ), np.flatnonzero(core.positions >= 0)
 
     def _finished(self, state: State, core_columns: np.ndarray | None) -> State:
         """Take a repeat from its sample to the whole matrix, and tie its labels if asked."""
@@ -132,6 +135,12 @@ class Repeater:
         if self.tying:
             state = Course(lambda: state, self.tying.stages()).run(problem, None, {})
         return replace(state, best=EMRun(state.best.model.with_packed_columns()))
+
+    def _kept(self, state: State) -> tuple[Repeat, State]:
+        features = self.context.problem.matrix.features
+        model = state.best.model.for_vocabularies(features.vocabularies)
+        repeat = Repeat.of(with_idle_columns_placed(model, features.columns))
+        return repeat, replace(state, best=EMRun(repeat.clusters))
 
     def _task(self, number: int) -> _Task:
         settings, searched = (
@@ -165,7 +174,10 @@ class _Task:
 
 
 def _search(task: _Task, sample: Sample) -> tuple[int, State]:
-    matrix, runtime = from_scipy(sample.chunk.to_scipy(), chunk_nnz=CHUNK_WORK), SerialRuntime()
+    matrix, runtime = (
+        from_chunk(sample.chunk, chunk_nnz=CHUNK_WORK, features=sample.features),
+        SerialRuntime(),
+    )
     wanted = DenseMemory(matrix, task.settings, runtime).plan()
     plan = replace(
         wanted,
@@ -175,8 +187,3 @@ def _search(task: _Task, sample: Sample) -> tuple[int, State]:
     context = Context.of_sample(matrix, task.settings, runtime, task.auto_cap, task.dispersion)
     state = course_of(context, plan, None, None).run(context.problem, None, {})
     return task.number, replace(state, best=EMRun(state.best.model.with_packed_columns()))
-
-
-def _kept(state: State) -> tuple[Repeat, State]:
-    repeat = Repeat.of(state.best.model)
-    return repeat, replace(state, best=EMRun(repeat.clusters))

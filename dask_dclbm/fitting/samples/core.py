@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 from operator import add
 
 import numpy as np
-import scipy.sparse as sp
 
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_scipy, token_of
+from dask_dclbm.chunks import Chunk, ChunkedMatrix, LoadedChunk, from_chunk, token_of
 from dask_dclbm.fitting.held_out import ValidationRows, uniform_by_row
 from dask_dclbm.fitting.problems.base import Problem
-from dask_dclbm.fitting.samples.rows import chances_by_length
+from dask_dclbm.fitting.samples.rows import PinnedRows, chances_by_length
 from dask_dclbm.fitting.tuning import TUNING
 
 # A chunk of the core has this many cells and rows together.
@@ -48,6 +47,7 @@ class _Choice:
     longest: int
     seed: int
     left_out: ValidationRows | None
+    pinned: PinnedRows
 
 
 def draw_core(problem: Problem, size: CoreSize, seed: int, left_out: ValidationRows | None) -> Core:
@@ -60,15 +60,21 @@ def draw_core(problem: Problem, size: CoreSize, seed: int, left_out: ValidationR
     by_length = lengths * np.append(np.arange(_LONG_ROW), longest)
     chances = chances_by_length(by_length, size.n_cells, 2 * problem.degree_corrected)
     parts = runtime.map_chunks(
-        "core", _pick, matrix, _Choice(chosen, chances, longest, seed, left_out)
+        "core",
+        _pick,
+        matrix,
+        _Choice(chosen, chances, longest, seed, left_out, PinnedRows.of(matrix.features)),
     )
     problem.n_passes += 2
     positions = np.where(columns, np.cumsum(columns, dtype=np.int32) - 1, np.int32(-1))
     cells = Chunk.stacked(parts)
-    shape = cells.n_rows, np.count_nonzero(columns)
-    core = sp.csr_matrix((cells.weights, positions[cells.indices], cells.indptr), shape)
+    kept = np.flatnonzero(columns)
+    core = replace(cells, indices=positions[cells.indices], n_columns=len(kept))
+    features = matrix.features.with_columns(kept)
     token = token_of(matrix.token, size, seed, left_out, problem.degree_corrected)
-    return Core(replace(from_scipy(core, chunk_nnz=CHUNK_WORK), token=token), positions)
+    return Core(
+        replace(from_chunk(core, chunk_nnz=CHUNK_WORK, features=features), token=token), positions
+    )
 
 
 def _columns(problem: Problem, most: int, seed: int) -> np.ndarray:
@@ -104,6 +110,7 @@ def _count_lengths(total: np.ndarray | None, loaded: LoadedChunk, chosen: np.nda
 def _pick(loaded: LoadedChunk, choice: _Choice) -> Chunk:
     chunk = _in_core(replace(loaded.chunk, raw=None), choice.chosen)
     chances = choice.chances[np.diff(chunk.indptr).clip(max=_LONG_ROW)]
+    chances[choice.pinned.among(loaded, choice.seed) & (np.diff(chunk.indptr) > 0)] = 1
     if choice.left_out:
         chances[choice.left_out.among(loaded)] = 0
     rows = np.flatnonzero(uniform_by_row(loaded, choice.seed) < chances)

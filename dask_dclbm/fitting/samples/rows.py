@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dask_dclbm.chunks import Chunk, ChunkedMatrix, HeldChunk, LoadedChunk, ids_between
+from dask_dclbm.chunks import (
+    NO_FEATURES,
+    Chunk,
+    ChunkedMatrix,
+    HeldChunk,
+    LoadedChunk,
+    MatrixFeatures,
+    ids_between,
+)
 from dask_dclbm.fitting.held_out import uniform_by_row
 from dask_dclbm.fitting.prepare import LONG_ROW, Totals
 from dask_dclbm.fitting.problems.base import Problem
 from dask_dclbm.fitting.problems.dense import DenseProblem
+from dask_dclbm.model.features import entries_of
 from dask_dclbm.model.kernels.padding import padded
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import batches
@@ -25,6 +34,8 @@ from dask_dclbm.runtime import SerialRuntime
 _ROWS_PER_CLUSTER = 100
 # The part of a stratified sample that goes to the rows that the model explains worst.
 _MISFIT_SHARE = 0.05
+# A sample has at least about this many of the pinned rows.
+_PINNED_ROWS = 2_000
 
 
 @dataclass(frozen=True)
@@ -34,19 +45,20 @@ class Sample:
     chunk: Chunk
     column_degrees: np.ndarray
     degree_corrected: bool
+    features: MatrixFeatures = NO_FEATURES
 
     @classmethod
-    def joined(cls, degree_corrected: bool, parts: list[Chunk]) -> Sample:
+    def joined(cls, degree_corrected: bool, features: MatrixFeatures, parts: list[Chunk]) -> Sample:
         chunk = Chunk.stacked(parts)
         degrees = np.bincount(chunk.indices, chunk.weights, chunk.n_columns)
-        return cls(chunk, degrees, degree_corrected)
+        return cls(chunk, degrees, degree_corrected, features)
 
     def problem(self, exact: bool = False) -> DenseProblem:
         """Return the sample as a matrix whose passes run in the calling task."""
         chunk, corrected = self.chunk, self.degree_corrected
         source = HeldChunk(chunk, "sample", ids_between(None, 0, chunk.n_rows))
         column_ids = ids_between(None, 0, chunk.n_columns)
-        matrix = ChunkedMatrix((source,), chunk.n_columns, "sample", column_ids)
+        matrix = ChunkedMatrix((source,), chunk.n_columns, "sample", column_ids, self.features)
         return DenseProblem(matrix, self.column_degrees, corrected, SerialRuntime(), exact)
 
     @cached_property
@@ -101,11 +113,34 @@ class Sampling:
 
 
 @dataclass(frozen=True)
+class PinnedRows:
+    """Pinned rows join a sample with this `chance`, as even a few decide where their name goes."""
+
+    first_pin: int = 0
+    chance: float = 0.0
+
+    @classmethod
+    def of(cls, features: MatrixFeatures) -> PinnedRows:
+        if not ((rows := features.vocabularies[0]) and features.n_pinned_rows):
+            return cls()
+        return cls(rows.n_values, _PINNED_ROWS / features.n_pinned_rows)
+
+    def among(self, loaded: LoadedChunk, seed: int) -> np.ndarray:
+        """Mark (rows,) those of a chunk that join."""
+        joins, features = np.zeros(loaded.chunk.n_rows, bool), loaded.chunk.features
+        if self.chance and features:
+            pinned, _, _ = entries_of(features, self.first_pin, features.n_columns)
+            joins[pinned] = uniform_by_row(loaded, seed)[pinned] < self.chance
+        return joins
+
+
+@dataclass(frozen=True)
 class RowChoice:
     """Chooses rows uniformly, or if it has a model, equally from that model's clusters."""
 
     sampling: Sampling
     strata: tuple[RowAssigner, Model] | None = None
+    pinned: PinnedRows = field(default_factory=PinnedRows)
 
     @classmethod
     def stratified(cls, sampling: Sampling, model: Model) -> RowChoice:
@@ -117,7 +152,7 @@ class RowChoice:
         chunk, sampling = replace(loaded.chunk, raw=None), self.sampling
         if sampling.is_everything or not chunk.n_rows:
             return chunk, np.arange(chunk.n_rows)
-        chosen = self._chosen(loaded)
+        chosen = self._chosen(loaded) | self.pinned.among(loaded, sampling.seed)
         if sampling.column_rate < 1:
             columns = np.random.default_rng([sampling.seed, 1]).random(chunk.n_columns, np.float32)
             chunk = chunk.keeping((columns < sampling.column_rate)[chunk.indices])
@@ -158,7 +193,9 @@ def chances_by_length(cells: np.ndarray, wanted: int, power: int) -> np.ndarray:
 def hold_sample(problem: Problem, sampling: Sampling) -> Any:
     """Leave a uniform sample on the workers, in one pass, and return its handle."""
     return problem.hold(
-        _pick, partial(Sample.joined, problem.degree_corrected), RowChoice(sampling)
+        _pick,
+        partial(Sample.joined, problem.degree_corrected, problem.matrix.features),
+        RowChoice(sampling, pinned=PinnedRows.of(problem.matrix.features)),
     )
 
 

@@ -9,14 +9,17 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from dask_dclbm.chunks import Chunk, LoadedChunk
+from dask_dclbm.chunks import NO_FEATURES, Chunk, LoadedChunk, MatrixFeatures
 from dask_dclbm.fitting.held_out import HeldOutCells, HoldOut
 from dask_dclbm.fitting.problems.base import Problem
-from dask_dclbm.fitting.samples.rows import RowChoice, Sample
+from dask_dclbm.fitting.samples.rows import PinnedRows, RowChoice, Sample
+from dask_dclbm.model.features import FeatureModel, count_by_label
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.posteriors import DensePosterior
+from dask_dclbm.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class SampleSummary:
     ----------
     positions : (n,) where each of the matrix's columns is in the sample, or −1
     column_degrees : of the sample's own columns
+    features, sides : those of the sample as a matrix, and those of its rows and of its columns
+    pinned_cells : for a side with pins, (names, members of the other side) the cells of each name
     """
 
     n_rows: int
@@ -35,6 +40,9 @@ class SampleSummary:
     column_degrees: np.ndarray
     degree_corrected: bool
     held_out: HeldOutCells
+    features: MatrixFeatures = NO_FEATURES
+    sides: tuple[Chunk | None, ...] = (None, None)
+    pinned_cells: tuple[sp.csr_matrix | None, ...] = (None, None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,6 +55,20 @@ class SampleSummary:
     def for_matrix(self, model: Model) -> Model:
         """Return a model of the sample's columns as one of the matrix's."""
         return model.with_columns(self.positions)
+
+    def features_of(self, partition: Partition, side: int) -> FeatureModel | None:
+        """Return a side's features, counted by its labels if they shape the clusters."""
+        vocabulary, members, count = (
+            self.features.vocabularies[side],
+            self.sides[side],
+            partition.shape[side],
+        )
+        if not (vocabulary and members):
+            return None
+        features = partition.features[side] or FeatureModel.blank(vocabulary, count)
+        if not features.shapes_clusters:
+            return features.with_counts(np.zeros((vocabulary.size, count)))
+        return features.with_counts(count_by_label(members, partition.labels[side], count))
 
     def model_of(self, partitions: Iterable[Partition]) -> Model:
         """Take the M step for the mean of some partitions of the sample, which have one shape."""
@@ -61,7 +83,10 @@ class SampleSummary:
         sizes = row_sizes / count, values.sum(0, dtype=np.float64) / count
         values /= count
         columns = DensePosterior.filling(values, np.ones(len(values), bool), sizes[1])
-        return Model(blocks / count, *sizes, columns, degrees, self.degree_corrected)
+        features = self.features_of(partition, 0), self.features_of(partition, 1)
+        return Model(
+            blocks / count, *sizes, columns, degrees, self.degree_corrected, features=features
+        )
 
 
 @dataclass(frozen=True)
@@ -73,12 +98,16 @@ class SearchSample:
 
     @property
     def rows(self) -> Sample:
-        return Sample(self.sides[0], self.summary.column_degrees, self.summary.degree_corrected)
+        summary = self.summary
+        return Sample(
+            self.sides[0], summary.column_degrees, summary.degree_corrected, summary.features
+        )
 
 
 def hold_search_sample(problem: Problem, rows: RowChoice, hold_out: HoldOut | None = None) -> Any:
     """Leave a sample of the chosen rows on the workers, in one pass, and return its handle."""
-    join = partial(search_sample_of, problem.degree_corrected)
+    join = partial(search_sample_of, problem.degree_corrected, features=problem.matrix.features)
+    rows = replace(rows, pinned=PinnedRows.of(problem.matrix.features))
     return problem.hold(_pick, join, (rows, hold_out))
 
 
@@ -93,12 +122,15 @@ def _pick(
 
 
 def search_sample_of(
-    degree_corrected: bool, parts: list[tuple[Chunk, HeldOutCells]]
+    degree_corrected: bool,
+    parts: list[tuple[Chunk, HeldOutCells]],
+    features: MatrixFeatures = NO_FEATURES,
 ) -> SearchSample:
     """Join some runs of rows, each with the cells that were held out of it."""
     chunks, held = zip(*parts, strict=True)
     by_row, row_positions = _without_empty_rows(Chunk.stacked(chunks))
-    by_column, positions = _without_empty_rows(Chunk.of(by_row.to_scipy().T.tocsr()))
+    by_column = replace(Chunk.of(by_row.to_scipy().T.tocsr()), features=features.columns)
+    by_column, positions = _without_empty_rows(by_column)
     if by_column.n_rows < by_row.n_columns:
         by_row = replace(by_row, indices=positions[by_row.indices], n_columns=by_column.n_rows)
     firsts = np.cumsum([0, *(chunk.n_rows for chunk in chunks[:-1])])
@@ -110,9 +142,23 @@ def search_sample_of(
     held_out = HeldOutCells(rows[known], columns[known], weights[known])
     degrees = by_column.row_degrees()
     summary = SampleSummary(
-        by_row.n_rows, by_row.nnz, positions, degrees, degree_corrected, held_out
+        by_row.n_rows,
+        by_row.nnz,
+        positions,
+        degrees,
+        degree_corrected,
+        held_out,
+        replace(features, columns=by_column.features),
+        (by_row.features, by_column.features),
+        tuple(map(_pinned_cells, (by_row, by_column), features.vocabularies)),
     )
     return SearchSample((by_row, by_column), summary)
+
+
+def _pinned_cells(cells: Chunk, vocabulary: Vocabulary | None) -> sp.csr_matrix | None:
+    if not (vocabulary and vocabulary.pins and cells.features):
+        return None
+    return cells.features.to_scipy()[:, vocabulary.n_values :].T.tocsr() @ cells.to_scipy()
 
 
 def _without_empty_rows(chunk: Chunk) -> tuple[Chunk, np.ndarray]:

@@ -44,7 +44,7 @@ def first_fit(
 ) -> Candidate:
     """Make the moves that follow the spectral start, with all threads, and run EM from there."""
     (judge, seed, before), sweeper = task, Sweeper(runtime, sample)
-    move = Move((seed, 0), sweeps=TUNING.quick.sweeps.times(sweeper.slowness))
+    move = Move((seed, 0), sweeps=TUNING.quick.sweeps.times(sweeper.slowness), is_first=True)
     mover = Mover(sweeper, judge.rule, move)
     partition = mover.settled(before)
     for _ in range(TUNING.first_moves + (sweeper.slowness > TUNING.slow)):

@@ -16,6 +16,7 @@ from dask_dclbm.fitting.search.large_sample import LargeSample
 from dask_dclbm.fitting.search.rounds import Algorithm1, Rounds, SampledCheck
 from dask_dclbm.fitting.search.scoring import FinalScore
 from dask_dclbm.fitting.search.sweeps import Sweeper
+from dask_dclbm.fitting.search.weighing import WeighAttributes
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.course import Course, Stage
 from dask_dclbm.fitting.stages.iterating import Iterate
@@ -61,8 +62,16 @@ class Search:
         context, rule = self._context, self._context.rule
         stages = [Iterate.refining(context, warm), self._check(warm)]
         if rule.may_pass_cap:
-            stages += self._growth(self._training(self._first), warm=True)
-        return stages
+            return stages + self._growth(self._training(self._first), warm=True)
+        return stages + self.weighing()
+
+    def weighing(self) -> list[Stage]:
+        """Return the stages that bring attributes into clusters which were found without them."""
+        sample = self._for_growth(self._training(self._large))
+        return [
+            WeighAttributes(self._context, sample, warm=True),
+            LeaveSample(self._context, sample, scores=False),
+        ]
 
     def after_consensus(self, searched: Sampling) -> list[Stage]:
         """Return the stages that look for clusters too small for the repeats' samples."""
@@ -89,6 +98,7 @@ class Search:
             LabelLargeSample(context, sample, warm),
             Grow(context, sample),
             Simplify(context, sample),
+            WeighAttributes(context, sample, warm),
             LeaveSample(context, sample, scores=not warm),
         ]
         if self._first.is_everything:
@@ -107,7 +117,12 @@ class Search:
     def _algorithm_1(self) -> list[Stage]:
         rule = self._context.rule
         is_small = self._first.is_everything and max(rule.cap) <= TUNING.algorithm_1_size
-        return [Algorithm1(self._context, self.paper_start())] * (is_small and not any(rule.free))
+        vocabularies = filter(None, self._context.problem.matrix.features.vocabularies)
+        is_plain = not any(
+            one.pins or self._context.settings.attribute_weight for one in vocabularies
+        )
+        is_rival = is_small and is_plain and not any(rule.free)
+        return [Algorithm1(self._context, self.paper_start())] * is_rival
 
     def _check(self, warm: bool) -> Stage:
         context = self._context

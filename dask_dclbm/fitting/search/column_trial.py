@@ -34,10 +34,16 @@ def better_columns(problem: Problem, model: Model, judge: Judge, seed: int) -> M
         labels[half], count = count, count + 1
     del profiles
     brief = replace(judge, max_iter=min(judge.max_iter, TUNING.quick.sweeps.after_split))
-    split = brief.run_from(fixed, fixed.from_column_labels(fixed.rows, labels, count)).model
+    start = fixed.from_column_labels(fixed.rows, labels, count).with_features(
+        ROWS, before.features[ROWS]
+    )
+    split = brief.run_from(fixed, start).model
     merger = Merger.of(split)
-    judge.rule.with_row_clusters(model.shape[ROWS]).merge(merger)
+    judge.rule.with_size(ROWS, model.shape[ROWS]).merge(merger)
     after = judge.run_from(fixed, merger.merged(split)).model
+    if unused := before.features[COLUMNS]:
+        counts = np.zeros((len(unused.counts), after.shape[COLUMNS]))
+        after = after.with_features(COLUMNS, unused.with_counts(counts))
     return after if judge.rule.is_clearly_better(after, before) else None
 
 

@@ -35,6 +35,8 @@ def course_of(context: Context, plan: Plan, start: Start, checkpoint: str | None
 
     if context.settings.search == "none":
         course = Course(beginning("Without a search, the fit is Algorithm 1 on all events."), [])
+        if isinstance(search, Search) and any(context.problem.matrix.features.vocabularies):
+            course.stages += [Iterate.finishing(context), *search.weighing()]
     elif start is not None:
         begin = beginning("The fit began from earlier clusters, which have seen the events.")
         course = Course(begin, search.after_start(warm=isinstance(start, Model)))

@@ -74,10 +74,15 @@ def _simplified(task: tuple[Partition, SizeRule, Move], sweeper: Sweeper) -> Par
 
 def _polished(task: tuple[Model, SizeRule, Move], sweeper: Sweeper) -> Model | None:
     model, rule, move = task
+    count = TUNING.averaged_sweeps
+    for side, features in enumerate(model.features):
+        # Merges weigh only events, so they would undo distinctions that attributes help to make.
+        if features and features.uses_attributes:
+            rule, count = rule.with_size(side, model.shape[side]), TUNING.averaged_with_attributes
     mover = Mover(sweeper, rule, move)
     partition = mover.settled(sweeper.partition_of(model, mover.random))
     partition = mover.settled(mover.merged(mover.split(partition)))
-    if not rule.allows(partition.shape):  # Draws have emptied a cluster on a side of given size.
+    if not task[1].allows(partition.shape):  # Draws have emptied a cluster on a side of given size.
         return None
-    draws = sweeper.draws(partition, TUNING.averaged_sweeps, mover.random, move.sweeps)
+    draws = sweeper.draws(partition, count, mover.random, mover.sweeps)
     return sweeper.summary.for_matrix(sweeper.summary.model_of(draws))

@@ -35,14 +35,18 @@ class LabelLargeSample:
 
     def step(self, state: State) -> State:
         context, rule, model = self.context, self.context.rule, state.best.model
-        is_wanted = rule.may_pass_cap or not self.sample.is_small
+        named = context.named_side
+        is_wanted = rule.may_pass_cap or not self.sample.is_small or named is not None
         if not (rule.is_at_cap(model.shape) if self.warm else is_wanted):
             return state.at_next_stage()
         sweeper = self.sample.sweeper()
-        if len(sweeper.summary.held_out.rows) < TUNING.least_held_out:
+        if not sweeper.can_score:
             return state.at_next_stage()
         mover = Mover(sweeper, rule, Move(context.seed(state, 0), sweeps=TUNING.settling_sweeps))
-        partition = mover.likeliest(mover.settled(sweeper.partition_of(model, mover.random)))
+        partition = sweeper.partition_of(model, mover.random)
+        if named is not None and not self.warm:
+            partition, state = sweeper.from_pins(partition, named), replace(state, changed=True)
+        partition = mover.likeliest(mover.settled(partition))
         return replace(state, partition=partition).at_next_stage()
 
 
@@ -110,15 +114,18 @@ class LeaveSample:
         score = state.held_out
         if partition is not None:
             sweeper = self.sample.sweeper()
-            mover = Mover(sweeper, context.rule, Move(context.seed(state, 0)))
+            mover = Mover(
+                sweeper, context.rule, Move(context.seed(state, 0), sweeps=TUNING.leaving_sweeps)
+            )
             partition = mover.filled(partition)
             if state.changed:  # Otherwise the model is the better start, as it has posteriors.
                 # EM would hold a column to a label that was only just the likeliest.
-                how = TUNING.leaving_sweeps
+                how = mover.sweeps
                 count = 0 if context.rule.is_fine_grained(partition.shape) else how.after_merge
                 draws = sweeper.draws(partition, count, mover.random, how)
                 model = sweeper.summary.for_matrix(sweeper.summary.model_of(draws))
-            score = sweeper.score(partition) if self.scores else score
+            if self.scores:
+                score = sweeper.score(partition) if sweeper.can_score else TOO_FEW_CELLS
         elif self.scores:
             runtime = context.problem.runtime
             ((score, partition),) = runtime.map("score", _score, [model], self.sample.handle())

@@ -64,7 +64,7 @@ class Judge:
         while open_sides := [side for side in open_sides if best.model.shape[side] > 1]:
             merger = Merger.of(best.model, row_overlap(best.model))
             ratio, side = min((merger.cheapest(at) / merger.saving(at), at) for at in open_sides)
-            if ratio > 1 and not is_cheap:
+            if ratio > 1 and not (is_cheap and np.isfinite(ratio)):
                 break
             merger.merge(side, best.model.shape[side] - 1, 1.0)
             smaller = self.run_from(problem, merger.merged(best.model))

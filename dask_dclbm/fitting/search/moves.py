@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
 
@@ -13,7 +13,7 @@ from dask_dclbm.fitting.search.sweeps import Sweeper
 from dask_dclbm.fitting.sizes import Shape, SizeRule
 from dask_dclbm.fitting.tuning import TUNING, Sweeps
 from dask_dclbm.model.moves.halving import Direction, members_of
-from dask_dclbm.model.moves.merging import Merger
+from dask_dclbm.model.moves.merging import Merger, named_clusters
 from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, oriented
 
 
@@ -33,6 +33,7 @@ class Move:
     repeats : how many times every cluster is split and merged back
     deep : sides whose size is given are split twice before the merge, and then annealed
     share_of_penalty, counts_overlaps : as in `FineMove`
+    is_first : it follows the spectral start, before any side has been labelled from its pins
     """
 
     seed: tuple[int, ...]
@@ -42,12 +43,16 @@ class Move:
     deep: bool = False
     share_of_penalty: float = 1.0
     counts_overlaps: bool = True
+    is_first: bool = False
 
 
 class Mover:
     """Makes one move on a sample, within a rule of sizes."""
 
     def __init__(self, sweeper: Sweeper, rule: SizeRule, move: Move) -> None:
+        # Draws would take clusters that pins define towards others, which only fit events better.
+        named = None if move.is_first else rule.named_side(sweeper.summary.features.n_pins)
+        self.sweeps = replace(move.sweeps, fixed_side=named)
         self._sweeper, self._rule, self._move = sweeper, rule, move
         self.random = np.random.default_rng(move.seed)
 
@@ -59,16 +64,16 @@ class Mover:
             partition = self.merged(self.split(partition))
             repeats -= not any(self._keeps_growing(side, before, partition.shape) for side in SIDES)
             if self._move.deep:
-                how = TUNING.annealing_sweeps, self.random, self._move.sweeps.smoothing
+                how = TUNING.annealing_sweeps, self.random, self.sweeps
                 partition = self._sweeper.annealed(partition, *how)
             partition = self.settled(partition)
         return self.filled(partition)
 
     def split(self, partition: Partition) -> Partition:
         """Split every cluster, and let the labels settle."""
-        partition = self._doubled(partition.without_empty_clusters(), (True, True))
+        partition = self.doubled(partition.without_empty_clusters(), (True, True))
         if self._move.deep:
-            partition = self._doubled(partition, tuple(not free for free in self._rule.free))
+            partition = self.doubled(partition, tuple(not free for free in self._rule.free))
         return partition
 
     def merged(self, partition: Partition) -> Partition:
@@ -95,13 +100,13 @@ class Mover:
             before = partition.shape
             partition = self._halved(partition, [rows, columns], (SplitBy.CELLS, SplitBy.CELLS))
             if partition.shape == before:  # The sample has too few members.
-                return self._sweeper.counted(*partition.labels, (rows, columns))
+                return self._sweeper.counted(*partition.labels, (rows, columns), partition)
         return partition
 
     def _swept(
         self, partition: Partition, count: int, random: np.random.Generator | None
     ) -> Partition:
-        return self._sweeper.swept(partition, count, random, self._move.sweeps)
+        return self._sweeper.swept(partition, count, random, self.sweeps)
 
     def _merged(
         self, partition: Partition, merge: Callable[[Merger], None], counts_overlaps: bool
@@ -111,7 +116,12 @@ class Mover:
         else:
             overlaps = [np.zeros((size, size)) for size in partition.shape]
         how = self._sweeper.summary.degree_corrected, self._sweeper.runtime.map_in_driver
-        merger = Merger(partition.blocks, list(partition.sizes), overlaps, *how)
+        summary, named = self._sweeper.summary, []
+        if any(summary.features.n_pins):
+            named = named_clusters(
+                [summary.features_of(partition, side) for side in SIDES], partition.shape
+            )
+        merger = Merger(partition.blocks, list(partition.sizes), overlaps, *how, named=named)
         merge(merger)
         for side in SIDES:
             if merger.blocks.shape[side] < partition.shape[side]:
@@ -122,11 +132,12 @@ class Mover:
         factor = TUNING.keeps_growing if self._rule.free[side] else 1.1
         return factor * before[side] <= after[side] < self._rule.cap[side]
 
-    def _doubled(self, partition: Partition, sides: tuple[bool, ...]) -> Partition:
-        wanted = [
-            min(2 * size, cap + TUNING.overshoot) if is_split and cap > 1 else size
-            for size, cap, is_split in zip(partition.shape, self._rule.cap, sides, strict=True)
-        ]
+    def doubled(self, partition: Partition, sides: tuple[bool, ...]) -> Partition:
+        """Split every cluster of the `sides` that are marked, and let the labels settle."""
+        wanted = list(partition.shape)
+        for side, cap in enumerate(self._rule.cap):
+            if sides[side] and cap > 1 and side != self.sweeps.fixed_side:
+                wanted[side] = min(2 * wanted[side], cap + TUNING.overshoot)
         partition = self._halved(partition, wanted, self._move.splits)
         return self._swept(partition, self._move.sweeps.after_split, self.random)
 
@@ -151,4 +162,6 @@ class Mover:
             labels[side] = firsts.astype(np.uint16)[labels[side]]
             labels[side][np.concatenate(halves)] += 1
             shape[side] += len(chosen)
-        return self._sweeper.counted(labels[ROWS], labels[COLUMNS], (shape[ROWS], shape[COLUMNS]))
+        return self._sweeper.counted(
+            labels[ROWS], labels[COLUMNS], (shape[ROWS], shape[COLUMNS]), partition
+        )

@@ -20,6 +20,7 @@ from dask_dclbm.fitting.search.cold_and_warm import Search
 from dask_dclbm.fitting.search.judging import Candidate, Judge
 from dask_dclbm.fitting.search.rounds import after_round, needs_check
 from dask_dclbm.fitting.search.scoring import FinalScore, ScoreValidationRows
+from dask_dclbm.fitting.search.weighing import unweighed_sides
 from dask_dclbm.fitting.stages.checkpoint import Checkpoint
 from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.course import Course, Stage
@@ -52,13 +53,19 @@ class CoreSearch:
         """Search the core from the best model, and keep a change that is better on all events."""
         context, rule, model = self.context, self.context.rule, state.best.model
         may_grow = rule.may_pass_cap and rule.is_at_cap(model.shape)
-        if not (may_grow or needs_check(context, model, context.change.possible_gain(model))):
+        is_unweighed = bool(unweighed_sides(context, model))
+        if not (
+            may_grow
+            or is_unweighed
+            or needs_check(context, model, context.change.possible_gain(model))
+        ):
             return state.at_next_stage()
         found, state = self._search(model), replace(state, checked=True)
         if found.changed:
             proposal = found.best.model
             run = Judge.of(context, proposal.shape).run_from(context.problem, proposal)
-            if rule.is_fine_grained(proposal.shape):  # Held-out events have already judged it.
+            # Held-out events have already judged these.
+            if is_unweighed or rule.is_fine_grained(proposal.shape):
                 state = replace(state, best=run)
             else:
                 state = after_round(context, state, [Candidate.of(run)], warm=True)

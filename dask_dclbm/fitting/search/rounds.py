@@ -11,6 +11,7 @@ import numpy as np
 
 from dask_dclbm.fitting.em import EMRun, run_em
 from dask_dclbm.fitting.held_out import HeldOutScore
+from dask_dclbm.fitting.problems.base import counted_features
 from dask_dclbm.fitting.samples.rows import RowChoice, Sample, Sampling
 from dask_dclbm.fitting.samples.search_sample import hold_search_sample
 from dask_dclbm.fitting.search import candidates
@@ -24,6 +25,7 @@ from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.starts.paper import PaperStart
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import COLUMNS
 
 _SPLITS = (
     (SplitBy.CELLS, SplitBy.CELLS),
@@ -82,6 +84,8 @@ class Rounds:
 
     def _is_needless(self, state: State) -> bool:
         context, rule, shape = self.context, self.context.rule, state.best.model.shape
+        if context.named_side is not None and not self.warm:
+            return True
         if self.precedes_large and (rule.is_at_cap(shape) or not rule.free_sides):
             return True
         return _is_good_enough(context, state) and not context.affords(shape, rounds=2)
@@ -138,7 +142,9 @@ class SampledCheck:
         context, totals, model = self.context, self.context.totals, state.best.model
         if self.warm:
             return needs_check(context, model, context.change.possible_gain(model))
-        if context.settings.search == "quick" and self._is_spared(state):
+        if context.named_side is not None or (
+            context.settings.search == "quick" and self._is_spared(state)
+        ):
             return False
         # The largest cluster that the sample may have missed gains about log K on each event.
         rows = TUNING.rows_to_notice / self.searched_rate
@@ -259,7 +265,8 @@ def _attempts(context: Context, state: State, may_go_deep: bool) -> list[Attempt
 
 
 def _from_columns(context: Context, state: State) -> list[Candidate]:
-    if state.failed_rounds:
+    # The trial splits by events alone, which would undo what features have shaped.
+    if state.failed_rounds or counted_features(state.best.model, COLUMNS):
         return []
     seed = int(np.random.default_rng(context.seed(state, 0)).integers(2**62))
     judge = Judge.of(context, state.best.model.shape)

@@ -81,7 +81,8 @@ class FinalScore:
         if min(shape) > 1 and self.training_sample and scored and _differ(scored.shape, shape):
             task, runtime = (scored, shape, Move(context.seed(state, 0))), context.problem.runtime
             (score,) = runtime.map("score", _score_at, [task], self.training_sample())
-        if all(context.rule.free) and shape != (1, 1) and _is_worthless(score):
+        has_pins = any(context.problem.matrix.features.n_pins)
+        if all(context.rule.free) and not has_pins and shape != (1, 1) and _is_worthless(score):
             best = EMRun(best.model.merged(*(np.zeros(size, int) for size in shape)))
         if min(best.model.shape) == 1:  # Such a model predicts by popularity alone.
             score = HeldOutScore(0.0, 0.0, score.n_cells)

@@ -15,15 +15,18 @@ from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.fitting.held_out import HeldOutScore, smoothed_log_lifts
 from dask_dclbm.fitting.samples.search_sample import SampleSummary, SearchSample
+from dask_dclbm.fitting.starts.pinned import labels_from_pins
 from dask_dclbm.fitting.tuning import TUNING, Sweeps
+from dask_dclbm.model.features import FeatureModel, best_clusters
 from dask_dclbm.model.moves.halving import Direction, upper_halves
 from dask_dclbm.model.moves.merging import OVERLAP_MEMBERS, overlap
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, oriented
+from dask_dclbm.model.partition import COLUMNS, ROWS, SIDES, Partition, oriented, with_side
 from dask_dclbm.model.steps.drawing import Draw, count_blocks, integer_scale
 from dask_dclbm.runtime import Runtime
 
@@ -83,6 +86,11 @@ class Sweeper:
         ((self.summary, self._runs),) = self._map(_summarise, [min(runtime.slots, _MOST_TASKS)])
 
     @property
+    def can_score(self) -> bool:
+        """Whether enough cells are held out to give a score."""
+        return len(self.summary.held_out.rows) >= TUNING.least_held_out
+
+    @property
     def slowness(self) -> float:
         """The factor by which members with few events need more sweeps, as far as it is cheap."""
         members, nnz = sum(self.summary.shape), self.summary.nnz
@@ -95,21 +103,36 @@ class Sweeper:
         # Unknown columns are one more cluster, which all rows like equally.
         blocks = np.column_stack([model.blocks, model.blocks.sum(1) / self.summary.nnz])
         columns = (model.column_labels % blocks.shape[COLUMNS]).astype(np.uint16)
-        draw = self._prepared(blocks, model.row_sizes, columns)
+        draw = self._prepared(blocks, model.row_sizes, columns, features=model.features[ROWS])
         rows, blocks = self._draw(ROWS, draw, None, random)
-        draw = self._prepared(blocks[:, :-1].T, model.column_sizes, rows)
+        draw = self._prepared(
+            blocks[:, :-1].T, model.column_sizes, rows, features=model.features[COLUMNS]
+        )
         columns, blocks = self._draw(COLUMNS, draw, None, random)
         self.n_passes += 1
-        return Partition(rows, columns, blocks.T)
+        return Partition(rows, columns, blocks.T, model.features)
 
-    def counted(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Partition:
-        """Return the partition with these labels."""
+    def from_pins(self, partition: Partition, side: int) -> Partition:
+        """Label one side anew, so that its clusters follow its pins more than its events alone do."""
+        features = self.summary.features_of(partition, side)
+        (labels,) = self._map(_from_pins, [(side, partition.labels[side], features)])
+        return self.counted(*with_side(partition.labels, side, labels), partition.shape, partition)
+
+    def counted(
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        shape: tuple[int, int],
+        like: Partition | None = None,
+    ) -> Partition:
+        """Return the partition with these labels, which weighs features `like` another."""
         rows, columns = rows.astype(np.uint16), columns.astype(np.uint16)
         tasks = [
             _CountTask(run, (rows[run.start : run.stop], columns), shape, self._scale)
             for run in self._runs[ROWS]
         ]
-        return Partition(rows, columns, np.sum(self._map(_count, tasks), 0) / self._scale)
+        blocks = np.sum(self._map(_count, tasks), 0) / self._scale
+        return Partition(rows, columns, blocks, like.features if like else (None, None))
 
     def swept(
         self,
@@ -125,10 +148,10 @@ class Sweeper:
         self, partition: Partition, count: int, random: np.random.Generator | None, how: Sweeps
     ) -> Iterator[Partition]:
         """Yield the labels, and then those after each of `count` sweeps. Empty clusters stay."""
-        return self._draws(partition, np.full((count, 2), how.temperature), random, how.smoothing)
+        return self._draws(partition, np.full((count, 2), how.temperature), random, how)
 
     def annealed(
-        self, partition: Partition, count: int, random: np.random.Generator, smoothing: float
+        self, partition: Partition, count: int, random: np.random.Generator, how: Sweeps
     ) -> Partition:
         """Draw all labels `count` times, from posteriors that are flattened less and less.
 
@@ -136,10 +159,10 @@ class Sweeper:
         at a temperature in proportion to the nats that the clusters explain of its mean member.
         """
         blocks = partition.blocks
-        explained = (blocks * smoothed_log_lifts(blocks, smoothing * self._mean_cell)).sum()
+        explained = (blocks * smoothed_log_lifts(blocks, how.smoothing * self._mean_cell)).sum()
         first = np.maximum(TUNING.temperature_per_nat * explained / np.array(self.summary.shape), 1)
         temperatures = np.geomspace(first, TUNING.last_temperature, count)
-        return _last(self._draws(partition, temperatures, random, smoothing))
+        return _last(self._draws(partition, temperatures, random, how))
 
     def halves(
         self, side: int, clusters: Sequence[np.ndarray], direction: Direction
@@ -152,10 +175,7 @@ class Sweeper:
 
     def overlaps(self, partition: Partition) -> list[np.ndarray]:
         """Return, for each side, the overlap of each pair of its clusters."""
-        draws = (
-            self._prepared(oriented(partition.blocks, side), sizes, partition.labels[1 - side])
-            for side, sizes in enumerate(partition.sizes)
-        )
+        draws = (self._next_draw(partition, side, Sweeps.smoothing) for side in SIDES)
         return self._map(_overlap, list(enumerate(draws)))
 
     def log_lifts(self, partition: Partition) -> np.ndarray:
@@ -178,19 +198,43 @@ class Sweeper:
         partition: Partition,
         temperatures: np.ndarray,
         random: np.random.Generator | None,
-        smoothing: float,
+        how: Sweeps,
     ) -> Iterator[Partition]:
         """Take a sweep for each line of `temperatures` (sweeps, 2), the rows' and the columns'."""
         yield partition
         for pair in temperatures:
-            for side in (COLUMNS, ROWS):
-                own, others = partition.labels[side], partition.labels[1 - side]
-                blocks, sizes = oriented(partition.blocks, side), partition.sizes_of(side)
-                draw = self._prepared(blocks, sizes, others, smoothing)
-                draw = replace(draw, temperature=pair[side])
-                partition = partition.with_labels(side, *self._draw(side, draw, own, random))
+            for side in (side for side in (COLUMNS, ROWS) if side != how.fixed_side):
+                draw = replace(
+                    self._next_draw(partition, side, how.smoothing), temperature=pair[side]
+                )
+                partition = partition.with_labels(
+                    side, *self._draw(side, draw, partition.labels[side], random)
+                )
             self.n_passes += 1
             yield partition
+
+    def _next_draw(self, partition: Partition, side: int, smoothing: float) -> Draw:
+        """Prepare one side's draw. Each name first goes to the cluster that suits its events best."""
+        summary, others = self.summary, partition.labels[1 - side]
+        given = oriented(partition.blocks, side), partition.sizes_of(side), others, smoothing
+        own, members, pinned = (
+            partition.features[side],
+            summary.sides[side],
+            summary.pinned_cells[side],
+        )
+        if pinned is None and not (own and own.uses_attributes):
+            return self._prepared(*given)
+        features = summary.features_of(partition, side)
+        assert features is not None
+        assert members is not None
+        if pinned is not None:
+            events = _by_other_cluster(pinned, others, partition.shape[1 - side])
+            clusters = best_clusters(events @ self._prepared(*given).log_shares(), events.any(1))
+            features.pin_counts[:] = clusters[:, None] == np.arange(partition.shape[side])
+        draw = self._prepared(*given, features)
+        if not features.uses_attributes:
+            return draw
+        return replace(draw, own_terms=features.without_own_values(members, partition.labels[side]))
 
     def _prepared(
         self,
@@ -198,9 +242,10 @@ class Sweeper:
         sizes: np.ndarray,
         others: np.ndarray,
         smoothing: float = Sweeps.smoothing,
+        features: FeatureModel | None = None,
     ) -> Draw:
         events = smoothing * self._mean_cell
-        return Draw.of(blocks, sizes, others, events, self.summary.degree_corrected)
+        return Draw.of(blocks, sizes, others, events, self.summary.degree_corrected, features)
 
     def _draw(
         self, side: int, draw: Draw, present: np.ndarray | None, random: np.random.Generator | None
@@ -209,7 +254,9 @@ class Sweeper:
         tasks = [
             _DrawTask(
                 run,
-                draw,
+                draw
+                if draw.own_terms is None
+                else replace(draw, own_terms=draw.own_terms[run.start : run.stop]),
                 None if present is None else present[run.start : run.stop],
                 None if seed is None else seed + run.start,
                 self._scale,
@@ -221,6 +268,11 @@ class Sweeper:
 
     def _map(self, function: Callable[[T, SearchSample], R], tasks: Sequence[T]) -> list[R]:
         return self.runtime.map_brief("sweep", function, tasks, self._handle)
+
+
+def _by_other_cluster(cells: sp.csr_matrix, labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    shape = cells.shape[0], n_clusters
+    return sp.csr_matrix((cells.data, labels[cells.indices], cells.indptr), shape).toarray()
 
 
 def _last(partitions: Iterator[Partition]) -> Partition:
@@ -249,6 +301,11 @@ def _count(task: _CountTask, sample: SearchSample) -> np.ndarray:
 
 def _split(task: _SplitTask, sample: SearchSample) -> list[np.ndarray]:
     return upper_halves(sample.sides[task.side], task.clusters, task.direction)
+
+
+def _from_pins(task: tuple[int, np.ndarray, Any], sample: SearchSample) -> np.ndarray:
+    side, labels, features = task
+    return labels_from_pins(sample.sides[side], labels, features)
 
 
 def _overlap(task: tuple[int, Draw], sample: SearchSample) -> np.ndarray:

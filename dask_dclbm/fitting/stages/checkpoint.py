@@ -17,6 +17,7 @@ from dask_dclbm.fitting.em import EMRun
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.fitting.sizes import SizeTried
 from dask_dclbm.fitting.stages.state import State
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import Partition
 from dask_dclbm.model.serialising import from_arrays, to_arrays
@@ -57,13 +58,18 @@ class Checkpoint:
                 partition = [saved[name] for name in _PARTITION if name in saved]
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None
-        run = record["best"]
+        run, weights = record["best"], record.pop("partition_features")
+        features: Any = tuple(
+            own and FeatureModel.from_json(own, np.empty((0, 0))) for own in weights
+        )
         return State(
             **record
             | {
                 "best": EMRun(model, tuple(run["gains"]), run["at_rest"]),
                 "held_out": HeldOutScore(**record["held_out"]),
-                "partition": Partition(*partition) if partition else None,
+                "partition": replace(Partition(*partition), features=features)
+                if partition
+                else None,
                 "sizes": tuple(SizeTried(**size) for size in record["sizes"]),
                 "fall": tuple(record["fall"]),
             }
@@ -79,6 +85,8 @@ class Checkpoint:
             arrays |= dict(zip(_PARTITION, (*partition.labels, partition.blocks), strict=True))
         run: Any = {"gains": state.best.gains, "at_rest": state.best.at_rest}
         record = asdict(replace(state, best=run, partition=None)) | {"key": self._key}
+        features = partition.features if partition else ()
+        record["partition_features"] = [own and own.to_json() for own in features]
         content = io.BytesIO()
         np.savez(content, record=json.dumps(record), **arrays)
         files.write_atomically(self._url, content.getvalue())

@@ -42,19 +42,29 @@ class Context:
         problem = DenseProblem(
             data.matrix, data.column_degrees, settings.degree_corrected, runtime, exact
         )
-        rule = SizeRule.of(settings, data.totals.members, auto_cap)
+        rule = SizeRule.of(settings, data.totals.members, auto_cap).holding(matrix.features.n_pins)
         return cls(problem, data.totals, settings, rule, dispersion)
+
+    def __post_init__(self) -> None:
+        self.problem.most_clusters = self.rule.ceiling
 
     @property
     def effort(self) -> Effort:
         return TUNING.thorough if self.settings.search == "thorough" else TUNING.quick
+
+    @property
+    def named_side(self) -> int | None:
+        """The side that its pins define. The longer a fit goes on, the further it drifts from them."""
+        return self.rule.named_side(self.problem.matrix.features.n_pins)
 
     def final_tol(self, shape: Shape) -> float:
         """Return the tolerance at which a fit of this shape is finished."""
         tol = self.settings.tol
         if self.problem.is_sharded:
             return tol * TUNING.sharded_tol_factor
-        if self.rule.is_fine_grained(shape):
+        if self.rule.is_fine_grained(shape) or (
+            self.named_side is not None and tol >= FitSettings.tol
+        ):
             return tol * TUNING.fine_tol_factor
         # A tolerance that the user has tightened is followed to the end.
         if self.settings.n_repeats > 1 and tol >= FitSettings.tol:

@@ -58,7 +58,7 @@ class Iterate:
             return state.having_tried([SizeTried.of(before.model)]).at_next_stage()
         problem = self.problem() if self.problem else context.problem
         after = run_em(problem, before, tol, max_iter=len(before.gains) + 1)
-        if self.warm and not before.gains:
+        if self.warm and not before.gains and after.model.shape == shape:
             # The earlier gain was of other events, so a rise cannot tell whether it has converged.
             enough = max(context.final_tol(shape), context.change.resting_distance)
             distance = after.model.distance_from(before.model)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.kernels.merging import joint_entropies, shared_entropy
 from dask_dclbm.model.kernels.padding import tiled
 from dask_dclbm.model.parameters import Model, penalty
@@ -28,12 +29,20 @@ def overlap(posterior: np.ndarray) -> np.ndarray:
     return np.minimum(shared_entropy(posterior) / np.maximum(saved, 1e-30), 1)
 
 
+def named_clusters(
+    features: Sequence[FeatureModel | None], shape: tuple[int, int]
+) -> list[np.ndarray]:
+    """Return `Merger.named` for the features of both sides."""
+    sides = zip(features, shape, strict=True)
+    return [own.is_named if own else np.zeros(count, bool) for own, count in sides]
+
+
 @dataclass
 class Merger:
     """Merges clusters step by step. The lists have an entry for ROWS and one for COLUMNS.
 
     `groups` gives the present number of each of the original clusters. `map_tasks` may work in
-    parallel.
+    parallel. Two clusters that are `named` by pins are never merged.
     """
 
     blocks: np.ndarray
@@ -41,11 +50,13 @@ class Merger:
     overlaps: list[np.ndarray]
     degree_corrected: bool
     map_tasks: Callable[..., Iterable[np.ndarray]] = map
+    named: list[np.ndarray] = field(default_factory=list)
     groups: list[np.ndarray] = field(init=False)
     _known_costs: dict[int, np.ndarray] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         self.groups = [np.arange(count) for count in self.blocks.shape]
+        self.named = self.named or [np.zeros(count, bool) for count in self.blocks.shape]
 
     @classmethod
     def of(cls, model: Model, row_overlap: np.ndarray | None = None) -> Merger:
@@ -54,7 +65,8 @@ class Merger:
         seen = np.flatnonzero(model.column_degrees)
         columns = overlap(model.columns.take(seen[:: -(-len(seen) // OVERLAP_MEMBERS)]).toarray())
         sizes = [model.row_sizes, model.column_sizes]
-        return cls(model.blocks, sizes, [rows, columns], model.degree_corrected)
+        named = named_clusters(model.features, model.shape)
+        return cls(model.blocks, sizes, [rows, columns], model.degree_corrected, named=named)
 
     def saving(self, side: int) -> float:
         """Return the penalty that one cluster fewer on this side saves."""
@@ -92,6 +104,7 @@ class Merger:
         among = np.ix_(left, left)
         self.blocks = oriented(pairs.blocks[left], side)
         self.sizes[side], self.overlaps[side] = pairs.sizes[left], pairs.overlaps[among]
+        self.named[side] = pairs.named[left]
         self.groups[side] = (np.cumsum(left) - 1)[survivors][self.groups[side]]
         self._known_costs = {side: costs[among]}
 
@@ -102,7 +115,7 @@ class Merger:
     def _pairs(self, side: int) -> _Pairs:
         blocks = np.array(oriented(self.blocks, side), order="C")
         sizes, overlaps = self.sizes[side].copy(), self.overlaps[side].copy()
-        return _Pairs(blocks, sizes, overlaps, self.degree_corrected)
+        return _Pairs(blocks, sizes, overlaps, self.named[side].copy(), self.degree_corrected)
 
     def _costs(self, side: int) -> np.ndarray:
         if side not in self._known_costs:
@@ -120,9 +133,14 @@ class _Pairs:
     """One side's clusters while they merge. A cluster that was merged away keeps its row."""
 
     def __init__(
-        self, blocks: np.ndarray, sizes: np.ndarray, overlaps: np.ndarray, degree_corrected: bool
+        self,
+        blocks: np.ndarray,
+        sizes: np.ndarray,
+        overlaps: np.ndarray,
+        named: np.ndarray,
+        degree_corrected: bool,
     ) -> None:
-        self.blocks, self.sizes, self.overlaps = blocks, sizes, overlaps
+        self.blocks, self.sizes, self.overlaps, self.named = blocks, sizes, overlaps, named
         self._degree_corrected = degree_corrected
         self._events, self._table = blocks.sum(1), tiled(blocks)
         everyone = np.arange(len(sizes))
@@ -132,12 +150,14 @@ class _Pairs:
         """Return the gain that is lost by merging `some[i]` with `others[i]`."""
         saved = _telling_apart(self.sizes[some], self.sizes[others])
         saved *= 1 - self.overlaps[some, others]
-        return self._fits[some] + self._fits[others] - self._joint_fits(some, others) - saved
+        costs = self._fits[some] + self._fits[others] - self._joint_fits(some, others) - saved
+        costs[self.named[some] & self.named[others]] = np.inf
+        return costs
 
     def join(self, kept: int, gone: int) -> None:
         both = [kept, gone]
         lost = (self.overlaps[both] * _telling_apart(self.sizes[both, None], self.sizes)).sum(0)
-        for sums in (self.blocks, self._table, self._events, self.sizes):
+        for sums in (self.blocks, self._table, self._events, self.sizes, self.named):
             sums[kept] += sums[gone]
         saved = np.maximum(_telling_apart(self.sizes[kept], self.sizes), 1e-30)
         self.overlaps[kept] = self.overlaps[:, kept] = np.minimum(lost / saved, 1)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from dask_dclbm.model.posteriors.protocol import Posterior
+from dask_dclbm.model.posteriors.protocol import Posterior, batches
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,12 @@ class DensePosterior:
 
     def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
         return weights.astype(np.float64, copy=False) @ self.values
+
+    def weighted_sums(self, weights: sp.csr_matrix) -> np.ndarray:
+        sums = np.zeros((weights.shape[1], self.values.shape[1]))
+        for batch in batches(*self.values.shape):
+            sums += weights[batch].T @ self.values[batch].astype(np.float64)
+        return sums
 
     def regrouped(self, groups: np.ndarray, keep_labels: bool = False) -> DensePosterior:
         certain = np.eye(groups.max() + 1, dtype=np.float32)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from dask_dclbm.model.posteriors.protocol import Posterior, batches
 
@@ -90,6 +91,12 @@ class PackedPosterior:
             total += np.bincount(likeliest.ravel(), weighted.ravel(), len(total))
             total += remainder @ weights[batch] * self.background
         return total
+
+    def weighted_sums(self, weights: sp.csr_matrix) -> np.ndarray:
+        likeliest, shares, remainder = self._unpacked()
+        cells = shares.ravel(), likeliest.ravel(), 2 * np.arange(len(self) + 1)
+        among_likeliest = weights.T @ sp.csr_matrix(cells, (len(self), len(self.background)))
+        return among_likeliest.toarray() + np.outer(weights.T @ remainder, self.background)
 
     def regrouped(self, groups: np.ndarray, keep_labels: bool = False) -> PackedPosterior:
         # The first of a member's two clusters is its label, so labels are always kept.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Protocol, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 _VALUES_AT_ONCE = 2**20
 
@@ -38,6 +39,9 @@ class Posterior(Protocol):
 
     def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
         """Return (clusters,) the sum of the members' probabilities, each times its weight."""
+
+    def weighted_sums(self, weights: sp.csr_matrix) -> np.ndarray:
+        """Return (sets, clusters) `weighted_sum` for each of the sets of `weights` (members, sets)."""
 
     def regrouped(self, groups: np.ndarray, keep_labels: bool = False) -> Self:
         """Return the posterior with cluster k made part of `groups[k]`.

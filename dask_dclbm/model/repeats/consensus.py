@@ -6,7 +6,7 @@ The clusters are those of k-means on the members' one-hot votes.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 from statistics import median_low
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from dask_dclbm.chunks import Chunk
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.kernels.padding import padded
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS
@@ -92,7 +93,8 @@ class Consensus:
             row_sizes = row_sizes + model.row_sizes @ of_rows / count
         sizes, corrected = self._column_sizes(across), models[0].degree_corrected
         mean = Model(blocks, row_sizes, sizes, self._posterior(across), column_degrees, corrected)
-        return mean.without_empty_blocks()
+        features = self._features(ROWS, down), self._features(COLUMNS, across)
+        return replace(mean, features=features).without_empty_blocks()
 
     def nodes(self, columns: VoteSample) -> Posterior:
         """Return the mean posterior of repeats with tied labels."""
@@ -107,6 +109,15 @@ class Consensus:
         sums = means.iterated(best, _FURTHER_ITERATIONS)
         shares = (sums / sums.max()) ** _SHARPENING + 1e-300
         return np.split(shares / shares.sum(1, keepdims=True), np.cumsum(sizes)[:-1])
+
+    def _features(self, side: int, shares: list[np.ndarray]) -> FeatureModel | None:
+        """Return the mean counts of a side's features, with the median of the repeats' weights."""
+        found = [own for repeat in self.repeats if (own := repeat.clusters.features[side])]
+        if not found:
+            return None
+        counts = sum(own.counts @ table for own, table in zip(found, shares, strict=True))
+        median = sorted(found, key=lambda own: own.weight * own.uses_attributes)[len(found) // 2]
+        return median.with_counts(np.asarray(counts) / len(found))
 
     def _column_sizes(self, shares: list[np.ndarray]) -> np.ndarray:
         pairs = zip(self.repeats, shares, strict=True)

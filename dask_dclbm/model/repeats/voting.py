@@ -34,6 +34,8 @@ class RowVoter:
             own[:] = _row_step(repeat).scores(chunk).argmax(1)
         cells = chunk.indptr, chunk.indices, chunk.untempered.weights
         _, known = sum_rows(*map(read_only, (*cells, self.repeats[0].column_labels >= 0)))
+        if (features := self.repeats[0].clusters.features[ROWS]) and chunk.features:
+            known |= features.can_place(chunk.features)
         votes[~known] = -1
         return votes
 

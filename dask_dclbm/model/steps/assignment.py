@@ -8,10 +8,12 @@ import numpy as np
 
 from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.kernels.counting import sum_rows
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.partition import COLUMNS, ROWS
 from dask_dclbm.model.posteriors import PackedPosterior, Posterior, batches
+from dask_dclbm.model.priors import NEVER
 from dask_dclbm.model.steps.dense import DenseStep
 from dask_dclbm.model.steps.half_step import HalfStep, normalised
 from dask_dclbm.model.steps.packed import PackedStep
@@ -26,7 +28,7 @@ class Labelling:
 
     Attributes
     ----------
-    labels : (count,) int32; −1 for a member with no events that the model knows
+    labels : (count,) int32; −1 for a member with neither events nor features that the model knows
     probability : (count,) float32, of the label; for −1, the largest cluster's share
     degrees : (count,) float64, in the log's own units where its weights are tempered
     """
@@ -61,6 +63,7 @@ class Assignment(Labelling):
         if former is not None:
             lead = _chosen(scores, likeliest) - _chosen(scores, former.clip(0))
             evidence = np.where(known & (former >= 0), lead, np.nan)
+            evidence[evidence > -NEVER / 2] = np.inf  # A pin forbids the former cluster.
         posterior = normalised(scores, known)[0][:, : len(shares)]
         posterior[~known] = shares
         probability = np.where(known, _chosen(scores, likeliest), np.float32(shares.max()))
@@ -86,26 +89,33 @@ class RowAssigner:
     step: DenseStep | PackedStep
     known_columns: np.ndarray
     shares: np.ndarray
+    features: FeatureModel | None = None
 
     @classmethod
     def of(cls, model: Model) -> RowAssigner:
         step, columns = HalfStep.of(model, ROWS), model.columns
+        rest = columns.known, model.pi, model.features[ROWS]
         if isinstance(columns, PackedPosterior):
-            return cls(PackedStep.of(step, columns, model.pi), columns.known, model.pi)
-        return cls(DenseStep.of(step, columns, model.column_degrees), columns.known, model.pi)
+            return cls(PackedStep.of(step, columns, model.pi), *rest)
+        return cls(DenseStep.of(step, columns, model.column_degrees), *rest)
 
     def __call__(self, chunk: Chunk, former: np.ndarray | None = None) -> Assignment:
         """Assign a chunk's rows, which may have had `former` clusters (rows,)."""
         arrays = chunk.indptr, chunk.indices, chunk.untempered.weights, self.known_columns
         degrees, known = sum_rows(*map(read_only, arrays))
+        if self.features and chunk.features:
+            known |= self.features.can_place(chunk.features)
         return Assignment.of_scores(self.step.scores(chunk), known, degrees, self.shares, former)
 
 
-def assign_columns(events: np.ndarray, model: Model) -> Assignment:
+def assign_columns(events: np.ndarray, model: Model, features: Chunk | None = None) -> Assignment:
     """Assign columns that have these events (count, K) in each row cluster, Aᵀq."""
-    scores = HalfStep.of(model, COLUMNS).scores(events.astype(np.float32))
+    scores = HalfStep.of(model, COLUMNS).scores(events.astype(np.float32), features)
     degrees = events.sum(1, dtype=np.float64)
-    return Assignment.of_scores(scores, degrees > 0, degrees, model.rho)
+    known, of_columns = degrees > 0, model.features[COLUMNS]
+    if of_columns and features:
+        known |= of_columns.can_place(features)
+    return Assignment.of_scores(scores, known, degrees, model.rho)
 
 
 def evidence_against(posterior: Posterior, labels: np.ndarray, former: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.exact_sums import ExactSum
+from dask_dclbm.model.features import count_by_posterior
 from dask_dclbm.model.kernels import scattering
 from dask_dclbm.model.kernels.padding import lanes_for, new_table, padded_width, slices
 from dask_dclbm.model.parameters import Model
@@ -43,10 +44,12 @@ class RowSums:
     shares : (K, n) qᵀA, as int32 parts of each column's degree. Integers give the same sum in any
         order, so the answer does not depend on which worker had which chunk
     totals : (3, width) as `normalised` returns them
+    features : (features, width) the rows' features summed by q, where they are counted
     """
 
     shares: np.ndarray
     totals: ExactSum
+    features: ExactSum | None = None
 
     @classmethod
     def zeros(cls, n_clusters: int, n_columns: int) -> RowSums:
@@ -54,7 +57,8 @@ class RowSums:
         return cls(np.zeros((n_clusters, n_columns), np.int32), ExactSum(totals))
 
     def __add__(self, other: RowSums) -> RowSums:
-        return RowSums(self.shares + other.shares, self.totals + other.totals)
+        features = self.features + other.features if self.features and other.features else None
+        return RowSums(self.shares + other.shares, self.totals + other.totals, features)
 
     @property
     def sizes(self) -> np.ndarray:
@@ -89,7 +93,13 @@ class RowSums:
         else:
             sums = transposed_product(chunk, posterior)
             scattering.add_to_shares(sums, read_only(scales), self.shares)
-        return RowSums(self.shares, ExactSum(totals) + self.totals)
+        features = None
+        if chunk.features:
+            features = ExactSum(
+                count_by_posterior(chunk.features, posterior)[:, : len(self.shares)]
+            )
+            features = features + self.features if self.features else features
+        return RowSums(self.shares, ExactSum(totals) + self.totals, features)
 
     def column_events(
         self, degrees: np.ndarray, columns: range | None = None

@@ -17,6 +17,7 @@ from scipy.special import softmax
 
 from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
+from dask_dclbm.model.features import FeatureModel
 from dask_dclbm.model.kernels import labelling as kernels
 from dask_dclbm.model.kernels.padding import float_cells, slices, tiled
 from dask_dclbm.model.kernels.terms import workspace
@@ -33,6 +34,7 @@ class Draw:
     counts : (K, L + 1) each block's smoothed events, and each cluster's
     log_rates : (K,) what each event adds to a score, beside its block's share
     temperature : scores are divided by this before the draw
+    own_terms : (rows,) what is added to each row's prior of its present cluster, if anything
     """
 
     column_labels: np.ndarray
@@ -41,6 +43,7 @@ class Draw:
     log_rates: np.ndarray
     smoothing: float
     temperature: float = 1.0
+    own_terms: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -50,10 +53,12 @@ class Draw:
         column_labels: np.ndarray,
         smoothing: float,
         degree_corrected: bool,
+        features: FeatureModel | None = None,
     ) -> Draw:
         """Prepare the draw for clusters of `sizes` (K,). `smoothing` is added to each block."""
         counts = np.column_stack([blocks + smoothing, (blocks + smoothing).sum(1)])
-        prior, log_rates = LogPrior.of_shares(sizes), np.zeros(len(sizes))
+        prior = features.log_prior(sizes) if features else LogPrior.of_shares(sizes)
+        log_rates = np.zeros(len(sizes))
         if not degree_corrected:
             # A row's degree is then Poisson, with its cluster's mean.
             rates = counts[:, -1] / np.maximum(sizes, 1e-3)
@@ -68,11 +73,13 @@ class Draw:
         `present` are the labels from which the blocks were counted, if these rows are in them.
         Row i draws with `seed` + i; with no seed it takes its likeliest cluster.
         """
-        table = tiled(self._log_shares())
+        table = tiled(self.log_shares())
         inverses = np.zeros_like(self.counts) if present is None else 1 / self.counts
         labels = np.zeros(chunk.n_rows, np.uint16) if present is None else present.copy()
         blocks, (indptr, *cells) = np.zeros(self.counts.shape, np.int64), float_cells(chunk)
         for rows, log_prior in self.prior.in_batches(chunk.n_rows, chunk.features):
+            if self.own_terms is not None:
+                log_prior[np.arange(len(log_prior)), labels[rows]] += self.own_terms[rows]
             kernels.draw_labels(
                 indptr[rows.start :],
                 *cells,
@@ -93,13 +100,13 @@ class Draw:
 
     def posterior(self, chunk: Chunk) -> np.ndarray:
         """Return the dense posterior (rows, K) of a few rows, with their own events left in."""
-        table = self._log_shares()
+        table = self.log_shares()
         clusters = self.column_labels[chunk.indices].astype(np.int32)
         events = replace(chunk, indices=clusters, n_columns=len(table)).to_scipy().toarray()
         scores = HalfStep(table, self.prior).scores(events, chunk.features)
         return softmax(scores[:, : table.shape[1]], axis=1)
 
-    def _log_shares(self) -> np.ndarray:
+    def log_shares(self) -> np.ndarray:
         """Return (L, K) what an event in each column cluster adds to each score."""
         return np.log(self.counts[:, :-1].T / self.counts[:, -1]) + self.log_rates.astype("f4")
 

@@ -32,12 +32,15 @@ class Tree:
     losses : (K − 1,) the nats of log-likelihood that each merge gives up
     weights : (K,) the events of each cluster
     levels : the suggested cuts by their size, with K among them
+    names : by the size of a cut, the name of each of its clusters or None. If the result has no
+        names on either side, this is None
     """
 
     merges: np.ndarray
     losses: np.ndarray
     weights: np.ndarray
     levels: Mapping[int, Level]
+    names: Mapping[int, tuple[str | None, ...]] | None = None
 
     @property
     def n_leaves(self) -> int:
@@ -57,6 +60,15 @@ class Tree:
     def numbers(self, size: int) -> tuple[int, ...]:
         """Return the public number of each cluster of the cut into `size`."""
         return self.level(size).numbers
+
+    def names_at(self, size: int) -> tuple[str | None, ...]:
+        """Return the name of each cluster of a cut. A group of named clusters has all their names."""
+        given = self.names or {}
+        if size in given or self.n_leaves not in given:
+            return given.get(size, (None,) * size)
+        finest, groups = np.array(given[self.n_leaves], object), self.groups(size)
+        parts = (finest[groups == group].tolist() for group in range(size))
+        return tuple(" + ".join(names) if all(names) else None for names in parts)
 
     def renumbering(self, size: int) -> np.ndarray:
         """Return a table from the finest public numbers to the cut's, in which −1 finds −1."""
@@ -98,6 +110,7 @@ class Tree:
             self.losses[n_made:],
             np.bincount(groups, self.weights),
             coarser | {size: self.level(size)},
+            None if self.names is None else {size: self.names_at(size)},
         )
 
     def in_order_of_numbers(self) -> Tree:
@@ -106,6 +119,9 @@ class Tree:
         order = np.argsort(finest.numbers)
         nodes = np.concatenate([np.argsort(order), self.n_leaves + np.arange(len(self.merges))])
         tree = replace(self, merges=nodes[self.merges], weights=self.weights[order])
+        if self.names and self.n_leaves in self.names:
+            finest_names = tuple(self.names[self.n_leaves][leaf] for leaf in order)
+            tree = replace(tree, names={**self.names, self.n_leaves: finest_names})
         return tree.with_level(replace(finest, numbers=tuple(sorted(finest.numbers))))
 
 

@@ -15,6 +15,7 @@ from dask_dclbm.readers.fields.conventions import ROLES, Precedent
 from dask_dclbm.readers.fields.ids import IdRules, read_ids
 from dask_dclbm.readers.fields.list_hints import text_id_warnings
 from dask_dclbm.readers.fields.lists import UNPAIRED, explode
+from dask_dclbm.readers.fields.records import RecordOptions, record_fields, records_of
 from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.fields.roles import Fields, choose_fields
 from dask_dclbm.readers.fields.time_formats import epoch_warnings, guess_time_format
@@ -121,6 +122,19 @@ class LogLayout:
         return found
 
 
+@dataclass(frozen=True)
+class RecordLayout(LogLayout):
+    """A table with a line for each id, of which all fields are read."""
+
+    @property
+    def wanted(self) -> list[int]:
+        return list(range(self.fields.n_stored))
+
+    def events(self, batch: Batch, tally: Tally) -> Events:
+        written = {index: self._field(batch, index) for index in range(len(self.fields.names))}
+        return records_of(self.fields, written, batch, self.id_rules, tally)
+
+
 def _are_underlines(ids: pa.Array) -> np.ndarray:
     return arrays.to_numpy(pc.match_substring_regex(ids, f"^{UNDERLINE}$"), bool)
 
@@ -137,7 +151,10 @@ def plan_log(
 
     `decimal` is the decimal mark to assume if the sampled weights show none.
     """
-    (fields, warnings), options = choose_fields(sample, request), request.options
+    options, has_records = request.options, isinstance(request.options, RecordOptions)
+    fields, warnings = (
+        (record_fields(sample, request), []) if has_records else choose_fields(sample, request)
+    )
     keys = dict(request.file.partition)
     constants = {i: keys[fields.names[i]] for i in range(fields.n_stored, len(fields.names))}
     values = [*sample.values, *([value] for value in constants.values())]
@@ -163,7 +180,7 @@ def plan_log(
         n_spare=sample.n_spare,
         origin=request.file.label,
     )
-    return LogLayout(
+    return (RecordLayout if has_records else LogLayout)(
         fields,
         constants,
         options.decimal or decimal,

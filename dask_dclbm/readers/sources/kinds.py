@@ -7,7 +7,10 @@ start of `SOURCE_KINDS`.
 from collections.abc import Sequence
 from typing import Any
 
+import xxhash
+
 from dask_dclbm import files
+from dask_dclbm.chunks import token_of
 from dask_dclbm.readers.listing.details import list_folder, stamp_of
 from dask_dclbm.readers.listing.paths import Listing
 from dask_dclbm.readers.notes import Notes
@@ -62,6 +65,19 @@ def stamp_sources(sources: Sequence[files.PathLike]) -> list[tuple[str, str]] | 
         stamps += [(name, stamp_of(details)) for name, details in log]
         stamps.append((table.name, files.redact(table.metadata_file or "")))
     return stamps
+
+
+def digest_source(path: files.PathLike) -> str:
+    """Return a digest of the content of the files at a path, or of the version of a table."""
+    listing, digest = Listing(Notes()), xxhash.xxh3_128()
+    listing.add_path(files.absolute(path))
+    if listing.tables:
+        return token_of(stamp_sources([path]))
+    for file in listing.files:
+        digest.update(repr(file.partition).encode())
+        for block in file.blocks(0, None):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def _kind_of(argument: Any) -> SourceKind | None:

@@ -19,6 +19,7 @@ from dask_dclbm.report.views.overview import Overview
 from dask_dclbm.report.views.roster import Roster
 from dask_dclbm.report.views.stability import Stability
 from dask_dclbm.report.views.titles import OPENINGS, Titles
+from dask_dclbm.report.views.traits import traits_of
 from dask_dclbm.results.format.profile import SIDES, Side
 
 _LONGEST_TEXT = 160
@@ -76,6 +77,7 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
             "labels": cut.labels,
             "titles": [title(run) for run in cut.runs],
             "leaders": [titles.rosters[side].leaders(run) for run in cut.runs],
+            "traits": [[vars(one) for one in traits_of(outline, side, run)] for run in cut.runs],
             "stability": _stability(Stability.of(outline, side, cut)),
         }
         for cut in leaves.suggested_cuts

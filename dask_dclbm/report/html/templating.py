@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dask_dclbm.errors import printable
 from dask_dclbm.report.html import charts
-from dask_dclbm.report.text import findings, repeating, wording
+from dask_dclbm.report.text import findings, knowledge, repeating, wording
 from dask_dclbm.report.views import colours, flows, series
 from dask_dclbm.report.views.overview import CONFIDENT, edges_of
 from dask_dclbm.report.views.stability import CONTINUUM, SOLID
@@ -52,6 +52,7 @@ def _environment() -> Environment:
         edges_of=edges_of,
         findings=findings,
         flows=flows,
+        knowledge=knowledge,
         series=series,
         static=_static,
         zip=zip,

@@ -88,6 +88,23 @@ class Leaves:
         """The cuts at the suggested levels, the coarsest first."""
         return [self.cut(size) for size in sorted(self.tree.levels)]
 
+    def name_of(self, run: range) -> str | None:
+        """Return the name of the cluster that is this run of leaves at a suggested level, if any."""
+        return self._names.get(run)
+
+    @cached_property
+    def _names(self) -> dict[range, str]:
+        found: dict[range, str] = {}
+        for cut in self.suggested_cuts if self.tree.names else ():
+            size = cut.n_clusters
+            names = dict(zip(self.tree.numbers(size), self.tree.names_at(size), strict=True))
+            found |= {
+                run: name
+                for run, at in zip(cut.runs, cut.numbers, strict=True)
+                if (name := names[at])
+            }
+        return found
+
     def parent(self, run: range) -> range | None:
         """Return the smallest suggested group of which a cluster is a part, if there is one."""
         for cut in reversed(self.suggested_cuts):

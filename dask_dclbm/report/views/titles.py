@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from dask_dclbm.errors import printable
 from dask_dclbm.report.views.outline import NOTABLE_LIFT, Outline, deviance, other_side
 from dask_dclbm.report.views.roster import LEADERS, Roster
+from dask_dclbm.report.views.traits import traits_of
 from dask_dclbm.results import Names
 from dask_dclbm.results.format.profile import SIDES, Side
 
@@ -21,6 +23,9 @@ _NAME_LENGTH = 48
 _SHARED_START = 15
 # The weight of how a part differs from its group, beside how it differs from everyone.
 _CONTRAST = 0.7
+# A value of an attribute enters a title with this share and this lift. It needs less where the title
+# would otherwise list bare numbers.
+_TELLING, _TELLING_BESIDE_NUMBERS = (0.5, 1.5), (0.15, 1.5)
 
 
 @dataclass(frozen=True)
@@ -54,13 +59,42 @@ class Titles:
 
     def title(self, side: Side, run: range) -> str:
         """Return the title of the cluster that is this run of leaves. It is safe to print."""
+        leaves = self.outline.side(side)
+        if name := leaves.name_of(run):
+            return printable(name, 2 * _NAME_LENGTH)
+        traits = self._telling_traits(side, run)
+        if len(traits) > 1 or (traits and not self._has_words(side)):
+            return " · ".join(traits)
+        return " · ".join([*traits, self._by_members(side, run)])
+
+    def _telling_traits(self, side: Side, run: range) -> list[str]:
+        """Return the attributes' values that say more of a cluster than a list of members would."""
+        share, lift = _TELLING if self._has_words(side) else _TELLING_BESIDE_NUMBERS
+        traits = traits_of(self.outline, side, run)
+        texts = (shortened(one.text) for one in traits if one.share >= share and one.lift >= lift)
+        return list(dict.fromkeys(texts))[: self.count]
+
+    def _has_words(self, side: Side) -> bool:
+        """Tell whether the members that a side's titles list mean something to a reader."""
+        return _is_recognisable(
+            self.rosters[other_side(side) if side == self.side_titled_by_other else side]
+        )
+
+    def _by_members(self, side: Side, run: range) -> str:
         wanted = max(self.count, LEADERS)
         if side != self.side_titled_by_other:
             return self._listed(side, self.rosters[side].leaders(run, wanted))
         other, strengths = other_side(side), self._preferences(side, run)
         if not (lines := self.rosters[other].leaders_among(strengths, wanted)):
             return "No marked preference" if side == "rows" else "No marked following"
-        return f"{OPENINGS[side]} {self._listed(other, lines)}"
+        favoured = (
+            [] if self._has_words(side) else np.argsort(-strengths, kind="stable")[:wanted].tolist()
+        )
+        traits = (
+            self._telling_traits(other, range(at, at + 1))[:1] for at in favoured if strengths[at]
+        )
+        texts = list(dict.fromkeys(chain.from_iterable(traits)))[: self.count]
+        return f"{OPENINGS[side]} {' · '.join(texts) or self._listed(other, lines)}"
 
     def _preferences(self, side: Side, run: range) -> np.ndarray:
         """Return how much a cluster favours each leaf of the other side, or 0 if it does not.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-# Version 2 may have a packed posterior, and version 3 the transform "auto" or repeats.
+# Version 2 may have a packed posterior, and version 3 the transform "auto", repeats or features.
 FORMAT_VERSION = 3
 
 SUMMARY = "summary.json"
@@ -14,6 +14,7 @@ MEMBERSHIPS = {"rows": "memberships.parquet", "columns": "column_memberships.par
 ROW_DETAILS = "row_details.parquet"
 REPEATS = "repeats.npz"
 AGREEMENT = "agreement.npz"
+ATTRIBUTES = "attributes.npz"
 ROW_CHANGES = "row_changes.parquet"
 COLUMN_CHANGES = "column_changes.parquet"
 MODEL = "model.zarr"

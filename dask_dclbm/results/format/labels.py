@@ -1,7 +1,7 @@
 """The table of labels that results and predictions share."""
 
 import io
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -10,12 +10,11 @@ import pyarrow.parquet as pq
 
 from dask_dclbm import files
 from dask_dclbm.model.partition import renumbered
-from dask_dclbm.results.format.file_names import AGREEMENT
+from dask_dclbm.model.trees.tree import Tree
 
 SCHEMA = pa.schema(
     {"id": pa.string(), "cluster": pa.int32(), "probability": pa.float32(), "degree": pa.float64()}
 )
-SCHEMA_WITH_STABILITY = SCHEMA.append(pa.field("stability", pa.float32()))
 
 
 def label_table(
@@ -35,9 +34,19 @@ def label_table(
     return table.append_column("stability", pa.array(stability, from_pandas=True))
 
 
-def label_schema(entries: Container[str]) -> pa.Schema:
-    """Return the schema of the label tables of a result that has these files."""
-    return SCHEMA_WITH_STABILITY if AGREEMENT in entries else SCHEMA
+def with_names(table: pa.Table, tree: Tree, size: int | None = None) -> pa.Table:
+    """Add the `name` of each line's cluster, in the fit or in a cut, if the result has any names."""
+    if tree.names is None:
+        return table
+    size = size or tree.n_leaves
+    positions = positions_in(tree.numbers(size), table["cluster"].to_numpy())
+    names = pa.array([*tree.names_at(size), None], pa.string())
+    return table.append_column("name", names.take(positions % len(names)))
+
+
+def label_schema(has_stability: bool, has_names: bool) -> pa.Schema:
+    further = [("stability", pa.float32())] * has_stability + [("name", pa.string())] * has_names
+    return pa.schema([*SCHEMA, *further])
 
 
 def positions_in(numbers: Sequence[int], public: np.ndarray) -> np.ndarray:
@@ -56,7 +65,7 @@ def encode_parquet(table: pa.Table) -> bytes:
 
 def write_parquet(table: pa.Table, file: IO[bytes] | io.RawIOBase) -> None:
     """Write `table` to an open file."""
-    pq.write_table(table, file, use_dictionary=["cluster", "degree"])
+    pq.write_table(table, file, use_dictionary=["cluster", "degree", "name"])
 
 
 def decode_parquet(content: bytes, fields: list[str] | None = None) -> pa.Table:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
 
@@ -31,6 +31,11 @@ def numbered_trees(
     stabilities = [side.of_cut for side in repeats.agreements] if repeats else (None, None)
     with one_thread():
         rows, columns = build_trees(model, ancestries, stabilities)
+    if any(side and side.vocabulary.pins for side in model.features):
+        rows, columns = (
+            replace(tree, names={tree.n_leaves: side.names} if side else {})
+            for tree, side in zip((rows, columns), model.features, strict=True)
+        )
     return (
         rows.with_level(Level(numbering.rows, numbering.next_row)),
         columns.with_level(Level(numbering.columns, numbering.next_column)),
@@ -76,6 +81,7 @@ def encode_trees(trees: Trees) -> bytes:
             "weights": tree.weights.tolist(),
             "levels": [asdict(tree.levels[size]) for size in sorted(tree.levels)],
         }
+        | ({} if tree.names is None else {"names": tree.names})
         for side, tree in zip(SIDES, trees, strict=True)
     }
     return json.dumps(record).encode()
@@ -94,4 +100,7 @@ def _tree(record: dict[str, Any]) -> Tree:
         np.array(record["losses"], np.float64),
         np.array(record["weights"], np.float64),
         {len(level.numbers): level for level in levels},
+        {int(size): tuple(own) for size, own in record["names"].items()}
+        if "names" in record
+        else None,
     )

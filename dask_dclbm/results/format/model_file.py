@@ -21,6 +21,9 @@ _DIMENSIONS = {
     "column_posterior_background": ("column_cluster",),
     "column_degrees": ("column",),
     "linked": ("column",),
+    "column_has_cluster": ("column",),
+    "row_features_counts": ("row_feature", "row_cluster"),
+    "column_features_counts": ("column_feature", "column_cluster"),
     "column_id_offsets": ("column_boundary",),
     "column_id_utf8": ("column_id_byte",),
 }

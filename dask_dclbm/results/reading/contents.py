@@ -14,6 +14,7 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.model.repeats.agreement import Agreement
 from dask_dclbm.model.repeats.repeat import Repeats
 from dask_dclbm.results.format import file_names
+from dask_dclbm.results.format.attribute_counts import AttributeCounts, decode_attribute_counts
 from dask_dclbm.results.format.checksums import read_checked
 from dask_dclbm.results.format.labels import decode_parquet
 from dask_dclbm.results.format.model_file import SavedModel, decode_model
@@ -68,6 +69,13 @@ class Contents:
         if file_names.AGREEMENT not in self.digests:
             return None
         return decode_agreements(self.read(file_names.AGREEMENT))
+
+    @cached_property
+    def attribute_counts(self) -> dict[Side, AttributeCounts]:
+        """The counts of the attributes' values, for each side that has attributes."""
+        if file_names.ATTRIBUTES not in self.digests:
+            return {}
+        return decode_attribute_counts(self.read(file_names.ATTRIBUTES))
 
     def repeats(self, summary: Mapping[str, Any]) -> Repeats | None:
         """Read the repeats, if there are any."""

@@ -15,7 +15,7 @@ from dask_dclbm.model.repeats.agreement import Agreement
 from dask_dclbm.model.repeats.repeat import column_votes
 from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.results.format import file_names
-from dask_dclbm.results.format.labels import label_table, positions_in
+from dask_dclbm.results.format.labels import label_table, positions_in, with_names
 from dask_dclbm.results.format.profile import SIDES, Side, SideProfile
 from dask_dclbm.results.format.row_details import RowDetails
 from dask_dclbm.results.reading.contents import Contents
@@ -107,4 +107,5 @@ class LabelCut:
         if self.agreement and votes is not None:
             stability = self.agreement.of_members(clusters, votes)
         degrees, numbers = table["degree"].to_numpy(), self.tree.numbers(self.size)
-        return label_table(table["id"], clusters, probability, degrees, numbers, stability)
+        labels = label_table(table["id"], clusters, probability, degrees, numbers, stability)
+        return with_names(labels, self.tree, self.size)

@@ -182,7 +182,35 @@ class StoredResult:
         if cut.agreement:
             trades = [[numbers[other] for other in others] for others in cut.agreement.trades()]
             columns |= {"stability": cut.agreement.by_cluster, "trades_with": trades}
+        if cut.tree.names is not None:
+            columns["name"] = cut.tree.names_at(cut.size)
         return pd.DataFrame(columns, index=pd.Index(numbers, name="cluster")).sort_index()
+
+    def attributes(self, side: Side, n_clusters: int | None = None) -> pd.DataFrame:
+        """Return the `cluster`, `attribute`, `value`, `share` and `lift` of each value in a cluster.
+
+        The share is of the cluster's members that have any value of that attribute, and the lift
+        divides it by the same share among all members. What sets a cluster apart most comes first.
+        """
+        import pandas as pd
+
+        tree = self.tree(side)
+        size = checked_size(tree, side, n_clusters)
+        if not (counts := self.contents.attribute_counts.get(side)):
+            raise InputError(
+                f"The result at {files.shown(self.path)} has no attributes of its {side}. Fit with "
+                f"`{side[:-1]}_attributes`, and with `attribute_weight=0` if they should only describe."
+            )
+        tables, groups = [], tree.groups(size)
+        for position in np.argsort(tree.numbers(size)):
+            found = counts.traits(np.flatnonzero(groups == position))
+            values = {"attribute": found.attributes, "value": found.values}
+            figures = {"share": found.shares, "lift": found.lifts}
+            if found.values:
+                tables.append(
+                    pd.DataFrame({"cluster": tree.numbers(size)[position], **values, **figures})
+                )
+        return pd.concat(tables, ignore_index=True)
 
     def top_members(self, side: Side, cluster: int | None = None, n: int = 10) -> pd.DataFrame:
         """Return the `n` most characteristic members of one cluster, or of each, best first.
@@ -247,7 +275,8 @@ class StoredResult:
         parts = self.contents.parts(file_names.LABELS[side])
         if n_clusters is not None:
             parts = self._label_cut(side, n_clusters).parts(self.contents, self.summary)
-        return as_frame(parts, label_schema(self._digests), lazy)
+        has_names = file_names.TREE in self._digests and self.tree(side).names is not None
+        return as_frame(parts, label_schema(file_names.AGREEMENT in self._digests, has_names), lazy)
 
     def _label_cut(self, side: Side, size: int | None) -> LabelCut:
         tree = self.tree(side)

@@ -69,6 +69,7 @@ class _ColumnGroup:
     ids: pa.Array
     labels: np.ndarray
     cells: Bucket
+    features: Chunk | None
 
     def counts(self, n_clusters: int) -> np.ndarray:
         """Return (columns, 2, K) the events by row cluster: those seen, and those held out."""
@@ -89,9 +90,15 @@ def write_column_memberships(
     runtime: Runtime,
 ) -> float:
     """Add the table to `draft`, from what each chunk has `sent`. Returns the chosen smoothing."""
-    step = shuffle.exchange.n_buckets
+    step, features = shuffle.exchange.n_buckets, fit.matrix.features.columns
     groups = [
-        _ColumnGroup(number, saved.column_ids[number::step], labels[number::step], cells)
+        _ColumnGroup(
+            number,
+            saved.column_ids[number::step],
+            labels[number::step],
+            cells,
+            features and features.take(np.arange(number, len(labels), step)),
+        )
         for number, cells in enumerate(shuffle.exchange.regroup(sent, runtime))
     ]
     mixer = Mixer.of(fit.model, COLUMNS, fit.totals.total_weight / fit.totals.nnz)
@@ -111,6 +118,7 @@ def _choose_smoothing(group: _ColumnGroup, mixer: Mixer) -> float:
 def _write_group(group: _ColumnGroup, job: tuple[Mixer, tuple[int, ...], str]) -> dict[str, str]:
     mixer, numbers, folder = job
     counts = Chunk.of(sp.csr_matrix(group.counts(len(mixer.profiles)).sum(1)))
+    counts = replace(counts, features=group.features)
     table, draft = mixed_memberships(mixer, group.ids, counts, group.labels, numbers), Draft(folder)
     draft.write_part(file_names.MEMBERSHIPS["columns"], group.number, table)
     return draft.digests

@@ -1,13 +1,16 @@
 """The files of a result that is being written, with their checksums."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import IO, Any
 
 import pyarrow as pa
 
 from dask_dclbm import files
 from dask_dclbm.model.repeats.repeat import Repeats
-from dask_dclbm.results.format import file_names, labels, memberships
+from dask_dclbm.results.format import file_names, labels
+from dask_dclbm.results.format.attribute_counts import AttributeCounts, encode_attribute_counts
 from dask_dclbm.results.format.checksums import (
     HashingWriter,
     digest_of,
@@ -17,6 +20,7 @@ from dask_dclbm.results.format.checksums import (
 from dask_dclbm.results.format.drafts import files_below
 from dask_dclbm.results.format.levels import Trees, encode_trees
 from dask_dclbm.results.format.model_file import SavedModel, encode_model
+from dask_dclbm.results.format.profile import Side
 from dask_dclbm.results.format.repeats import encode_agreements, encode_repeats
 from dask_dclbm.results.format.summary import encode_summary
 from dask_dclbm.tables import write_table
@@ -56,18 +60,17 @@ class Draft:
         self.write(file_names.REPEATS, encode_repeats(repeats.fits))
         self.write(file_names.AGREEMENT, encode_agreements(repeats.agreements))
 
+    def write_attribute_counts(self, counts: Mapping[Side, AttributeCounts]) -> None:
+        if counts:
+            self.write(file_names.ATTRIBUTES, encode_attribute_counts(counts))
+
     def copy_tables_to_csv(self) -> None:
         """Write the tables of labels and of memberships once more, as CSV."""
-        for tables, schema in (
-            (file_names.LABELS, labels.label_schema(self.digests)),
-            (file_names.MEMBERSHIPS, memberships.SCHEMA),
-        ):
-            for table in tables.values():
-                if names := file_names.files_of(table, self.digests):
-                    parts = labels.read_parts(files.join(self.location, name) for name in names)
-                    write_table(
-                        files.join(self.location, file_names.csv_name(table)), schema, parts
-                    )
+        for table in (*file_names.LABELS.values(), *file_names.MEMBERSHIPS.values()):
+            if names := file_names.files_of(table, self.digests):
+                parts = labels.read_parts(files.join(self.location, name) for name in names)
+                first, url = next(parts), files.join(self.location, file_names.csv_name(table))
+                write_table(url, first.schema, chain([first], parts))
 
     def close(self, summary: dict[str, Any]) -> None:
         """Write the checksums of all files, and then the summary."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ from dask_dclbm.model.steps.predictor import Predictor
 from dask_dclbm.progress import Note
 from dask_dclbm.results.format import file_names
 from dask_dclbm.results.format.drafts import check_writable, drafting
-from dask_dclbm.results.format.labels import encode_parquet, label_table
+from dask_dclbm.results.format.labels import encode_parquet, label_table, with_names
 from dask_dclbm.results.format.levels import Trees, numbered_trees, numbering_of
 from dask_dclbm.results.format.model_file import Numbering, SavedModel
 from dask_dclbm.results.format.profile import SIDES, Side
@@ -31,11 +31,12 @@ from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.reading.display_names import Names, NameSource, open_names
 from dask_dclbm.results.reading.stored import StoredResult, open_result
 from dask_dclbm.results.writing.column_memberships import ColumnShuffle, write_column_memberships
+from dask_dclbm.results.writing.describing import Described, Describer
 from dask_dclbm.results.writing.draft_files import Draft
 from dask_dclbm.results.writing.gathering import Gathered, Gatherer
 from dask_dclbm.results.writing.kernels import sum_by_merge
 from dask_dclbm.results.writing.row_tables import RowTables
-from dask_dclbm.results.writing.summarising import summarise
+from dask_dclbm.results.writing.summarising import describe_features, summarise
 from dask_dclbm.runtime import Runtime
 from dask_dclbm.runtime.exchange import Bundle
 
@@ -54,6 +55,7 @@ def write_result(
     row_smoothing: float | None = None,
     row_names: NameSource | None = None,
     column_names: NameSource | None = None,
+    joined: Mapping[str, Any] | None = None,
     extra: dict[str, Any] | None = None,
     finish: Callable[[StoredResult], dict[str, Any] | None] | None = None,
 ) -> StoredResult:
@@ -62,6 +64,7 @@ def write_result(
     `trees` are the model's trees with their cluster numbers; by default they are built here.
     `labeller` and `column_labels` (n,) give positions in `mu` that replace the fit's labels.
     `row_smoothing` is for the mixed memberships; by default it is chosen here.
+    `joined` is the record of the tables of attributes and pins, if the matrix has any.
     `extra` is merged into the summary. `finish` gets the result while it is still a draft: it
     may add files below `result.path`, and what it returns is merged into the summary too.
     """
@@ -82,7 +85,7 @@ def write_result(
         runtime.require_visible(files.join(location, file_names.MODEL, "zarr.json"))
         clusters = fit.model.column_labels if column_labels is None else column_labels
         columns = _column_table(fit, saved, clusters)
-        draft.write_large_table(file_names.COLUMNS, columns)
+        draft.write_large_table(file_names.COLUMNS, with_names(columns, trees[1]))
         smoothing = {"rows": row_smoothing or choose_row_smoothing(fit, runtime)}
         mix = Predictor(fit.model).mixer(smoothing["rows"]) if memberships else None
         job = _LabelJob(
@@ -90,7 +93,8 @@ def write_result(
             trees[0].meetings(),
             RowVoter(fit.repeats.fits, fit.tied_nodes) if fit.repeats else None,
             fit.repeats.agreements[0] if fit.repeats else None,
-            RowTables(location, numbering.rows, mix),
+            RowTables(location, trees[0], mix),
+            Describer.of(fit),
             Gatherer.of(fit.model, fit.matrix.n_rows, clusters, columns),
             ColumnShuffle.of(fit, location) if memberships else None,
         )
@@ -109,7 +113,10 @@ def write_result(
         named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
         draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(named)))
         draft.write(file_names.PROFILE, profile.encode())
-        summary = plain(summarise(fit, trees, profile) | {"smoothing": smoothing} | (extra or {}))
+        counts, disagreeing = job.describer.finish(labelled.described, fit, saved, clusters)
+        draft.write_attribute_counts(counts)
+        extra = describe_features(fit.model, joined or {}, disagreeing) | (extra or {})
+        summary = plain(summarise(fit, trees, profile) | {"smoothing": smoothing} | extra)
         summary["timings"]["result"] = time.perf_counter() - started
         if finish is not None:
             summary |= finish(StoredResult(location, summary, dict(draft.digests))) or {}
@@ -130,6 +137,7 @@ class _LabelJob:
     voter: RowVoter | None
     agreement: Agreement | None
     tables: RowTables
+    describer: Describer
     gatherer: Gatherer
     shuffle: ColumnShuffle | None
 
@@ -141,6 +149,7 @@ class _Labelled:
     digests: dict[str, str]
     sent: dict[int, Bundle]
     gathered: Gathered
+    described: Described
 
 
 def _column_table(fit: Fit, saved: SavedModel, clusters: np.ndarray) -> pa.Table:
@@ -169,14 +178,22 @@ def _label_chunk(total: _Labelled | None, loaded: LoadedChunk, job: _LabelJob) -
     digests |= draft.digests
     sent = {loaded.position: job.shuffle.send(loaded, rows.labels)} if job.shuffle else {}
     gathered = job.gatherer.gather(total.gathered if total else None, loaded, rows.labels, table)
+    described = job.describer.describe(loaded, rows.labels)
     if total:
-        digests, sent = total.digests | digests, total.sent | sent
-    return _Labelled(digests, sent, gathered)
+        digests, sent, described = (
+            total.digests | digests,
+            total.sent | sent,
+            total.described + described,
+        )
+    return _Labelled(digests, sent, gathered, described)
 
 
 def _combine(left: _Labelled, right: _Labelled) -> _Labelled:
     return _Labelled(
-        left.digests | right.digests, left.sent | right.sent, left.gathered + right.gathered
+        left.digests | right.digests,
+        left.sent | right.sent,
+        left.gathered + right.gathered,
+        left.described + right.described,
     )
 
 

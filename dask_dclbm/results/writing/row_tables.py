@@ -11,8 +11,9 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from dask_dclbm.chunks import Chunk, LoadedChunk
+from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.results.format import file_names
-from dask_dclbm.results.format.labels import label_table
+from dask_dclbm.results.format.labels import label_table, with_names
 from dask_dclbm.results.format.memberships import membership_table
 from dask_dclbm.results.writing.draft_files import Draft
 
@@ -26,24 +27,23 @@ Mix = Callable[[Chunk], sp.csr_matrix]
 class RowTables:
     """Writes parts of rows.parquet in `folder`, and given `mix` of memberships.parquet too.
 
-    `numbers` (K,) are the public numbers of the row clusters.
+    `tree` has the numbers and the names of the row clusters.
     """
 
     folder: str
-    numbers: tuple[int, ...]
+    tree: Tree
     mix: Mix | None = None
 
     def write(
         self, loaded: LoadedChunk, rows: Labelling, stability: np.ndarray | None = None
     ) -> tuple[pa.Table, dict[str, str]]:
-        """Write the parts of a labelled chunk. Returns its label table and the files' digests."""
+        """Write the parts of a labelled chunk. Returns its labels, without names, and the files' digests."""
+        numbers = self.tree.numbers(self.tree.n_leaves)
         ids, draft = loaded.source.row_ids(), Draft(self.folder)
-        labels = label_table(
-            ids, rows.labels, rows.probability, rows.degrees, self.numbers, stability
-        )
-        draft.write_part(file_names.ROWS, loaded.position, labels)
+        labels = label_table(ids, rows.labels, rows.probability, rows.degrees, numbers, stability)
+        draft.write_part(file_names.ROWS, loaded.position, with_names(labels, self.tree))
         if self.mix:
-            shares = mixed_memberships(self.mix, ids, loaded.chunk, rows.labels, self.numbers)
+            shares = mixed_memberships(self.mix, ids, loaded.chunk, rows.labels, numbers)
             draft.write_part(file_names.MEMBERSHIPS["rows"], loaded.position, shares)
         return labels, draft.digests
 
@@ -54,7 +54,7 @@ def mixed_memberships(
     """Return the membership table of a chunk's rows, whose `labels` are positions in `numbers`."""
     shares = mix(chunk)
     # With tied labels, a node that has no events on this side still belongs to its cluster.
-    is_idle = (labels >= 0) & (chunk.row_degrees() == 0)
+    is_idle = (labels >= 0) & (chunk.row_degrees() == 0) & (chunk.features is None)
     if is_idle.any():
         certain = sp.identity(len(numbers), format="csr")[labels.clip(0)]
         shares = sp.diags(1.0 - is_idle) @ shares + sp.diags(1.0 * is_idle) @ certain

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+from collections.abc import Mapping
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import import_module
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.model.posteriors import PackedPosterior
 from dask_dclbm.results.format.levels import Trees, numbering_of, suggested_levels
-from dask_dclbm.results.format.profile import Profile
+from dask_dclbm.results.format.profile import SIDES, Profile, Side
 from dask_dclbm.version import __version__
 
 if TYPE_CHECKING:
@@ -45,9 +46,28 @@ def summarise(fit: Fit, trees: Trees, profile: Profile) -> dict[str, Any]:
 
 def _format_version(fit: Fit) -> int:
     """Return the oldest format that holds the fit, so that earlier releases open what they can."""
-    if fit.settings.transform == "auto" or fit.repeats:
+    if fit.settings.transform == "auto" or fit.repeats or any(fit.model.features):
         return 3
     return 2 if isinstance(fit.model.columns, PackedPosterior) else 1
+
+
+def describe_features(
+    model: Model, joined: Mapping[str, Any], disagreeing: Mapping[Side, Any]
+) -> dict[str, Any]:
+    """Return the summary's `attributes` and `pins`: what was `joined`, and what the fit made of it."""
+    record = {kind: dict(sides) for kind, sides in joined.items()}
+    for side, features in zip(SIDES, model.features, strict=True):
+        if side in record.get("attributes", ()):
+            used = features if features and features.uses_attributes else None
+            fields = zip(used.vocabulary.attributes, used.smoothing, strict=True) if used else ()
+            shaping = [attribute.name for attribute, smoothing in fields if smoothing]
+            record["attributes"][side] = record["attributes"][side] | {
+                "weight": used.weight if used else 0,
+                "shaping": shaping,
+            }
+        if side in record.get("pins", ()):
+            record["pins"][side] = record["pins"][side] | {"disagreeing": disagreeing[side]}
+    return record
 
 
 def describe_clusters(model: Model, trees: Trees, profile: Profile) -> dict[str, Any]:

@@ -46,6 +46,20 @@ function membersTable(node, found) {
   return make("table", {}, lines.map(lineOf("tr.found")), make("tr", {}, titles), leaders);
 }
 
+function traitsTable({ traits }) {
+  const titles = ["What sets it apart", "Share", "Lift"].map((text) => make("th", {}, text));
+  const lines = traits.map(({ attribute, value, share, lift }) =>
+    make(
+      "tr",
+      { title: `${attribute}: ${value}` },
+      make("td", {}, make("bdi", {}, value), " ", make("bdi.attribute", {}, attribute)),
+      make("td", {}, percent(share)),
+      make("td", {}, times(lift)),
+    ),
+  );
+  return lines.length && make("table.traits", {}, make("tr", {}, titles), lines);
+}
+
 function tiesList(kind, verb, ties) {
   const links = ties.slice(0, TIES_SHOWN).map(({ other, lift }) =>
     linkTo(other, make("b", {}, times(lift)), ` ${labelOf(other)} `, titleOf(other)),
@@ -128,6 +142,7 @@ function cardOf(node, found) {
         `${percent(node.weight / data.total)} of ${data.events.many}`,
     ),
     stabilityOf(node),
+    traitsTable(node),
     membersTable(node, found),
     tiesList("favours", side === rows ? "Favours" : "Favoured by", favoured),
     tiesList("avoids", side === rows ? "Avoids" : "Avoided by", avoided),

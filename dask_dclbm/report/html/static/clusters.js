@@ -50,6 +50,7 @@ function growTree(side) {
       if (parent?.start !== start || parent.stop !== stop) {
         node = { side, parent, start, stop, depth, children: [], aliases: [], open: false };
         node.title = level.titles[place];
+        node.traits = level.traits[place];
         node.leaders = level.leaders[place].filter((line) => line < side.members.ids.length);
         for (const key of ["size", "weight", "exposure"]) node[key] = sum(side[key], node);
         (parent?.children ?? side.roots).push(node);

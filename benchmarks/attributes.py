@@ -74,7 +74,7 @@ def scores(arguments):
 
 
 def new(arguments):
-    """Score the events of a tenth of citeulike's articles, which the fit knows only by their tags."""
+    """Score the events of a tenth of citeulike's articles, which the fit knows only by tags."""
     matrix, table = read(arguments.data, "citeulike")
     found = []
     for seed in range(arguments.seeds):

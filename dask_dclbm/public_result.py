@@ -87,7 +87,7 @@ class Result(StoredResult):
         With `memberships=True` the table returned is like that of `memberships`. With `out` as
         well, it goes to memberships.parquet, or .csv, beside the labels.
 
-        `row_attributes` is a table like that of the fit. All its ids are assigned, even those with no
+        `row_attributes` is a table like the fit's. All its ids are assigned, even those with no
         events.
         """
         from dask_dclbm.inference.predict import predict_to_file, predict_to_frame
@@ -106,7 +106,7 @@ class Result(StoredResult):
         `options` say how to read it, as for `ingest`. Returns the table of `columns`, (count, 5),
         with `unseen_rows`: how many of a column's rows had no cluster and so were left out.
 
-        `column_attributes` is a table like that of the fit. All its ids are assigned, even those with
+        `column_attributes` is a table like the fit's. All its ids are assigned, even those with
         no events. With `memberships=True`, the table returned is like that of `memberships`.
         """
         from dask_dclbm.inference.new_columns import assign_new_columns

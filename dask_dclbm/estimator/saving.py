@@ -47,8 +47,8 @@ def fit_of(
         same = list(matrix.features.vocabularies) == model.vocabularies
     if not (prepared and same and np.allclose(prepared.column_degrees, model.column_degrees)):
         raise InputError(
-            "X is not the matrix that the estimator was fitted to: its columns have other totals, or a table of its members has changed. "
-            "Give that matrix, or fit again first."
+            "X is not the matrix that the estimator was fitted to: its columns have other totals, "
+            "or a table of its members has changed. Give that matrix, or fit again first."
         )
     model = model.untied()  # The estimator labels rows by their own events alone.
     return Fit(

@@ -36,8 +36,8 @@ def findings(model: Model, state: State, context: Context) -> Iterator[Note]:
     for side, features in zip(_SIDES, model.features, strict=True):
         if features and (idle := sorted(set(features.vocabulary.pins) - set(features.names))):
             yield _warning(
-                f"No {side} that is pinned to '{printable(', '.join(idle), 200)}' has any events, so "
-                "there is no cluster of that name yet."
+                f"No {side} that is pinned to '{printable(', '.join(idle), 200)}' has any events, "
+                "so there is no cluster of that name yet."
             )
     advice = _WEIGHT_ADVICE if settings.could_use_auto else ""
     if _lacks_structure(model, state.held_out, settings, rule):

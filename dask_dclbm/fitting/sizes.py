@@ -71,7 +71,7 @@ class SizeRule:
         return replace(self, cap=(rows, columns))
 
     def named_side(self, n_names: Shape) -> int | None:
-        """Return a side whose size is given, and most of whose clusters bear a name, if there is one."""
+        """Return a side of given size on which most clusters bear a name, if there is one."""
         given = (
             side for side in SIDES if not self.free[side] and self.cap[side] <= TUNING.most_named
         )
@@ -81,7 +81,7 @@ class SizeRule:
         return replace(self, cap=self.ceiling)
 
     def with_size(self, side: int, count: int) -> SizeRule:
-        """Return the rule with one side's number of clusters given, and no ceiling above the cap."""
+        """Return the rule with one side's number of clusters given, and no higher ceiling."""
         cap = with_side(self.cap, side, count)
         return SizeRule(cap, cap, with_side(self.free, side, False))
 

@@ -203,7 +203,7 @@ class Tuning:
     # A change to a warm start must also add this for each column that it moves to another cluster.
     nats_to_move_a_column: float = 1.0
 
-    # The least and the greatest weight of attributes that may be chosen. Each is judged after these.
+    # The least and the greatest weight of attributes, and the sweeps after which one is judged.
     attribute_weights: tuple[float, float] = (0.125, 8.0)
     weighing_sweeps: Sweeps = Sweeps(after_split=3, after_merge=3, greedy=1, temperature=0.7)
     # A start from pins holds a table of members × clusters, so it is made for at most this many.

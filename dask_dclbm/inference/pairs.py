@@ -77,7 +77,7 @@ def expected_weights(
 
 
 def _degrees(result: StoredResult, side: Side, found: Found) -> np.ndarray:
-    """Return the members' degrees. One that only its features place has its cluster's mean degree."""
+    """Return the members' degrees. One that only features place has its cluster's mean."""
     if not result.model.features[SIDES.index(side)]:
         return found.degrees
     sizes = result.model.row_sizes if side == "rows" else result.model.column_sizes

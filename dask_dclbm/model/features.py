@@ -116,7 +116,7 @@ class FeatureModel:
     def without_own_values(self, features: Chunk, labels: np.ndarray) -> np.ndarray:
         """Return what each member's score for its label changes by, once its values are uncounted.
 
-        Otherwise a member with rare values would stay in any cluster, for having brought them there.
+        Otherwise a member would stay in any cluster to which it has brought its rare values.
         """
         members, values, amounts = entries_of(features, 0, self.vocabulary.n_values)
         (counts, totals, imagined), owners = self._estimates, self.vocabulary.owners[values]
@@ -150,7 +150,7 @@ class FeatureModel:
         return replace(self, counts=counts)
 
     def for_vocabulary(self, vocabulary: Vocabulary) -> FeatureModel:
-        """Return the model for tables that were read again. Features that remain keep their counts."""
+        """Return the model for tables that were read again. Lasting features keep their counts."""
         places = {key: place for place, key in enumerate(self.vocabulary.keys)}
         counts = np.pad(self.counts, ((0, 1), (0, 0)))[
             [places.get(key, -1) for key in vocabulary.keys]
@@ -172,7 +172,7 @@ class FeatureModel:
 
     @cached_property
     def _estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The counts of the values and of the attributes by cluster, and each value's imagined count."""
+        """The counts of the values and of the attributes, and each value's imagined count."""
         vocabulary, counts = self.vocabulary, self.counts[: self.vocabulary.n_values]
         totals = np.add.reduceat(counts, vocabulary.starts[:-1])
         per_count = self._imagined_totals / np.maximum(totals.sum(1), 1e-30)
@@ -189,7 +189,7 @@ class FeatureModel:
 
 
 def best_clusters(scores: np.ndarray, wanted: ArrayLike) -> np.ndarray:
-    """Give the `wanted` rows of `scores` (names, K) different clusters of the highest sum; else −1."""
+    """Give the `wanted` rows of `scores` (names, K) the best distinct clusters, and others −1."""
     clusters, names = np.full(len(scores), -1), np.flatnonzero(wanted)
     best = scores[names].argmax(1)
     if len(set(best)) < len(names):
@@ -220,7 +220,7 @@ def count_by_label(features: Chunk, labels: np.ndarray, n_clusters: int) -> np.n
 def count_by_posterior(
     features: Chunk, posterior: Posterior | np.ndarray | sp.csr_matrix
 ) -> np.ndarray:
-    """Return the counts (features, width) of the known members. A table has zeros for the others."""
+    """Return the counts (features, width) of the known members. In a table, others are zeros."""
     by_member = features.to_scipy().astype(np.float64)
     if sp.issparse(posterior):
         return (by_member.T @ posterior).toarray()

@@ -30,7 +30,7 @@ def with_cluster_for_each_name(model: Model, most_clusters: tuple[int, int]) -> 
 
 
 def with_idle_columns_placed(model: Model, features: Chunk | None) -> Model:
-    """Give the columns that have `features` (n, features) but no events their prior as posterior."""
+    """Give the columns that have `features` but no events their prior as their posterior."""
     of_columns = model.features[COLUMNS]
     if not (of_columns and features):
         return model

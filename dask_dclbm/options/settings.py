@@ -90,7 +90,7 @@ class FitSettings(OptionGroup):
     attribute_weight: float | Literal["auto"] = option(
         "auto",
         AMOUNT_OR_AUTO,
-        "How far attributes shape the clusters. 0 only describes them, and auto asks held-out events.",
+        "How far attributes shape the clusters. 0 only describes, and auto asks held-out events.",
         heading=Heading.MEMBERS,
     )
 

@@ -14,7 +14,7 @@ from dask_dclbm.runtime.exchange import Bucket, set_aside
 
 @dataclass(frozen=True)
 class ScratchChunk:
-    """A `ChunkSource`. Without `ids`, a bucket of the one field `id`, its rows' ids are positions."""
+    """A `ChunkSource`. Its rows' `ids` are a bucket of the field `id`, or else positions."""
 
     indptr: Bucket
     cells: Bucket | None

@@ -116,7 +116,7 @@ class PlannedFit:
 
 
 def _join_options(events: Store | ArrayEvents, analysis: Analysis, workspace: str) -> JoinOptions:
-    """A network must stay square, and attributes that only describe can place no further members."""
+    """A network must stay square, and attributes that only describe can place no members."""
     flags, only_describes = analysis.tables.given(), analysis.settings.attribute_weight == 0
     adding = (
         flag

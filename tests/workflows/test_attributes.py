@@ -251,7 +251,8 @@ def test_a_job_runs_when_a_table_changes_and_never_brings_back_a_forgotten_id(tm
     LOG.to_csv(tmp_path / "log.csv", index=False)
     TABLE.to_csv(tmp_path / "users.csv", index=False)
     (job := tmp_path / "job.toml").write_text(
-        '[input]\npaths = "log.csv"\n[store]\npath = "store"\n[output]\npath = "out"\nreport = false\n'
+        '[input]\npaths = "log.csv"\n[store]\npath = "store"\n'
+        '[output]\npath = "out"\nreport = false\n'
         '[model]\nrow_clusters = 3\ncolumn_clusters = 3\nrow_attributes = "users.csv"\n'
     )
     assert dask_dclbm.run_job(job).status == "published"

@@ -43,7 +43,7 @@ def test_pins_hold_against_the_events(side, kind, tmp_path, monkeypatch):
         "algorithm 1": sizes | {"search": "none"},
     }.get(kind, {})
     if kind == "sampled":
-        monkeypatch.setitem(vars(TUNING), "sample_cells", 3_000)
+        monkeypatch.setitem(vars(TUNING), "sample_cells", 12_000)
     if kind == "sharded":
         monkeypatch.setattr(posteriors, "MANY_MEMBERS", 0)
         monkeypatch.setattr(posteriors, "MANY_VALUES", 0)

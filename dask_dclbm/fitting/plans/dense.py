@@ -40,7 +40,7 @@ _HELD_TABLES = 2
 _ROW_TABLES = 2
 # A cached cell whose weight is tempered has a float32 weight besides the log's own.
 _TEMPERED_CELL = 4
-# A member's feature takes this many bytes, with the copies that are made to count it. There are this
+# A member's feature takes this many bytes, with the copies that count it. There are this
 # many float64 tables of features × clusters: the counts, their sums, and the prior.
 _FEATURE, _FEATURE_TABLES = 48, 6
 # A repeat holds its sample, in parts and joined, and the models that the driver otherwise would.

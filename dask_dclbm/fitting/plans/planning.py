@@ -72,8 +72,8 @@ def _check_pins(matrix: ChunkedMatrix, settings: FitSettings) -> None:
         flag, most = ("--max-clusters", cap) if size == "auto" else (flag, size)
         if n_names > most:
             raise InputError(
-                f"The table of --{side}-pins has {n_names:,} names, each of which needs its own cluster, "
-                f"but {flag} allows {most:,}. Raise that, or use fewer names."
+                f"The table of --{side}-pins has {n_names:,} names, each of which needs its own "
+                f"cluster, but {flag} allows {most:,}. Raise that, or use fewer names."
             )
 
 

@@ -113,7 +113,7 @@ class Sweeper:
         return Partition(rows, columns, blocks.T, model.features)
 
     def from_pins(self, partition: Partition, side: int) -> Partition:
-        """Label one side anew, so that its clusters follow its pins more than its events alone do."""
+        """Label one side anew, so that its clusters follow its pins."""
         features = self.summary.features_of(partition, side)
         (labels,) = self._map(_from_pins, [(side, partition.labels[side], features)])
         return self.counted(*with_side(partition.labels, side, labels), partition.shape, partition)
@@ -214,7 +214,7 @@ class Sweeper:
             yield partition
 
     def _next_draw(self, partition: Partition, side: int, smoothing: float) -> Draw:
-        """Prepare one side's draw. Each name first goes to the cluster that suits its events best."""
+        """Prepare one side's draw. Each name first goes to the cluster that suits it best."""
         summary, others = self.summary, partition.labels[1 - side]
         given = oriented(partition.blocks, side), partition.sizes_of(side), others, smoothing
         own, members, pinned = (

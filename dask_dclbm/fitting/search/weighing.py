@@ -30,7 +30,7 @@ _JUDGED_VALUES, _LEAST_NATS = 20_000, 5.0
 class WeighAttributes:
     """Chooses how far the attributes count, and then splits clusters with their help.
 
-    A `warm` fit keeps the choice of the fit that it began from. If it must choose, it splits nothing.
+    A `warm` fit keeps the choice of the fit that it began from, and splits nothing.
     """
 
     context: Context

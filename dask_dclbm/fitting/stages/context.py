@@ -54,7 +54,7 @@ class Context:
 
     @property
     def named_side(self) -> int | None:
-        """The side that its pins define. The longer a fit goes on, the further it drifts from them."""
+        """The side that its pins define. A long fit would drift away from them."""
         return self.rule.named_side(self.problem.matrix.features.n_pins)
 
     def final_tol(self, shape: Shape) -> float:

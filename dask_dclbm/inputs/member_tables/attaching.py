@@ -89,7 +89,7 @@ def attach_in_memory(
     adds_members: bool,
     fitted: Sequence[Vocabulary | None] | None = None,
 ) -> tuple[ChunkedMatrix, Record]:
-    """Do what `attach_tables` does in this process, for a matrix that outlasts any scratch files."""
+    """Do what `attach_tables` does in this process, and keep no scratch files."""
     if not tables.given():
         return matrix, {}
     runtime = SerialRuntime()
@@ -109,8 +109,8 @@ def _checked(
     if not counts["n_matched"]:
         example = printable(members[0][1]()[0].as_py(), 40)
         raise InputError(
-            f"None of the {counts['n_lines']:,} ids in the table of {flag} is in the log, whose ids "
-            f"on that side are like '{example}'. The id must be the table's first field."
+            f"None of the {counts['n_lines']:,} ids in the table of {flag} is in the log, "
+            f"whose ids on that side are like '{example}'. The id must be the table's first field."
         )
     text = (
         f"{flag}: {counts['n_matched']:,} of the table's {counts['n_lines']:,} ids are in the log."

@@ -1,4 +1,4 @@
-"""Join one side's tables to its members. Ids meet in buckets on the workers, never in the driver."""
+"""Join one side's tables to its members. Ids meet in buckets on the workers."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ def join_side(
     options: JoinOptions,
     runtime: Runtime,
 ) -> Joined:
-    """Return the features of `members`, in the `fitted` vocabulary or else in one that is learnt."""
+    """Return the features of `members`, in the `fitted` vocabulary or else in a new one."""
     sizes = [sum(count for count, _ in members), *(one.plan.estimated_events for one in tables)]
     by_id = Exchange(options.folder, max(sizes) // BUCKET_LINES + 1)
     lines = [table.read(by_id, options.forgotten, runtime) for table in tables]
@@ -147,7 +147,7 @@ def _send_ids(run: tuple[int, Callable[[], pa.Array]], exchange: Exchange) -> Bu
 
 @dataclass(frozen=True)
 class _BucketTask:
-    """The `members` of one bucket and its `lines` of each table. Added ids form the run `number`."""
+    """One bucket's `members`, and its `lines` of each table. Added ids form the run `number`."""
 
     number: int
     members: Bucket

@@ -43,7 +43,7 @@ def learn_attributes(
 
 
 def encode(attribute: Attribute, texts: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the line, the number and the amount of each value. A line's m values count 1/√m each."""
+    """Return the line, the number and the amount of each value. Of m on a line, each is 1/√m."""
     count = len(attribute.values) + 1
     if attribute.edges:
         numbers = _numbers(texts, attribute.is_date)
@@ -133,7 +133,7 @@ def _binned(name: str, texts: pa.Array) -> Attribute | None:
 
 
 def _rounded(edges: list[float]) -> list[float]:
-    """Round to as few digits as keep the edges apart, so that they seldom change as a table grows."""
+    """Round to as few digits as keep the edges apart, so that they last as a table grows."""
     for digits in range(2, 15):
         rounded = sorted({float(f"{edge:.{digits}g}") for edge in edges})
         if len(rounded) == len(edges):

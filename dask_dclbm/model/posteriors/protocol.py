@@ -41,7 +41,7 @@ class Posterior(Protocol):
         """Return (clusters,) the sum of the members' probabilities, each times its weight."""
 
     def weighted_sums(self, weights: sp.csr_matrix) -> np.ndarray:
-        """Return (sets, clusters) `weighted_sum` for each of the sets of `weights` (members, sets)."""
+        """Return (sets, clusters) the `weighted_sum` of each set of `weights` (members, sets)."""
 
     def regrouped(self, groups: np.ndarray, keep_labels: bool = False) -> Self:
         """Return the posterior with cluster k made part of `groups[k]`.

@@ -62,7 +62,7 @@ class Tree:
         return self.level(size).numbers
 
     def names_at(self, size: int) -> tuple[str | None, ...]:
-        """Return the name of each cluster of a cut. A group of named clusters has all their names."""
+        """Return the name of each cluster of a cut. A group of named ones has all their names."""
         given = self.names or {}
         if size in given or self.n_leaves not in given:
             return given.get(size, (None,) * size)

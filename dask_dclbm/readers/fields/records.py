@@ -1,4 +1,4 @@
-"""A table with a line for each id, such as a catalogue. It is read as a log is, with all its fields."""
+"""A table with a line for each id, such as a catalogue. It is read as a log is, but whole."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

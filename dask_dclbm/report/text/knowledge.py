@@ -25,8 +25,8 @@ def attributes(overview: Overview, clusters: Clusters) -> str:
         )
     if shaping := record["shaping"]:
         sentences.append(
-            f"{_quoted(shaping)} helped to shape these clusters, with a weight of {record['weight']:g}, "
-            "so it is no discovery that the clusters differ in them."
+            f"{_quoted(shaping)} helped to shape these clusters, with a weight of "
+            f"{record['weight']:g}, so it is no discovery that the clusters differ in them."
         )
     if others := [name for name in record["fields"] if name not in shaping]:
         sentences.append(f"{_quoted(others)} played no part in shaping them.")
@@ -36,7 +36,7 @@ def attributes(overview: Overview, clusters: Clusters) -> str:
 
 
 def disagreements(overview: Overview, titles: Titles, clusters: Clusters) -> list[tuple[str, ...]]:
-    """Return each listed member's name, its pin, the cluster that its events prefer, and the nats."""
+    """Return each listed member's name, its pin, the cluster that it prefers, and the nats."""
     side, tree = clusters.side, overview.outline.side(clusters.side).tree
     names = dict(zip(tree.numbers(tree.n_leaves), tree.names_at(tree.n_leaves), strict=True))
     roster = titles.rosters[side].table

@@ -89,7 +89,7 @@ class Leaves:
         return [self.cut(size) for size in sorted(self.tree.levels)]
 
     def name_of(self, run: range) -> str | None:
-        """Return the name of the cluster that is this run of leaves at a suggested level, if any."""
+        """Return the name of the suggested cluster that is this run of leaves, if it has one."""
         return self._names.get(run)
 
     @cached_property

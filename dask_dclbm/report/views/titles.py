@@ -23,9 +23,8 @@ _NAME_LENGTH = 48
 _SHARED_START = 15
 # The weight of how a part differs from its group, beside how it differs from everyone.
 _CONTRAST = 0.7
-# A value of an attribute enters a title with this share and this lift. It needs less where the title
-# would otherwise list bare numbers.
-_TELLING, _TELLING_BESIDE_NUMBERS = (0.5, 1.5), (0.15, 1.5)
+# A value of an attribute enters a title only with this lift, and with one of these shares.
+_TELLING_LIFT, _MOST_MEMBERS, _LEAST_SHARE = 1.5, 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -62,23 +61,28 @@ class Titles:
         leaves = self.outline.side(side)
         if name := leaves.name_of(run):
             return printable(name, 2 * _NAME_LENGTH)
-        traits = self._telling_traits(side, run)
-        if len(traits) > 1 or (traits and not self._has_words(side)):
+        # A list of bare numbers says nothing, so then a value that only some members have is better.
+        is_bare = self._lists_numbers(side)
+        if side == self.side_titled_by_other:
+            is_bare &= other_side(side) not in self.outline.result.contents.attribute_counts
+        traits = self._traits(side, run, _LEAST_SHARE if is_bare else _MOST_MEMBERS)
+        if len(traits) > 1 or (traits and is_bare):
             return " · ".join(traits)
         return " · ".join([*traits, self._by_members(side, run)])
 
-    def _telling_traits(self, side: Side, run: range) -> list[str]:
-        """Return the attributes' values that say more of a cluster than a list of members would."""
-        share, lift = _TELLING if self._has_words(side) else _TELLING_BESIDE_NUMBERS
-        traits = traits_of(self.outline, side, run)
-        texts = (shortened(one.text) for one in traits if one.share >= share and one.lift >= lift)
+    def _traits(self, side: Side, run: range, least_share: float) -> list[str]:
+        """Return the values that describe a cluster. One that most members lack shows its share."""
+        texts = (
+            shortened(one.text) + f" ({one.share:.0%})" * (one.share < _MOST_MEMBERS)
+            for one in traits_of(self.outline, side, run)
+            if one.share >= least_share and one.lift >= _TELLING_LIFT
+        )
         return list(dict.fromkeys(texts))[: self.count]
 
-    def _has_words(self, side: Side) -> bool:
-        """Tell whether the members that a side's titles list mean something to a reader."""
-        return _is_recognisable(
-            self.rosters[other_side(side) if side == self.side_titled_by_other else side]
-        )
+    def _lists_numbers(self, side: Side) -> bool:
+        """Tell whether the members that a side's titles list would mean nothing to a reader."""
+        listed = other_side(side) if side == self.side_titled_by_other else side
+        return not _is_recognisable(self.rosters[listed])
 
     def _by_members(self, side: Side, run: range) -> str:
         wanted = max(self.count, LEADERS)
@@ -87,12 +91,9 @@ class Titles:
         other, strengths = other_side(side), self._preferences(side, run)
         if not (lines := self.rosters[other].leaders_among(strengths, wanted)):
             return "No marked preference" if side == "rows" else "No marked following"
-        favoured = (
-            [] if self._has_words(side) else np.argsort(-strengths, kind="stable")[:wanted].tolist()
-        )
-        traits = (
-            self._telling_traits(other, range(at, at + 1))[:1] for at in favoured if strengths[at]
-        )
+        favoured = np.argsort(-strengths, kind="stable")[: wanted * self._lists_numbers(side)]
+        runs = (range(at, at + 1) for at in favoured if strengths[at])
+        traits = (self._traits(other, leaf, _MOST_MEMBERS)[:1] for leaf in runs)
         texts = list(dict.fromkeys(chain.from_iterable(traits)))[: self.count]
         return f"{OPENINGS[side]} {' · '.join(texts) or self._listed(other, lines)}"
 

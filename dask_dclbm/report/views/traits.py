@@ -33,7 +33,7 @@ class Trait:
 
 
 def traits_of(outline: Outline, side: Side, run: range) -> list[Trait]:
-    """Return the values that are clearly commoner in a run of leaves than overall, clearest first."""
+    """Return the values that are clearly commoner in a run of leaves, the clearest first."""
     if not (counts := outline.result.contents.attribute_counts.get(side)):
         return []
     found = counts.traits(outline.side(side).positions[run.start : run.stop], 4 * _SHOWN)

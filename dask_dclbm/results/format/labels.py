@@ -35,7 +35,7 @@ def label_table(
 
 
 def with_names(table: pa.Table, tree: Tree, size: int | None = None) -> pa.Table:
-    """Add the `name` of each line's cluster, in the fit or in a cut, if the result has any names."""
+    """Add the `name` of each line's cluster, in the fit or a cut, if the result has any names."""
     if tree.names is None:
         return table
     size = size or tree.n_leaves

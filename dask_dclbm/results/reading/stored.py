@@ -187,7 +187,7 @@ class StoredResult:
         return pd.DataFrame(columns, index=pd.Index(numbers, name="cluster")).sort_index()
 
     def attributes(self, side: Side, n_clusters: int | None = None) -> pd.DataFrame:
-        """Return the `cluster`, `attribute`, `value`, `share` and `lift` of each value in a cluster.
+        """Return the `cluster`, `attribute`, `value`, `share` and `lift` of the values found.
 
         The share is of the cluster's members that have any value of that attribute, and the lift
         divides it by the same share among all members. What sets a cluster apart most comes first.
@@ -199,7 +199,8 @@ class StoredResult:
         if not (counts := self.contents.attribute_counts.get(side)):
             raise InputError(
                 f"The result at {files.shown(self.path)} has no attributes of its {side}. Fit with "
-                f"`{side[:-1]}_attributes`, and with `attribute_weight=0` if they should only describe."
+                f"`{side[:-1]}_attributes`, and with `attribute_weight=0` if they should only "
+                "describe."
             )
         tables, groups = [], tree.groups(size)
         for position in np.argsort(tree.numbers(size)):

@@ -37,7 +37,7 @@ class Disagreement:
 
 @dataclass(frozen=True)
 class Described:
-    """What some chunks show. `column_events` (judged columns, K) are counted by the rows' labels."""
+    """What some chunks show. `column_events` (judged columns, K) go by the rows' labels."""
 
     rows: AttributeCounts | None
     disagreements: list[Disagreement]

@@ -37,7 +37,7 @@ class RowTables:
     def write(
         self, loaded: LoadedChunk, rows: Labelling, stability: np.ndarray | None = None
     ) -> tuple[pa.Table, dict[str, str]]:
-        """Write the parts of a labelled chunk. Returns its labels, without names, and the files' digests."""
+        """Write a labelled chunk's parts. Returns its labels without names, and the digests."""
         numbers = self.tree.numbers(self.tree.n_leaves)
         ids, draft = loaded.source.row_ids(), Draft(self.folder)
         labels = label_table(ids, rows.labels, rows.probability, rows.degrees, numbers, stability)

@@ -54,7 +54,7 @@ def _format_version(fit: Fit) -> int:
 def describe_features(
     model: Model, joined: Mapping[str, Any], disagreeing: Mapping[Side, Any]
 ) -> dict[str, Any]:
-    """Return the summary's `attributes` and `pins`: what was `joined`, and what the fit made of it."""
+    """Return the summary's `attributes` and `pins`: what was `joined`, and what came of it."""
     record = {kind: dict(sides) for kind, sides in joined.items()}
     for side, features in zip(SIDES, model.features, strict=True):
         if side in record.get("attributes", ()):

@@ -82,6 +82,7 @@ def new(arguments):
         train, test = (matrix @ sp.diags(1.0 * part) for part in (~is_new, is_new))
         model, _ = timed_fit(train, seed, column_attributes=by_position(table))
         rows, columns = model.row_labels_, model.column_labels_
+        assert not model.lambda_[is_new].any(), "the fit has seen events of the new articles"
         lift = lifelike._lift(train, rows.clip(0), columns.clip(0))
         cells = test.tocoo()
         # An article with no tags gets no cluster, and so saves nothing.

@@ -153,8 +153,6 @@ class Tuning:
     few_merges: float = 0.25
     # A fine-grained fit of a small matrix ends with the mean of this many draws.
     averaged_sweeps: int = 15
-    # Fewer are taken with attributes, since each then takes several times as long.
-    averaged_with_attributes: int = 6
     # The moves that follow the spectral start, besides those in which a side grows much. One more
     # follows if the sweeps are multiplied by more than `slow`.
     first_moves: int = 2

@@ -28,6 +28,7 @@ from dask_dclbm.vocabulary import Vocabulary
 
 # A cluster that bears a name counts as having at least this share, so that it can fill again.
 _LEAST_SHARE = 1e-9
+_NOTHING = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ class FeatureModel:
         if not self.uses_attributes:
             return 0.0
         counts, _, imagined = self._estimates
-        return float(((counts + imagined[:, None]) * self._log_lifts(np.float64)).sum())
+        return float(((counts + imagined[:, None]) * self._log_lifts(np.zeros_like(counts))).sum())
 
     def log_prior(self, shares: np.ndarray) -> LogPrior:
         """Return the members' log prior, given the clusters' `shares` (K,)."""
@@ -108,7 +109,7 @@ class FeatureModel:
         n_values, clusters = self.vocabulary.n_values, self.pin_clusters[:, None]
         table = np.zeros(self.counts.shape, np.float32)
         if self.uses_attributes:
-            table[:n_values] = self._log_lifts(np.float32)
+            self._log_lifts(table)
         table[n_values:] = NEVER * ((clusters != np.arange(len(shares))) & (clusters >= 0))
         least = _LEAST_SHARE * shares.sum() * self.is_named
         return replace(LogPrior.of_shares(np.maximum(shares, least)), by_feature=table)
@@ -119,17 +120,14 @@ class FeatureModel:
         Otherwise a member would stay in any cluster to which it has brought its rare values.
         """
         members, values, amounts = entries_of(features, 0, self.vocabulary.n_values)
-        (counts, totals, imagined), owners = self._estimates, self.vocabulary.owners[values]
-        clusters = labels[members]
-        of_value = (counts[values, clusters] + imagined[values]).astype(np.float32)
-        of_attribute = (totals + self._imagined_totals[:, None]).astype(np.float32)[
-            owners, clusters
-        ]
-        least = imagined[values].astype(np.float32) / of_value
-        odds = np.maximum(1 - amounts / of_value, least) / np.maximum(
-            1 - amounts / of_attribute, 1e-6
-        )
-        changes = amounts * np.log(odds) * self._weights[owners]
+        (counts, totals, imagined), owners = self._estimates, self.vocabulary.owners.take(values)
+        clusters, width = labels.take(members), np.int64(counts.shape[1])
+        imagined = imagined.astype(np.float32).take(values)
+        of_value = counts.take(values * width + clusters).astype(np.float32) + imagined
+        totals = (totals + self._imagined_totals[:, None]).astype(np.float32)
+        odds = np.maximum(of_value - amounts, imagined) / of_value
+        odds /= np.maximum(1 - amounts / totals.take(owners * width + clusters), np.float32(1e-6))
+        changes = amounts * np.log(odds) * self._weights.take(owners)
         return np.bincount(members, changes, len(labels)).astype(np.float32)
 
     def can_place(self, features: Chunk) -> np.ndarray:
@@ -174,17 +172,21 @@ class FeatureModel:
     def _estimates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The counts of the values and of the attributes, and each value's imagined count."""
         vocabulary, counts = self.vocabulary, self.counts[: self.vocabulary.n_values]
-        totals = np.add.reduceat(counts, vocabulary.starts[:-1])
-        per_count = self._imagined_totals / np.maximum(totals.sum(1), 1e-30)
-        # A value that no counted member has is as likely in one cluster as in another.
-        return counts, totals, np.maximum(counts.sum(1) * per_count[vocabulary.owners], 1e-30)
+        totals = np.array([part.sum(0) for part in np.split(counts, vocabulary.starts[1:-1])])
+        per_count = self._imagined_totals / np.maximum(totals.sum(1), _NOTHING)
+        return counts, totals, np.maximum(counts.sum(1) * per_count[vocabulary.owners], _NOTHING)
 
-    def _log_lifts(self, dtype: type) -> np.ndarray:
-        """Return (n_values, K) w log(φ / φ̄)."""
-        (counts, totals, imagined), owners = self._estimates, self.vocabulary.owners
-        table = np.log1p(np.divide(counts, imagined[:, None], dtype=dtype))
-        table -= np.log1p(totals / self._imagined_totals[:, None]).astype(dtype)[owners]
-        table *= (self._weights[owners] * counts.any(1))[:, None]
+    def _log_lifts(self, table: np.ndarray) -> np.ndarray:
+        """Fill in w log(φ / φ̄) for the attributes that are used, in a `table` of zeros."""
+        (counts, totals, imagined), starts = self._estimates, self.vocabulary.starts
+        for number in np.flatnonzero(self._weights):
+            own = slice(starts[number], starts[number + 1])
+            part = np.divide(counts[own], imagined[own, None], out=table[own], casting="same_kind")
+            part += 1
+            part /= (1 + totals[number] / self._imagined_totals[number]).astype(table.dtype)
+            np.log(part, out=part)
+            # A value that no counted member has is as likely in one cluster as in another.
+            part *= (self._weights[number] * (imagined[own] > _NOTHING))[:, None]
         return table
 
 
@@ -214,7 +216,11 @@ def count_by_label(features: Chunk, labels: np.ndarray, n_clusters: int) -> np.n
     """Return the counts (features, K) of members that are certain of their `labels`, all from 0."""
     places = features.indices * np.int64(n_clusters) + labels.repeat(np.diff(features.indptr))
     size = features.n_columns * n_clusters
-    return np.bincount(places, features.weights, size).reshape(-1, n_clusters).astype(np.float64)
+    return (
+        np.bincount(places, features.weights, size)
+        .reshape(-1, n_clusters)
+        .astype(float, copy=False)
+    )
 
 
 def count_by_posterior(

@@ -199,6 +199,10 @@ def test_categories_lists_numbers_and_gaps_are_read_from_any_format(suffix, tmp_
     flat = table.assign(
         tags=table["tags"].str.join("|") if suffix == "csv" else list(map(str, tags))
     )
+    if suffix == "csv":
+        flat["price"] = flat["price"].map(
+            lambda price: f"{price:.2f} €".replace(".", ","), "ignore"
+        )
     if suffix == "delta":
         pytest.importorskip("deltalake").write_deltalake(path, table)
     else:

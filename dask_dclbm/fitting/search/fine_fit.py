@@ -13,7 +13,7 @@ from dask_dclbm.fitting.stages.context import Context
 from dask_dclbm.fitting.stages.state import State
 from dask_dclbm.fitting.tuning import TUNING
 from dask_dclbm.model.parameters import Model
-from dask_dclbm.model.partition import Partition
+from dask_dclbm.model.partition import SIDES, Partition
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,15 @@ def _simplified(task: tuple[Partition, SizeRule, Move], sweeper: Sweeper) -> Par
 
 def _polished(task: tuple[Model, SizeRule, Move], sweeper: Sweeper) -> Model | None:
     model, rule, move = task
-    count = TUNING.averaged_sweeps
-    for side, features in enumerate(model.features):
-        # Merges weigh only events, so they would undo distinctions that attributes help to make.
-        if features and features.uses_attributes:
-            rule, count = rule.with_size(side, model.shape[side]), TUNING.averaged_with_attributes
+    # Merges weigh only events, so they would undo distinctions that attributes help to make.
+    is_moved = tuple(not (own and own.uses_attributes) for own in model.features)
+    for side in (side for side in SIDES if not is_moved[side]):
+        rule = rule.with_size(side, model.shape[side])
     mover = Mover(sweeper, rule, move)
     partition = mover.settled(sweeper.partition_of(model, mover.random))
-    partition = mover.settled(mover.merged(mover.split(partition)))
+    halves = mover.doubled(partition.without_empty_clusters(), is_moved)
+    partition = mover.settled(mover.merged(halves))
     if not task[1].allows(partition.shape):  # Draws have emptied a cluster on a side of given size.
         return None
-    draws = sweeper.draws(partition, count, mover.random, mover.sweeps)
+    draws = sweeper.draws(partition, TUNING.averaged_sweeps, mover.random, mover.sweeps)
     return sweeper.summary.for_matrix(sweeper.summary.model_of(draws))

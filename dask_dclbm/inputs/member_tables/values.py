@@ -25,6 +25,7 @@ _LEAST_COVERED = 0.2
 _MOST_UNBINNED, _LEAST_NUMBERS, _BINS = 12, 0.9, 8
 # A number with a leading zero is a code.
 _NUMBER, _DATE = r"^[-+]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?$", r"^\d{4}-\d\d-\d\d"
+_UNITS = " $€£¥%"
 # Text is a list if this share of it has a separator, and dividing it there gives fewer values.
 _SEPARATORS, _LEAST_LISTS = "|;,", 0.1
 
@@ -87,6 +88,8 @@ def _separator(texts: pa.Array) -> str | None:
     n_whole = len(pc.unique(texts))
     if pc.mean(pc.match_substring_regex(texts, r"^(\[.*\]|\{.*\})$")).as_py() > 0.5:
         return ","  # A list as Python, JSON or PostgreSQL writes it.
+    if np.isfinite(_numbers(texts, as_dates=False)).mean() >= _LEAST_NUMBERS:
+        return None  # Any commas are part of the numbers.
     for mark in _SEPARATORS:
         is_usual = pc.mean(pc.match_substring(texts, mark)).as_py() >= _LEAST_LISTS
         if is_usual and len(pc.unique(_elements(texts, mark)[1])) < n_whole:
@@ -109,6 +112,10 @@ def _elements(texts: pa.Array, separator: str | None) -> tuple[np.ndarray, pa.Ar
 
 def _numbers(texts: pa.Array, as_dates: bool) -> np.ndarray:
     """Return each text as a number, or as days since 1970; NaN where it is neither."""
+    if not as_dates:
+        texts = pc.utf8_trim(texts, _UNITS)
+        grouped = pc.match_substring_regex(texts, r"^-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$")
+        texts = pc.if_else(grouped, *(pc.replace_substring(texts, ",", mark) for mark in ("", ".")))
     pattern, nothing = _DATE if as_dates else _NUMBER, pa.scalar(None, texts.type)
     texts = pc.if_else(pc.match_substring_regex(texts, pattern), texts, nothing)
     if not as_dates:

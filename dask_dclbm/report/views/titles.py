@@ -61,7 +61,7 @@ class Titles:
         leaves = self.outline.side(side)
         if name := leaves.name_of(run):
             return printable(name, 2 * _NAME_LENGTH)
-        # A list of bare numbers says nothing, so then a value that only some members have is better.
+        # A list of bare numbers says nothing, so even a value of only some members is better.
         is_bare = self._lists_numbers(side)
         if side == self.side_titled_by_other:
             is_bare &= other_side(side) not in self.outline.result.contents.attribute_counts

@@ -76,7 +76,10 @@ def test_every_released_name_parameter_flag_and_job_key_is_still_there(released)
     present = surface()
     assert released.keys() <= present.keys()
     for name, details in released.items():
-        assert details.items() <= present[name].items(), name
+        for key, was in details.items():
+            now = present[name].get(key)
+            # A parameter that was required may have gained a default.
+            assert now == was or (was.isdigit() and str(now).startswith(f"{was} = ")), (name, key)
 
 
 if __name__ == "__main__":

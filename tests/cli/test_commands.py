@@ -42,6 +42,8 @@ def test_fit_passes_its_flags_on_and_keeps_the_streams_apart(dclbm, log):
         "min_column_degree": 3,
         "max_iter": 40,
         "tol": 1e-4,
+        "n_repeats": 1,
+        "attribute_weight": "auto",
     }
     assert len(pd.read_csv("out/rows.csv")) == 300
     assert "thing " in outcome.stdout

@@ -24,10 +24,10 @@ def spoil(monkeypatch, kind, nats):
     """Make each iteration end `nats` under the one before it, in its own run of EM."""
     iterate, made = kind.iterate, []
 
-    def falling(self, model, *arguments):
+    def falling(self, model, *arguments, **keywords):
         if any(model is earlier for earlier in made):
             return replace(model, row_entropy=model.row_entropy - nats)
-        made.append(iterate(self, model, *arguments))
+        made.append(iterate(self, model, *arguments, **keywords))
         return made[-1]
 
     monkeypatch.setattr(kind, "iterate", falling)

@@ -47,8 +47,8 @@ def test_a_run_publishes_only_when_the_events_or_the_settings_are_new(shop):
 def test_the_data_is_identified_again_only_if_another_writer_changed_it(shop, monkeypatch):
     versions, identify, lease = [], DataVersion.of, running.open_leased
 
-    def identify_and_count(store, view):
-        versions.append(identify(store, view))
+    def identify_and_count(*arguments):
+        versions.append(identify(*arguments))
         return versions[-1]
 
     def ingest_and_lease(path):

@@ -20,7 +20,15 @@ from dask_dclbm.readers.fields.conventions import Conventions
 from dask_dclbm.readers.fields.names import plain
 from dask_dclbm.readers.sources.kinds import stamp_sources
 from dask_dclbm.runtime import Runtime
-from dask_dclbm.store import Store, TimeView, conventions_of, is_store, open_leased, open_store
+from dask_dclbm.store import (
+    Store,
+    TimeView,
+    condition_of,
+    conventions_of,
+    is_store,
+    open_leased,
+    open_store,
+)
 from dask_dclbm.version import __version__
 
 
@@ -70,8 +78,11 @@ def open_events(
             return ArrayEvents(from_array(sources[0]))
     if store := _store_among(sources, reading):
         runtime.require_visible(store.path)
-        _check_sides(fields_of(store), guide.describe(), runtime)
+        _check_sides(conventions_of(store).describe(), guide.describe(), runtime)
         return store
+    if fitted and "where" in fitted and reading.where is None:
+        text = f"The fit kept only the events where {printable(fitted['where']['condition'], 200)}"
+        runtime.progress(Note(f"{text}. Here all are read, unless you give --where."))
     path, marker = files.join(scratch, "events.zarr"), files.join(scratch, SOURCE_MARKER)
     identity = _identity(sources, reading, guide).encode()
     if files.read_if_present(marker) == identity and is_store(path):
@@ -114,9 +125,12 @@ def lasting_store(events: Store | ArrayEvents, scratch: str) -> str | None:
     return None
 
 
-def fields_of(events: Store | ArrayEvents) -> dict[str, Any]:
-    """Return the log's own names for the row, the column and the rest, as a summary holds them."""
-    return (conventions_of(events) if isinstance(events, Store) else Conventions()).describe()
+def describe_reading(events: Store | ArrayEvents) -> dict[str, Any]:
+    """Return what a summary holds of how the log was read: its `fields`, and any `where`."""
+    if not isinstance(events, Store):
+        return {"fields": Conventions().describe()}
+    where = condition_of(events)
+    return {"fields": conventions_of(events).describe(), **({"where": where} if where else {})}
 
 
 def _check_sides(stored: Mapping[str, Any], fitted: Mapping[str, Any], runtime: Runtime) -> None:

@@ -26,6 +26,7 @@ class ReadKeywords(TypedDict, total=False):
     weight: str | int | None
     time: str | int | None
     time_format: str | None
+    where: str | None
     skip_bad_lines: bool
     input_format: str | None
     layout: str | None

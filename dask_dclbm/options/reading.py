@@ -60,6 +60,11 @@ class ReadOptions(OptionGroup):
         TEXT,
         "A strptime format such as %d/%m/%Y; s, ms, us or ns since 1970; or 'excel' for serials.",
     )
+    where: str | None = option(
+        None,
+        Kind((str,), lambda text: bool(text.strip()), "a SQL condition", metavar="CONDITION"),
+        "Keep only the events that meet a SQL condition on the log's fields.",
+    )
     skip_bad_lines: bool = option(False, SWITCH, "Skip and count bad lines instead of stopping.")
     input_format: str | None = option(
         None,

@@ -48,6 +48,7 @@ class Tally:
     n_events: int = 0
     n_zero_weights: int = 0  # Among the events of a log. A matrix does not count its zeros.
     n_bad: int = 0
+    n_excluded: int = 0  # By the condition of --where.
     may_skip_bad: bool = True  # False once a bad line suggests that the good ones are misread.
     n_lines: int = 0  # Kept only for formats that declare how many they have.
     skipped: Counter[str] = field(default_factory=Counter)

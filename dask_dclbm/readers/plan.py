@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from dask_dclbm.errors import InputError
+from dask_dclbm.errors import InputError, printable
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.readers.content.spool import Spool
@@ -30,6 +30,7 @@ class ReadReport:
     warnings: list[str]  # Those of the notes that are about skipped lines or weak guesses.
     n_events: int
     n_skipped: int  # Lines that were bad or had an empty id.
+    n_excluded: int  # Lines that did not meet the condition of --where.
     conventions: Conventions  # For the next `plan_reading` too.
     starts_over: bool  # The events replace those that were read before.
 
@@ -81,10 +82,15 @@ class ReadPlan:
             seen += source.finish(list(islice(remaining, len(parts))))
         self._planning.spool.clear()
         n_events = sum(report.tally.n_events for report in reports)
+        n_excluded, excluded = sum(report.tally.n_excluded for report in reports), []
+        if reports and (where := self._planning.options.where) is not None:
+            excluded = [
+                f"Left out {counted(n_excluded, 'line')} by the condition {printable(where, 200)}."
+            ]
         if n_events == 0 and self._must_have_events:
             labels = self._notes.labels
             found = f"Found no events in {name_files(labels) if labels else 'the input'}."
-            causes = [*self._notes.lines(warnings=True), *skips]
+            causes = [*self._notes.lines(warnings=True), *excluded, *skips]
             raise InputError(" ".join([found, *causes, "Check that it is the right input."]))
         tallies = [(p.file.label, r.tally) for p, r in zip(self._parts, reports, strict=True)]
         conventions, mixed = mixed_id_forms(self._planning.conventions, tallies)
@@ -95,9 +101,11 @@ class ReadPlan:
             *zero_weight_warnings(tallies),
         ]
         warnings = [*self._notes.lines(warnings=True), *cautions, *skips]
-        notes = [*self._notes.general, *self._notes.lines(warnings=False), *warnings]
+        notes = [*self._notes.general, *self._notes.lines(warnings=False), *excluded, *warnings]
         n_skipped = skipped[EMPTY_ID] + sum(report.tally.n_bad for report in reports)
-        return ReadReport(seen, notes, warnings, n_events, n_skipped, conventions, self.starts_over)
+        return ReadReport(
+            seen, notes, warnings, n_events, n_skipped, n_excluded, conventions, self.starts_over
+        )
 
     def _describe_bad_lines(self, reports: list[PartReport]) -> list[str]:
         count = counted(sum(report.tally.n_bad for report in reports), "bad line")
@@ -122,6 +130,10 @@ def plan_reading(
     standard input, and data frames. With `live`, files may still be being written. Streams and
     data frames are copied below `scratch`, a folder that workers can see.
     """
+    if options.where is not None:
+        from dask_dclbm.readers.fields.sql import mentions  # This loads DuckDB.
+
+        mentions(options.where)  # A bad condition is refused before any stream is used up.
     notes, is_first = Notes(), not (seen or live)
     listing, spool = start_listing(seen, notes), Spool(scratch)
     planning = Planning(options, live, conventions or Conventions(), notes, listing, spool)

@@ -23,7 +23,8 @@ from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.scheduling.fingerprints import DataVersion, fingerprint
 from dask_dclbm.scheduling.job import Job, load_job
 from dask_dclbm.scheduling.runs import WITHDRAWN, RunFolder
-from dask_dclbm.store import Store, open_leased
+from dask_dclbm.store import Store, condition_of, open_leased
+from dask_dclbm.store.appending import require_same_condition
 from dask_dclbm.store.format.result_records import ResultRecord, pointing_at, record_result
 from dask_dclbm.store.locks.locking import exclusive
 
@@ -98,6 +99,8 @@ def _run(job: Job, rebuild: bool, cold: bool, accept: bool, progress: Progress) 
                 rebuild=rebuild,
                 retention=job.retention,
             ).store
+            if job.reading.where is None and (stored := condition_of(store)):
+                require_same_condition(store.path, stored["condition"], None)
             tables = job.analysis.tables.given().values()
             data = DataVersion.of(store, job.analysis.view, tables)
             if not (name := _already_fitted(job, data, runs, latest, cold)):

@@ -11,6 +11,7 @@ from dask_dclbm.store.reading.exporting import export_cells
 from dask_dclbm.store.reading.opening import (
     Store,
     blocklist_of,
+    condition_of,
     conventions_of,
     has_forgotten_ids,
     open_leased,
@@ -27,6 +28,7 @@ __all__ = [
     "TimeView",
     "append",
     "blocklist_of",
+    "condition_of",
     "conventions_of",
     "export_cells",
     "has_forgotten_ids",

@@ -124,7 +124,13 @@ def _add_sources(
     report, spills = _read(root, plan, shuffle, runtime)
     _require_times_in_all_or_none(root, old, spills)
     newest = newest_until([old.newest_event, *(s.newest_event for s in spills)], shuffle.horizon)
-    new = replace(old, seen=tuple(report.seen), conventions=report.conventions, newest_event=newest)
+    new = replace(
+        old,
+        seen=tuple(report.seen),
+        conventions=report.conventions,
+        newest_event=newest,
+        n_excluded=old.n_excluded + report.n_excluded,
+    )
     target = WriteTarget(root, memory, retention.archive_before(new.newest_event))
     if spills:
         new = replace(_add_spills(target, new, spills, scratch, runtime), fields=fields)
@@ -161,13 +167,15 @@ def _describe_expiry(before: Manifest, after: Manifest) -> str:
 def _resolve_fields(
     root: str, old: Manifest, options: ReadOptions, live: bool
 ) -> tuple[ReadOptions, dict[str, str], list[str]]:
-    """Combine the given row, column, weight and time fields with those of earlier appends.
+    """Combine the given fields and condition with those of earlier appends.
 
     Returns the options to read with, the fields to record, and a warning for each changed field.
     """
     given = {name: str(value) for name in ROLES if (value := getattr(options, name)) is not None}
     if not old.n_appends:
-        return options, given, []
+        return options, given | ({"where": options.where} if options.where else {}), []
+    if options.where is not None:
+        require_same_condition(root, old.fields.get("where"), options.where)
     if "time" in given and old.nnz and old.newest_event is None:
         raise _mixed_times(root)
     notes = []
@@ -190,6 +198,22 @@ def _resolve_fields(
     if given.get("weight") == "none":
         del given["weight"]
     return replace(options, **remembered), given | dict(old.fields), notes
+
+
+def require_same_condition(root: str, stored: str | None, given: str | None) -> None:
+    """Refuse a condition that differs from the store's in more than spacing and case."""
+    if stored == given:
+        return
+    from dask_dclbm.readers.fields.sql import is_same  # This loads DuckDB.
+
+    if not (stored and given and is_same(stored, given)):
+        now, was = (
+            f"'{printable(text, 200)}'" if text else "not given" for text in (given, stored)
+        )
+        raise InputError(
+            f"--where is now {now}, but was {was} for the store {files.shown(root)}. Change it "
+            "back, or read all the logs again with --rebuild."
+        )
 
 
 def _mixed_times(root: str) -> InputError:

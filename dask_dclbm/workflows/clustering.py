@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dask_dclbm import files
 from dask_dclbm.continuity.comparison import Following, compare
 from dask_dclbm.continuity.unnamed import unnamed_members
-from dask_dclbm.inputs.opening import fields_of
+from dask_dclbm.inputs.opening import describe_reading
 from dask_dclbm.inputs.time_views import describe_view, view_since
 from dask_dclbm.inputs.workspace import MOVES
 from dask_dclbm.progress import Note
@@ -121,7 +121,7 @@ def _context(
     """Return what the summary must hold beyond the fit's own settings."""
     wording = {"title": presentation.title, "nouns": presentation.nouns}
     return {key: value for key, value in wording.items() if value} | {
-        "fields": fields_of(events),
+        **describe_reading(events),
         "time": describe_view(analysis.view, events.newest_event),
         "method": analysis.method,
         "directed": analysis.directed or analysis.tie_labels,

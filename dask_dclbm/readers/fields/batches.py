@@ -27,6 +27,14 @@ class Batch:
     def __len__(self) -> int:
         return len(next(iter(self.fields.values())))
 
+    def where(self, kept: np.ndarray) -> "Batch":
+        """Return the lines in the mask `kept`."""
+        if kept.all():
+            return self
+        mask = arrays.from_numpy(kept)
+        fields = {index: values.filter(mask) for index, values in self.fields.items()}
+        return Batch(fields, lambda i: self.position(int(np.flatnonzero(kept)[i])))
+
 
 class LineFilter:
     """A mask of the lines of a batch that are still kept. Each dropped line is counted once."""
@@ -41,6 +49,11 @@ class LineFilter:
         if count := int(np.count_nonzero(lines & self.kept)):
             self._tally.skipped[reason] += count
             self.kept &= ~lines
+
+    def exclude(self, lines: np.ndarray) -> None:
+        """Drop the lines in the mask `lines` because they do not meet the user's condition."""
+        self._tally.n_excluded += int(np.count_nonzero(lines & self.kept))
+        self.kept &= ~lines
 
     def reject(self, lines: np.ndarray, problem: Callable[[int], str]) -> None:
         """Drop the lines in the mask `lines` as bad. `problem` describes one by its index."""

@@ -1,8 +1,10 @@
 """The layout of a log: plan it from a sample, then convert batches of fields to checked events."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +28,9 @@ from dask_dclbm.readers.fields.weights import (
     read_weights,
 )
 
+if TYPE_CHECKING:
+    from dask_dclbm.readers.fields.conditions import Condition, Verdict
+
 UNDERLINE = r"[-=+|: ]*(--|==)[-=+|: ]*"  # A line of dashes under a header.
 
 
@@ -44,12 +49,14 @@ class LogLayout:
     warnings: tuple[str, ...]
     precedent: Precedent  # The fields that the log's other files are expected to have.
     horizon: int  # Later times are in the future.
+    condition: Condition | None = None
     events_per_line = 1.0
 
     @property
     def wanted(self) -> list[int]:
         """The fields that a batch must hold."""
-        return self.fields.stored or [0]
+        tested = self.condition.indices if self.condition else ()
+        return sorted({*self.fields.stored, *tested} - self.constants.keys()) or [0]
 
     def role_of(self, index: int) -> str:
         """Return "row", "column", "weight" or "time" for a field, or "" if it is not used."""
@@ -57,12 +64,22 @@ class LogLayout:
 
     def events(self, batch: Batch, tally: Tally) -> Events:
         """Return the good events of `batch`, and count the rest in `tally`."""
+        used = {*self.fields.roles.values(), *(self.condition.indices if self.condition else ())}
+        batch = Batch({index: self._field(batch, index) for index in used}, batch.position)
+        verdict = None
+        if self.condition:
+            if lists := self.condition.lists_to_expand(batch.fields):
+                batch = self._exploded(batch, tally, lists)
+            batch, verdict = self._meeting(self.condition, batch, tally)
+        if any(pa.types.is_list(batch.fields[index].type) for index in self.fields.roles.values()):
+            lines = LineFilter(len(batch), batch.position, tally)
+            if verdict:
+                lines.reject(verdict.undecided, verdict.problem)
+            batch, verdict = self._exploded(batch.where(lines.kept), tally), None
+        if len(batch) == 0:
+            return Events(*[arrays.from_numpy(np.empty(0, np.int64))] * 2)
         line_filter = LineFilter(len(batch), batch.position, tally)
-        written = {role: self._field(batch, index) for role, index in self.fields.roles.items()}
-        if any(pa.types.is_list(array.type) for array in written.values()):
-            written, lines, unpaired = explode(written)
-            line_filter.reject(unpaired, lambda _: UNPAIRED)
-            line_filter = LineFilter(len(lines), lambda i: batch.position(int(lines[i])), tally)
+        written = {role: batch.fields[index] for role, index in self.fields.roles.items()}
         weights = times = None
         with line_filter.locating():
             rows = read_ids(written["row"], "row", self.id_rules, tally)
@@ -73,6 +90,8 @@ class LogLayout:
                 line_filter.skip(
                     _are_underlines(rows.values) & _are_underlines(columns.values), DASHES
                 )
+            if verdict:
+                line_filter.reject(verdict.undecided, verdict.problem)
             line_filter.check_ids(rows)
             line_filter.check_ids(columns)
             if "weight" in written:
@@ -92,6 +111,32 @@ class LogLayout:
         if events.times is not None and len(events):
             tally.note_times(events.times, self.horizon)
         return events
+
+    def _exploded(self, batch: Batch, tally: Tally, paired: Collection[int] = ()) -> Batch:
+        """Return a line for each event of the lists of ids, and of the lists `paired` with them."""
+        others = set(paired) - set(self.fields.roles.values())
+        places = self.fields.roles | {str(index): index for index in others}
+        written, lines, unpaired = explode({key: batch.fields[i] for key, i in places.items()})
+        LineFilter(len(batch), batch.position, tally).reject(unpaired, lambda _: UNPAIRED)
+        exploded = {index: written[key] for key, index in places.items()}
+        for index in batch.fields.keys() - exploded.keys():
+            exploded[index] = batch.fields[index].take(arrays.from_numpy(lines))
+        return Batch(exploded, lambda i: batch.position(int(lines[i])))
+
+    def _meeting(self, condition: Condition, batch: Batch, tally: Tally) -> tuple[Batch, Verdict]:
+        """Drop the lines that fail `condition`. Those that it cannot decide remain."""
+        lines = LineFilter(len(batch), batch.position, tally)
+        with lines.locating():
+            verdict = condition.judge(batch.fields)
+            kept = verdict.holds | verdict.undecided
+            if self.header_repeats:  # These are checked and counted with or without a condition.
+                ids = (
+                    batch.fields[i].view(pa.string()) for i in (self.fields.row, self.fields.column)
+                )
+                kept |= self._headers(*ids)
+        lines.exclude(~kept)
+        used = {index: batch.fields[index] for index in self.fields.roles.values()}
+        return Batch(used, batch.position).where(kept), verdict.where(kept)
 
     def _field(self, batch: Batch, index: int) -> pa.Array:
         if index in self.constants:
@@ -180,16 +225,23 @@ def plan_log(
         n_spare=sample.n_spare,
         origin=request.file.label,
     )
+    rules, condition = IdRules(strict_encoding, request.conventions.first_rules), None
+    if options.where is not None:
+        from dask_dclbm.readers.fields.conditions import plan_condition  # This loads DuckDB.
+
+        types = dict.fromkeys(sample.lists, pa.list_(pa.null())) | dict(sample.types)
+        condition = plan_condition(request, fields, values, types, rules, decimal, time_format)
     return (RecordLayout if has_records else LogLayout)(
         fields,
         constants,
         options.decimal or decimal,
         time_format,
-        IdRules(strict_encoding, request.conventions.first_rules),
+        rules,
         header_repeats,
         sample.underlined,
         tuple(notes),
         tuple(warnings),
         precedent,
         horizon(),
+        condition,
     )

@@ -1,7 +1,9 @@
 """What a file is inspected with, and the sample of its fields that an inspection takes."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+
+import pyarrow as pa
 
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.readers.content.input_files import InputFile
@@ -20,6 +22,7 @@ class FieldSample:
     lists: Collection[int] = ()  # The fields that hold several values on a line.
     n_spare: int = 0  # The number of trailing fields that have no name and no sampled value.
     underlined: bool = False  # A line of dashes follows the header.
+    types: Mapping[int, pa.DataType] = field(default_factory=dict)  # If the format has them.
 
     @property
     def widths(self) -> range:

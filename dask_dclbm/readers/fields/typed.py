@@ -41,7 +41,9 @@ def plan_typed_log(
     ]
     values |= _first_values(first_rows, sampled) if sampled else {}
     lists = {index for index, kind in enumerate(types) if pa.types.is_nested(kind)}
-    sample = FieldSample(names, [values.get(i, []) for i in range(len(names))], lists=lists)
+    simple = {index: _simplest(kind) for index, kind in enumerate(types)}
+    first = [values.get(index, []) for index in range(len(names))]
+    sample = FieldSample(names, first, lists=lists, types=simple)
     layout = plan_log(sample, request)
     for index in layout.fields.stored:
         element = types[index].value_type if is_list(types[index]) else types[index]
@@ -63,11 +65,21 @@ def simplify_type(array: pa.Array) -> pa.Array:
         return map_elements(array, simplify_type)
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if array.type in (pa.large_string(), pa.string_view(), pa.null()):
-        return array.cast(pa.string())
-    if array.type in (pa.large_binary(), pa.binary_view()):
-        return array.cast(pa.binary())
-    return array
+    simple = _simplest(array.type)
+    return array if simple == array.type else array.cast(simple)
+
+
+def _simplest(kind: pa.DataType) -> pa.DataType:
+    """Return the type that `simplify_type` gives to an array of type `kind`."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return _simplest(kind.storage_type)
+    if is_list(kind):
+        return pa.list_(_simplest(kind.value_type))
+    if pa.types.is_dictionary(kind):
+        return _simplest(kind.value_type)
+    if kind in (pa.large_string(), pa.string_view(), pa.null()):
+        return pa.string()
+    return pa.binary() if kind in (pa.large_binary(), pa.binary_view()) else kind
 
 
 def _first_values(first_rows: _FirstRows, wanted: list[int]) -> dict[int, list[str]]:

@@ -193,7 +193,12 @@ def inspect(opening: Opening, request: Request) -> JsonLinesReader | None:
     types = {}
     for index in layout.wanted:
         quoted = not any(isinstance(element, _Number) for element in elements[index])
-        kind = pa.string() if quoted else pa.float64() if index in numeric else pa.int64()
+        is_float = index in numeric or (
+            index not in layout.fields.stored and not all(map(_is_integer, elements[index]))
+        )
+        kind = pa.string() if quoted else pa.float64() if is_float else pa.int64()
+        if index not in layout.fields.stored and any(type(e) is bool for e in elements[index]):
+            kind = pa.bool_()
         types[index] = pa.list_(kind) if index in lists else kind
     return JsonLinesReader(
         notes=[*opening.notes, *layout.notes],
@@ -273,6 +278,10 @@ def _flatten(members: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
 
 def _is_flat_list(value: object) -> bool:
     return isinstance(value, list) and not any(isinstance(e, list | dict) for e in value)
+
+
+def _is_integer(element: object) -> bool:
+    return not isinstance(element, _Number) or element.lstrip("-").isdigit()
 
 
 def _elements(value: Any) -> list[Any]:

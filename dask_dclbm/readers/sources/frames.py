@@ -1,7 +1,11 @@
-"""Data frames and Arrow tables. They are copied to Parquet, and so follow the rules of files."""
+"""Data frames, Arrow streams and iterators of tables.
+
+They are copied to Parquet a batch at a time, and so follow the rules of files. Nothing is added to
+a store before the copy is complete.
+"""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sized
 from functools import partial
 from typing import Any
 
@@ -11,16 +15,22 @@ import pyarrow as pa
 from dask_dclbm import files
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers.content.input_files import InputFile
+from dask_dclbm.readers.content.spool import Spool
 from dask_dclbm.readers.events import BATCH_EVENTS, Fault
 from dask_dclbm.readers.fields.durations import read_seconds
 from dask_dclbm.readers.fields.ids import value_as_id
 from dask_dclbm.readers.source_protocol import Planning, SourceKind
 
+_BUFFER_BYTES = 32 * 2**20
+
 
 def _copy(table: Any, planning: Planning) -> list[InputFile]:
     """Return files that hold a table of events. Each partition of a Dask table writes its own."""
-    spool = planning.spool
-    write = partial(_write, as_text=str if planning.conventions.first_rules else value_as_id)
+    spool, as_text = planning.spool, str if planning.conventions.first_rules else value_as_id
+    write = partial(_write, as_text=as_text)
+    if isinstance(table, Iterator) and not hasattr(table, "__arrow_c_stream__"):
+        tables = (_batches(one, as_text) for one in _noting_failure(table))
+        return _copy_batches((batch for batches in tables for batch in batches), spool)
     if not (hasattr(table, "to_delayed") and hasattr(table, "columns")):
         url = spool.new_url()
         return [InputFile(url, "the table", write(table, url))]
@@ -40,18 +50,58 @@ FRAMES = SourceKind(
 )
 
 
+def _copy_batches(batches: Iterable[pa.RecordBatch], spool: Spool) -> list[InputFile]:
+    """Return files that hold `batches`, each with a single schema.
+
+    Schemas may differ: where one chunk of a query has a null, pandas gives its integers as floats.
+    """
+    copies: list[InputFile] = []
+    for run in _runs(batches):
+        by_schema: dict[pa.Schema, list[pa.RecordBatch]] = {}
+        for batch in run:
+            by_schema.setdefault(batch.schema, []).append(batch)
+        for alike in by_schema.values():
+            url, scope = spool.new_url(), f"part {len(copies) + 1}"
+            size = _write(pa.Table.from_batches(alike).combine_chunks(), url, str)
+            copies.append(InputFile(url, f"{scope} of the tables", size, scope=scope))
+    return copies
+
+
 def _write(table: Any, url: str, as_text: Callable[[Any], str]) -> int:
     import pyarrow.parquet as pq  # Slow to import, and reading text does not need it.
 
     reader = _batches(table, as_text)
     schema = pa.schema([field.with_type(_storable(field.type)) for field in reader.schema])
+    batches = (_without_intervals(batch).cast(schema) for batch in _noting_failure(reader))
+    # A driver may send a thousand rows at a time, and each row group costs memory until the end.
+    groups = ([batch] for batch in batches) if isinstance(table, Sized) else _runs(batches)
     with files.replacing(url, durable=False) as file:
         with pq.ParquetWriter(file, schema) as writer:
-            for batch in reader:
-                writer.write_batch(
-                    _without_intervals(batch).cast(schema), row_group_size=BATCH_EVENTS
-                )
+            for group in groups:
+                writer.write_table(pa.Table.from_batches(group), row_group_size=BATCH_EVENTS)
         return file.tell()
+
+
+def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
+    """Group consecutive batches into runs of about `_BUFFER_BYTES`."""
+    run, size = [], 0
+    for batch in batches:
+        run.append(batch)
+        size += batch.nbytes + 2**10 * batch.num_columns  # Even an empty batch takes memory.
+        if size >= _BUFFER_BYTES:
+            yield run
+            run, size = [], 0
+    if run:
+        yield run
+
+
+def _noting_failure(stream: Iterable[Any]) -> Iterator[Any]:
+    """Yield the items of a user's stream. Its errors keep their type, and gain a note."""
+    try:
+        yield from stream
+    except Exception as error:
+        error.add_note("The stream of events failed before its end, so none of it was added.")
+        raise
 
 
 def _storable(kind: pa.DataType) -> pa.DataType:
@@ -89,9 +139,11 @@ def _batches(table: Any, as_text: Callable[[Any], str]) -> pa.RecordBatchReader:
         table = table.collect()
     if not hasattr(table, "__arrow_c_stream__") or hasattr(table, "iloc"):
         raise InputError(
-            f"Cannot read a {type(table).__name__}. Give paths, or a pandas, Polars, Dask "
-            "or Arrow table."
+            f"Cannot read a {type(table).__name__} as a table. Give a path or a list of paths; a "
+            "pandas, Polars, Dask or Arrow table; an Arrow stream; or an iterator of tables."
         )
+    if isinstance(table, pa.RecordBatchReader):
+        return table  # Through the C interface, its errors would lose their type.
     return pa.RecordBatchReader.from_stream(table)
 
 

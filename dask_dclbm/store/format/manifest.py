@@ -21,7 +21,7 @@ from dask_dclbm.store.format.segments import (
     damaged,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # The newest that this release reads.
 # This marker file distinguishes an unfinished first ingest from a store that has lost its manifest.
 UNFINISHED = ".unfinished"
 PREVIOUS = "manifest.previous.json"
@@ -99,7 +99,13 @@ class Manifest:
     # For each deleted log, by the digest of its content, the period when it was first found
     # missing.
     departed: Mapping[str, int] = field(default_factory=dict)
-    format_version: int = field(default=FORMAT_VERSION, compare=False)  # As it was found on disk.
+    n_excluded: int = 0  # The lines that did not meet the condition in `fields["where"]`.
+    format_version: int = field(default=2, compare=False)  # As it was found on disk.
+
+    @property
+    def format_needed(self) -> int:
+        """The format to write. Only a condition needs 3, so earlier releases open other stores."""
+        return 3 if "where" in self.fields else 2
 
     @property
     def n_rows(self) -> int:
@@ -127,7 +133,7 @@ class Manifest:
 
     def without_events(self) -> Manifest:
         """Return a version with the same settings and history, but no rows and no columns."""
-        return replace(self, chunks=(), columns=(), n_events=0, newest_event=None)
+        return replace(self, chunks=(), columns=(), n_events=0, n_excluded=0, newest_event=None)
 
 
 def is_store(path: files.PathLike) -> bool:
@@ -156,9 +162,11 @@ def write_manifest(
 
 
 def encode_manifest(manifest: Manifest) -> bytes:
-    """Return the content of a manifest's file, in the newest format."""
-    record = {key: value for key, value in vars(manifest).items() if key != "format_version"}
-    return _with_header(json.dumps(record, default=vars, separators=(",", ":")), FORMAT_VERSION)
+    """Return the content of a manifest's file."""
+    version = manifest.format_needed
+    unwritten = {"format_version", *["n_excluded"] * (version < 3)}
+    record = {key: value for key, value in vars(manifest).items() if key not in unwritten}
+    return _with_header(json.dumps(record, default=vars, separators=(",", ":")), version)
 
 
 def read_manifest(root: str) -> Manifest:

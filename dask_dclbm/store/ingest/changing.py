@@ -11,7 +11,6 @@ from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.store.format import blocklist, folder, segments
 from dask_dclbm.store.format.manifest import (
-    FORMAT_VERSION,
     PREVIOUS,
     UNFINISHED,
     Manifest,
@@ -71,7 +70,10 @@ class Change:
         root, found = self.root, self._found
         if manifest == found.manifest:
             return
-        manifest, previous = replace(manifest, format_version=FORMAT_VERSION), f"{root}/{PREVIOUS}"
+        manifest, previous = (
+            replace(manifest, format_version=manifest.format_needed),
+            f"{root}/{PREVIOUS}",
+        )
         if manifest.n_appends == 1:
             folder.write_groups(root)
         self._hold()

@@ -104,7 +104,8 @@ class Store:
             "n_chunks": len(self._manifest.chunks),
             **{f"n_forgotten_{side}": self._n_forgotten(side) for side in ("rows", "columns")},
             "newest_event": newest and newest.isoformat().replace("+00:00", "Z"),
-            "fields": dict(self._manifest.fields),
+            "fields": {k: v for k, v in self._manifest.fields.items() if k != "where"},
+            **({"where": where} if (where := condition_of(self)) else {}),
             "written_by": self._manifest.written_by,
         }
 
@@ -201,6 +202,13 @@ def manifest_of(store: Store) -> Manifest:
 def conventions_of(store: Store) -> Conventions:
     """Return how the store's logs were read: their fields, and the forms of their ids."""
     return store._manifest.conventions
+
+
+def condition_of(store: Store) -> dict[str, Any] | None:
+    """Return the condition that the store's events meet and the lines that it left out, if any."""
+    manifest = store._manifest
+    condition = manifest.fields.get("where")
+    return {"condition": condition, "n_left_out": manifest.n_excluded} if condition else None
 
 
 def has_forgotten_ids(store: Store) -> bool:

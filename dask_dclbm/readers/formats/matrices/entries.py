@@ -1,10 +1,13 @@
 """What the matrix formats share: checks of the declared size, and entries as events."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 
 from dask_dclbm.errors import InputError, printable
 from dask_dclbm.readers import arrays, limits
@@ -12,8 +15,12 @@ from dask_dclbm.readers.content.input_files import Content, InputFile
 from dask_dclbm.readers.events import BATCH_EVENTS, Events, Tally
 from dask_dclbm.readers.fields.batches import LineFilter
 from dask_dclbm.readers.fields.conventions import ROLES
+from dask_dclbm.readers.fields.ids import IdRules
 from dask_dclbm.readers.fields.request import Request
 from dask_dclbm.readers.formats.base.reader import FileSpan, Reader
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.fields.conditions import Condition
 
 Shape = tuple[int, ...]
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -26,6 +33,25 @@ class MatrixReader(Reader):
     entries: Callable[[IO[bytes], str], Iterator[Entries]]  # Given the open file and its label.
     shape: Shape
     n_entries: int
+    condition: Condition | None
+
+    @classmethod
+    def of(
+        cls,
+        entries: Callable[[IO[bytes], str], Iterator[Entries]],
+        shape: Shape,
+        n_entries: int,
+        request: Request,
+        variable: str = "",
+    ) -> MatrixReader:
+        """Return the reader of a matrix, or refuse what `describe_matrix` refuses."""
+        return cls(
+            notes=describe_matrix(shape, n_entries, request, variable),
+            entries=entries,
+            shape=shape,
+            n_entries=n_entries,
+            condition=matrix_condition(request),
+        )
 
     def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
         return [FileSpan(0, None, self.n_entries + sum(self.shape))]
@@ -36,6 +62,7 @@ class MatrixReader(Reader):
                 places = rows.astype(np.int64) * self.shape[1] + columns
                 line_filter = LineFilter(len(values), places.item, tally)
                 weights = values.astype(np.float64)
+                line_filter.exclude(~meets(self.condition, rows, columns, weights))
                 line_filter.check_weights(arrays.from_numpy(weights), weights)
                 tally.n_events += int(np.count_nonzero(weights[line_filter.kept]))
                 yield line_filter.select(matrix_events(rows, columns, weights))
@@ -56,6 +83,25 @@ def describe_matrix(
             raise InputError(f"{label} is a matrix, which has no fields. Leave out --{flag}.")
     named = [f"Variable '{printable(variable)}' (--sheet)."] if variable else []
     return [f"A matrix of {shape[0]:,} × {shape[1]:,}; its ids are positions from 0.", *named]
+
+
+def matrix_condition(request: Request) -> Condition | None:
+    """Return --where as a condition on a matrix whose ids are positions, if it is given."""
+    if request.options.where is None:
+        return None
+    from dask_dclbm.readers.fields.conditions import plan_cell_condition  # This loads DuckDB.
+
+    return plan_cell_condition(request, pa.int64(), IdRules(strict=True, first_rules=False))
+
+
+def meets(
+    condition: Condition | None, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return a mask of the entries that meet `condition`, which is all if there is none."""
+    if condition is None:
+        return np.ones(len(weights), bool)
+    events = matrix_events(np.nan_to_num(rows), np.nan_to_num(columns), weights)
+    return condition.holds_for_cells(events.rows, events.columns, weights)
 
 
 def matrix_events(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> Events:

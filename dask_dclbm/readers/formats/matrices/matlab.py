@@ -14,7 +14,6 @@ from dask_dclbm.readers.formats.matrices.entries import (
     Entries,
     MatrixReader,
     choose_variable,
-    describe_matrix,
     sparse_entries,
 )
 from dask_dclbm.readers.formats.matrices.matlab_process import convert_to_npz
@@ -38,11 +37,7 @@ def inspect(request: Request) -> MatrixReader:
     if kind != "sparse":
         limits.check_unpacked(request.file.label, 8 * math.prod(shape))
     n_entries = min(math.prod(shape), request.file.size)
-    notes, entries = (
-        describe_matrix(shape, n_entries, request, variable),
-        partial(_entries, variable),
-    )
-    return MatrixReader(notes=notes, entries=entries, shape=shape, n_entries=n_entries)
+    return MatrixReader.of(partial(_entries, variable), shape, n_entries, request, variable)
 
 
 def _entries(variable: str, stream: IO[bytes], label: str) -> Iterator[Entries]:

@@ -1,9 +1,12 @@
 """Matrix Market: coordinate or array; real, integer or pattern; general or symmetric."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,8 +25,13 @@ from dask_dclbm.readers.formats.matrices.entries import (
     Shape,
     declare_ids,
     describe_matrix,
+    matrix_condition,
     matrix_events,
+    meets,
 )
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.fields.conditions import Condition
 
 _GRAMMAR = Grammar(BLANKS, quote=b"", comment=b"%")
 _HEADER = re.compile(
@@ -44,6 +52,7 @@ class MatrixMarketReader(TextReader):
     n_entries: int
     width: int  # 1 for an array, 2 for a pattern and 3 otherwise.
     symmetric: bool
+    condition: Condition | None
 
     def spans(self, content: Content, start: int, end: int | None) -> list[FileSpan]:
         plausible = min(self.n_entries, 100 * content.file.size)
@@ -82,9 +91,14 @@ class MatrixMarketReader(TextReader):
         weights = np.ones(len(batch))
         if self.width != 2:
             weights = read_weights(batch.fields[self.width - 1], ".")
+        kept = meets(self.condition, rows, columns, weights)
+        mirrored = (rows != columns) & self.symmetric
+        if self.symmetric:
+            mirrored &= meets(self.condition, columns, rows, weights)
+        line_filter.exclude(~(kept | mirrored) & (weights != 0))
+        if self.width != 2:
             line_filter.check_weights(batch.fields[self.width - 1], weights)
-        kept = line_filter.kept & (weights > 0)
-        mirrored = kept & (rows != columns) & self.symmetric
+        kept, mirrored = (mask & line_filter.kept & (weights > 0) for mask in (kept, mirrored))
         events = matrix_events(
             np.concatenate([rows[kept], columns[mirrored]]),
             np.concatenate([columns[kept], rows[mirrored]]),
@@ -148,4 +162,5 @@ def inspect(opening: Opening, request: Request) -> MatrixMarketReader:
         n_entries=n_entries,
         width=1 if dense else 2 if header["values"].lower() == b"pattern" else 3,
         symmetric=symmetric,
+        condition=matrix_condition(request),
     )

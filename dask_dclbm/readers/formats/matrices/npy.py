@@ -12,7 +12,6 @@ from dask_dclbm.readers.formats.matrices.entries import (
     Entries,
     MatrixReader,
     Shape,
-    describe_matrix,
     require_real,
 )
 
@@ -21,8 +20,7 @@ def inspect(request: Request) -> MatrixReader:
     """Return the reader of a .npy file."""
     with request.file.open_for_library() as stream:
         shape = read_header(stream, request.file.label)[0]
-    notes = describe_matrix(shape, math.prod(shape), request)
-    return MatrixReader(notes=notes, entries=dense_entries, shape=shape, n_entries=math.prod(shape))
+    return MatrixReader.of(dense_entries, shape, math.prod(shape), request)
 
 
 def read_header(stream: IO[bytes], label: str) -> tuple[Shape, bool, np.dtype]:

@@ -18,7 +18,6 @@ from dask_dclbm.readers.formats.matrices.entries import (
     MatrixReader,
     Shape,
     choose_variable,
-    describe_matrix,
     sparse_entries,
 )
 
@@ -28,8 +27,7 @@ def inspect(request: Request) -> MatrixReader:
     with request.file.open_for_library() as stream:
         variable, shape, n_entries = _find_matrix(zipfile.ZipFile(stream), request)
     entries = sparse_entries if variable is None else partial(_member_entries, variable)
-    notes = describe_matrix(shape, n_entries, request, variable or "")
-    return MatrixReader(notes=notes, entries=entries, shape=shape, n_entries=n_entries)
+    return MatrixReader.of(entries, shape, n_entries, request, variable or "")
 
 
 def _find_matrix(archive: zipfile.ZipFile, request: Request) -> tuple[str | None, Shape, int]:

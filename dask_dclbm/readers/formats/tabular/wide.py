@@ -1,7 +1,10 @@
 """A wide table: a name at the start of each row, and a header of column names."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +20,9 @@ from dask_dclbm.readers.fields.log_layout import LogLayout, plan_log
 from dask_dclbm.readers.fields.request import FieldSample, Request
 from dask_dclbm.readers.fields.roles import UnclearIdsError
 from dask_dclbm.readers.fields.weights import guess_decimal, is_number, read_weights
+
+if TYPE_CHECKING:
+    from dask_dclbm.readers.fields.conditions import Condition
 
 _TOTALS = {"total", "totals", "grandtotal", "sum", "all"}
 _ZEROS = ("", "0", "0.0")
@@ -34,6 +40,7 @@ class WideLayout:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     events_per_line: float  # Going by the first lines.
+    condition: Condition | None
     precedent = None
 
     @property
@@ -62,6 +69,15 @@ class WideLayout:
         cells = LineFilter(len(filled), lambda i: batch.position(int(filled[i]) % n_rows), tally)
         with cells.locating():
             weights = read_weights(written, self.decimal)
+        columns = arrays.from_bytes([name.encode() for name in self.header[1:]]).view(pa.string())
+
+        def ids_at(places: np.ndarray) -> tuple[pa.Array, pa.Array]:
+            column, row = map(arrays.from_numpy, np.divmod(places, n_rows))
+            return rows.values.take(row), columns.take(column)
+
+        if self.condition:
+            fails = ~self.condition.holds_for_cells(*ids_at(filled), weights)
+            cells.exclude(fails & (weights != 0))
         cells.check_weights(written, weights)
         kept = cells.kept & (weights > 0)
         tally.n_events += int(kept.sum())
@@ -71,11 +87,10 @@ class WideLayout:
         edges = np.concatenate(
             [named, (named[:1] + n_rows * np.arange(n_columns)[:, None]).ravel()]
         )
-        column, row = np.divmod(np.concatenate([filled[kept], edges]), n_rows)
-        columns = arrays.from_bytes([name.encode() for name in self.header[1:]]).view(pa.string())
+        if self.condition:
+            edges = edges[self.condition.holds_for_cells(*ids_at(edges), np.zeros(len(edges)))]
         return Events(
-            rows.values.take(arrays.from_numpy(row)),
-            columns.take(arrays.from_numpy(column)),
+            *ids_at(np.concatenate([filled[kept], edges])),
             np.concatenate([weights[kept], np.zeros(len(edges))]),
         )
 
@@ -128,7 +143,14 @@ def plan_table(
         warnings.append(_totals_note("column", sample.names[-1]))
     per_line = 1 + len(cells) / max(len(sample.values[0]), 1)
     rules = IdRules(strict_encoding, request.conventions.first_rules)
-    return WideLayout(tuple(sample.names), decimal, rules, tuple(notes), tuple(warnings), per_line)
+    condition = None
+    if options.where is not None:
+        from dask_dclbm.readers.fields.conditions import plan_cell_condition  # This loads DuckDB.
+
+        condition = plan_cell_condition(request, pa.string(), rules)
+    return WideLayout(
+        tuple(sample.names), decimal, rules, tuple(notes), tuple(warnings), per_line, condition
+    )
 
 
 def may_be_wide(sample: FieldSample) -> bool:

@@ -82,9 +82,9 @@ def _without_rows(batch: Batch, deleted: np.ndarray) -> Batch:
     start, stop = np.searchsorted(deleted, [first, first + len(batch)])
     if start == stop:
         return batch
-    kept = np.delete(np.arange(len(batch)), deleted[start:stop].astype(np.int64) - first)
-    fields = {index: values.take(arrays.from_numpy(kept)) for index, values in batch.fields.items()}
-    return Batch(fields, (first + kept).item)
+    kept = np.ones(len(batch), bool)
+    kept[deleted[start:stop].astype(np.int64) - first] = False
+    return batch.where(kept)
 
 
 def _batches(

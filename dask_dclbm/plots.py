@@ -7,6 +7,7 @@ are in the report's order, with its labels. `side` is "rows" or "columns". `leve
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -19,7 +20,7 @@ from dask_dclbm.report.views import series
 from dask_dclbm.report.views.colours import LINES, Scale
 from dask_dclbm.report.views.flows import KINDS, lay_out_flows
 from dask_dclbm.report.views.nouns import nouns_of
-from dask_dclbm.report.views.outline import Outline
+from dask_dclbm.report.views.outline import Outline, label_of
 from dask_dclbm.report.views.overview import Overview, edges_of
 from dask_dclbm.results.format.profile import Side, check_side
 
@@ -172,7 +173,8 @@ def plot_flows(result: Result, ax: Axes | None = None, *, side: Side = "rows") -
     check_side(side)
     if not result.summary.get("changes"):
         raise InputError("This result has no previous one. Use --warm-start, or `dclbm run`.")
-    ax, flows = _axes(ax), lay_out_flows(result.summary["changes"], side)
+    ax = _axes(ax)
+    flows = lay_out_flows(result.summary["changes"][side]["flows"], partial(label_of, side))
     x = np.linspace(0, 1, 40)
     for ribbon in flows.ribbons:
         top = ribbon.left + (ribbon.right - ribbon.left) * x * x * (3 - 2 * x)
@@ -193,9 +195,9 @@ def plot_history(result: Result, ax: Axes | None = None, *, side: Side = "rows")
         raise InputError("This result has no history. Only those of `dclbm run` do.")
     ax = _axes(ax)
     styles = cycle((colour, dashes) for dashes in (".-", ".--") for colour in LINES)
-    for line, (colour, dashes) in zip(
-        series.sizes_by_run(result.summary, side), styles, strict=False
-    ):
+    sizes = [run[f"{side[:-1]}_sizes"] for run in result.summary["history"]]
+    lines = series.sizes_by_run(sizes, partial(label_of, side))
+    for line, (colour, dashes) in zip(lines, styles, strict=False):
         ax.plot(line.x, line.y, dashes, color=colour, label=line.label)
     ticks = np.unique(np.linspace(0, len(dates) - 1, 4).round().astype(int))
     ax.set_xticks(ticks, [dates[tick] for tick in ticks])

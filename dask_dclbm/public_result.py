@@ -7,6 +7,7 @@ nor Numba.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
@@ -14,7 +15,13 @@ import numpy as np
 from dask_dclbm import files
 from dask_dclbm.inference import pairs
 from dask_dclbm.options.calls import public_call
-from dask_dclbm.options.keywords import AssignKeywords, PredictKeywords, check_keywords
+from dask_dclbm.options.keywords import (
+    AssignKeywords,
+    ExplainKeywords,
+    PredictKeywords,
+    RecommendKeywords,
+    check_keywords,
+)
 from dask_dclbm.results.reading.stored import StoredResult, open_result
 
 if TYPE_CHECKING:
@@ -22,6 +29,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from dask_dclbm.inference.predictions import Predicted
+    from dask_dclbm.inference.recommendations import Recommended
 
 
 def load_result(path: files.PathLike) -> Result:
@@ -88,15 +96,70 @@ class Result(StoredResult):
         well, it goes to memberships.parquet, or .csv, beside the labels.
 
         `row_attributes` is a table like the fit's. All its ids are assigned, even those with no
-        events.
+        events. `n_clusters` and `id_type` are as for `rows`.
         """
+        from dask_dclbm.inference.new_rows import refuse_id_type
         from dask_dclbm.inference.predict import predict_to_file, predict_to_frame
 
         check_keywords("predict", options, PredictKeywords)
         with public_call(options.get("progress"), options.get("verbose", False)) as progress:
             if out is None:
                 return predict_to_frame(self, sources, options, progress)
+            refuse_id_type(options)
             return predict_to_file(self, sources, out, options, progress)
+
+    @overload
+    def recommend(
+        self, sources: Any, n: int = 10, out: None = None, **options: Unpack[RecommendKeywords]
+    ) -> pd.DataFrame: ...
+    @overload
+    def recommend(
+        self,
+        sources: Any,
+        n: int = 10,
+        *,
+        out: files.PathLike,
+        **options: Unpack[RecommendKeywords],
+    ) -> Recommended: ...
+    def recommend(
+        self,
+        sources: Any,
+        n: int = 10,
+        out: files.PathLike | None = None,
+        **options: Unpack[RecommendKeywords],
+    ) -> pd.DataFrame | Recommended:
+        """Return the `n` likeliest columns that each row of `sources` has no event with.
+
+        The table has `id`, `column`, `rank` from 1, and `score`: the share of the row's events that
+        its mixed memberships expect in that column. The rows need not be the fit's, but `sources`
+        must hold all that they have had. `out` and the `options` are as for `predict`.
+        """
+        from dask_dclbm.inference.new_rows import refuse_id_type, through_file
+        from dask_dclbm.inference.recommendations import recommend_to_file
+
+        check_keywords("recommend", options, RecommendKeywords)
+        with public_call(options.get("progress"), options.get("verbose", False)) as progress:
+            write = partial(recommend_to_file, self, sources, n, options=options, progress=progress)
+            if out is None:
+                return through_file(
+                    self, options, "table.parquet", partial(write, is_temporary=True)
+                )
+            refuse_id_type(options)
+            return write(out)
+
+    def explain(self, sources: Any, id: Any, **options: Unpack[ExplainKeywords]) -> pd.DataFrame:
+        """Return the `column`, `weight` and `evidence` of each cell of one row of `sources`.
+
+        The evidence is the nats by which the cell favours the row's cluster over the runner-up, and
+        the greatest comes first. The table's `attrs` hold the `cluster`, the `runner_up`, their
+        `name` and `runner_up_name`, the `probability`, and the `prior_evidence`, which comes from
+        the clusters' sizes and any attributes. The `options` are as for `predict`.
+        """
+        from dask_dclbm.inference.explanations import explain_row
+
+        check_keywords("explain", options, ExplainKeywords)
+        with public_call(options.get("progress"), options.get("verbose", False)) as progress:
+            return explain_row(self, sources, id, options, progress)
 
     def assign_columns(
         self, events: pd.DataFrame | files.PathLike | None = None, **options: Unpack[AssignKeywords]

@@ -1,6 +1,7 @@
 """Write a table atomically as one CSV or Parquet file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -28,13 +29,17 @@ def table_format(url: files.PathLike) -> str:
     return suffix[1:]
 
 
-def write_table(url: files.PathLike, schema: pa.Schema, parts: Iterable[pa.Table]) -> None:
+def write_table(
+    url: files.PathLike, schema: pa.Schema, parts: Iterable[pa.Table], repeating: Sequence[str] = ()
+) -> None:
     """Write `parts`, one at a time, to a file whose name ends in .csv or .parquet.
 
     Parquet holds text exactly. In CSV, text that begins with `=`, `+`, `-`, `@`, a tab or a
-    carriage return gets an apostrophe in front, so that a spreadsheet keeps it as text.
+    carriage return gets an apostrophe in front, so that a spreadsheet keeps it as text. If it is
+    known which fields have `repeating` values, Parquet is spared trying a dictionary on the others.
     """
-    write = _write_csv if table_format(url) == "csv" else _write_parquet
+    is_csv = table_format(url) == "csv"
+    write = _write_csv if is_csv else partial(_write_parquet, use_dictionary=repeating or True)
     if files.kind(url) == "directory":
         raise InputError(f"{files.shown(url)} is a folder. Give the name of a file.")
     with files.replacing(url) as file:
@@ -55,10 +60,15 @@ def _write_csv(file: IO[bytes], schema: pa.Schema, parts: Iterable[pa.Table]) ->
         csv.write_csv(guarded, file, csv.WriteOptions(include_header=False))
 
 
-def _write_parquet(file: IO[bytes], schema: pa.Schema, parts: Iterable[pa.Table]) -> None:
+def _write_parquet(
+    file: IO[bytes],
+    schema: pa.Schema,
+    parts: Iterable[pa.Table],
+    use_dictionary: Sequence[str] | bool,
+) -> None:
     from pyarrow import parquet
 
-    with parquet.ParquetWriter(file, schema) as writer:
+    with parquet.ParquetWriter(file, schema, use_dictionary=use_dictionary) as writer:
         for part in parts:
             writer.write_table(part)
 

@@ -4,7 +4,7 @@ import click
 
 from dask_dclbm.cli.fitting import demo, fit, run
 from dask_dclbm.cli.inspecting import info, verify
-from dask_dclbm.cli.results import cut, predict, report
+from dask_dclbm.cli.results import cut, explain, predict, recommend, report
 from dask_dclbm.cli.stores import export, forget, ingest, simulate
 from dask_dclbm.version import __version__
 
@@ -24,7 +24,10 @@ Exit status: 0 done, 2 bad input or usage, 3 a run held back, 1 anything else.
 
 
 @click.group(
-    commands=[fit, ingest, run, predict, cut, report, export, forget, info, verify, simulate, demo],
+    commands=[
+        *(fit, ingest, run, predict, recommend, explain, cut, report),
+        *(export, forget, info, verify, simulate, demo),
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=_EPILOG,
 )

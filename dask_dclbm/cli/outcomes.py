@@ -29,8 +29,7 @@ def show_result(
     if files.exists(result.report_path):
         where.append(f"Report: {result.report_path}")
     clusters = terminal_summary(result, with_parts=with_parts)
-    changes = "changes" in summary and _changes(summary)
-    paragraphs = [headline, clusters, changes, "\n".join(map(printable, where))]
+    paragraphs = [headline, clusters, "\n".join(map(printable, where))]
     figures = {"path": files.redact(result.path), **{key: summary[key] for key in _LOGGED_KEYS}}
     figures["held_out_score"] = summary.get("held_out", {}).get("score")
     text = "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
@@ -43,26 +42,3 @@ def describe_store(store: Store) -> str:
         f"{store.n_rows:,} rows × {store.n_columns:,} columns, {store.nnz:,} nonzeros, "
         f"total weight {store.total_weight:,.12g}"
     )
-
-
-def _changes(summary: dict[str, Any]) -> str:
-    from dask_dclbm.report.views.nouns import nouns_of
-
-    changes, nouns = summary["changes"], nouns_of(summary)
-    lines = [f"Since {changes['previous']}"]
-    for name in ("rows", "columns"):
-        side = changes[name]
-        lines.append(
-            f"  {nouns[name].many.capitalize()}: {side['new']:,} new, {side['gone']:,} gone, "
-            f"{side['moved']:,} moved ({side['moved_share']:.1%} of those that continue)"
-        )
-        events = [f"{_listed(side[kind])} {kind}" for kind in ("born", "ended") if side[kind]]
-        events += [f"{each['from']} split into {_listed(each['into'])}" for each in side["split"]]
-        events += [f"{_listed(each['from'])} merged into {each['into']}" for each in side["merged"]]
-        if events:
-            lines.append(f"    Clusters: {'; '.join(events)}")
-    return "\n".join(map(printable, lines))
-
-
-def _listed(numbers: list[int]) -> str:
-    return ", ".join(map(str, numbers))

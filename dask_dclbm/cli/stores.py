@@ -109,7 +109,7 @@ def _is_terminal() -> bool:
 def export(console: Console, store: str, out: str, **times: Any) -> None:
     """Write a store's cells as row, column, weight."""
     from dask_dclbm import files
-    from dask_dclbm.inference.predict import check_table_target
+    from dask_dclbm.inference.new_rows import check_table_target
     from dask_dclbm.inputs.time_views import parse_view
     from dask_dclbm.runtime import connect
     from dask_dclbm.store import export_cells, open_leased

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dask_dclbm import files
 from dask_dclbm.chunks import ChunkedMatrix, LoadedChunk
 from dask_dclbm.continuity.explained import explained
-from dask_dclbm.continuity.levels import following_trees
+from dask_dclbm.continuity.levels import changes_by_level, following_trees
 from dask_dclbm.continuity.member_moves import Lineage, apply_stickiness, count_flows
 from dask_dclbm.continuity.new_events import (
     NewEvents,
@@ -26,7 +26,7 @@ from dask_dclbm.model.steps.assignment import evidence_against
 from dask_dclbm.results import StoredResult
 from dask_dclbm.results.format.file_names import COLUMN_CHANGES
 from dask_dclbm.results.format.labels import encode_parquet, positions_in
-from dask_dclbm.results.format.levels import Trees
+from dask_dclbm.results.format.levels import Trees, WantedSizes
 
 if TYPE_CHECKING:
     from dask_dclbm.fitting.held_out import HeldOutScore
@@ -53,6 +53,7 @@ class Following:
     warm: bool
     stickiness: float
     since: ChunkedMatrix | None
+    sizes: WantedSizes
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Comparison:
 
     rows: Succession
     columns: Succession
+    earlier_trees: Trees
     trees: Trees
     row_moves: RowMoves
     column_labels: np.ndarray
@@ -87,7 +89,11 @@ class Comparison:
             "columns": self.columns.describe(),
         }
         score = self.new_events.score(blocks, runtime) if self.new_events else None
-        return sides | {"explained": self.explained}, score
+        levels = {
+            side: changes_by_level(self.earlier_trees[at], self.trees[at], own)
+            for at, (side, own) in enumerate(zip(sides, (flows, self.columns.flows), strict=True))
+        }
+        return sides | {"levels": levels, "explained": self.explained}, score
 
 
 def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> Comparison:
@@ -108,8 +114,8 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
     if model.tied:  # One set of clusters, so one set of numbers.
         next_number = max(of_columns.next_number, numbering.next_row)
         of_rows = replace(of_rows, after=of_columns.after, next_number=next_number)
-    trees = previous.tree("rows"), previous.tree("columns")
-    trees = following_trees(fit, trees, of_rows, of_columns)
+    earlier_trees = previous.tree("rows"), previous.tree("columns")
+    trees = following_trees(fit, earlier_trees, of_rows, of_columns, following.sizes)
 
     lineage = Lineage.of(of_columns)
     successors = lineage.successors(before)
@@ -123,7 +129,7 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
         new_events = NewEvents(
             previous,
             earlier,
-            PreviousBlocks.of(before, old.shape),
+            PreviousBlocks.of(np.where(carried.column_degrees > 0, before, -1), old.shape),
             following.since,
             has_only_grown(previous, fit.data, earlier, carried.column_degrees),
             fit.data.dispersion,
@@ -131,6 +137,7 @@ def compare(fit: Fit, following: Following, scratch: str, runtime: Runtime) -> C
     return Comparison(
         of_rows,
         replace(of_columns, flows=count_flows(before, labels, shape) + gone_flows),
+        earlier_trees,
         trees,
         RowMoves(
             earlier,

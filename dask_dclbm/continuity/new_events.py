@@ -1,4 +1,8 @@
-"""Score the previous result on the events that have come since, which it cannot have seen."""
+"""Score the previous result on the events that have come since, which it cannot have seen.
+
+Members that had no events then are left out. Their cluster was a guess from attributes, and one
+label for a whole table of future customers would make any result look worse than popularity.
+"""
 
 from __future__ import annotations
 
@@ -134,5 +138,6 @@ def _add(
 ) -> _Sums:
     (rows, blocks), weights = job, loaded.chunk.weights
     squares = np.einsum("i,i", weights, weights, dtype=np.float64)
-    sums = _Sums(blocks(loaded.chunk, rows.before(loaded)), weights.sum(dtype=np.float64), squares)
+    before = rows.before(loaded, only_with_events=True)
+    sums = _Sums(blocks(loaded.chunk, before), weights.sum(dtype=np.float64), squares)
     return sums if total is None else total + sums

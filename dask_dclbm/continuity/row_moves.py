@@ -47,7 +47,10 @@ class RowMoves:
         probability[held] = rows.posterior[held, labels[held]]
         changes = self.lineage.changes(loaded.source.row_ids(), before, labels, rows.evidence)
         flows, content = count_flows(before, labels, self._shape), io.BytesIO()
-        for table in (flows, self.blocks(loaded.chunk, before) if self.blocks else flows[:0]):
+        blocks = flows[:0]
+        if self.blocks:
+            blocks = self.blocks(loaded.chunk, self.earlier.before(loaded, only_with_events=True))
+        for table in (flows, blocks):
             np.save(content, [np.flatnonzero(table), table[table > 0]])
         content.write(encode_parquet(changes))
         files.write_atomically(self._url(loaded.position), content.getvalue(), durable=False)

@@ -47,11 +47,15 @@ class EarlierRows:
     gone: tuple[Bucket, ...]
     n_gone: np.ndarray
 
-    def before(self, loaded: LoadedChunk) -> np.ndarray:
-        """Return the previous position of each of a chunk's rows, or −1."""
+    def before(self, loaded: LoadedChunk, only_with_events: bool = False) -> np.ndarray:
+        """Return the previous position of each of a chunk's rows, or −1.
+
+        With `only_with_events`, it is −1 too for a row that only its attributes or a pin placed.
+        """
         before = np.full(loaded.chunk.n_rows, -1, np.int32)
         if records := self.by_chunk[loaded.position].read():
-            before[records["row"]] = records["before"]
+            is_idle, positions = np.divmod(records["before"], len(self.n_gone))
+            before[records["row"]] = np.where(is_idle & only_with_events, -1, positions)
         return before
 
 
@@ -104,9 +108,12 @@ def _first_id(part: str, _: None) -> str | None:
 
 
 def _previous_labels(part: int, job: _JoinJob) -> tuple[pa.Array, np.ndarray]:
+    """Return a part's ids and positions in `mu`. K is added to that of a row without events."""
     content = pa.BufferReader(files.read_bytes(job.parts[part]))
-    table = pq.ParquetFile(content).read(columns=["id", "cluster"])
-    return table["id"].combine_chunks(), positions_in(job.numbers, table["cluster"].to_numpy())
+    table = pq.ParquetFile(content).read(columns=["id", "cluster", "degree"])
+    positions = positions_in(job.numbers, table["cluster"].to_numpy())
+    positions[(positions >= 0) & (table["degree"].to_numpy() == 0)] += len(job.numbers)
+    return table["id"].combine_chunks(), positions
 
 
 def _join_chunk(
@@ -163,9 +170,9 @@ def _join_bucket(bucket: Bucket, job: _JoinJob) -> tuple[Bundle, Bucket | None, 
     bundle = _send(chunks[met], values[met], values[old[positions >= 0]], job)
     if len(gone) and len(job.forgotten):
         gone = gone[~job.forgotten.holds("rows", ids.take(gone))]
-    lines = {"id": ids.take(gone), "before": values[gone]}
+    lines = {"id": ids.take(gone), "before": values[gone] % len(job.numbers)}
     written = set_aside(job.leftovers.folder, lines) if len(gone) else None
-    return bundle, written, np.bincount(values[gone], minlength=len(job.numbers))
+    return bundle, written, np.bincount(lines["before"], minlength=len(job.numbers))
 
 
 def _send(chunks: np.ndarray, rows: np.ndarray, before: np.ndarray, job: _JoinJob) -> Bundle:

@@ -98,6 +98,12 @@ class Fit:
         return tuple(note.text for note in (*self.data.warnings, *self.findings))
 
     @property
+    def remarks(self) -> tuple[str, ...]:
+        """Those of the `warnings` that tell of nothing wrong."""
+        notes = (*self.data.warnings, *self.findings)
+        return tuple(note.text for note in notes if not note.warning)
+
+    @property
     def lower_bound(self) -> float:
         """The bound of the model. It is the last of `lower_bounds`, unless that one is a fall."""
         return max(self.lower_bounds[-2:])

@@ -2,48 +2,19 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from dask_dclbm import files
-from dask_dclbm.errors import InputError
-from dask_dclbm.inference.predictions import Predicted, write_predictions
-from dask_dclbm.inputs import workspace
-from dask_dclbm.inputs.member_tables.attaching import attach_tables
-from dask_dclbm.inputs.member_tables.joining import JoinOptions
-from dask_dclbm.inputs.opening import lasting_store, listed, reading_events
-from dask_dclbm.inputs.time_views import parse_view
-from dask_dclbm.options.groups import MemberOptions, TimeOptions
-from dask_dclbm.options.keywords import (
-    PredictKeywords,
-)
-from dask_dclbm.options.reading import ReadOptions
+from dask_dclbm.inference.new_rows import check_table_target, opening_rows, through_file
+from dask_dclbm.inference.predictions import Predicted, tree_of, write_predictions
+from dask_dclbm.inputs.opening import listed
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.results import StoredResult
-from dask_dclbm.results.format.drafts import check_can_create
-from dask_dclbm.results.format.labels import decode_parquet
-from dask_dclbm.runtime import ClusterSettings, connect
-from dask_dclbm.runtime.connection import active_client
-from dask_dclbm.store import Store, blocklist_of
-from dask_dclbm.store.format.blocklist import Blocklist
-from dask_dclbm.store.format.result_records import find_store, recording_tables, store_places
 from dask_dclbm.tables import table_format
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def check_table_target(out: files.PathLike, inputs: Sequence[Any]) -> None:
-    """Refuse a table that cannot be written, or would replace what it is made from."""
-    table_format(out)
-    target = files.absolute(out)
-    check_can_create(files.parent(target))
-    if files.kind(target) == "directory":
-        raise InputError(f"{files.redact(out)} is a folder. Choose another --out.")
-    if target in (files.absolute(each) for each in inputs if isinstance(each, str | os.PathLike)):
-        raise InputError(f"{files.redact(out)} is also an input. Choose another --out.")
 
 
 def memberships_target(out: files.PathLike) -> str:
@@ -55,42 +26,19 @@ def predict_to_file(
     result: StoredResult,
     sources: Any,
     out: files.PathLike,
-    options: PredictKeywords,
+    options: Mapping[str, Any],
     progress: Progress,
     is_temporary: bool = False,
 ) -> Predicted:
-    """Write the label table of the rows of `sources` to `out`.
-
-    Unless the table `is_temporary`, it is recorded in the store that is read and in the result's
-    store, so that forgetting an id can find it.
-    """
-    sources, reading = listed(sources), ReadOptions.of(options)
-    view = parse_view(**TimeOptions.of(options).keywords())
-    check_table_target(out, [*sources, options.get("row_attributes")])
+    """Write the label table of the rows of `sources` to `out`."""
     shares = memberships_target(out) if options.get("memberships") else None
-    if shares:
-        check_table_target(shares, sources)
-    if replaced := set(result.contents.locations()).intersection([files.absolute(out), shares]):
-        raise InputError(
-            f"{files.redact(replaced.pop())} is part of the result, and would be replaced. "
-            "Choose an --out in another folder."
-        )
-    with (
-        connect(ClusterSettings.of(options), progress) as runtime,
-        workspace.temporary(files.parent(files.absolute(out))) as scratch,
-        reading_events(sources, reading, scratch, runtime, result.summary) as events,
-    ):
-        stores = []
-        if not is_temporary:
-            fitted = find_store(store_places(result.path, result.summary), progress)
-            stores = [fitted, lasting_store(events, scratch)]
-        matrix = events.matrix(view)
-        if (tables := MemberOptions.of(options)).given():
-            forgotten = blocklist_of(events) if isinstance(events, Store) else Blocklist()
-            joining = JoinOptions(scratch, forgotten, frozenset(tables.given()))
-            matrix, _ = attach_tables(matrix, tables, joining, runtime, result.model.vocabularies)
-        with recording_tables(filter(None, [files.absolute(out), shares]), stores):
-            counts = write_predictions(result, matrix, out, runtime, shares)
+    targets = list(filter(None, [files.absolute(out), shares]))
+    for target in (out, *targets[1:]):
+        check_table_target(target, [*listed(sources), options.get("row_attributes")], result)
+    size = tree_of(result, options.get("n_clusters")).n_leaves
+    folder, recorded = files.parent(targets[0]), [] if is_temporary else targets
+    with opening_rows(result, sources, options, progress, folder, recorded) as rows:
+        counts = write_predictions(result, rows.matrix, out, rows.runtime, shares, size)
     if counts.unseen_weight:
         share = counts.unseen_weight / counts.total_weight
         text = (
@@ -103,15 +51,13 @@ def predict_to_file(
 
 
 def predict_to_frame(
-    result: StoredResult, sources: Any, options: PredictKeywords, progress: Progress
+    result: StoredResult, sources: Any, options: Mapping[str, Any], progress: Progress
 ) -> pd.DataFrame:
     """Return the labels, or the mixed memberships, of the rows of `sources`."""
-    # Workers on other machines cannot see this one's temporary folder, but do see the result.
-    is_remote = options.get("scheduler") or (not options.get("workers") and active_client())
-    with workspace.temporary(
-        files.parent(result.path) if is_remote else tempfile.gettempdir()
-    ) as folder:
-        table = files.join(folder, "rows.parquet")
-        table = memberships_target(table) if options.get("memberships") else table
-        predict_to_file(result, sources, table, options, progress, is_temporary=True)
-        return decode_parquet(files.read_bytes(table)).to_pandas()
+    name = "memberships.parquet" if options.get("memberships") else "rows.parquet"
+    return through_file(
+        result,
+        options,
+        name,
+        lambda url: predict_to_file(result, sources, url, options, progress, is_temporary=True),
+    )

@@ -17,6 +17,7 @@ from dask_dclbm.inputs.workspace import SOURCE_MARKER
 from dask_dclbm.options.reading import ReadOptions
 from dask_dclbm.progress import Note
 from dask_dclbm.readers.fields.conventions import Conventions
+from dask_dclbm.readers.fields.id_forms import sides_stored_as_text
 from dask_dclbm.readers.fields.names import plain
 from dask_dclbm.readers.sources.kinds import stamp_sources
 from dask_dclbm.runtime import Runtime
@@ -126,11 +127,15 @@ def lasting_store(events: Store | ArrayEvents, scratch: str) -> str | None:
 
 
 def describe_reading(events: Store | ArrayEvents) -> dict[str, Any]:
-    """Return what a summary holds of how the log was read: its `fields`, and any `where`."""
+    """Return what a summary holds of how the log was read."""
     if not isinstance(events, Store):
         return {"fields": Conventions().describe()}
-    where = condition_of(events)
-    return {"fields": conventions_of(events).describe(), **({"where": where} if where else {})}
+    conventions = conventions_of(events)
+    further = {
+        "where": condition_of(events),
+        "ids_stored_as_text": sides_stored_as_text(conventions),
+    }
+    return {"fields": conventions.describe()} | {key: own for key, own in further.items() if own}
 
 
 def _check_sides(stored: Mapping[str, Any], fitted: Mapping[str, Any], runtime: Runtime) -> None:

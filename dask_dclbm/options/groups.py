@@ -27,6 +27,16 @@ from dask_dclbm.options.settings import FitSettings
 _PARALLELISM = replace(COUNT, wanted="a whole number, at least 1")
 
 
+def _are_levels(value: Any) -> bool:
+    def is_pair(level: Any) -> bool:
+        return isinstance(level, list | tuple) and len(level) == 2 and all(map(COUNT.allows, level))
+
+    return isinstance(value, list | tuple) and all(map(is_pair, value))
+
+
+_LEVELS = Kind((list,), _are_levels, "pairs of row and column clusters, such as [[6, 8]]")
+
+
 @dataclass(frozen=True, kw_only=True)
 class MethodOptions(OptionGroup):
     """The options that decide the clusters, but are not parameters of `DCLBM`."""
@@ -143,6 +153,10 @@ class PresentationOptions(OptionGroup):
     column_names: Any = option(
         None, PATH, "A table of column id and the name to show.", heading=Heading.NAMES
     )
+    cluster_names: Any = option(
+        None, PATH, "A table of side, n_clusters, cluster and name.", heading=Heading.NAMES
+    )
+    levels: Any = option(None, _LEVELS, flags=())
 
 
 @dataclass(frozen=True)

@@ -118,11 +118,23 @@ class ForgetKeywords(ClusterKeywords, total=False):
     verbose: bool
 
 
-class PredictKeywords(CallKeywords, TimeKeywords, total=False):
+class RecommendKeywords(CallKeywords, TimeKeywords, total=False):
+    """The options of `Result.recommend`."""
+
+    row_attributes: Any
+    id_type: Any
+
+
+class ExplainKeywords(RecommendKeywords, total=False):
+    """The options of `Result.explain`."""
+
+    n_clusters: int | None
+
+
+class PredictKeywords(ExplainKeywords, total=False):
     """The options of `Result.predict`."""
 
     memberships: bool
-    row_attributes: Any
 
 
 class AssignKeywords(ReadKeywords, total=False):

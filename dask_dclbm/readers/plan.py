@@ -123,6 +123,7 @@ def plan_reading(
     conventions: Conventions | None = None,
     live: bool = False,
     scratch: str | None = None,
+    may_have_no_events: bool = False,
 ) -> ReadPlan:
     """Return the plan for reading what `sources` hold beyond the `seen` bookmarks.
 
@@ -140,7 +141,7 @@ def plan_reading(
     try:
         arguments = sources if isinstance(sources, list | tuple) else [sources]
         opened = open_sources(arguments, seen, planning, may_be_empty=not is_first)
-        return ReadPlan(opened, planning, must_have_events=is_first)
+        return ReadPlan(opened, planning, must_have_events=is_first and not may_have_no_events)
     except BaseException:
         spool.clear()
         raise

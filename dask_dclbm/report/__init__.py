@@ -2,5 +2,6 @@
 
 from dask_dclbm.report.html.page import write_report
 from dask_dclbm.report.text.terminal import terminal_summary
+from dask_dclbm.report.views.titles import titles_to_keep
 
-__all__ = ["terminal_summary", "write_report"]
+__all__ = ["terminal_summary", "titles_to_keep", "write_report"]

@@ -70,6 +70,7 @@ def fingerprint(job: Job, data: DataVersion, transform: str | None = None) -> st
         *_later_options(job),
         *data.forgotten,
         *data.tables,
+        *shown.cluster_names,
     )
 
 

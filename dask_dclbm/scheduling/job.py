@@ -146,6 +146,8 @@ def _job(written: dict[str, Any], folder: str) -> Job:
     if f"{given['out']}/".startswith(f"{job_only.store}/"):
         raise InputError("The `path` of [output] lies in that of [store]. Give each its own.")
     limits = {"rows": job_only.max_moved_rows, "columns": job_only.max_moved_columns}
+    presentation = Presentation.of(given)
+    presentation.check_levels(analysis)
     return Job(
         sources=_sources(job_only.paths, folder),
         reading=ReadOptions.of(given),
@@ -153,7 +155,7 @@ def _job(written: dict[str, Any], folder: str) -> Job:
         retain=retain,
         analysis=analysis,
         output=given["out"],
-        presentation=Presentation.of(given),
+        presentation=presentation,
         keep=job_only.keep,
         max_moved={side: limit for side, limit in limits.items() if limit is not None},
         cluster=ClusterSettings.of(given),

@@ -11,6 +11,8 @@ from datetime import date
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from dask_dclbm import files
 from dask_dclbm.inputs import workspace
 from dask_dclbm.inputs.ingesting import add_to_store
@@ -19,6 +21,8 @@ from dask_dclbm.options.calls import public_call
 from dask_dclbm.options.spelling import as_job_key, current_spelling
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.public_result import Result, load_result
+from dask_dclbm.results import StoredResult
+from dask_dclbm.results.format.profile import SIDES
 from dask_dclbm.runtime import Runtime, connect
 from dask_dclbm.scheduling.fingerprints import DataVersion, fingerprint
 from dask_dclbm.scheduling.job import Job, load_job
@@ -202,9 +206,10 @@ def _annotate(
     link: dict[str, Any],
     record: dict[str, Any],
     history: list[dict[str, Any]],
-    summary: dict[str, Any],
+    draft: StoredResult,
 ) -> dict[str, Any]:
     """Return what a job adds to a result's summary: its store, its run and the runs so far."""
+    summary = draft.summary
     entry = {
         "run": record["name"],
         "finished": summary["created"],
@@ -213,9 +218,14 @@ def _annotate(
         "gain": summary["gain"],
         "held_out": summary["held_out"],
     }
-    for side in ("row", "column"):
-        sizes = zip(summary["numbering"][f"{side}s"], summary[f"{side}_cluster_sizes"], strict=True)
-        entry[f"{side}_sizes"] = {str(number): size for number, size in sorted(sizes)}
+    for side in SIDES:
+        tree, sizes = draft.tree(side), draft.profile.side(side).sizes
+        by_level = {}
+        for level in sorted(tree.levels):
+            members = zip(tree.numbers(level), np.bincount(tree.groups(level), sizes), strict=True)
+            by_level[str(level)] = {str(number): int(count) for number, count in sorted(members)}
+        entry[f"{side[:-1]}_sizes"] = by_level.pop(str(tree.n_leaves))
+        entry[f"{side[:-1]}_sizes_by_level"] = by_level
     return link | {"run": record, "history": [*history, entry][-HISTORY_LENGTH:]}
 
 

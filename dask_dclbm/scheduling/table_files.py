@@ -1,4 +1,4 @@
-"""Search the CSV and Parquet files that `predict` and `export` write for forgotten ids."""
+"""Search the tables that `predict`, `recommend` and `export` write for forgotten ids."""
 
 import re
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from pyarrow import csv
 
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
+from dask_dclbm.inference import recommendations
 from dask_dclbm.results.format import labels, memberships
 from dask_dclbm.store.format.blocklist import Blocklist, Side
 from dask_dclbm.store.reading import exporting
@@ -22,6 +23,7 @@ _HEADERS = [
         labels.SCHEMA,
         labels.label_schema(False, True),
         memberships.SCHEMA,
+        recommendations.SCHEMA,
         exporting.SCHEMA,
     )
 ]

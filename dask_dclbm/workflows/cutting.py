@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
@@ -15,18 +15,20 @@ from dask_dclbm.errors import InputError
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.model.parameters import Model
 from dask_dclbm.options.calls import public_call
+from dask_dclbm.progress import Note
 from dask_dclbm.public_result import Result, load_result
-from dask_dclbm.results import check_writable
+from dask_dclbm.results import StoredResult, check_writable
 from dask_dclbm.results.format import file_names
 from dask_dclbm.results.format.drafts import drafting
 from dask_dclbm.results.format.labels import encode_parquet
 from dask_dclbm.results.format.levels import checked_size, numbering_of
-from dask_dclbm.results.format.members import ranked_again
+from dask_dclbm.results.format.members import relabelled
 from dask_dclbm.results.format.memberships import summed_by_cut
 from dask_dclbm.results.format.model_file import SavedModel
 from dask_dclbm.results.format.profile import SIDES, SideProfile
 from dask_dclbm.results.format.summary import plain
 from dask_dclbm.results.reading.label_cuts import LabelCut
+from dask_dclbm.results.reading.stored import with_cluster_names
 from dask_dclbm.results.writing.draft_files import Draft
 from dask_dclbm.results.writing.summarising import describe_clusters
 from dask_dclbm.store import is_store
@@ -34,7 +36,16 @@ from dask_dclbm.store.format.result_records import begin_result, find_store, sto
 from dask_dclbm.workflows.request import Presentation
 
 # These keys describe the fitted clusters, a job's runs or the result's files, so a cut drops them.
-_DROPPED_KEYS = ("changes", "history", "run", "pins", "checksums", "sha256")
+_DROPPED_KEYS = (
+    "changes",
+    "history",
+    "run",
+    "pins",
+    "names",
+    "published_levels",
+    "checksums",
+    "sha256",
+)
 
 
 def cut(
@@ -46,17 +57,22 @@ def cut(
     overwrite: bool = False,
     format: Literal["parquet", "csv"] = "parquet",
     report: bool = True,
+    cluster_names: Any = None,
 ) -> Result:
     """Write one level of a result's tree to the folder `out`, as `dclbm cut` does.
 
     A side with no size stays as it is, but with tied labels one size gives both. `Result.levels`
-    suggests sizes. `overwrite`, `format` and `report` are as for `fit`.
+    suggests sizes. The keywords are as for `fit`. The cut keeps the result's names for its
+    clusters, unless `cluster_names` gives others.
     """
     with public_call() as progress:
         given = result.path if isinstance(result, Result) else files.absolute(result)
         result = result if isinstance(result, Result) else load_result(result)
         sizes = _sizes(result, n_row_clusters, n_column_clusters)
-        presentation, folder = Presentation(format, report), files.absolute(out)
+        presentation = Presentation.of(
+            {"format": format, "report": report, "cluster_names": cluster_names}
+        )
+        folder = files.absolute(out)
         inside = {result.path, *map(files.parent, result.contents.locations())}
         if folder in {given, *inside} or files.parent(folder) in inside - {result.path}:
             raise InputError(
@@ -68,17 +84,33 @@ def cut(
         check_writable(out, overwrite, presentation.csv)
         store = find_store(store_places(result.path, result.summary), progress)
         link = begin_result(folder, store)(result.summary)
+        named, warnings = with_cluster_names(result, presentation.cluster_names)
+        for text in warnings:
+            progress(Note(text, warning=True))
         with drafting(folder) as location:
-            draft = Draft(location)
-            summary = _write_cut(result, sizes, draft) | link
-            if presentation.csv:
-                draft.copy_tables_to_csv()
-            if presentation.report:
-                from dask_dclbm.report import write_report
-
-                write_report(Result(location, summary, dict(draft.digests)))
-            draft.close(summary)
+            write_cut(named, sizes, presentation, location, link)
         return load_result(folder)
+
+
+def write_cut(
+    result: StoredResult,
+    sizes: tuple[int, int],
+    presentation: Presentation,
+    location: str,
+    extra: Mapping[str, Any],
+) -> None:
+    """Write a whole cut into a folder that nobody reads yet. `extra` goes into its summary."""
+    from dask_dclbm.report import titles_to_keep, write_report
+
+    draft = Draft(location)
+    summary = _write_files(result, sizes, draft) | dict(extra)
+    if titles := titles_to_keep(result, sizes):
+        summary["cut"]["titles"] = titles
+    if presentation.csv:
+        draft.copy_tables_to_csv()
+    if presentation.report:
+        write_report(StoredResult(location, summary, dict(draft.digests)))
+    draft.close(summary)
 
 
 def _sizes(result: Result, rows: int | None, columns: int | None) -> tuple[int, int]:
@@ -95,7 +127,7 @@ def _sizes(result: Result, rows: int | None, columns: int | None) -> tuple[int, 
     )
 
 
-def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str, Any]:
+def _write_files(result: StoredResult, sizes: tuple[int, int], draft: Draft) -> dict[str, Any]:
     """Write all files but the report and the summary, and return the summary."""
     rows, columns = map(result.tree, SIDES)
     groups = rows.groups(sizes[0]), columns.groups(sizes[1])
@@ -115,6 +147,8 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
     _write_row_details(result, cuts[0], draft)
     draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(members)))
     draft.write(file_names.PROFILE, profile.encode())
+    if file_names.REACH in result.contents.digests:
+        draft.write(file_names.REACH, result.contents.read(file_names.REACH))
     summary = {key: value for key, value in result.summary.items() if key not in _DROPPED_KEYS}
     summary |= describe_clusters(model, trees, profile) | {
         "cut": _keep_finest(result, groups, draft)
@@ -131,7 +165,7 @@ def _write_cut(result: Result, sizes: tuple[int, int], draft: Draft) -> dict[str
 
 
 def _keep_finest(
-    result: Result, groups: tuple[np.ndarray, np.ndarray], draft: Draft
+    result: StoredResult, groups: tuple[np.ndarray, np.ndarray], draft: Draft
 ) -> dict[str, np.ndarray]:
     """Copy the model that was fitted, and return where each of its clusters is in the cut."""
     earlier = result.summary.get("cut")
@@ -143,7 +177,7 @@ def _keep_finest(
 
 
 def _write_labels(
-    result: Result, cut: LabelCut, counts: SideProfile, draft: Draft
+    result: StoredResult, cut: LabelCut, counts: SideProfile, draft: Draft
 ) -> tuple[SideProfile, pa.Table]:
     """Write a side's labels. Returns its `counts` with the new probabilities, and its members."""
     members, lines = result.contents.members(cut.side), []
@@ -156,14 +190,10 @@ def _write_labels(
             lines.append(table.filter(pc.is_in(table["id"], members["id"])))
             yield table
 
-    counts, labels = cut.counted(counts, written()), pa.concat_tables(lines)
-    labels = labels.take(pc.index_in(members["id"], labels["id"]))
-    for name in set(labels.column_names) - {"name"}:  # A member's name is not its cluster's.
-        members = members.set_column(members.column_names.index(name), name, labels[name])
-    return counts, ranked_again(members)
+    return cut.counted(counts, written()), relabelled(members, lines)
 
 
-def _write_row_details(result: Result, cut: LabelCut, draft: Draft) -> None:
+def _write_row_details(result: StoredResult, cut: LabelCut, draft: Draft) -> None:
     if names := result.contents.names(file_names.ROW_DETAILS):
         parts = result.contents.parts(
             file_names.ROWS, file_names.ROW_DETAILS, convert=cut.row_details
@@ -172,13 +202,13 @@ def _write_row_details(result: Result, cut: LabelCut, draft: Draft) -> None:
             draft.write(name, encode_parquet(part.read()))
 
 
-def _write_memberships(result: Result, cut: LabelCut, draft: Draft) -> None:
+def _write_memberships(result: StoredResult, cut: LabelCut, draft: Draft) -> None:
     entry, numbers = file_names.MEMBERSHIPS[cut.side], cut.tree.renumbering(cut.size)
     for name, part in zip(result.contents.names(entry), result.contents.tables(entry), strict=True):
         draft.write(name, encode_parquet(summed_by_cut(part, numbers)))
 
 
-def _scores_of_cut(result: Result, model: Model) -> dict[str, Any]:
+def _scores_of_cut(result: StoredResult, model: Model) -> dict[str, Any]:
     """Return the keys of the summary that replace the fit's scores."""
     gain = model.gain
     sizes = dict(zip(("n_row_clusters", "n_column_clusters"), model.shape, strict=True))
@@ -191,5 +221,6 @@ def _scores_of_cut(result: Result, model: Model) -> dict[str, Any]:
         "held_out": asdict(HeldOutScore(reason=reason)),
         "sizes_tried": [],
         "warnings": [],
+        "remarks": [],
         "settings": result.summary["settings"] | sizes,
     }

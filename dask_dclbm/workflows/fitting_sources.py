@@ -76,6 +76,8 @@ def fit(
     tie_labels : as `directed`, and each id has the same cluster as a row and as a column
     method, starts : one of the paper's baselines, and the random starts of profile likelihood
     row_names, column_names : a file, table, Series or mapping of ids and the names to show
+    cluster_names : a file or table of side, n_clusters, cluster and name
+    levels : cuts such as [(6, 8)] to write too, in the result's folders levels/6x8
     title : the report's title
     report : False writes no report
     format : "csv" writes the label tables as CSV too
@@ -107,6 +109,7 @@ def fit(
         if not out:
             raise InputError("Give --out: the folder for the result.")
         presentation = Presentation.of(options)
+        presentation.check_levels(request.analysis)
         if "title" not in options:
             presentation = replace(presentation, title=_title(request.sources))
         return fit_to_folder(request, out, presentation, options.get("overwrite", False), progress)
@@ -167,8 +170,8 @@ def fit_to_folder(
             find_store(store_places(earlier.path, earlier.summary), progress) if earlier else None
         )
         version = events.token if isinstance(events, Store) else None
-        annotate = begin_result(folder, lasting_store(events, scratch), earlier_store, version)
-        destination = Destination(folder, scratch, overwrite, annotate)
+        link = begin_result(folder, lasting_store(events, scratch), earlier_store, version)
+        destination = Destination(folder, scratch, overwrite, lambda draft: link(draft.summary))
         return cluster_events(
             events, request.analysis, presentation, destination, runtime, previous
         )

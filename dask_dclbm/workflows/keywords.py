@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, TypedDict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 from dask_dclbm.options.keywords import (
     CallKeywords,
@@ -27,6 +28,8 @@ class PresentationKeywords(TypedDict, total=False):
     title: str | None
     row_names: NameSource | None
     column_names: NameSource | None
+    cluster_names: Any
+    levels: Sequence[Sequence[int]] | None
 
 
 class FitKeywords(

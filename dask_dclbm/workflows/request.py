@@ -9,6 +9,7 @@ from dask_dclbm.inputs.time_views import parse_view
 from dask_dclbm.options.groups import MemberOptions, MethodOptions, PresentationOptions, TimeOptions
 from dask_dclbm.options.settings import FitSettings
 from dask_dclbm.results import open_names
+from dask_dclbm.results.reading.name_tables import read_cluster_names
 from dask_dclbm.store import TimeView
 
 
@@ -56,7 +57,8 @@ class Analysis(MethodOptions):
 class Presentation(PresentationOptions):
     """How a result is shown. Here `row_names` and `column_names` are opened `Names`, or None.
 
-    `nouns` may give the report other words for the `rows`, the `columns` and the `events`.
+    `cluster_names` are the lines of their table. `nouns` may give the report other words for the
+    `rows`, the `columns` and the `events`.
     """
 
     nouns: Mapping[str, str] | None = None
@@ -69,7 +71,31 @@ class Presentation(PresentationOptions):
             None if names is None else open_names(names)
             for names in (given.row_names, given.column_names)
         )
-        return replace(given, row_names=rows, column_names=columns)
+        return replace(
+            given,
+            row_names=rows,
+            column_names=columns,
+            cluster_names=read_cluster_names(given.cluster_names),
+            levels=given.levels and [(int(k), int(n)) for k, n in given.levels],
+        )
+
+    def check_levels(self, analysis: Analysis) -> None:
+        """Refuse levels that no fit with these settings could have."""
+        settings = analysis.settings
+        most = [
+            settings.max_clusters if size == "auto" else size
+            for size in (settings.n_row_clusters, settings.n_column_clusters)
+        ]
+        for level in self.levels or ():
+            if analysis.tie_labels and level[0] != level[1]:
+                raise InputError("With --tie-labels, both sizes of each of `levels` must be equal.")
+            if any(
+                cap != "auto" and size > int(cap) for size, cap in zip(level, most, strict=True)
+            ):
+                raise InputError(
+                    f"`levels` has {list(level)}, but the fit may have no more than {most[0]} × "
+                    f"{most[1]} clusters. Give a coarser level, or allow a finer fit."
+                )
 
     @property
     def csv(self) -> bool:

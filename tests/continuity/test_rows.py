@@ -21,6 +21,7 @@ IDS = st.sampled_from(["7", "07", "ana", "李", *"abcdefghijklmnop"])
 def join(before, ids, part_size, chunk_size, folder):
     """Join old labels in parts with ids in chunks. Returns each id's old label, and those gone."""
     old = pa.table({"id": list(before), "cluster": [(*NUMBERS, -1)[k] for k in before.values()]})
+    old = old.append_column("degree", pa.array(np.arange(len(old)) % 2))
     parts = [f"{folder}/{start}.parquet" for start in range(0, len(old), part_size)]
     for number, part in enumerate(parts):
         pq.write_table(old.slice(number * part_size, part_size), part)

@@ -1,8 +1,10 @@
 """Queries as sources, and a store's memory of its condition."""
 
 import json
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import adbc_driver_sqlite.dbapi
 import duckdb
@@ -130,6 +132,16 @@ def test_a_store_remembers_its_condition(events, tmp_path):
     assert rebuilt.format_version == 2
     with pytest.raises(InputError, match="but was not given"):
         dask_dclbm.ingest(events, path, where="count > 2")
+
+
+def test_a_store_of_version_3_goes_on_with_its_condition(tmp_path):
+    shutil.unpack_archive(
+        Path(__file__).parents[1] / "store/fixtures/version3.zip", tmp_path / "store"
+    )
+    later = pd.DataFrame({"user": ["ann", "cy"], "item": ["tea", "jam"], "count": [4, -1]})
+    store = dask_dclbm.ingest(later, tmp_path / "store")
+    assert cells(store) == {("ann", "tea"): 6, ("bo", "jam"): 1}
+    assert store.info()["where"] == {"condition": "count > 0", "n_left_out": 2}
 
 
 def test_a_job_that_loses_its_condition_asks_for_a_rebuild(events, tmp_path):

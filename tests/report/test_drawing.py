@@ -53,7 +53,7 @@ def test_any_series_fits_its_chart_with_distinct_ticks(values):
 
 def test_flows_of_many_clusters_are_grouped_and_lose_nobody():
     flows = [{"from": at, "to": at + step, "count": at + 1} for at in range(40) for step in (0, 1)]
-    drawn = lay_out_flows({"rows": {"flows": flows}}, "rows")
+    drawn = lay_out_flows(flows, "R{}".format)
     assert len(drawn.before) == MOST_NODES + 1
     for parts in (drawn.before, drawn.after, drawn.ribbons):
         assert sum(part.count for part in parts) == sum(flow["count"] for flow in flows)

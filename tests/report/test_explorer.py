@@ -19,12 +19,16 @@ COLOUR_AT_MARKER = """() => {
 
 
 def headings(page, side):
-    return page.locator(f"#{side}-tree .heading b").all_inner_texts()
+    return labels_in(page.locator(f"#{side}-tree"))
+
+
+def labels_in(part):
+    return part.locator(".heading").evaluate_all("all => all.map((one) => one.dataset.label)")
 
 
 def chosen(page):
     """The labels of the chosen block's row and column."""
-    return page.inner_text("#verdict").split()[0:3:2]
+    return sorted(page.locator("#chosen .label").all_text_contents(), reverse=True)
 
 
 @pytest.fixture
@@ -61,7 +65,7 @@ def test_the_mouse_opens_a_group_down_to_the_fit_and_closes_it(
         in_parts = sum(members_of(deep, part) for part in parts)
         np.testing.assert_array_equal(in_parts, members_of(deep, group))
         within = page.locator("#columns-tree .group").first
-    assert not any("/" in label for label in within.locator(".heading b").all_inner_texts())
+    assert not any("/" in label for label in labels_in(within))
     rows, columns = headings(page, "rows"), headings(page, "columns")
     for place in (0, 1, len(rows) * len(columns) - 1):
         block = page.locator(".block").nth(place)
@@ -127,7 +131,7 @@ def test_the_search_finds_a_member_by_name_or_id(deep, members_of, open_report):
     assert members_of(deep, chosen(page)[1])[int(second.split()[1])]
     page.fill("#query", "1234")
     page.click("#hits li")
-    assert f"cluster {deep.rows()['cluster'][1234]} in rows.parquet" in page.inner_text("#chosen")
+    assert chosen(page)[0] == f"R{deep.rows()['cluster'][1234]}"
     page.fill("#query", "nobody")
     assert page.inner_text("#matches") == "No match."
 

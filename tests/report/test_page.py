@@ -21,6 +21,8 @@ from dask_dclbm.public_result import load_result
 from dask_dclbm.report import terminal_summary, write_report
 from dask_dclbm.report.text.wording import percent
 from dask_dclbm.results import verify_result
+from dask_dclbm.results.format.cluster_names import ClusterName
+from dask_dclbm.results.reading.stored import with_cluster_names
 from dask_dclbm.runtime import SerialRuntime
 from dask_dclbm.simulation import PlantedLog
 
@@ -38,12 +40,14 @@ def test_cards_and_bars_hold_the_numbers_of_the_labels(deep, deep_cells, members
             assert "cluster {} in result.{side}(n_clusters={})".format(
                 *label[1:].split("/"), side=side
             ) in " ".join(text.split())
-            listed = re.findall(r"^(?:Café )?(\d+)\s+(\d[\d,]*)$", text.split("Favour")[0], re.M)
+            listed = re.findall(
+                r"^(?:Café )?(\d+)\s+(\d[\d,]*)$", card.locator("table").last.inner_text(), re.M
+            )
             assert len(listed) == min(8, members.sum())
             for member, degree in listed:
                 assert members[int(member)]
                 assert degree == f"{cells.sum(axis)[int(member)]:,.0f}"
-    columns = page.locator("#columns-tree .heading b").all_inner_texts()
+    columns = page.locator("#columns .label").all_inner_texts()
     first_parts = page.locator(".bar > :first-child").all()
     for row, part in zip(page.locator("#bars > .link b").all(), first_parts, strict=True):
         own = cells[members_of(deep, row.inner_text())].sum(0)
@@ -69,12 +73,17 @@ def test_with_repeats_each_card_says_how_well_its_cluster_repeats(open_report, t
         text = page.inner_text(f"#rows [data-label='R{number}/{size}'] .stability")
         assert f"{percent(cluster['stability'])} stay in a fresh fit" in text
         assert text.startswith("Solid") == (cluster["stability"] >= 0.8)
-        assert list(map(int, re.findall(r"R(\d+)/", text))) == cluster["trades_with"]
+        links = page.locator(f"#rows [data-label='R{number}/{size}'] .stability .link").all()
+        assert [link.get_attribute("title") for link in links] == [
+            page.inner_text(f"#rows [data-label='R{other}/{size}'] h3").replace("\xa0", " ")
+            for other in cluster["trades_with"]
+        ]
         verdicts.add(text.split()[0])
     assert "Solid" in verdicts
     assert len(verdicts) > 1
     overall = percent(result.rows()["stability"].mean())
     assert f"14 clusters of customers: {overall} stay" in page.inner_text("#stability")
+    overall = percent(result.rows(n_clusters=size)["stability"].mean())
     assert f"about {overall} of the customers" in page.inner_text("#findings")
     assert f"about {overall} of the customers" in terminal_summary(result)
 
@@ -98,13 +107,13 @@ def test_cards_show_attributes_and_pins_as_text(open_report, tmp_path):
     said = page.inner_text("#columns-attributes")
     assert "“<u>aisle” helped to shape" in said
     assert "“shelf” played no part" in said
-    assert "<i>loyal" in page.locator("#rows .card h3").all_inner_texts()
+    assert "<i>loyal" in page.locator("#rows-tree .given").all_inner_texts()
     assert re.search(rf"^{wrong}\s+R\d <i>loyal\s+R\d\s", page.inner_text("#rows-pins"), re.M)
 
 
 def test_ids_and_names_appear_as_text(result, open_report):
     page = open_report(result)
-    shown = page.locator("#rows [data-label=R5] td bdi").all_inner_texts()
+    shown = page.locator("#rows [data-label=R5] .leader bdi").all_inner_texts()
     assert shown == result.top_members("rows", 5, n=8)["id"].tolist()
     assert shown[0].startswith("</script><b>")
     escaped = r"film \\x1b\[2J\d+\\u202e"
@@ -126,14 +135,15 @@ def test_without_its_script_the_page_shows_the_top_level(deep, browser):
 
 def test_a_scheduled_run_shows_flows_history_and_sizes_tried(result, open_report):
     page = open_report(result)
-    assert "R1 split into R1 and R5. New: R5. Ended: R2." in page.inner_text("#changes")
-    assert "R1 → R5: 180" in page.locator(".flows title").all_text_contents()
-    assert page.locator(".history").first.locator(".name").all_text_contents() == [
-        "R0",
-        "R1",
-        "R2",
-        "R5",
-    ]
+    named = [ClusterName("rows", None, number, f"<b>{number}") for number in (0, 1, 5)]
+    write_report(with_cluster_names(result, named)[0])
+    page.reload()
+    said = "“<b>1” split into “<b>1” and “<b>5”. New: “<b>5”. Ended: “former no. 2”."
+    assert said in page.inner_text("#changes")
+    assert "<b>1 → <b>5: 180" in page.locator(".flows title").all_text_contents()
+    lines = page.locator(".history").first.locator(".name").all_text_contents()
+    assert lines == ["<b>0", "<b>1", "former no. 2", "<b>5"]
+    write_report(result)
     assert page.locator("#sizes circle").count() == 4 + 1  # Not the sampled one; the best twice.
     assert page.locator("#sizes .name").text_content() == "3 × 4"
 
@@ -161,17 +171,16 @@ def test_a_result_of_the_released_format_can_be_explored(open_report, tmp_path):
     page, member = open_report(result), result.rows().iloc[0]
     assert "all 30 rows" in page.inner_text("#scope")
     page.fill("#query", member["id"])
-    assert (
-        f"in R{member['cluster']}:" in page.locator("#hits li", has_text="row ").first.inner_text()
-    )
+    page.locator("#hits li", has_text="row ").first.click()
+    assert page.get_attribute("#chosen .card", "data-label") == f"R{member['cluster']}"
 
 
 def test_empty_clusters_are_left_out_of_every_level(deep_cells, write_labelled, open_report):
     result = write_labelled(deep_cells.matrix, deep_cells.row_labels + 1, deep_cells.column_labels)
     page, sizes = open_report(result), result.clusters("rows")["size"]
-    assert "Not shown, for want of members: R0." in page.inner_text("header")
+    assert "Not shown, for want of members: R0." in page.inner_text("#fit")
     page.click("#levels button >> nth=-1")
-    shown = page.locator("#rows-tree .heading b").all_inner_texts()
+    shown = [one.get_attribute("data-label") for one in page.locator("#rows-tree .heading").all()]
     assert sorted(shown) == sorted(f"R{number}" for number in sizes.index[sizes > 0])
 
 
@@ -195,12 +204,15 @@ def test_networks_and_baselines_can_be_explored(open_report, tmp_path, options):
     assert ("Drawn to" in page.inner_text("#rows-tree")) == ("tie_labels" not in options)
 
 
-def test_warnings_and_what_is_left_out_come_first(fit, write, write_labelled):
-    result = write(
-        replace(fit, data=replace(fit.data, warnings=(Note("Mind <this>."),)), converged=False)
-    )
-    header = Path(result.report_path).read_text().split("</header>")[0]
+def test_only_trouble_comes_first(fit, write, write_labelled):
+    notes = Note("Mind <this> (3 nats). Give --that.", warning=True), Note("This is usual.")
+    result = write(replace(fit, data=replace(fit.data, warnings=notes), converged=False))
+    header, rest = Path(result.report_path).read_text().split("</header>")
     assert "Mind &lt;this&gt;." in header
+    assert "--that" not in header
+    assert "(3 nats). Give --that." in rest
+    assert "This is usual." not in header
+    assert "This is usual." in rest
     assert "before it converged" in header
     result = write_labelled(sp.csr_matrix([[1e-6, 0, 0]]), np.array([0]), np.array([0, 0, 0]))
     page = Path(result.report_path).read_text()

@@ -37,7 +37,7 @@ def test_parts_stand_under_their_group(deep, members_of):
 
 def test_a_fit_of_one_level_has_its_own_numbers_and_no_advice(result):
     text = terminal_summary(result)
-    assert re.findall(r"^  (R\S+)", text, re.MULTILINE) == ["R0", "R1", "R5"]
+    assert re.findall(r"^  (R\d\S*)", text, re.MULTILINE) == ["R0", "R1", "R5"]
     assert "dclbm cut" not in text
 
 

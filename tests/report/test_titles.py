@@ -1,11 +1,12 @@
 """What clusters and their members are called."""
 
-from dataclasses import replace
+import re
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import dask_dclbm
 from dask_dclbm.report.views.nouns import Noun, noun_of_field, nouns_of
 from dask_dclbm.report.views.outline import Outline
 from dask_dclbm.report.views.titles import Titles, shortened
@@ -90,14 +91,38 @@ def test_a_title_uses_the_members_that_say_something(
         ]
 
 
-def test_a_cluster_of_rows_is_titled_by_columns_that_it_favours(deep, deep_cells, members_of):
-    outline, cells = Outline.of(deep), deep_cells.matrix.toarray()
-    titles, clusters = replace(Titles.of(outline), count=1), deep.columns()["cluster"].to_numpy()
+def test_a_cluster_of_rows_is_titled_by_columns_that_many_of_its_rows_have(
+    deep, deep_cells, members_of
+):
+    outline, has = Outline.of(deep), deep_cells.matrix.toarray() > 0
+    titles = Titles.of(outline)
     for cut in outline.rows.suggested_cuts:
         for label, run in zip(cut.labels, cut.runs, strict=True):
-            favoured = clusters == clusters[int(titles.title("rows", run).split()[-1])]
-            own = cells[members_of(deep, label)]
-            assert own[:, favoured].sum() / own.sum() > 1.1 * cells[:, favoured].sum() / cells.sum()
+            own = has[members_of(deep, label)]
+            named = re.findall(r"Café (\d+) \((\d+%)\)", titles.title("rows", run))
+            assert named
+            for column, reach in named:
+                counts = own[:, int(column)], has[:, int(column)]
+                assert reach == f"{counts[0].mean():.0%}"
+                assert counts[0].mean() >= 0.15
+                assert counts[0].sum() / own.sum() >= 1.2 * counts[1].sum() / has.sum()
+
+
+@pytest.mark.parametrize("rows_have_names", [False, True])
+def test_a_cut_has_the_titles_of_its_fit(deep_cells, write_labelled, tmp_path, rows_have_names):
+    row_ids = ["".join(chr(97 + int(d)) for d in str(row)) for row in range(1500)]
+    labelled = deep_cells.matrix, deep_cells.row_labels, deep_cells.column_labels
+    fit = write_labelled(*labelled, row_ids if rows_have_names else None)
+    k, n = fit.levels[0]
+
+    def titles_of(result, side, size):
+        titles = Titles.of(Outline.of(result))
+        cut = titles.outline.side(side).cut(size)
+        return dict(zip(cut.numbers, (titles.title(side, run) for run in cut.runs), strict=True))
+
+    cut = dask_dclbm.cut(fit, tmp_path / "cut", k, n)
+    assert titles_of(cut, "rows", k) == titles_of(fit, "rows", k)
+    assert titles_of(cut, "columns", n) == titles_of(fit, "columns", n)
 
 
 def test_a_title_prefers_another_name_to_a_sequel(write_labelled):

@@ -59,11 +59,13 @@ def assert_same(result, other):
         ("fit", FitKeywords, {"sources", "out", "dry_run"}),
         ("ingest", keywords.IngestKeywords, {"sources", "store"}),
         ("predict", keywords.PredictKeywords, {"result", "sources", "out"}),
+        ("recommend", keywords.RecommendKeywords, {"result", "sources", "out", "top"}),
+        ("explain", keywords.ExplainKeywords, {"result", "sources", "row_id"}),
     ],
 )
 def test_every_flag_has_its_python_option(command, group, arguments):
     flags = {parameter.name for parameter in main.commands[command].params}
-    only_python = {"verbose", "progress"} | ({"title"} if command == "fit" else set())
+    only_python = {"verbose", "progress", "title", "levels", "id_type"}
     assert flags - {"quiet", "log_format"} == (group.__optional_keys__ - only_python) | arguments
 
 

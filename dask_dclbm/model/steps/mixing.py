@@ -108,7 +108,7 @@ class Mixer:
 
 def _largest(shares: np.ndarray) -> sp.csr_matrix:
     kept = shares >= np.minimum(shares.max(1, keepdims=True), _LEAST_SHARE)
-    rows, clusters = np.nonzero(kept)
-    values = shares[kept].astype(np.float64)
+    rows, clusters = np.divmod(np.flatnonzero(kept), shares.shape[1])
+    values = shares[rows, clusters].astype(np.float64)
     indptr = np.searchsorted(rows, np.arange(len(shares) + 1))
     return sp.csr_matrix((values / np.bincount(rows, values)[rows], clusters, indptr), shares.shape)

@@ -24,7 +24,8 @@ _STEP, _STEP_RANGE = 4, (2, 8)
 # Cuts of these sizes are improved whether they are suggested or not.
 _USUAL_SIZES = (8, 32)
 # The share of the log-likelihood ratio that a move must add to undo an earlier tree's grouping.
-_GAIN_TO_CHANGE = 0.01
+# It is higher for a tree whose groups the user publishes or has named.
+_GAIN_TO_CHANGE, _GAIN_TO_CHANGE_IN_USE = 0.01, 0.05
 # A cluster's mass is its exposure to this power. At 1 the costs follow the log-likelihood, which
 # splits large groups before it tells small ones apart, and so hides the levels of a true hierarchy.
 _MASS_POWER = 2 / 3
@@ -43,6 +44,7 @@ class Ancestry:
 
     tree: Tree
     origins: np.ndarray
+    is_in_use: bool = False
 
 
 def build_trees(
@@ -65,6 +67,8 @@ def build_trees(
     depth = max(len(side.suggested_sizes) for side in sides) - 1
     nestings = [side.first_nesting(depth) for side in sides]
     least_gain = _GAIN_TO_CHANGE if any(ancestries) else 0.0
+    if any(ancestry and ancestry.is_in_use for ancestry in ancestries):
+        least_gain = _GAIN_TO_CHANGE_IN_USE
     improve(nestings, least_gain)
     trees = [side.tree(nesting.groups) for side, nesting in zip(sides, nestings, strict=True)]
     return trees[0], trees[-1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,13 +62,15 @@ class Tree:
         return self.level(size).numbers
 
     def names_at(self, size: int) -> tuple[str | None, ...]:
-        """Return the name of each cluster of a cut. A group of named ones has all their names."""
+        """Return the name of each cluster of a cut. A group may take those of all its parts."""
         given = self.names or {}
-        if size in given or self.n_leaves not in given:
-            return given.get(size, (None,) * size)
+        own = given.get(size, (None,) * size)
+        if size == self.n_leaves or self.n_leaves not in given:
+            return own
         finest, groups = np.array(given[self.n_leaves], object), self.groups(size)
         parts = (finest[groups == group].tolist() for group in range(size))
-        return tuple(" + ".join(names) if all(names) else None for names in parts)
+        joined = (" + ".join(names) if all(names) else None for names in parts)
+        return tuple(name or of_parts for name, of_parts in zip(own, joined, strict=True))
 
     def renumbering(self, size: int) -> np.ndarray:
         """Return a table from the finest public numbers to the cut's, in which −1 finds −1."""
@@ -98,6 +100,16 @@ class Tree:
         """Return the tree with these numbers for the cut of their size."""
         return replace(self, levels={**self.levels, len(level.numbers): level})
 
+    def with_sizes(self, published: Collection[int], named: Collection[int]) -> Tree:
+        """Return the tree with the `published` and `named` cuts among its levels.
+
+        Other levels give way to the published ones, unless they are at least twice as fine.
+        """
+        published = {size for size in published if size < self.n_leaves}
+        finer = {size for size in self.levels if size >= 2 * max(published, default=0)}
+        sizes = {*published, *finer, *named, self.n_leaves}
+        return replace(self, levels={n: self.level(n) for n in sorted(sizes) if n <= self.n_leaves})
+
     def above(self, size: int) -> Tree:
         """Return the tree whose leaves are the clusters of the cut into `size`."""
         groups, n_made = self.groups(size), self.n_leaves - size
@@ -105,12 +117,15 @@ class Tree:
         for number, (first, _) in enumerate(self.merges[:n_made]):
             nodes[self.n_leaves + number] = nodes[first]
         coarser = {count: level for count, level in self.levels.items() if count < size}
+        names = {
+            count: self.names_at(count) for count in (*(self.names or ()), size) if count <= size
+        }
         return Tree(
             nodes[self.merges[n_made:]],
             self.losses[n_made:],
             np.bincount(groups, self.weights),
             coarser | {size: self.level(size)},
-            None if self.names is None else {size: self.names_at(size)},
+            None if self.names is None else names,
         )
 
     def in_order_of_numbers(self) -> Tree:

@@ -7,10 +7,10 @@ whatever their first lines hold.
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import islice, product
 
 import numpy as np
@@ -46,6 +46,7 @@ class _Operand:
     decimal: str = LIKELY_POINT
     time_format: str | None = None
     keeps_empty: bool = True  # Otherwise empty text is null.
+    is_verbatim: bool = False  # Typed text that is no id is neither trimmed nor decoded.
 
     def convert(self, array: pa.Array, rules: IdRules) -> tuple[pa.Array, np.ndarray]:
         """Return the values, and a mask of the lines whose value could not be read."""
@@ -60,7 +61,7 @@ class _Operand:
         unread = np.zeros(len(array), bool)
         if array.null_count == len(array):
             return pa.nulls(len(array), self.type), unread
-        if self.type == _TEXT and arrays.is_text(array):
+        if self.type == _TEXT and arrays.is_text(array) and not self.is_verbatim:
             return self._as_text(array, rules), unread
         if self.type not in (_NUMBER, _TIME) or array.type == self.type:
             return array.cast(self.type), unread
@@ -99,6 +100,7 @@ class Verdict:
     holds: np.ndarray  # (n,) bool
     undecided: np.ndarray  # (n,) bool
     problem: Callable[[int], str]  # Says what is wrong with an undecided line.
+    numbers: Mapping[int, pa.Array] = field(default_factory=dict)  # The fields parsed as such.
 
     def where(self, kept: np.ndarray) -> "Verdict":
         """Return the verdict on the lines in the mask `kept`."""
@@ -139,18 +141,20 @@ class Condition:
                 f"{self.label}: --where cannot be worked out: {error}. Change the condition; "
                 "TRY_CAST(field AS type) gives NULL for a value that does not fit."
             ) from None
-        unread = np.array([mask for _, mask in converted])
-        undecided = unread.any(axis=0) & _is_null(outcome)
+        unread = [mask for _, mask in converted]
+        undecided = reduce(np.logical_or, unread)
+        undecided = undecided & _is_null(outcome) if undecided.any() else undecided
 
         def problem(line: int) -> str:
-            operand = self.operands[int(unread[:, line].argmax())]
+            operand = self.operands[[mask[line] for mask in unread].index(True)]
             return (
                 f"--where takes the field '{printable(operand.name, 60)}' as a "
                 f"{'time' if operand.type == _TIME else 'number'}, and "
                 f"'{printable(arrays.value_at(fields[operand.index], line), 60)}' is not one"
             )
 
-        return Verdict(arrays.to_numpy(outcome, bool), undecided, problem)
+        numbers = {o.index: values[o.name] for o in self.operands if values[o.name].type == _NUMBER}
+        return Verdict(arrays.to_numpy(outcome, bool), undecided, problem, numbers)
 
     def holds_for_cells(self, rows: pa.Array, columns: pa.Array, weights: np.ndarray) -> np.ndarray:
         """Return a mask of the cells of a matrix that meet the condition."""
@@ -191,9 +195,11 @@ def plan_condition(
         is_list = pa.types.is_list(kind)
         element = kind.value_type if is_list else kind
         keeps_empty = element != pa.null() or "" in constants
+        is_verbatim = element == _TEXT and index not in (fields.row, fields.column)
+        plain = _Operand(index, name, element, keeps_empty=keeps_empty, is_verbatim=is_verbatim)
         choices.append(
             tuple(
-                _Operand(index, name, candidate, as_list, keeps_empty=keeps_empty)
+                replace(plain, type=candidate, as_list=as_list)
                 for as_list in (True, False)[not is_list :]
                 for candidate in _likely_types(element, mention, sampled, index == fields.time)
             )
@@ -232,7 +238,7 @@ def _find(name: str, fields: Fields, label: str) -> int:
         return fields.roles[name.lower()]
     if len(found) == 1:
         return found[0]
-    known = ", ".join(field or f'"{place}"' for place, field in enumerate(fields.names, 1))
+    known = ", ".join(own or f'"{place}"' for place, own in enumerate(fields.names, 1))
     raise InputError(
         f"{label} has {'several fields' if found else 'no field'} '{printable(name, 60)}', which "
         f"--where names. Its fields are {printable(known, 400)}. In the condition, put text in "

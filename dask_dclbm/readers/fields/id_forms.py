@@ -20,6 +20,7 @@ from dask_dclbm.readers.fields.conventions import Conventions
 # Stores keep these names, so they cannot change.
 _INTEGER, _WITH_POINT = "whole numbers", "whole numbers with a point"
 _COMPOSED, _DECOMPOSED = "composed Unicode (NFC)", "decomposed Unicode (NFD)"
+_TYPED_TEXT = "stored as text"
 _CONFLICTS = {
     (_INTEGER, _WITH_POINT): "1 and 1.0 are two ids. Write them alike; pandas adds the point to "
     "integers with gaps",
@@ -33,6 +34,16 @@ _COMBINING_ACCENT_BYTE = 0xCC  # The first of the usual combining accents, in UT
 def note_integers(ids: pa.Array, side: str, tally: Tally) -> None:
     """Keep an example of the ids of an integer field."""
     _note_first(ids[:_SAMPLED_IDS].drop_null(), f"{side}: {_INTEGER}", tally)
+
+
+def note_typed_text(side: str, tally: Tally) -> None:
+    """Record that a format with types holds a side's ids as text, even if they are digits."""
+    tally.id_forms[f"{side}: {_TYPED_TEXT}"] = ""
+
+
+def sides_stored_as_text(known: Conventions) -> list[str]:
+    """Return "rows" and "columns", as far as `note_typed_text` was called for them."""
+    return [f"{side}s" for side in ("row", "column") if f"{side}: {_TYPED_TEXT}" in known.id_forms]
 
 
 def note_numbers(text: pa.Array, may_have_points: bool, side: str, tally: Tally) -> None:

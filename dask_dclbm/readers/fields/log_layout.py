@@ -14,6 +14,7 @@ from dask_dclbm.readers import arrays
 from dask_dclbm.readers.events import DASHES, REPEATED_HEADER, Events, Fault, Tally
 from dask_dclbm.readers.fields.batches import Batch, LineFilter
 from dask_dclbm.readers.fields.conventions import ROLES, Precedent
+from dask_dclbm.readers.fields.id_forms import note_typed_text
 from dask_dclbm.readers.fields.ids import IdRules, read_ids
 from dask_dclbm.readers.fields.list_hints import text_id_warnings
 from dask_dclbm.readers.fields.lists import UNPAIRED, explode
@@ -26,6 +27,7 @@ from dask_dclbm.readers.fields.weights import (
     LIKELY_POINT,
     guess_decimal,
     read_weights,
+    unusable,
 )
 
 if TYPE_CHECKING:
@@ -49,7 +51,8 @@ class LogLayout:
     warnings: tuple[str, ...]
     precedent: Precedent  # The fields that the log's other files are expected to have.
     horizon: int  # Later times are in the future.
-    condition: Condition | None = None
+    condition: Condition | None
+    text_fields: Collection[int]  # Those that a format with types holds as text.
     events_per_line = 1.0
 
     @property
@@ -106,6 +109,9 @@ class LogLayout:
                 times = np.nan_to_num(seconds).astype(np.int64)
         events = line_filter.select(Events(rows.values, columns.values, weights, times))
         tally.n_events += len(events)
+        for side in ("row", "column"):
+            if self.fields.roles[side] in self.text_fields:
+                note_typed_text(side, tally)
         if events.weights is not None:
             tally.n_zero_weights += int(np.count_nonzero(events.weights == 0))
         if events.times is not None and len(events):
@@ -129,13 +135,20 @@ class LogLayout:
         with lines.locating():
             verdict = condition.judge(batch.fields)
             kept = verdict.holds | verdict.undecided
-            if self.header_repeats:  # These are checked and counted with or without a condition.
-                ids = (
-                    batch.fields[i].view(pa.string()) for i in (self.fields.row, self.fields.column)
+        if self.header_repeats:  # These are checked and counted with or without a condition.
+            ids = {index: batch.fields[index] for index in (self.fields.row, self.fields.column)}
+            failed = Batch(ids, batch.position).where(~kept)
+            with LineFilter(len(failed), failed.position, tally).locating():
+                kept[~kept] = self._headers(
+                    *(one.view(pa.string()) for one in failed.fields.values())
                 )
-                kept |= self._headers(*ids)
         lines.exclude(~kept)
         used = {index: batch.fields[index] for index in self.fields.roles.values()}
+        # Weights are parsed only once, unless a message is going to quote one as it was written.
+        if (weight := self.fields.weight) is not None and weight in verdict.numbers:
+            weights = arrays.to_numpy(verdict.numbers[weight], np.float64, np.nan)
+            if not (unusable(weights) & kept).any():
+                used[weight] = verdict.numbers[weight]
         return Batch(used, batch.position).where(kept), verdict.where(kept)
 
     def _field(self, batch: Batch, index: int) -> pa.Array:
@@ -244,4 +257,5 @@ def plan_log(
         precedent,
         horizon(),
         condition,
+        {i for i, kind in sample.types.items() if kind in (pa.string(), pa.list_(pa.string()))},
     )

@@ -18,6 +18,7 @@ from dask_dclbm.readers.fields.roles import Fields
 
 # The elements of a list are joined by this control character.
 LIST_MARK = "\x1f"
+NO_ID = -1  # The index of the id's field in a table that has none.
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class RecordOptions(ReadOptions):
 
     weight: str | int | None = "none"
     layout: str | None = "log"
+    has_ids: bool = True  # Otherwise the first field is like the others.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +42,8 @@ def record_fields(sample: FieldSample, request: Request) -> Fields:
     keys = [key for key, _ in request.file.partition if key not in sample.names]
     is_index = sample.has_header and sample.names[0] in ("", "Unnamed: 0")
     first = int(is_index and len(sample.names) > 2 and names.is_id(sample.names[1]))
+    if isinstance(request.options, RecordOptions) and not request.options.has_ids:
+        first = NO_ID
     return Fields((*sample.names, *keys), len(sample.names), first, first)
 
 
@@ -47,6 +51,8 @@ def records_of(
     fields: Fields, written: Mapping[int, pa.Array], batch: Batch, rules: IdRules, tally: Tally
 ) -> Records:
     """Return the lines that have an id, given the values that are `written` in each field."""
+    # In a table without ids, each line's place stands in for one.
+    written = {NO_ID: arrays.from_numpy(np.arange(len(batch))), **written}
     lines, texts = LineFilter(len(batch), batch.position, tally), dict[str, pa.Array]()
     with lines.locating():
         ids = read_ids(written[fields.row], "row", rules, tally)

@@ -39,7 +39,7 @@ class Fields:
     @property
     def stored(self) -> list[int]:
         """The fields to read from the file."""
-        return sorted(index for index in self.roles.values() if index < self.n_stored)
+        return sorted(index for index in self.roles.values() if 0 <= index < self.n_stored)
 
     def describe(self) -> str:
         """Return which fields are used and which are not."""

@@ -5,7 +5,7 @@ import math
 import re
 from codecs import BOM_UTF8
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, chain, islice, pairwise
 from typing import Any, cast
@@ -200,6 +200,7 @@ def inspect(opening: Opening, request: Request) -> JsonLinesReader | None:
         if index not in layout.fields.stored and any(type(e) is bool for e in elements[index]):
             kind = pa.bool_()
         types[index] = pa.list_(kind) if index in lists else kind
+    texts = {i for i, kind in types.items() if kind in (pa.string(), pa.list_(pa.string()))}
     return JsonLinesReader(
         notes=[*opening.notes, *layout.notes],
         warnings=layout.warnings,
@@ -209,7 +210,7 @@ def inspect(opening: Opening, request: Request) -> JsonLinesReader | None:
         event_bytes=opening.line_bytes
         * len(objects)
         / max(len(objects), *(len(elements[i]) for i in types)),
-        layout=layout,
+        layout=replace(layout, text_fields=texts),
         types=types,
         weight_may_appear=request.options.weight is None and layout.fields.weight is None,
     )

@@ -7,6 +7,7 @@ import json
 from dask_dclbm import files
 from dask_dclbm.report.html.page_data import depths_of, pack_clusters, pack_members
 from dask_dclbm.report.html.templating import render
+from dask_dclbm.report.views.changes import LevelChanges
 from dask_dclbm.report.views.colours import Scale
 from dask_dclbm.report.views.outline import Outline
 from dask_dclbm.report.views.overview import Overview
@@ -32,15 +33,16 @@ def write_report(
     outline = Outline.of(result)
     top, titles = Overview.of(outline), Titles.of(outline, dict(zip(SIDES, names, strict=True)))
     # One scale serves all levels, so that a colour keeps its meaning when a cluster is opened.
-    scale = Scale.for_lift(Overview.of(outline, result.levels[-1]).lift)
+    scale = Scale.for_lift(Overview.of(outline, outline.levels[-1]).lift)
     page = render(
         "report.html",
         view=top,
         titles=titles,
         summary=result.summary,
         sides=(top.rows, top.columns),
-        levels=list(zip(result.levels, depths_of(outline), strict=True)),
+        levels=list(zip(outline.levels, depths_of(outline), strict=True)),
         scale=scale,
+        changes=[LevelChanges.recorded_for(own, titles) for own in (top.rows, top.columns)],
     ).encode()
     packed = pack_clusters(titles, scale)
     # The searchable members fill whatever is left of the page's size limit.

@@ -14,7 +14,7 @@ from dask_dclbm.errors import printable
 from dask_dclbm.report.html import charts
 from dask_dclbm.report.text.repeating import VERDICTS
 from dask_dclbm.report.views.colours import Scale
-from dask_dclbm.report.views.outline import NOTABLE_LIFT, Outline
+from dask_dclbm.report.views.outline import NOTABLE_LIFT, Cut, Leaves, Outline
 from dask_dclbm.report.views.overview import Overview
 from dask_dclbm.report.views.roster import Roster
 from dask_dclbm.report.views.stability import Stability
@@ -23,6 +23,7 @@ from dask_dclbm.report.views.traits import traits_of
 from dask_dclbm.results.format.profile import SIDES, Side
 
 _LONGEST_TEXT = 160
+_FAVOURITES = 5
 # With up to this many blocks, each keeps all eight bytes of its weight. With more, each keeps
 # three, which hold integers up to 8,192 exactly and other numbers to four digits.
 _MOST_EXACT_BLOCKS = 2**18
@@ -31,7 +32,7 @@ _MOST_EXACT_BLOCKS = 2**18
 def pack_clusters(titles: Titles, scale: Scale) -> dict[str, Any]:
     """Return the trees with their titles and counts, and the finest blocks."""
     outline = titles.outline
-    finest = Overview.of(outline, outline.result.levels[-1])
+    finest = Overview.of(outline, outline.levels[-1])
     width = 8 if outline.blocks.size <= _MOST_EXACT_BLOCKS else 3
     record = {
         "sides": [_side(titles, finest, side) for side in SIDES],
@@ -61,21 +62,28 @@ def pack_members(titles: Titles, room: int) -> dict[Side, Any]:
 
 def depths_of(outline: Outline) -> list[list[int]]:
     """Return for each suggested level the place of its two sizes among the cuts of their sides."""
-    sizes = np.array(outline.result.levels).T
+    sizes = np.array(outline.levels).T
     return np.array([np.unique(of_side, return_inverse=True)[1] for of_side in sizes]).T.tolist()
 
 
 def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
     outline, clusters = finest.outline, finest.side(side)
     leaves = outline.side(side)
-    title = cache(lambda run: titles.title(side, run))
+    description = cache(lambda run: titles.description(side, run))
+    favourites = cache(
+        lambda run: [
+            (line, round(share, 4)) for line, share in titles.favourites(run)[:_FAVOURITES]
+        ]
+    )
     levels = [
         {
             "count": cut.n_clusters,
             "starts": cut.starts.tolist(),
             "numbers": cut.numbers,
             "labels": cut.labels,
-            "titles": [title(run) for run in cut.runs],
+            "names": _names(leaves, cut),
+            "titles": [description(run) for run in cut.runs],
+            "favourites": [favourites(run) if side == "rows" else [] for run in cut.runs],
             "leaders": [titles.rosters[side].leaders(run) for run in cut.runs],
             "traits": [[vars(one) for one in traits_of(outline, side, run)] for run in cut.runs],
             "stability": _stability(Stability.of(outline, side, cut)),
@@ -88,6 +96,7 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
         "count": int(leaves.sizes.sum()),
         "opening": OPENINGS[side] if side == titles.side_titled_by_other else None,
         "levels": levels,
+        "otherNames": _names_not_shown(leaves),
         "joins": leaves.joins(leaves.suggested_cuts[0]),
         "size": leaves.sizes.tolist(),
         "weight": leaves.weights.tolist(),
@@ -95,6 +104,24 @@ def _side(titles: Titles, finest: Overview, side: Side) -> dict[str, Any]:
         "degrees": clusters.degrees.T.tolist(),
         "degreeTicks": charts.degree_ticks(clusters.degree_edges),
     }
+
+
+def _names(leaves: Leaves, cut: Cut) -> list[str | None]:
+    """Return the name that each cluster of a cut has at that level."""
+    size = cut.n_clusters
+    names = dict(zip(leaves.tree.numbers(size), leaves.tree.names_at(size), strict=True))
+    return [name and printable(name) for name in map(names.get, cut.numbers)]
+
+
+def _names_not_shown(leaves: Leaves) -> list[tuple[int, int, str]]:
+    """Return the size, number and name of named clusters that the page lacks but must save."""
+    shown = {(cut.n_clusters, number) for cut in leaves.suggested_cuts for number in cut.numbers}
+    return [
+        (size, number, name)
+        for size, names in (leaves.tree.names or {}).items()
+        for number, name in zip(leaves.tree.numbers(size), names, strict=True)
+        if name and (size, number) not in shown
+    ]
 
 
 def _stability(level: Stability | None) -> list[dict[str, Any]] | None:

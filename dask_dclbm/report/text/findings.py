@@ -1,5 +1,6 @@
 """The result in plain words."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,32 +10,35 @@ from dask_dclbm.errors import printable
 from dask_dclbm.fitting.held_out import HeldOutScore
 from dask_dclbm.report.text import repeating
 from dask_dclbm.report.text.wording import counted, listed, percent, times
+from dask_dclbm.report.views.changes import LevelChanges
 from dask_dclbm.report.views.outline import NOTABLE_LIFT, label_of, other_side
 from dask_dclbm.report.views.overview import Clusters, Overview
-from dask_dclbm.report.views.titles import Titles, shortened
+from dask_dclbm.report.views.titles import Titles
 from dask_dclbm.results.format.profile import SIDES, Side
 
 
-def headline(overview: Overview) -> str:
-    """Return how many members fall into how many clusters."""
-    summary = overview.summary
+def headline(overview: Overview, of_fit: bool = False) -> str:
+    """Return how many members fall into how many groups of this level, or clusters `of_fit`."""
+    outline = overview.outline
     n_rows, n_columns = (int(overview.side(side).certainty.sum()) for side in SIDES)
     rows, columns = counted(n_rows, overview.rows.noun), counted(n_columns, overview.columns.noun)
-    sizes = [int(np.count_nonzero(summary[f"{side[:-1]}_cluster_sizes"])) for side in SIDES]
-    if sizes == [1, 1]:
+    sizes = (outline if of_fit else overview).blocks.shape
+    if sizes == (1, 1):
         return f"{rows} and {columns} form a single block"
     verb = "falls" if n_rows == 1 else "fall"
-    return f"{rows} {verb} into {counted(sizes[0], 'clusters')}, and {columns} into {sizes[1]}"
+    noun = "clusters" if sizes == outline.blocks.shape else "groups"
+    return f"{rows} {verb} into {counted(sizes[0], noun)}, and {columns} into {sizes[1]}"
 
 
 def findings(overview: Overview, titles: Titles) -> list[str]:
-    """Return the few sentences that a reader should take away."""
+    """Return the few sentences that a reader should take away. None needs a label or a method."""
     sentences = [_strongest_attraction(overview, titles), _strongest_avoidance(overview, titles)]
     if not any(sentences):
         sentences = [_no_structure(overview)]
+    sentences.append(_movement(overview, titles))
     if (overview.summary.get("held_out") or {}).get("score") is not None:
-        sentences.append(held_out(overview))
-    return list(filter(None, [*sentences, repeating.stability(overview), _movement(overview)]))
+        sentences.append(held_out(overview).partition(" Held-out")[0])
+    return list(filter(None, [*sentences, repeating.stability(overview)]))
 
 
 def held_out(overview: Overview) -> str:
@@ -52,17 +56,6 @@ def held_out(overview: Overview) -> str:
     ratio = np.exp(found.score)
     gain = f"{times(ratio)} as likely" if ratio >= 2 else f"{percent(ratio - 1)} more likely"
     return f"{claim} better than popularity alone: {test} come out {gain}. {figure}"
-
-
-def grouping(overview: Overview) -> str:
-    """Return how the top level relates to the fit, unless it is the fit."""
-    if overview.blocks.shape == overview.outline.blocks.shape:
-        return ""
-    rows, columns = overview.rows, overview.columns
-    return (
-        f"The clusters gather into {counted(len(rows.labels), 'groups')} of {rows.noun} and "
-        f"{len(columns.labels)} of {columns.noun}."
-    )
 
 
 def label_key(overview: Overview) -> str:
@@ -85,11 +78,29 @@ def favourite(overview: Overview, side: Side, place: int) -> str:
 
 
 def cautions(overview: Overview) -> list[str]:
-    """Return the fit's warnings, and what the pictures leave out."""
+    """Return what is wrong, and should keep a reader from trusting the page as it stands."""
     summary = overview.summary
-    lines = [printable(warning, 1000) for warning in summary["warnings"][:20]]
+    lines = [printable(text, 1000) for text in summary["warnings"] if not _is_remark(text, summary)]
     if not summary["converged"] and not any("converge" in line for line in lines):
         lines.append("The fit stopped at its limit of iterations before it converged.")
+    return lines[:20]
+
+
+def in_plain_words(caution: str) -> str:
+    """Return a caution without its figures in nats and its advice on flags."""
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", re.sub(r" \([^()]* nats\)", "", caution))
+    return " ".join([first, *(one for one in rest if not re.search(r"(?<!\w)--\w", one))])
+
+
+def remarks(overview: Overview) -> list[str]:
+    """Return what is usual but worth knowing, and what the pictures leave out."""
+    summary = overview.summary
+    lines = [printable(text, 1000) for text in summary["warnings"] if _is_remark(text, summary)]
+    if where := summary.get("where"):
+        lines.append(
+            f"Only the events where {printable(where['condition'], 1000)} count. That left out "
+            f"{counted(where['n_left_out'], 'lines')}."
+        )
     for clusters in (overview.rows, overview.columns):
         side = clusters.side
         sizes = summary[f"{side[:-1]}_cluster_sizes"]
@@ -112,18 +123,24 @@ def has_probabilities(overview: Overview) -> bool:
     return overview.summary.get("method", "dclbm") == "dclbm" and overview.outline.blocks.size > 1
 
 
-def structural_changes(clusters: Clusters, changes: Mapping[str, Any]) -> list[str]:
+def structural_changes(changes: LevelChanges) -> list[str]:
     """Return a sentence for each kind of change in one side's clusters."""
 
     def names(*numbers: int) -> str:
-        return listed([label_of(clusters.side, number) for number in numbers])
+        return listed([f"“{changes.name_of(number)}”" for number in numbers])
 
+    record = changes.record or {"split": [], "merged": [], "born": [], "ended": []}
     return [
-        *(f"{names(one['from'])} split into {names(*one['into'])}." for one in changes["split"]),
-        *(f"{names(*one['from'])} merged into {names(one['into'])}." for one in changes["merged"]),
-        *([f"New: {names(*changes['born'])}."] if changes["born"] else []),
-        *([f"Ended: {names(*changes['ended'])}."] if changes["ended"] else []),
+        *(f"{names(one['from'])} split into {names(*one['into'])}." for one in record["split"]),
+        *(f"{names(*one['from'])} merged into {names(one['into'])}." for one in record["merged"]),
+        *([f"New: {names(*record['born'])}."] if record["born"] else []),
+        *([f"Ended: {names(*record['ended'])}."] if record["ended"] else []),
     ]
+
+
+def _is_remark(text: str, summary: Mapping[str, Any]) -> bool:
+    # Earlier releases did not list the remarks. The cap on clusters was their only common one.
+    return text in summary["remarks"] if "remarks" in summary else "That is usual" in text
 
 
 def _strongest_attraction(overview: Overview, titles: Titles) -> str | None:
@@ -154,20 +171,14 @@ def _strongest_avoidance(overview: Overview, titles: Titles) -> str | None:
 
 
 def _described(clusters: Clusters, place: int, titles: Titles) -> str:
-    size = counted(clusters.sizes[place], clusters.noun)
-    if clusters.side == titles.side_titled_by_other:
-        return f"{clusters.labels[place]} ({size})"
-    (leader,) = titles.rosters[clusters.side].leaders(clusters.cut.runs[place], 1)
-    example = shortened(titles.rosters[clusters.side].text_of(leader))
-    return f"{clusters.labels[place]} ({size}, such as “{example}”)"
+    name = titles.brief(clusters.side, clusters.cut)[place]
+    return f"“{name}” ({counted(clusters.sizes[place], clusters.noun)})"
 
 
 def _no_structure(overview: Overview) -> str:
     settings = overview.summary["settings"]
     if 1 in (settings["n_row_clusters"], settings["n_column_clusters"]):
-        return (
-            "One cluster was asked for on a side, so no block stands out. Try auto for -k and -l."
-        )
+        return "One cluster was asked for on a side, so no block stands out."
     cause = "the members’ activity" if settings["degree_corrected"] else "chance"
     if overview.blocks.size == 1:
         return f"No clusters were found: {cause} alone explains the {overview.events_noun}."
@@ -177,14 +188,16 @@ def _no_structure(overview: Overview) -> str:
     )
 
 
-def _movement(overview: Overview) -> str | None:
-    if not (changes := overview.summary.get("changes")):
-        return None
-    sides = (overview.rows, overview.columns)
-    moved = [
-        f"{percent(changes[clusters.side]['moved_share'])} of the {clusters.noun}"
-        for clusters in sides
-    ]
-    born = [label_of(side, number) for side in SIDES for number in changes[side]["born"]]
-    news = f" New: {listed(born)}." if born else ""
-    return f"Since the previous result, {listed(moved)} changed cluster.{news}"
+def _movement(overview: Overview, titles: Titles) -> str | None:
+    moved, born = [], []
+    for clusters in (overview.rows, overview.columns):
+        changes = LevelChanges.of(clusters, titles)
+        if not changes.record:
+            return None
+        moved.append(f"{percent(changes.record['moved_share'])} of the {clusters.noun}")
+        born += [f"“{changes.name_of(number)}”" for number in changes.record["born"]]
+    news = (
+        f" New: {listed(born[:3] + [f'{len(born) - 3} more'] * (len(born) > 3))}." if born else ""
+    )
+    noun = "cluster" if overview.blocks.shape == overview.outline.blocks.shape else "group"
+    return f"Since the previous result, {listed(moved)} changed {noun}.{news}"

@@ -15,12 +15,14 @@ VERDICTS = {
 
 def stability(overview: Overview) -> str | None:
     """Return how many members stay with their cluster in a fresh fit, if that was measured."""
-    record = overview.summary.get("stability")
-    sides = [own for own in (overview.rows, overview.columns) if len(own.labels) > 1]
-    if not (record and sides):
-        return None
-    shares = [f"{percent(record[own.side])} of the {own.noun}" for own in sides]
-    return f"In a fresh fit, about {listed(shares)} would stay with their cluster."
+    shares = [
+        f"{percent(found.overall)} of the {own.noun}"
+        for own in (overview.rows, overview.columns)
+        if len(own.labels) > 1 and (found := Stability.of(overview.outline, own.side, own.cut))
+    ]
+    return (
+        f"In a fresh fit, about {listed(shares)} would stay with their group." if shares else None
+    )
 
 
 def source(overview: Overview) -> str:

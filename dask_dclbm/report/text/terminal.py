@@ -9,6 +9,7 @@ from dask_dclbm import files
 from dask_dclbm.errors import printable
 from dask_dclbm.report.text import findings, repeating
 from dask_dclbm.report.text.wording import amount, counted, listed, percent
+from dask_dclbm.report.views.changes import LevelChanges
 from dask_dclbm.report.views.outline import Outline
 from dask_dclbm.report.views.overview import Overview
 from dask_dclbm.report.views.titles import Titles
@@ -26,7 +27,7 @@ def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = 
     top, titles = Overview.of(outline), Titles.of(outline, count=members)
     state = "converged" if summary["converged"] else "not converged"
     sentences = [
-        f"{findings.headline(top)}.",
+        f"{findings.headline(top, of_fit=True)}.",
         f"{counted(summary['total_weight'], top.events_noun)} in "
         f"{counted(summary['nnz'], 'cells')}; gain {amount(round(summary['gain'], 3) + 0.0)}, "
         f"{state}, {summary['n_passes']:,} passes over the data.",
@@ -40,7 +41,26 @@ def terminal_summary(result: StoredResult, members: int = 3, with_parts: bool = 
         is_finest = top.side(side).cut.n_clusters == outline.side(side).tree.n_leaves
         lines += ["", f"{'Clusters' if is_finest else 'Groups'} of {top.side(side).noun}"]
         lines += _table(top, titles, side, with_parts and side == "columns" and not is_finest)
-    return "\n".join(map(printable, lines + _levels(top)))
+    return "\n".join(map(printable, lines + _levels(top) + _changes(top, titles)))
+
+
+def _changes(top: Overview, titles: Titles) -> list[str]:
+    """Return what has changed at the top level since the previous result, if there is one."""
+    if "changes" not in top.summary:
+        return []
+    lines = ["", f"Since {top.summary['changes']['previous']}"]
+    for clusters in (top.rows, top.columns):
+        changes = LevelChanges.recorded_for(clusters, titles)
+        assert changes.record is not None
+        lines.append(
+            "  {}: {new:,} new, {gone:,} gone, {moved:,} moved ({moved_share:.1%} of those that "
+            "continue)".format(clusters.noun.many.capitalize(), **changes.record)
+        )
+        for sentence in findings.structural_changes(changes):
+            lines += textwrap.wrap(
+                sentence, _width(), initial_indent="    ", subsequent_indent="    "
+            )
+    return lines
 
 
 def _table(top: Overview, titles: Titles, side: Side, with_parts: bool) -> list[str]:
@@ -92,14 +112,14 @@ def _aligned(cells: list[tuple[str, str, str, str, str]]) -> list[str]:
 
 def _levels(top: Overview) -> list[str]:
     result = top.outline.result
-    if len(result.levels) == 1:
+    if len(top.outline.levels) == 1:
         return []
     sizes = listed([f"{k}×{n}" for k, n in result.levels])
     text = (
         f"{findings.label_key(top)} Suggested levels: {sizes} (the fit). The report opens each "
         "group into its parts. To write a level as a result of its own:"
     )
-    path, (k, n) = files.redact(result.path), result.levels[0]
+    path, (k, n) = files.redact(result.path), top.outline.levels[0]
     out = f"{path.rstrip('/').rpartition('/')[2]}-{k}x{n}"
     command = shlex.join(["dclbm", "cut", path, "-k", str(k), "-l", str(n), "--out", out])
     return ["", *textwrap.wrap(text, _width()), f"  {command}"]

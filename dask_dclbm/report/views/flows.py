@@ -1,12 +1,9 @@
 """Lay out the flows of members between two results, on a height of 1."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-from dask_dclbm.report.views.outline import label_of
-from dask_dclbm.results.format.profile import Side
 
 MOST_NODES = 12
 KINDS = {"stayed": "#c3c9d1", "moved": "#d55e00", "new": "#0072b2", "gone": "#333333"}
@@ -44,9 +41,9 @@ class Flows:
     ribbons: list[Ribbon]
 
 
-def lay_out_flows(changes: Mapping[str, Any], side: Side) -> Flows:
-    """Lay out one side of a summary's changes. The smallest clusters are drawn as one."""
-    counts = _grouped(changes[side]["flows"], side)
+def lay_out_flows(flows: list[dict[str, Any]], name_of: Callable[[int], str]) -> Flows:
+    """Lay out the `flows` of a summary's changes. The smallest clusters are drawn as one."""
+    counts, order = _grouped(flows, name_of)
     totals: list[Counter[str]] = [Counter(), Counter()]
     for (source, target, _), count in counts.items():
         totals[0][source] += count
@@ -54,10 +51,10 @@ def lay_out_flows(changes: Mapping[str, Any], side: Side) -> Flows:
     n_nodes = max(map(len, totals))
     gap = min(0.06, 0.5 / n_nodes)  # Room for a label beside the thinnest node.
     unit = (1 - gap * (n_nodes - 1)) / counts.total()
-    before, after = (_stacked(sizes, unit, gap) for sizes in totals)
+    before, after = (_stacked(sizes, order, unit, gap) for sizes in totals)
     left, right = ({node.label: node.top for node in nodes} for nodes in (before, after))
     ribbons = []
-    for source, target, kind in sorted(counts, key=lambda key: (_rank(key[0]), _rank(key[1]))):
+    for source, target, kind in sorted(counts, key=lambda key: (order[key[0]], order[key[1]])):
         count = counts[source, target, kind]
         ribbons.append(
             Ribbon(source, target, kind, count, left[source], right[target], count * unit)
@@ -67,13 +64,16 @@ def lay_out_flows(changes: Mapping[str, Any], side: Side) -> Flows:
     return Flows(before, after, sorted(ribbons, key=lambda ribbon: ribbon.kind != "stayed"))
 
 
-def _grouped(flows: list[dict[str, Any]], side: Side) -> Counter[tuple[str, str, str]]:
-    sizes: Counter[int | None] = Counter()
+def _grouped(
+    flows: list[dict[str, Any]], name_of: Callable[[int], str]
+) -> tuple[Counter[tuple[str, str, str]], dict[str, int]]:
+    """Return the members by source, target and kind, and the place of each node."""
+    sizes: Counter[Any] = Counter()
     for flow in flows:
         sizes[flow["from"]] += flow["count"]
         sizes[flow["to"]] += flow["count"]
     del sizes[None]
-    labels = {number: label_of(side, str(number)) for number, _ in sizes.most_common(MOST_NODES)}
+    labels = {number: name_of(number) for number, _ in sorted(sizes.most_common(MOST_NODES))}
     counts: Counter[tuple[str, str, str]] = Counter()
     for flow in flows:
         source, target = labels.get(flow["from"], "other"), labels.get(flow["to"], "other")
@@ -84,16 +84,13 @@ def _grouped(flows: list[dict[str, Any]], side: Side) -> Counter[tuple[str, str,
         else:
             kind = "stayed" if flow["from"] == flow["to"] else "moved"
         counts[source, target, kind] += flow["count"]
-    return counts
+    nodes = [*labels.values(), "other", "new", "gone"]
+    return counts, {label: place for place, label in enumerate(nodes)}
 
 
-def _rank(label: str) -> tuple[int, int]:
-    return (0, int(label[1:])) if label[1:].isdigit() else (1, label != "other")
-
-
-def _stacked(sizes: Counter[str], unit: float, gap: float) -> list[Node]:
+def _stacked(sizes: Counter[str], order: dict[str, int], unit: float, gap: float) -> list[Node]:
     nodes, top = [], 0.0
-    for label in sorted(sizes, key=_rank):
+    for label in sorted(sizes, key=order.__getitem__):
         nodes.append(Node(label, sizes[label], top, sizes[label] * unit))
         top += sizes[label] * unit + gap
     return nodes

@@ -15,10 +15,13 @@ from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.report.views.nouns import Noun, nouns_of
 from dask_dclbm.report.views.ordering import display_order
 from dask_dclbm.results import StoredResult
+from dask_dclbm.results.format.levels import paired_sizes
 from dask_dclbm.results.format.profile import SIDES, Side
 
 # A lift within this factor of 1 is not mentioned.
 NOTABLE_LIFT = 1.1
+# A level with more clusters a side is too large to open with.
+_MOST_AT_FIRST = 48
 
 
 def label_of(side: Side, number: int | str, n_clusters: int | None = None) -> str:
@@ -64,7 +67,8 @@ class Leaves:
     """One side's finest clusters that have members, in order. Arrays have a line for each.
 
     `positions` are places in `mu`. `exposure` is the share of events that a cluster would get if
-    there were no structure.
+    there were no structure. `level_sizes` are the cuts that are shown, from the one that opens the
+    report to the finest.
     """
 
     side: Side
@@ -74,6 +78,7 @@ class Leaves:
     sizes: np.ndarray
     weights: np.ndarray
     exposure: np.ndarray
+    level_sizes: list[int]
 
     def cut(self, n_clusters: int) -> Cut:
         """Return the clusters of the cut into `n_clusters`."""
@@ -85,8 +90,8 @@ class Leaves:
 
     @cached_property
     def suggested_cuts(self) -> list[Cut]:
-        """The cuts at the suggested levels, the coarsest first."""
-        return [self.cut(size) for size in sorted(self.tree.levels)]
+        """The cuts at the levels that are shown, the coarsest first."""
+        return [self.cut(size) for size in self.level_sizes]
 
     def name_of(self, run: range) -> str | None:
         """Return the name of the suggested cluster that is this run of leaves, if it has one."""
@@ -110,7 +115,7 @@ class Leaves:
         for cut in reversed(self.suggested_cuts):
             place = np.searchsorted(cut.starts, run.start, side="right")
             around = range(*cut.starts[place - 1 : place + 1])
-            if len(around) > len(run):
+            if len(around) > len(run) and run.stop <= around.stop:
                 return around
         return None
 
@@ -145,6 +150,11 @@ class Outline:
         ordered = blocks[np.ix_(rows.positions, columns.positions)]
         return cls(result, nouns["events"], rows, columns, ordered)
 
+    @property
+    def levels(self) -> tuple[tuple[int, int], ...]:
+        """The levels that are shown. The first is the one that headlines speak of."""
+        return paired_sizes(self.rows.level_sizes, self.columns.level_sizes)
+
     @cached_property
     def total(self) -> float:
         return float(self.rows.weights.sum())
@@ -168,4 +178,18 @@ def _leaves(
     shown = order[sizes[order] > 0]
     mass = weights if result.summary["settings"]["degree_corrected"] else sizes
     exposure = mass[shown] / mass.sum()
-    return Leaves(side, noun, result.tree(side), shown, sizes[shown], weights[shown], exposure)
+    tree = result.tree(side)
+    levels = [size for size in sorted(tree.levels) if size >= _first_size(result, side)]
+    return Leaves(side, noun, tree, shown, sizes[shown], weights[shown], exposure, levels)
+
+
+def _first_size(result: StoredResult, side: Side) -> int:
+    """Return the size that the user has asked for, by a cut, a job's levels or names, or else 1."""
+    summary, tree = result.summary, result.tree(side)
+    is_cut = len(summary.get("cut", {}).get(f"{side[:-1]}_groups", ())) > tree.n_leaves
+    published = [level[SIDES.index(side)] for level in summary.get("published_levels", ())]
+    named = [
+        size for size, names in (tree.names or {}).items() if any(names) and size < tree.n_leaves
+    ]
+    size = min([tree.n_leaves] * is_cut or published or named or [1])
+    return min(size, tree.n_leaves) if size <= _MOST_AT_FIRST else 1

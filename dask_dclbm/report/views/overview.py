@@ -108,7 +108,7 @@ class Overview:
     def of(cls, outline: Outline, level: tuple[int, int] | None = None) -> Overview:
         """Arrange a level (K, L), by default the top one. Empty clusters are left out."""
         result = outline.result
-        n_row_clusters, n_column_clusters = level or result.levels[0]
+        n_row_clusters, n_column_clusters = level or outline.levels[0]
         rows = Clusters.of(outline.rows, n_row_clusters, result.profile.rows)
         columns = Clusters.of(outline.columns, n_column_clusters, result.profile.columns)
         blocks = columns.cut.sums(rows.cut.sums(outline.blocks), axis=1)

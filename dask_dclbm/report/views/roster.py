@@ -24,13 +24,13 @@ class Roster:
 
     `table` has their `id`, `name`, `degree` and `evidence`, and `leaves` their cluster's place in
     the outline. `shortlist` (leaves, ranks) holds the lines of each cluster's leaders, or −1, and
-    `scores` how well each of those would represent a coarser cluster.
+    `ranks` their places among all members by evidence.
     """
 
     table: pa.Table
     leaves: np.ndarray
     shortlist: np.ndarray
-    scores: np.ndarray
+    ranks: np.ndarray
 
     @classmethod
     def of(
@@ -38,26 +38,29 @@ class Roster:
     ) -> Roster:
         """Read a side's members. `names` replace those that the result was written with."""
         table, clusters = outline.result.contents.members(side), outline.side(side)
+        # This order does not depend on the clusters, so a group has the same leaders in a cut.
+        table = table.sort_by(
+            [("evidence", "descending"), ("degree", "descending"), ("id", "ascending")]
+        )
         numbers = np.array(clusters.tree.numbers(clusters.tree.n_leaves))[
             clusters.positions
         ].tolist()
         leaves = positions_in(numbers, table["cluster"].to_numpy())
-        # Within a cluster, the table has the most evidence first.
         by_leaf = np.argsort(leaves, kind="stable")
         ranks = np.empty(len(leaves), int)
         ranks[by_leaf] = np.arange(len(leaves)) - np.searchsorted(leaves[by_leaf], leaves[by_leaf])
         order = np.lexsort((-table["degree"].to_numpy(), np.minimum(ranks, n_leaders)))
         table, leaves, ranks = table.take(order), leaves[order], ranks[order]
         if names:
-            given = pa.array(names.of(table["id"].to_pylist()), pa.string())
+            given = pa.array(
+                names.of_side(table["id"].to_pylist(), side, outline.result.summary), pa.string()
+            )
             merged = pc.coalesce(given, table["name"])
             table = table.drop_columns("name").append_column("name", merged)
         lines = np.flatnonzero(ranks < n_leaders)
         shortlist = np.full((len(numbers), n_leaders), -1)
         shortlist[leaves[lines], ranks[lines]] = lines
-        # Later leaders of a leaf score less, so that a coarser cluster's come from several leaves.
-        scores = table["evidence"].to_numpy()[shortlist].clip(0) / np.arange(1, n_leaders + 1)
-        return cls(table, leaves, shortlist, scores)
+        return cls(table, leaves, shortlist, order[shortlist])
 
     @property
     def is_named(self) -> bool:
@@ -68,13 +71,17 @@ class Roster:
     def leaders(self, run: range, count: int = LEADERS) -> list[int]:
         """Return the lines of the most characteristic members of a run of leaves."""
         lines = slice(run.start, run.stop)
-        return _best(self.shortlist[lines], self.scores[lines], count)
+        return _best(self.shortlist[lines], -self.ranks[lines], count)
 
     def leaders_among(self, strengths: np.ndarray, count: int = LEADERS) -> list[int]:
         """Return the lines of the leaders of the leaves with the greatest positive `strengths`."""
         leaves = np.argsort(-strengths, kind="stable")[: min(count, (strengths > 0).sum())]
         scores = strengths[leaves, None] / np.arange(1, self.shortlist.shape[1] + 1)
         return _best(self.shortlist[leaves], scores, count)
+
+    def lines_of(self, ids: pa.Array) -> np.ndarray:
+        """Return the lines of some of the members."""
+        return np.asarray(pc.index_in(ids, self.table["id"]))
 
     def name_of(self, line: int) -> str | None:
         return self.table["name"][line].as_py()

@@ -1,13 +1,10 @@
 """The iterations of a fit, and the history of a job's runs, as points to draw."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
-from dask_dclbm.report.views.outline import label_of
-from dask_dclbm.results.format.profile import Side
 
 MOST_LINES = 12
 
@@ -45,18 +42,16 @@ def criterion_by_size(summary: Mapping[str, Any]) -> list[Series]:
     return [Series(totals, criteria), Series(totals[[best]], criteria[[best]], label)]
 
 
-def sizes_by_run(summary: Mapping[str, Any], side: Side) -> list[Series]:
+def sizes_by_run(runs: Sequence[Mapping[str, int]], name_of: Callable[[int], str]) -> list[Series]:
     """Return the members of the largest clusters against each run's place in the history."""
     points: dict[str, list[tuple[int, int]]] = {}
-    for place, run in enumerate(summary.get("history", [])):
-        for number, size in run[f"{side[:-1]}_sizes"].items():
+    for place, sizes in enumerate(runs):
+        for number, size in sizes.items():
             points.setdefault(number, []).append((place, size))
     # Those that exist now come first.
     largest = sorted(points, key=lambda number: points[number][-1], reverse=True)[:MOST_LINES]
     lines = {number: np.array(points[number]) for number in sorted(largest, key=int)}
-    return [
-        Series(line[:, 0], line[:, 1], label_of(side, number)) for number, line in lines.items()
-    ]
+    return [Series(line[:, 0], line[:, 1], name_of(int(number))) for number, line in lines.items()]
 
 
 def scores_by_run(summary: Mapping[str, Any]) -> Series:

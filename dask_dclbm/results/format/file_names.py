@@ -23,11 +23,14 @@ FINEST = "finest.zarr"
 TREE = "tree.json"
 PROFILE = "profile.npz"
 MEMBERS = "members.parquet"
+REACH = "reach.parquet"
+NAMED_MEMBERS = "named_members.parquet"
+LEVELS = "levels"  # A folder of cuts, such as levels/6x8.
 REPORT = "report.html"
 
 # The files that checksums.json does not list.
 UNLISTED = frozenset({SUMMARY, CHECKSUMS, REPORT})
-STANDARD_ENTRIES = UNLISTED | {ROWS, ROW_DETAILS, COLUMNS, MODEL, TREE, PROFILE, MEMBERS}
+STANDARD_ENTRIES = UNLISTED | {ROWS, ROW_DETAILS, COLUMNS, MODEL, TREE, PROFILE, MEMBERS, REACH}
 
 
 def csv_name(table: str) -> str:
@@ -38,6 +41,11 @@ def csv_name(table: str) -> str:
 def files_of(entry: str, names: Iterable[str]) -> list[str]:
     """Return, in order, those relative paths that are the file `entry` or lie in that folder."""
     return sorted(name for name in names if name.split("/")[0] == entry)
+
+
+def is_report(name: str) -> bool:
+    """Tell whether a relative path is the report of the result, or of one of its `LEVELS`."""
+    return name.rpartition("/")[2] == REPORT
 
 
 def part_name(position: int) -> str:

@@ -1,8 +1,8 @@
 """A result's two trees: tree.json, the suggested levels, and the sizes that a user may ask for."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +17,22 @@ from dask_dclbm.results.format.model_file import Numbering
 from dask_dclbm.results.format.profile import SIDES, Side
 
 Trees = tuple[Tree, Tree]
+
+
+@dataclass(frozen=True)
+class WantedSizes:
+    """The cuts that need lasting numbers: the `published` levels, and each side's `named` sizes."""
+
+    published: Sequence[Sequence[int]] = ()
+    named: tuple[Collection[int], Collection[int]] = ((), ())
+
+    def applied_to(self, trees: Trees) -> Trees:
+        """Return the trees with these cuts among their levels."""
+        rows, columns = (
+            tree.with_sizes([level[at] for level in self.published], self.named[at])
+            for at, tree in enumerate(trees)
+        )
+        return rows, columns
 
 
 def numbered_trees(
@@ -49,8 +65,12 @@ def numbering_of(trees: Trees) -> Numbering:
 
 
 def suggested_levels(trees: Trees) -> tuple[tuple[int, int], ...]:
-    """Pair both sides' suggested sizes, coarsest first. A side with fewer repeats its finest."""
-    rows, columns = (sorted(tree.levels) for tree in trees)
+    """Pair both sides' suggested sizes, coarsest first."""
+    return paired_sizes(sorted(trees[0].levels), sorted(trees[1].levels))
+
+
+def paired_sizes(rows: Sequence[int], columns: Sequence[int]) -> tuple[tuple[int, int], ...]:
+    """Pair two rising lists of sizes. The shorter repeats its last."""
     count = max(len(rows), len(columns))
     return tuple(
         (rows[min(at, len(rows) - 1)], columns[min(at, len(columns) - 1)]) for at in range(count)

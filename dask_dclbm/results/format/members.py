@@ -1,9 +1,11 @@
 """members.parquet: the few members that a result keeps for the report to show and search."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 # A result keeps this many of the most characteristic members of each cluster, and this many of
 # each side's busiest members.
@@ -36,8 +38,12 @@ def merge_members(left: pa.Table, right: pa.Table) -> pa.Table:
     return table.take(_kept(ranks[numbers], *rest))
 
 
-def ranked_again(members: pa.Table) -> pa.Table:
-    """Put the kept members in order of evidence again, after their clusters were merged."""
+def relabelled(members: pa.Table, parts: Iterable[pa.Table]) -> pa.Table:
+    """Return the kept members of a cut, given the `parts` of its label table, best first."""
+    labels = pa.concat_tables(part.filter(pc.is_in(part["id"], members["id"])) for part in parts)
+    labels = labels.take(pc.index_in(members["id"], labels["id"]))
+    for name in set(labels.column_names) - {"name"}:  # A member's name is not its cluster's.
+        members = members.set_column(members.column_names.index(name), name, labels[name])
     return members.sort_by([("evidence", "descending"), ("degree", "descending")])
 
 
@@ -52,11 +58,11 @@ def _kept(
         ranking = np.lexsort((positions[lines], -degrees[lines], -evidence[lines]))
         chosen.append(lines[ranking[:KEPT_MEMBERS]])
     best = np.concatenate(chosen)
-    busiest = _busiest(np.flatnonzero(clusters >= 0), degrees, positions)
-    return np.concatenate([best, busiest[~np.isin(busiest, best, kind="table")]])
+    busy = busiest(np.flatnonzero(clusters >= 0), degrees, positions)
+    return np.concatenate([best, busy[~np.isin(busy, best, kind="table")]])
 
 
-def _busiest(lines: np.ndarray, degrees: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def busiest(lines: np.ndarray, degrees: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Return the busiest of `lines` in the matrix's order. Ties go to the earliest."""
     lines = _largest(lines, degrees, KEPT_BUSIEST)
     lines = lines[np.argsort(positions[lines], kind="stable")]

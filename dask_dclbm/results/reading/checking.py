@@ -37,16 +37,19 @@ def verify_result(path: files.PathLike) -> Verified:
         if digest != expected:
             raise damaged(folder, name)
         sizes.append(size)
+    reports = list(filter(files.exists, [result.report_path]))
     # A stray part would be read as more rows by anyone who opens the folder as a table.
     for table in sorted({name.split("/")[0] for name in listing if "/" in name}):
         for part in files_below(files.join(folder, table)):
-            if f"{table}/{part}" not in listing:
+            if table == file_names.LEVELS and file_names.is_report(part):
+                reports.append(files.join(folder, table, part))
+            elif f"{table}/{part}" not in listing:
                 raise damaged(folder, f"{table}/{part}", "does not belong to it")
-    if files.exists(result.report_path):
-        page = files.read_bytes(result.report_path)
+    for report in reports:
+        page = files.read_bytes(report)
         if not is_sealed(page):
             raise InputError(
-                f"{files.shown(result.report_path)} does not match its checksum. "
+                f"{files.shown(report)} does not match its checksum. "
                 "Write it again with `dclbm report`."
             )
         sizes.append(len(page))

@@ -19,6 +19,7 @@ from dask_dclbm.results.format.checksums import read_checked
 from dask_dclbm.results.format.labels import decode_parquet
 from dask_dclbm.results.format.model_file import SavedModel, decode_model
 from dask_dclbm.results.format.profile import Side, check_side
+from dask_dclbm.results.format.reach import Favourites, Reach
 from dask_dclbm.results.format.repeats import decode_agreements, decode_repeats
 from dask_dclbm.results.reading.parts import Part
 
@@ -76,6 +77,19 @@ class Contents:
         if file_names.ATTRIBUTES not in self.digests:
             return {}
         return decode_attribute_counts(self.read(file_names.ATTRIBUTES))
+
+    @cached_property
+    def reach(self) -> Reach | None:
+        """The reach of columns in the clusters that were fitted. Earlier releases counted none."""
+        if file_names.REACH not in self.digests:
+            return None
+        return Reach.decode(self.read(file_names.REACH))
+
+    def favourites(self, summary: Mapping[str, Any]) -> Favourites | None:
+        """Return the favourite columns of this result's own row clusters, be it a fit or a cut."""
+        if self.reach and "cut" in summary:
+            return Favourites(self.reach.regrouped(np.array(summary["cut"]["row_groups"])))
+        return Favourites(self.reach) if self.reach else None
 
     def repeats(self, summary: Mapping[str, Any]) -> Repeats | None:
         """Read the repeats, if there are any."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,6 +16,7 @@ import pyarrow.compute as pc
 from dask_dclbm import files
 from dask_dclbm.errors import InputError
 from dask_dclbm.options.reading import ReadOptions
+from dask_dclbm.results.format.profile import Side
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +29,7 @@ NameSource: TypeAlias = "Names | files.PathLike | pd.DataFrame | pd.Series | Map
 _BY_FIELD_NAME = ReadOptions(row="id", column="name", weight="none", layout="log")
 # There is no need to detect a header: read as a pair, it only names an id that no member has.
 _BY_POSITION = ReadOptions(row=1, column=2, weight="none", layout="log", header=False)
+_NAME_FIELDS = ("name", "title", "description")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +39,42 @@ class Names:
     table: str | pd.DataFrame
     options: ReadOptions
 
-    def of(self, ids: Sequence[str]) -> list[str | None]:
-        """Return the name of each id: the first that the table gives, or None."""
+    def of_side(
+        self, ids: Sequence[str], side: Side, summary: Mapping[str, Any]
+    ) -> list[str | None]:
+        """Do what `of` does. If that names no id, try the table's field that the log has too.
+
+        So an order log that describes its products can serve as the table of their names.
+        Its lines may disagree, so the commonest name counts.
+        """
+        found, field = self.of(ids), summary.get("fields", {}).get(side[:-1])
+        for name_field in _NAME_FIELDS if field else ():
+            if not any(found):
+                with suppress(InputError):
+                    options = replace(_BY_FIELD_NAME, row=field, column=name_field)
+                    found = replace(self, options=options).of(ids, commonest=True)
+        return found
+
+    def of(self, ids: Sequence[str], commonest: bool = False) -> list[str | None]:
+        """Return the name of each id: the first or the `commonest` that the table has, or None."""
         from dask_dclbm.readers.plan import plan_reading
 
         wanted = pa.array(ids, pa.string())
-        found: dict[str, str] = {}
+        found: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
         def keep(events: Events) -> None:
             keys = events.rows.cast(pa.string())
-            matches = pc.is_in(keys, wanted)
-            names = events.columns.filter(matches).to_pylist()
-            for key, name in zip(keys.filter(matches).to_pylist(), names, strict=True):
-                found.setdefault(key, str(name))
+            pairs = pa.table({"id": keys, "name": events.columns}).filter(pc.is_in(keys, wanted))
+            counted = pairs.group_by(["id", "name"], use_threads=False).aggregate(
+                [([], "count_all")]
+            )
+            for line in counted.to_pylist():
+                if commonest or line["id"] not in found:
+                    found[line["id"]][str(line["name"])] += line["count_all"]
 
         plan = plan_reading([self.table], self.options)
         plan.finish([piece.read(keep) for piece in plan.pieces])
-        return [found.get(key) for key in ids]
+        return [found[key].most_common(1)[0][0] if key in found else None for key in ids]
 
 
 def open_names(source: NameSource) -> Names:

@@ -50,7 +50,7 @@ class LabelCut:
     def parts(self, contents: Contents, summary: Mapping[str, Any]) -> list[Part]:
         """Return the parts of the cut's label table, given the result that is cut."""
         if self.size == self.tree.n_leaves:
-            return contents.parts(file_names.LABELS[self.side])
+            return contents.parts(file_names.LABELS[self.side], convert=self._renamed)
         if self.side == "rows":
             # Earlier releases wrote no details, so there a row keeps its finest probability.
             details = [file_names.ROW_DETAILS] if contents.names(file_names.ROW_DETAILS) else []
@@ -76,6 +76,9 @@ class LabelCut:
             (positions_in(numbers, table["cluster"].to_numpy()), table["probability"].to_numpy())
             for table in tables
         )
+
+    def _renamed(self, table: pa.Table) -> pa.Table:
+        return with_names(table.drop_columns({"name"} & set(table.column_names)), self.tree)
 
     def _of_rows(self, table: pa.Table, details: pa.Table | None = None) -> pa.Table:
         probability = table["probability"].to_numpy()

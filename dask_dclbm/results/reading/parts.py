@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from dask_dclbm.results.format.checksums import read_checked
 from dask_dclbm.results.format.labels import decode_parquet
+from dask_dclbm.results.reading.id_types import with_id_type
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -29,15 +31,20 @@ class Part:
         return self.convert(*tables) if self.convert else tables[0]
 
 
-def as_frame(parts: Sequence[Part], schema: pa.Schema, lazy: bool) -> pd.DataFrame | dd.DataFrame:
-    """Join parts as a pandas DataFrame, or if `lazy` as a Dask one."""
+def as_frame(
+    parts: Sequence[Part], schema: pa.Schema, lazy: bool, id_dtype: Any = None
+) -> pd.DataFrame | dd.DataFrame:
+    """Join parts as a pandas DataFrame, or if `lazy` as a Dask one. Ids are text by default."""
     if not lazy:
-        return _joined(parts)
+        return _joined(parts, id_dtype)
     import dask.dataframe as dd
 
-    meta = schema.empty_table().to_pandas()
-    return dd.from_map(_joined, [[part] for part in parts], meta=meta, label="read-result")
+    meta, read = (
+        with_id_type(schema.empty_table().to_pandas(), id_dtype),
+        partial(_joined, id_dtype=id_dtype),
+    )
+    return dd.from_map(read, [[part] for part in parts], meta=meta, label="read-result")
 
 
-def _joined(parts: Sequence[Part]) -> pd.DataFrame:
-    return pa.concat_tables(part.read() for part in parts).to_pandas()
+def _joined(parts: Sequence[Part], id_dtype: Any) -> pd.DataFrame:
+    return with_id_type(pa.concat_tables(part.read() for part in parts).to_pandas(), id_dtype)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -19,6 +19,7 @@ from dask_dclbm.model.trees.tree import Tree
 from dask_dclbm.model.weighting import Weighting
 from dask_dclbm.results.format import file_names, memberships
 from dask_dclbm.results.format.checksums import read_listing
+from dask_dclbm.results.format.cluster_names import ClusterName, Naming
 from dask_dclbm.results.format.drafts import finished_folder
 from dask_dclbm.results.format.labels import label_schema
 from dask_dclbm.results.format.levels import (
@@ -28,12 +29,13 @@ from dask_dclbm.results.format.levels import (
     numbered_trees,
     suggested_levels,
 )
-from dask_dclbm.results.format.members import KEPT_MEMBERS
+from dask_dclbm.results.format.members import KEPT_MEMBERS, relabelled
 from dask_dclbm.results.format.memberships import summed_by_cut
 from dask_dclbm.results.format.model_file import Numbering, SavedModel
 from dask_dclbm.results.format.profile import SIDES, Profile, Side, check_side
 from dask_dclbm.results.format.summary import read_summary
 from dask_dclbm.results.reading.contents import Contents
+from dask_dclbm.results.reading.id_types import resolve_id_type, with_id_type
 from dask_dclbm.results.reading.label_cuts import LabelCut
 from dask_dclbm.results.reading.parts import as_frame
 from dask_dclbm.results.reading.published_runs import published_run
@@ -62,6 +64,20 @@ def open_result(path: files.PathLike) -> StoredResult:
     return StoredResult(folder, read_summary(folder), read_listing(folder))
 
 
+def with_cluster_names(
+    result: StoredResult, names: Sequence[ClusterName]
+) -> tuple[StoredResult, list[str]]:
+    """Return the result as it would be with these names, and warnings of those that do not fit.
+
+    Its files stay as they are.
+    """
+    if not names:
+        return result, []
+    naming = Naming.of(names, result.summary)
+    trees = naming.applied_to((result.tree("rows"), result.tree("columns")))
+    return replace(result, _shown_trees=trees), naming.warnings(trees)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class StoredResult:
     """What a result's files hold. Open one with `open_result`; `Result` adds the predictions.
@@ -72,6 +88,7 @@ class StoredResult:
     path: str
     summary: dict[str, Any]
     _digests: Mapping[str, str]
+    _shown_trees: Trees | None = None  # These replace the stored ones; see `with_cluster_names`.
 
     @cached_property
     def contents(self) -> Contents:
@@ -125,33 +142,40 @@ class StoredResult:
 
     @overload
     def rows(
-        self, lazy: Literal[False] = False, *, n_clusters: int | None = None
+        self, lazy: Literal[False] = False, *, n_clusters: int | None = None, id_type: Any = None
     ) -> pd.DataFrame: ...
     @overload
-    def rows(self, lazy: Literal[True], *, n_clusters: int | None = None) -> dd.DataFrame: ...
     def rows(
-        self, lazy: bool = False, *, n_clusters: int | None = None
+        self, lazy: Literal[True], *, n_clusters: int | None = None, id_type: Any = None
+    ) -> dd.DataFrame: ...
+    def rows(
+        self, lazy: bool = False, *, n_clusters: int | None = None, id_type: Any = None
     ) -> pd.DataFrame | dd.DataFrame:
         """Return the rows' `id`, `cluster`, `probability` and `degree`, (m, 4).
 
         The table is a Dask DataFrame if `lazy`, and a pandas one otherwise. With `n_clusters` it
         is that of a cut of the tree. A fit with repeats has a fifth field, `stability`: the chance
         that a row stays with its cluster in a fresh fit. `probability` only tells how well the row
-        fits its cluster with the model held still.
+        fits its cluster with the model held still. With names or pins, the last is `name`.
+
+        Ids are text. With `id_type="log"` they are integers if the log's were, so that the table
+        joins with the log. `id_type` may also be a dtype.
         """
-        return self._labels("rows", lazy, n_clusters)
+        return self._labels("rows", lazy, n_clusters, id_type)
 
     @overload
     def columns(
-        self, lazy: Literal[False] = False, *, n_clusters: int | None = None
+        self, lazy: Literal[False] = False, *, n_clusters: int | None = None, id_type: Any = None
     ) -> pd.DataFrame: ...
     @overload
-    def columns(self, lazy: Literal[True], *, n_clusters: int | None = None) -> dd.DataFrame: ...
     def columns(
-        self, lazy: bool = False, *, n_clusters: int | None = None
+        self, lazy: Literal[True], *, n_clusters: int | None = None, id_type: Any = None
+    ) -> dd.DataFrame: ...
+    def columns(
+        self, lazy: bool = False, *, n_clusters: int | None = None, id_type: Any = None
     ) -> pd.DataFrame | dd.DataFrame:
         """Return the same table as `rows` for the columns."""
-        return self._labels("columns", lazy, n_clusters)
+        return self._labels("columns", lazy, n_clusters, id_type)
 
     def row_parts(self) -> list[str]:
         """Return the locations of the files of rows.parquet, in the order of the rows."""
@@ -213,40 +237,58 @@ class StoredResult:
                 )
         return pd.concat(tables, ignore_index=True)
 
-    def top_members(self, side: Side, cluster: int | None = None, n: int = 10) -> pd.DataFrame:
+    def top_members(
+        self,
+        side: Side,
+        cluster: int | None = None,
+        n: int = 10,
+        *,
+        n_clusters: int | None = None,
+        id_type: Any = None,
+    ) -> pd.DataFrame:
         """Return the `n` most characteristic members of one cluster, or of each, best first.
 
         The columns are those of `rows`, with `name` where names were given and `evidence`: the
         log-likelihood ratio of the member's events, in its cluster against no clusters. A result
-        keeps 100 members of each cluster.
+        keeps 100 members of each cluster. `n_clusters` and `id_type` are as for `rows`.
         """
-        check_side(side)
-        numbers = getattr(self.numbering, side)
+        cut = self._label_cut(side, n_clusters)
+        numbers = cut.tree.numbers(cut.size)
         if cluster is not None and cluster not in numbers:
             known = ", ".join(map(str, sorted(numbers)))
             raise InputError(f"There is no {side[:-1]} cluster {cluster!r}. There are: {known}.")
         if not 0 <= n <= KEPT_MEMBERS:
             raise InputError(f"n is {n}, but a result keeps {KEPT_MEMBERS} members of a cluster.")
         table = self.contents.members(side)
+        if cut.size < cut.tree.n_leaves:
+            parts = cut.parts(self.contents, self.summary)
+            table = relabelled(table, (part.read() for part in parts))
         if cluster is not None:
             table = table.filter(pc.field("cluster") == cluster)
         members = table.sort_by("cluster").to_pandas()
-        return members.groupby("cluster").head(n).reset_index(drop=True)
+        members = members.groupby("cluster").head(n).reset_index(drop=True)
+        return with_id_type(members, self._id_dtype(side, id_type))
 
     def memberships(
-        self, side: Side = "rows", lazy: bool = False, *, n_clusters: int | None = None
+        self,
+        side: Side = "rows",
+        lazy: bool = False,
+        *,
+        n_clusters: int | None = None,
+        id_type: Any = None,
     ) -> pd.DataFrame | dd.DataFrame:
         """Return the `id`, `cluster` and `share` of a side's mixed memberships.
 
         A member has a line for each cluster that it has a share in, the largest first, and none if
-        it has no cluster. `lazy` and `n_clusters` are as for `rows`.
+        it has no cluster. The other arguments are as for `rows`.
         """
         entry, convert = self.contents.memberships_entry(side), None
         if n_clusters is not None:
             tree = self.tree(side)
             numbers = tree.renumbering(checked_size(tree, side, n_clusters))
             convert = partial(summed_by_cut, numbers=numbers)
-        return as_frame(self.contents.parts(entry, convert=convert), memberships.SCHEMA, lazy)
+        parts = self.contents.parts(entry, convert=convert)
+        return as_frame(parts, memberships.SCHEMA, lazy, self._id_dtype(side, id_type))
 
     def __repr__(self) -> str:
         sizes = (
@@ -266,18 +308,25 @@ class StoredResult:
 
     @cached_property
     def _trees(self) -> Trees:
+        if self._shown_trees:
+            return self._shown_trees
         if file_names.TREE in self._digests:
             return decode_trees(self.contents.read(file_names.TREE))
         return numbered_trees(self.model, self.numbering)
 
     def _labels(
-        self, side: Side, lazy: bool, n_clusters: int | None
+        self, side: Side, lazy: bool, n_clusters: int | None, id_type: Any
     ) -> pd.DataFrame | dd.DataFrame:
         parts = self.contents.parts(file_names.LABELS[side])
         if n_clusters is not None:
             parts = self._label_cut(side, n_clusters).parts(self.contents, self.summary)
         has_names = file_names.TREE in self._digests and self.tree(side).names is not None
-        return as_frame(parts, label_schema(file_names.AGREEMENT in self._digests, has_names), lazy)
+        schema = label_schema(file_names.AGREEMENT in self._digests, has_names)
+        return as_frame(parts, schema, lazy, self._id_dtype(side, id_type))
+
+    def _id_dtype(self, side: Side, id_type: Any) -> Any:
+        ids = (part["id"] for part in self.contents.tables(file_names.LABELS[side], ["id"]))
+        return resolve_id_type(id_type, side, self.summary, ids)
 
     def _label_cut(self, side: Side, size: int | None) -> LabelCut:
         tree = self.tree(side)

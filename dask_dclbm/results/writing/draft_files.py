@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, filterfalse
 from typing import IO, Any
 
 import pyarrow as pa
@@ -77,7 +77,7 @@ class Draft:
         present = set(files_below(self.location))
         if lost := self.digests.keys() - present:
             raise FileNotFoundError(f"{min(lost)} vanished while the result was being written")
-        for name in present - self.digests.keys() - {file_names.REPORT}:
+        for name in filterfalse(file_names.is_report, present - self.digests.keys()):
             self.digests[name] = digest_of_file(files.join(self.location, name))[0]
         self.write(file_names.CHECKSUMS, encode_listing(self.digests))
         self.write(file_names.SUMMARY, encode_summary(summary, self.digests[file_names.CHECKSUMS]))

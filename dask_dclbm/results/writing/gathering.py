@@ -21,7 +21,8 @@ from dask_dclbm.results.format.profile import (
     count_probabilities,
     histograms,
 )
-from dask_dclbm.results.writing.kernels import scan_cells
+from dask_dclbm.results.format.reach import Reach, counted_columns
+from dask_dclbm.results.writing.kernels import count_reach, scan_cells
 
 BINS = 128
 # In a cluster of fewer bins, ranking by degree draws stripes that hide the blocks.
@@ -35,7 +36,8 @@ _COLUMNS_AT_ONCE = 2**20
 class Gathered:
     """What some row chunks add to the profile. `column_evidence` is (n,).
 
-    `after` has a layer for the raw weights, and another for any tempered ones.
+    `after` has a layer for the raw weights, and another for any tempered ones. `reach` is (K,
+    counted columns + 1), and ends with the cells of all other columns.
     """
 
     rows: SideProfile
@@ -43,18 +45,21 @@ class Gathered:
     after: np.ndarray
     members: pa.Table
     column_evidence: np.ndarray
+    reach: np.ndarray
 
     def __add__(self, other: Gathered) -> Gathered:
-        return self.joined(other, self.column_evidence + other.column_evidence)
+        evidence = self.column_evidence + other.column_evidence
+        return self.joined(other, evidence, self.reach + other.reach)
 
-    def joined(self, other: Gathered, column_evidence: np.ndarray) -> Gathered:
-        """Return the sum with `other`, given the `column_evidence` of both together."""
+    def joined(self, other: Gathered, column_evidence: np.ndarray, reach: np.ndarray) -> Gathered:
+        """Return the sum with `other`, given the two largest arrays for both together."""
         return Gathered(
             self.rows + other.rows,
             self.before + other.before,
             self.after + other.after,
             merge_members(self.members, other.members),
             column_evidence,
+            reach,
         )
 
 
@@ -131,7 +136,8 @@ class Gatherer:
     """Sums up chunks for one model. Small enough to send to every worker.
 
     A member's evidence is the log-likelihood ratio of its events, in its cluster against no
-    clusters. `log_lift` is (row bins + 1, column bins + 1), and `column_bins` (n, 2).
+    clusters. `log_lift` is (row bins + 1, column bins + 1), and `column_bins` (n, 2). `slots` (n,)
+    has each column's place among the `counted` ones, or their number.
     """
 
     row_axis: _Axis
@@ -139,6 +145,8 @@ class Gatherer:
     column_bins: np.ndarray
     columns: SideProfile
     log_lift: np.ndarray
+    counted: np.ndarray
+    slots: np.ndarray
 
     @classmethod
     def of(
@@ -160,7 +168,11 @@ class Gatherer:
         ]
         column_bins = np.concatenate([bins for bins, _ in places])
         columns = reduce(add, (counts for _, counts in places))
-        return cls(row_axis, column_axis, column_bins, columns, np.pad(log_lift, (0, 1)))
+        counted = counted_columns(clusters, column_labels["degree"].to_numpy(), model.shape[0])
+        slots = np.full(len(clusters), len(counted), np.uint16)
+        slots[counted] = np.arange(len(counted))
+        log_lift = np.pad(log_lift, (0, 1))
+        return cls(row_axis, column_axis, column_bins, columns, log_lift, counted, slots)
 
     def gather(
         self, total: Gathered | None, loaded: LoadedChunk, clusters: np.ndarray, labels: pa.Table
@@ -185,8 +197,17 @@ class Gatherer:
         )
         row_evidence -= self.row_axis.surplus[clusters]
         members = strongest_members(labels, clusters, row_evidence, loaded.first_row)
-        gathered = Gathered(rows, before[:-1, :-1], after[:, :-1, :-1], members, column_evidence)
-        return total.joined(gathered, column_evidence) if total else gathered
+        shape = len(self.row_axis.surplus), len(self.counted) + 1
+        reach = total.reach if total else np.zeros(shape, np.int64)
+        count_reach(*map(read_only, (*cells[:3], clusters, self.slots)), reach)
+        binned = before[:-1, :-1], after[:, :-1, :-1]
+        gathered = Gathered(rows, *binned, members, column_evidence, reach)
+        return total.joined(gathered, column_evidence, reach) if total else gathered
+
+    def reach(self, total: Gathered, column_ids: pa.Array) -> Reach:
+        """Return the reach of the counted columns."""
+        ids = column_ids.take(self.counted).cast(pa.string())
+        return Reach(ids, total.reach[:, :-1], total.reach.sum(1))
 
     def finish(
         self, total: Gathered, clusters: np.ndarray, labels: pa.Table

@@ -50,6 +50,23 @@ def scan_cells(
 
 
 @lean_kernel
+def count_reach(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    slots: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Count each cell in `counts` (K, slots), by its row's label and its column's slot (n,)."""
+    for row in range(len(labels)):
+        if labels[row] >= 0:
+            label = np.uint64(labels[row])
+            for cell in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                counts[label, slots[np.uint32(indices[cell])]] += weights[cell] > 0
+
+
+@lean_kernel
 def sum_by_merge(
     posterior: np.ndarray, labels: np.ndarray, meetings: np.ndarray, sums: np.ndarray
 ) -> None:

@@ -110,9 +110,12 @@ def write_result(
             )
         if csv:
             draft.copy_tables_to_csv()
-        named = [_named(*each, runtime) for each in zip(SIDES, members, names, strict=True)]
+        sides = zip(SIDES, members, names, strict=True)
+        named = [_named(*each, extra or {}, runtime) for each in sides]
         draft.write(file_names.MEMBERS, encode_parquet(pa.concat_tables(named)))
         draft.write(file_names.PROFILE, profile.encode())
+        reach = job.gatherer.reach(labelled.gathered, saved.column_ids)
+        draft.write(file_names.REACH, reach.encode())
         counts, disagreeing = job.describer.finish(labelled.described, fit, saved, clusters)
         draft.write_attribute_counts(counts)
         extra = describe_features(fit.model, joined or {}, disagreeing) | (extra or {})
@@ -197,8 +200,12 @@ def _combine(left: _Labelled, right: _Labelled) -> _Labelled:
     )
 
 
-def _named(side: Side, members: pa.Table, names: Names | None, runtime: Runtime) -> pa.Table:
-    found = names.of(members["id"].to_pylist()) if names else [None] * len(members)
+def _named(
+    side: Side, members: pa.Table, names: Names | None, extra: Mapping[str, Any], runtime: Runtime
+) -> pa.Table:
+    found = (
+        names.of_side(members["id"].to_pylist(), side, extra) if names else [None] * len(members)
+    )
     if names and not any(found):
         text = f"The table of names has no id of the leading {side}, so their ids are shown."
         runtime.progress(Note(text, warning=True))

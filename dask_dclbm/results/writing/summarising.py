@@ -100,6 +100,7 @@ def describe_fit(fit: Fit) -> dict[str, Any]:
         "unchecked_share": fit.unchecked,
         "sizes_tried": [asdict(size) for size in fit.sizes],
         "warnings": fit.warnings,
+        "remarks": fit.remarks,
         **({"stability": fit.repeats.describe()} if fit.repeats else {}),
         "settings": asdict(fit.settings),
         "timings": dict(fit.timings),

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dask_dclbm import DCLBM
@@ -74,6 +75,19 @@ def test_a_result_of_version_3_keeps_its_weighting_and_its_units():
     assert result.model.total_weight == pytest.approx(result.summary["total_weight"] / 2.5)
     assert result.weighting.scale == pytest.approx(1 / 2.5)
     assert result.clusters("rows")["weight"].sum() == pytest.approx(result.rows()["degree"].sum())
+
+
+def test_a_result_of_version_3_keeps_its_repeats_attributes_names_and_levels(tmp_path):
+    folder = tmp_path / "result"
+    shutil.unpack_archive(Path(__file__).parents[1] / "result_v3_named.zip", folder)
+    result, level = load_result(folder), load_result(folder / "levels" / "2x2")
+    verify_result(folder)
+    assert result.summary["where"]["n_left_out"] == 1
+    assert result.rows()["stability"].min() > 0.9
+    assert result.attributes("columns", 2).groupby("cluster")["value"].first().nunique() == 2
+    assert level.rows(id_type="log").query("name == 'Cooks'")["id"].mod(4).nunique() == 2
+    assert len(result.recommend(pd.DataFrame({"user": ["new"], "item": [3]}), 2)) == 2
+    assert "Cooks" in Path(write_report(result)).read_text()
 
 
 def test_a_result_is_frozen_and_says_what_it_holds(result):

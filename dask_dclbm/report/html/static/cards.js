@@ -10,9 +10,9 @@ function verdictOn(row, column) {
     ? counted(seen, data.events)
     : `about ${THREE_DIGITS.format(seen)} ${data.events.many}`;
   return (
-    `${labelOf(row)} × ${labelOf(column)} holds ${held}, where ${amount(expected)} are expected: ` +
+    `${briefOf(row)} × ${briefOf(column)} holds ${held}, where ${amount(expected)} are expected: ` +
     `a lift of ${times(lift)}. That is ${percent(row.weight && Math.min(1, seen / row.weight))} ` +
-    `of ${labelOf(row)}’s ${data.events.many}.`
+    `of these ${rows.noun.many}’ ${data.events.many}.`
   );
 }
 
@@ -22,7 +22,7 @@ function linkTo(node, ...children) {
     look(node);
     goToMap();
   };
-  return make("button.link", { title: node.title, onclick }, ...children);
+  return make("button.link", { title: textOf(node), onclick }, ...children);
 }
 
 function nameOf(side, line) {
@@ -43,7 +43,21 @@ function membersTable(node, found) {
   const heading = evidence[node.leaders[0]] > 0 ? "Most characteristic" : "Busiest";
   const titles = [heading, capitalised(data.events.many)].map((text) => make("th", {}, text));
   const leaders = node.leaders.map(lineOf("tr.leader"));
-  return make("table", {}, lines.map(lineOf("tr.found")), make("tr", {}, titles), leaders);
+  return make("table", {}, lines.map(lineOf("tr.found")), make("tr.leaders", {}, titles), leaders);
+}
+
+/** The columns that set a cluster of rows apart, with the share of its rows that has each. */
+function reachTable({ favourites }) {
+  const titles = ["Favourites", "Reach"].map((text) => make("th", {}, text));
+  const lines = favourites
+    .filter(([line]) => line < columns.members.ids.length)
+    .map(([line, share]) => {
+      const name = nameOf(columns, line);
+      const title = `${percent(share)} of these ${rows.noun.many} have ${name}`;
+      const cells = [make("bdi", {}, name), percent(share)].map((part) => make("td", {}, part));
+      return make("tr", { title }, cells);
+    });
+  return lines.length && make("table.reach", {}, make("tr", {}, titles), lines);
 }
 
 function traitsTable({ traits }) {
@@ -62,7 +76,7 @@ function traitsTable({ traits }) {
 
 function tiesList(kind, verb, ties) {
   const links = ties.slice(0, TIES_SHOWN).map(({ other, lift }) =>
-    linkTo(other, make("b", {}, times(lift)), ` ${labelOf(other)} `, titleOf(other)),
+    linkTo(other, make("b", {}, times(lift)), " ", titleOf(other)),
   );
   return links.length && make(`div.ties.${kind}`, {}, make("h4", {}, verb), links);
 }
@@ -93,7 +107,7 @@ function stabilityOf(node) {
   const { share, kind, trades } = level.stability[place];
   const others = trades.flatMap((other, at) => [
     at ? ", " : " Trades members with ",
-    linkTo(level.nodes[other], level.labels[other]),
+    linkTo(level.nodes[other], briefOf(level.nodes[other])),
   ]);
   return make(
     "p.stability",
@@ -123,7 +137,7 @@ function cardOf(node, found) {
   const ties = tiesOf(node).sort((one, another) => another.lift - one.lift);
   const favoured = ties.filter(({ lift }) => lift >= data.notableLift);
   const avoided = ties.filter(({ lift }) => lift <= 1 / data.notableLift).reverse();
-  const path = ancestorsOf(node).map((above) => linkTo(above, `${labelOf(above)} ›`));
+  const path = ancestorsOf(node).map((above) => linkTo(above, `${briefOf(above)} ›`));
   const onclick = () => {
     if (!node.open) toggle(node);
     look(node);
@@ -131,10 +145,11 @@ function cardOf(node, found) {
   };
   const size = make("span.size", {}, counted(node.size, side.noun));
   return make(
-    side.opening ? "article.card.unnamed" : "article.card",
+    `article.card${side.opening ? ".unnamed" : ""}${node.name ? ".named" : ""}`,
     { "data-label": labelOf(node) },
-    make("p.path", {}, path, make("b", {}, labelOf(node)), size),
-    make("h3", {}, titleOf(node)),
+    make("p.path", {}, path, make("b.label", {}, labelOf(node)), size),
+    nameBox(node),
+    make("h3", {}, descriptionOf(node)),
     make(
       "p.shares",
       {},
@@ -143,6 +158,7 @@ function cardOf(node, found) {
     ),
     stabilityOf(node),
     traitsTable(node),
+    reachTable(node),
     membersTable(node, found),
     tiesList("favours", side === rows ? "Favours" : "Favoured by", favoured),
     tiesList("avoids", side === rows ? "Avoids" : "Avoided by", avoided),
@@ -183,7 +199,7 @@ function drawDestinations() {
   const partOf = ({ other, share, lift }) => {
     const [fill, ink] = data.palette[shadeOf(lift)];
     const style = `width:${(100 * share) / span}%;background:${fill};color:${ink}`;
-    const title = `${labelOf(other)}: ${percent(share)}, lift ${times(lift)}. ${other.title}`;
+    const title = `${labelOf(other)}: ${percent(share)}, lift ${times(lift)}. ${textOf(other)}`;
     const texts = [make("b", {}, labelOf(other)), make("span", {}, ` ${percent(share)} `)];
     return make("div", { style, title }, texts, titleOf(other));
   };

@@ -49,12 +49,14 @@ function growTree(side) {
       let node = parent;
       if (parent?.start !== start || parent.stop !== stop) {
         node = { side, parent, start, stop, depth, children: [], aliases: [], open: false };
-        node.title = level.titles[place];
+        node.description = level.titles[place];
+        node.favourites = level.favourites[place];
         node.traits = level.traits[place];
         node.leaders = level.leaders[place].filter((line) => line < side.members.ids.length);
         for (const key of ["size", "weight", "exposure"]) node[key] = sum(side[key], node);
         (parent?.children ?? side.roots).push(node);
       }
+      node.name ||= level.names[place];
       node.aliases.push({ label, number: level.numbers[place], level, place });
       for (let at = start; at < stop; at++) side.leaves[at] = node;
       return node;
@@ -81,8 +83,23 @@ function labelOf(node) {
   return aliasOf(node).label;
 }
 
-/** A node's title, with its opening words and each name set apart. */
-function titleOf({ side, title }) {
+/** A node's name, or else its description. */
+function textOf(node) {
+  return node.name || node.description;
+}
+
+/** A few words by which a sentence can refer to a node. */
+function briefOf({ side, name, description }) {
+  const [first, second] = description.replace(/ \(<?\d+%\)/g, "").split(" · ");
+  return `“${name || first + (second && !side.opening ? " etc." : "")}”`;
+}
+
+function titleOf(node) {
+  return node.name ? make("bdi", {}, make("span.name.given", {}, node.name)) : descriptionOf(node);
+}
+
+/** A node's description, with its opening words and each member set apart. */
+function descriptionOf({ side, description: title }) {
   const opening = side.opening && title.startsWith(side.opening) ? side.opening : "";
   const names = title.slice(opening.length).split(" · ");
   const parts = names.flatMap((name, at) => [

@@ -135,7 +135,7 @@ plot.addEventListener("click", (event) => choose(blockAt(event)));
 plot.addEventListener("dblclick", openChosen);
 plot.addEventListener("mousemove", (event) => {
   const block = blockAt(event);
-  const titles = block.map((node) => `${labelOf(node)}: ${node.title}`);
+  const titles = block.map(textOf);
   plot.title = [verdictOn(...block), ...titles].join("\n");
 });
 for (const button of levelButtons) {

@@ -47,7 +47,7 @@ function keyOf(node, role) {
 
 function toggleOf(node, ...children) {
   const action = node.open ? "Close" : "Open";
-  const hint = `${action} ${labelOf(node)}, which has ${node.children.length} parts: ${node.title}`;
+  const hint = `${action} ${briefOf(node)}, which has ${node.children.length} parts`;
   const attributes = {
     title: hint,
     "aria-label": hint,
@@ -61,15 +61,20 @@ function toggleOf(node, ...children) {
 function branchOf(node) {
   const { side } = node;
   if (!side.headings.includes(node)) {
-    const handle = toggleOf(node, make("span", {}, "−", make("b", {}, ` ${labelOf(node)}`)));
+    const handle = toggleOf(node, make("span", {}, "−", make("b", {}, ` ${briefOf(node)}`)));
     return make("li.group", {}, handle, make("ul", {}, node.children.map(branchOf)));
   }
   const size = counted(node.size, side.noun);
-  const title = `${labelOf(node)}, ${size}: ${node.title}`;
+  const title = `${size}: ${node.name ? `${node.name}. ` : ""}${node.description}`;
   node.heading = make(
     "button.heading",
-    { title, "data-key": keyOf(node, "heading"), onclick: () => look(node) },
-    make("span.tag", {}, make("b", {}, labelOf(node)), " ", make("small", {}, size)),
+    {
+      title,
+      "data-key": keyOf(node, "heading"),
+      "data-label": labelOf(node),
+      onclick: () => look(node),
+    },
+    make("span.tag", {}, make("small", {}, size)),
     " ",
     titleOf(node),
   );

@@ -41,7 +41,7 @@ function optionOf({ side, line, degree }, place) {
       {},
       `${side.noun.one} `,
       id,
-      ` · ${counted(degree, data.events)} · in ${labelOf(node)}: `,
+      ` · ${counted(degree, data.events)} · in `,
       titleOf(node),
     ),
   );
@@ -99,7 +99,7 @@ query.addEventListener("keydown", (event) => {
   else pick(activeHit);
 });
 document.addEventListener("keydown", (event) => {
-  if (event.key !== "/" || event.target === query) return;
+  if (event.key !== "/" || event.target.matches("input")) return;
   event.preventDefault();
   query.focus();
   query.select();

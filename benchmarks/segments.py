@@ -107,11 +107,12 @@ def nights(arguments, folder):
             with names.open("a") as file:
                 file.writelines(f"rows,6,{number},Segment {number}\n" for number in range(6))
             continue
-        kept = "SELECT avg((first.cluster = segments.cluster)::INT) FROM first JOIN segments USING (id)"
+        both = "first JOIN segments USING (id)"
+        kept = database.sql(f"SELECT avg((first.cluster = segments.cluster)::INT) FROM {both}")
         moved = run.summary["changes"]["levels"]["rows"]["6"]["moved_share"]
         said = [text for text in run.summary["warnings"] if text not in run.summary["remarks"]]
         print(
-            f"| {night} | {len(segments):,} | {moved:.1%} | {database.sql(kept).fetchall()[0][0]:.0%} "
+            f"| {night} | {len(segments):,} | {moved:.1%} | {kept.fetchall()[0][0]:.0%} "
             f"| {segments['name'].nunique()} | {seconds:.1f} | {' '.join(said)} |"
         )
     unmatched = "SELECT count(*) FROM segments ANTI JOIN orders ON id = CustomerID"

@@ -1,6 +1,6 @@
 """The loop that finds each row's likeliest new columns, without scoring them all."""
 
-from numpy import dtype, float32, int64, ndarray, uint32
+from numpy import dtype, float32, ndarray, uint32
 
 from dask_dclbm.compiling import inlined, lean_kernel
 
@@ -65,7 +65,7 @@ def rank_columns(
             # A row that has used up its lists goes through all columns.
             has_scanned, cluster, start, stop = chosen < 0, uint32(0), 0, len(marks)
             if not has_scanned:
-                cluster, start = uint32(clusters[first + chosen]), int64(depths[chosen])
+                cluster, start = uint32(clusters[first + chosen]), int(depths[chosen])
                 stop = depths[chosen] = min(start + _STRIDE, length)
                 rate = listed_rates[cluster, min(stop, length - 1)]
                 bounds[chosen] = shares[first + chosen] * rate

@@ -85,8 +85,8 @@ def test_only_a_rebuild_replaces_a_store_whose_manifest_is_damaged(
 
 def test_a_later_format_asks_for_an_upgrade_and_is_not_rebuilt(store, ingest, logs, path):
     manifest = path / "manifest.json"
-    manifest.write_text(manifest.read_text().replace('"format_version": 2', '"format_version": 3'))
-    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+    manifest.write_text(manifest.read_text().replace('"format_version": 2', '"format_version": 4'))
+    with pytest.raises(InputError, match=r"format version 4.*Upgrade"):
         open_store(path)
     with pytest.raises(InputError, match="Upgrade"):
         ingest(logs, path, rebuild=True)

@@ -76,7 +76,7 @@ class Presentation(PresentationOptions):
             row_names=rows,
             column_names=columns,
             cluster_names=read_cluster_names(given.cluster_names),
-            levels=given.levels and [(int(k), int(n)) for k, n in given.levels],
+            levels=sorted({(int(k), int(n)) for k, n in given.levels or ()}),
         )
 
     def check_levels(self, analysis: Analysis) -> None:

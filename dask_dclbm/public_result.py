@@ -98,15 +98,14 @@ class Result(StoredResult):
         `row_attributes` is a table like the fit's. All its ids are assigned, even those with no
         events. `n_clusters` and `id_type` are as for `rows`.
         """
-        from dask_dclbm.inference.new_rows import refuse_id_type
-        from dask_dclbm.inference.predict import predict_to_file, predict_to_frame
+        from dask_dclbm.inference.new_rows import write_or_return
+        from dask_dclbm.inference.predict import predict_to_file
 
         check_keywords("predict", options, PredictKeywords)
         with public_call(options.get("progress"), options.get("verbose", False)) as progress:
-            if out is None:
-                return predict_to_frame(self, sources, options, progress)
-            refuse_id_type(options)
-            return predict_to_file(self, sources, out, options, progress)
+            write = partial(predict_to_file, self, sources, options=options, progress=progress)
+            name = "memberships.parquet" if options.get("memberships") else "rows.parquet"
+            return write_or_return(self, write, out, options, name)
 
     @overload
     def recommend(
@@ -134,18 +133,13 @@ class Result(StoredResult):
         its mixed memberships expect in that column. The rows need not be the fit's, but `sources`
         must hold all that they have had. `out` and the `options` are as for `predict`.
         """
-        from dask_dclbm.inference.new_rows import refuse_id_type, through_file
+        from dask_dclbm.inference.new_rows import write_or_return
         from dask_dclbm.inference.recommendations import recommend_to_file
 
         check_keywords("recommend", options, RecommendKeywords)
         with public_call(options.get("progress"), options.get("verbose", False)) as progress:
             write = partial(recommend_to_file, self, sources, n, options=options, progress=progress)
-            if out is None:
-                return through_file(
-                    self, options, "table.parquet", partial(write, is_temporary=True)
-                )
-            refuse_id_type(options)
-            return write(out)
+            return write_or_return(self, write, out, options, "recommendations.parquet")
 
     def explain(self, sources: Any, id: Any, **options: Unpack[ExplainKeywords]) -> pd.DataFrame:
         """Return the `column`, `weight` and `evidence` of each cell of one row of `sources`.

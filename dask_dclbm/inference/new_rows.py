@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -38,6 +38,8 @@ from dask_dclbm.tables import table_format
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 _ID_FIELDS: dict[str, Side] = {"id": "rows", "column": "columns"}
 
@@ -117,12 +119,20 @@ def scratch_parent(result: StoredResult, options: Mapping[str, Any]) -> str:
     return files.parent(result.path) if is_remote else tempfile.gettempdir()
 
 
-def through_file(
-    result: StoredResult, options: Mapping[str, Any], name: str, write: Callable[[str], object]
-) -> pd.DataFrame:
-    """Return the table that `write` puts in a temporary Parquet file of this `name`."""
+def write_or_return(
+    result: StoredResult,
+    write: Callable[..., T],
+    out: files.PathLike | None,
+    options: Mapping[str, Any],
+    name: str,
+) -> pd.DataFrame | T:
+    """Return `write(out)`, or without `out` the table that it puts in a temporary file `name`."""
+    if out is not None:
+        if options.get("id_type") is not None:
+            raise InputError("A file always holds its ids as text. Leave out `id_type`, or `out`.")
+        return write(out)
     with workspace.temporary(scratch_parent(result, options)) as folder:
-        write(files.join(folder, name))
+        write(files.join(folder, name), is_temporary=True)
         table = decode_parquet(files.read_bytes(files.join(folder, name)))
     return as_typed_frame(table, result, options.get("id_type"))
 
@@ -135,9 +145,3 @@ def as_typed_frame(table: pa.Table, result: StoredResult, id_type: Any) -> pd.Da
             ids = [table[field]] if side == "rows" else [table[field], result.column_ids]
             frame = with_id_type(frame, resolve_id_type(id_type, side, result.summary, ids), field)
     return frame
-
-
-def refuse_id_type(options: Mapping[str, Any]) -> None:
-    """Refuse `id_type` in a call that writes a file."""
-    if options.get("id_type") is not None:
-        raise InputError("A file always holds its ids as text. Leave out `id_type`, or `out`.")

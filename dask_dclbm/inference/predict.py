@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask_dclbm import files
-from dask_dclbm.inference.new_rows import check_table_target, opening_rows, through_file
+from dask_dclbm.inference.new_rows import check_table_target, opening_rows
 from dask_dclbm.inference.predictions import Predicted, tree_of, write_predictions
 from dask_dclbm.inputs.opening import listed
 from dask_dclbm.progress import Note, Progress
 from dask_dclbm.results import StoredResult
 from dask_dclbm.tables import table_format
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def memberships_target(out: files.PathLike) -> str:
@@ -48,16 +45,3 @@ def predict_to_file(
         advice = " Check that --row and --column are as they were in the fit."
         progress(Note(text + advice, warning=True) if share > 0.5 else Note(text))
     return counts
-
-
-def predict_to_frame(
-    result: StoredResult, sources: Any, options: Mapping[str, Any], progress: Progress
-) -> pd.DataFrame:
-    """Return the labels, or the mixed memberships, of the rows of `sources`."""
-    name = "memberships.parquet" if options.get("memberships") else "rows.parquet"
-    return through_file(
-        result,
-        options,
-        name,
-        lambda url: predict_to_file(result, sources, url, options, progress, is_temporary=True),
-    )

@@ -82,6 +82,14 @@ def renumbered(labels: np.ndarray, numbers: ArrayLike) -> np.ndarray:
     return np.append(numbers, -1).astype(np.int32)[labels]
 
 
+def ranks_within(groups: np.ndarray) -> np.ndarray:
+    """Return for each entry of `groups` how many earlier entries are in the same group."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), int)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
 def sum_by_group(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Add up the rows of `values` that are in the same group."""
     members = sp.csc_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))

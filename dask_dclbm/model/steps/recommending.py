@@ -15,6 +15,7 @@ from dask_dclbm.buffers import read_only
 from dask_dclbm.chunks import Chunk
 from dask_dclbm.model.kernels.ranking import RECORD, rank_columns
 from dask_dclbm.model.parameters import Model
+from dask_dclbm.model.partition import ranks_within
 
 # A rate is the block model's, blended with this much of the column's own share of the cluster's
 # cells, where that was counted. The blend knows which columns of a block a cluster prefers.
@@ -102,6 +103,5 @@ class Recommender:
 
 def _most_popular(labels: np.ndarray, popularity: np.ndarray, count: int) -> np.ndarray:
     """Return the `count` most popular columns of each cluster of columns."""
-    order = np.lexsort((-popularity, labels))
-    ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-    return order[ranks < count]
+    order = np.argsort(-popularity, kind="stable")
+    return order[ranks_within(labels[order]) < count]

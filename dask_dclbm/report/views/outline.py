@@ -178,8 +178,8 @@ def _leaves(
     shown = order[sizes[order] > 0]
     mass = weights if result.summary["settings"]["degree_corrected"] else sizes
     exposure = mass[shown] / mass.sum()
-    tree = result.tree(side)
-    levels = [size for size in sorted(tree.levels) if size >= _first_size(result, side)]
+    tree, first = result.tree(side), _first_size(result, side)
+    levels = [size for size in sorted(tree.levels) if size >= first]
     return Leaves(side, noun, tree, shown, sizes[shown], weights[shown], exposure, levels)
 
 

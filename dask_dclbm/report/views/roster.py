@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_dclbm.model.partition import ranks_within
 from dask_dclbm.report.views.outline import Outline
 from dask_dclbm.results import Names
 from dask_dclbm.results.format.labels import positions_in
@@ -46,9 +47,7 @@ class Roster:
             clusters.positions
         ].tolist()
         leaves = positions_in(numbers, table["cluster"].to_numpy())
-        by_leaf = np.argsort(leaves, kind="stable")
-        ranks = np.empty(len(leaves), int)
-        ranks[by_leaf] = np.arange(len(leaves)) - np.searchsorted(leaves[by_leaf], leaves[by_leaf])
+        ranks = ranks_within(leaves)
         order = np.lexsort((-table["degree"].to_numpy(), np.minimum(ranks, n_leaders)))
         table, leaves, ranks = table.take(order), leaves[order], ranks[order]
         if names:

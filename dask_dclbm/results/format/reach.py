@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_dclbm.model.partition import sum_by_group
+from dask_dclbm.model.partition import ranks_within, sum_by_group
 from dask_dclbm.results.format.labels import decode_parquet
 from dask_dclbm.results.format.members import busiest
 
@@ -28,10 +28,7 @@ def counted_columns(clusters: np.ndarray, degrees: np.ndarray, n_row_clusters: i
         np.flatnonzero((clusters >= 0) & (degrees > 0)), degrees, np.arange(len(degrees))
     )
     kept, room = kept[np.argsort(-degrees[kept], kind="stable")], _MOST_COUNTS // n_row_clusters
-    order = np.argsort(clusters[kept], kind="stable")
-    ranks = np.empty(len(kept), int)
-    ranks[order] = np.arange(len(kept)) - np.searchsorted(*[clusters[kept][order]] * 2)
-    is_leading = ranks < room // 2 // (clusters.max() + 1)
+    is_leading = ranks_within(clusters[kept]) < room // 2 // (clusters.max() + 1)
     return np.sort(np.concatenate([kept[is_leading], kept[~is_leading]])[:room])
 
 
